@@ -1,0 +1,74 @@
+"""Hermitian matrices as real coordinates, the form they have in actions and observations.
+
+An M x M matrix A has M^2 coordinates X, row by row: X[i, j] = Re A[i, j] and X[j, i] = Im A[i, j]
+for i < j, and X[i, i] = A[i, i].
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled.jit import helper
+from mxl_gym.compiled.packs import read, write
+
+
+@cache
+def _triangles(m: int) -> tuple[Array, Array]:
+    upper = np.triu(np.ones((m, m), bool))
+    return upper, ~upper
+
+
+def to_coordinates(matrices: Array) -> Array:
+    """(..., M, M) Hermitian -> (..., M, M) real."""
+    return np.where(_triangles(matrices.shape[-1])[0], matrices.real, matrices.imag.mT)
+
+
+def from_coordinates(coordinates: Array) -> Array:
+    """(..., M, M) real -> (..., M, M) Hermitian."""
+    upper, below = _triangles(coordinates.shape[-1])
+    imaginary = coordinates * below
+    return np.where(upper, coordinates, coordinates.mT) + 1j * (imaginary.mT - imaginary)
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().mT
+
+
+def from_spectrum(values: Array, vectors: Array) -> Array:
+    """U diag(values) U^H."""
+    return (vectors * values[..., None, :]) @ adjoint(vectors)
+
+
+def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Apply a scalar function to the eigenvalues of Hermitian matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return from_spectrum(function(values), vectors)
+
+
+def spectral_norm(blocks: Array) -> Array:
+    """The largest absolute eigenvalue of the block-diagonal matrix (..., K, M, M)."""
+    return np.abs(np.linalg.eigvalsh(blocks)).max(axis=(-2, -1))
+
+
+@helper
+def read_coordinates(coordinates: Array, blocks: Array, count: int, m: int) -> None:
+    """Flat coordinates -> blocks."""
+    for i in range(m):
+        for j in range(i, m):
+            for k in range(count):
+                imaginary = coordinates[(k * m + j) * m + i] if i != j else 0.0
+                write(blocks, k, j, i, complex(coordinates[(k * m + i) * m + j], -imaginary))
+                write(blocks, k, i, j, complex(coordinates[(k * m + i) * m + j], imaginary))
+
+
+@helper
+def write_coordinates(blocks: Array, coordinates: Array, count: int, m: int) -> None:
+    """Blocks -> flat coordinates."""
+    for i in range(m):
+        for j in range(i, m):
+            for k in range(count):
+                entry = read(blocks, k, i, j)
+                coordinates[(k * m + j) * m + i] = entry.imag
+                coordinates[(k * m + i) * m + j] = entry.real

@@ -1,0 +1,189 @@
+"""The three maps from Hermitian blocks onto {Q >= 0, tr Q <= P, tr Q_k <= cap_k}.
+
+Each keeps the eigenvectors and replaces the eigenvalues. `envs.actions` holds their inverses.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.linalg import compose, diagonalise, pack_matrices, scale_and_shift, unpack_matrices
+from mxl_gym.compiled.packs import LANES, read, write
+from mxl_gym.control.hermitian import read_coordinates
+from mxl_gym.errors import InputError
+
+PROJECTIONS = ("scaled", "euclidean", "exponential")
+SCALED, EUCLIDEAN, EXPONENTIAL = range(3)
+EXPONENT_RANGE = 12.0  # the exponential map's score for a coordinate of 1
+
+
+class Spectrum(NamedTuple):
+    """Working space: blocks to project, their eigenvectors, and three numbers a subcarrier."""
+
+    blocks: Array
+    vectors: Array
+    numbers: Array
+
+    @classmethod
+    def allocate(cls, subcarriers: int, m: int) -> "Spectrum":
+        shape = (packs.groups(subcarriers), m, m)
+        return cls(packs.zeros(shape), packs.zeros(shape), np.zeros((3, subcarriers)))
+
+
+@inlined
+def _share(blocks: Array, numbers: Array, budget_w: float, unused_log_weight: float, caps_w: Array, m: int) -> None:
+    """Scale nonnegative eigenvalues so that subcarrier k gets a share of the budget, up to its cap.
+
+    Its weight is numbers[0, k] x exp(numbers[1, k]); leaving power unused has a weight as well.
+    """
+    mass, log_weight, scale = numbers[0], numbers[1], numbers[2]
+    count = len(caps_w)
+    for k in range(count):
+        scale[k] = 0.0
+    capping = True
+    while capping:
+        top = unused_log_weight
+        for k in range(count):
+            if mass[k] > 0.0 and log_weight[k] > top:
+                top = log_weight[k]
+        weights = math.exp(unused_log_weight - top)
+        for k in range(count):
+            if mass[k] > 0.0:
+                scale[k] = math.exp(log_weight[k] - top)
+                weights += scale[k] * mass[k]
+        unit_w = budget_w / weights
+        capping = False
+        for k in range(count):
+            if mass[k] > 0.0:
+                scale[k] *= unit_w
+                if scale[k] * mass[k] > caps_w[k]:
+                    scale[k], mass[k], capping = caps_w[k] / mass[k], 0.0, True
+                    budget_w = max(budget_w - caps_w[k], 0.0)
+    for i in range(m):
+        for k in range(count):
+            write(blocks, k, i, i, read(blocks, k, i, i).real * scale[k])
+
+
+@inlined
+def _power_above(blocks: Array, k: int, threshold: float, m: int) -> float:
+    power_w = 0.0
+    for i in range(m):
+        power_w += max(read(blocks, k, i, i).real - threshold, 0.0)
+    return power_w
+
+
+@helper
+def _threshold(blocks: Array, first: int, stop: int, budget_w: float, caps_w: Array, m: int) -> float:
+    """The least cut in the eigenvalues of subcarriers first..stop that brings them within a budget."""
+    low = high = 0.0
+    for k in range(first, stop):
+        high = max(high, _power_above(blocks, k, low, m))
+    middle = low
+    for _ in range(80):
+        power_w = 0.0
+        for k in range(first, stop):
+            block_w = _power_above(blocks, k, middle, m)
+            power_w += min(block_w, caps_w[k]) if stop - first > 1 else block_w
+        if power_w > budget_w:
+            low = middle
+        else:
+            high = middle
+        middle = 0.5 * (low + high)
+        if not low < middle < high:
+            break
+    return high
+
+
+@helper
+def project(kind: int, work: Spectrum, budget_w: float, caps_w: Array, out: Array, m: int) -> None:
+    """Map work.blocks = A to a feasible covariance, overwriting them.
+
+    SCALED: the nearest positive semidefinite blocks, scaled to spend the budget.
+    EUCLIDEAN: the nearest feasible point.
+    EXPONENTIAL: budget x exp(A) / (1 + tr exp(A)); under caps, its entropic projection.
+    """
+    blocks, vectors, numbers = work
+    count = len(caps_w)
+    diagonalise(blocks, vectors, m)
+    for k in range(count, LANES * len(blocks)):
+        for i in range(m):
+            write(blocks, k, i, i, 0.0)
+    if kind == EUCLIDEAN:
+        common = _threshold(blocks, np.intp(0), count, budget_w, caps_w, m)
+        for k in range(count):
+            cut = max(common, _threshold(blocks, k, k + 1, caps_w[k], caps_w, m))
+            for i in range(m):
+                write(blocks, k, i, i, max(read(blocks, k, i, i).real - cut, 0.0))
+    else:
+        everything = 0.0
+        for k in range(count):
+            top = mass = 0.0
+            if kind == EXPONENTIAL:  # shifted by the block's largest eigenvalue, so nothing overflows
+                top = -math.inf
+                for i in range(m):
+                    top = max(top, read(blocks, k, i, i).real)
+            for i in range(m):
+                value = read(blocks, k, i, i).real
+                if kind == EXPONENTIAL:
+                    value = math.exp(value - top)
+                elif value < 1e-100:
+                    value = 0.0
+                write(blocks, k, i, i, value)
+                mass += value
+            numbers[0, k], numbers[1, k] = mass, top
+            everything += mass
+        if everything == 0.0:  # no direction is preferred, so the power is spread evenly
+            for k in range(count):
+                numbers[0, k] = m
+                for i in range(m):
+                    write(blocks, k, i, i, 1.0)
+        _share(blocks, numbers, budget_w, 0.0 if kind == EXPONENTIAL else -math.inf, caps_w, m)
+    compose(blocks, vectors, out, m)
+
+
+@inlined
+def load_action(kind: int, action: Array, nominal_w: float, max_w: float, blocks: Array, count: int, m: int) -> float:
+    """Turn an action, clipped in place, into the blocks to `project`. Returns the budget in W."""
+    for index in range(1 + count * m * m):
+        action[index] = min(max(action[index], -1.0), 1.0)
+    level = action[0]
+    read_coordinates(action[1:], blocks, count, m)
+    if kind == SCALED:
+        scale, shift = 1.0, 1.0
+        budget_w = nominal_w * (1.0 + level if level <= 0.0 else math.exp(level * math.log(max_w / nominal_w)))
+    elif kind == EUCLIDEAN:
+        scale, shift, budget_w = max_w, max_w * level / (count * m), max_w
+    else:
+        scale, shift, budget_w = EXPONENT_RANGE, EXPONENT_RANGE * level, max_w
+    scale_and_shift(blocks, scale, shift, blocks, m)
+    return min(budget_w, max_w)
+
+
+@kernel
+def _project_all(kind: int, matrices: Array, budgets_w: Array, caps_w: Array, work: Spectrum, out: Array) -> None:
+    for index in range(len(matrices)):
+        pack_matrices(matrices[index], work.blocks)
+        project(kind, work, budgets_w[index], caps_w, out, matrices.shape[2])
+        unpack_matrices(out, matrices[index])
+
+
+def project_matrices(kind: int, matrices: Array, budget_w: Any, caps_w: Array | None = None) -> Array:
+    """`project` for Hermitian (..., K, M, M), with one budget or one for each leading index."""
+    *batch, count, _, m = matrices.shape
+    if matrices.shape[-2] != m or not np.isfinite(matrices).all():
+        raise InputError(f"a projection needs finite square matrices; got shape {matrices.shape}")
+    result = np.array(matrices, complex, order="C").reshape(-1, count, m, m)
+    budgets_w = np.array(np.broadcast_to(budget_w, batch), float, order="C").reshape(-1)
+    caps_w = np.full(count, np.inf if caps_w is None else caps_w, float)
+    work = Spectrum.allocate(count, m)
+    _project_all(kind, result, budgets_w, caps_w, work, np.zeros_like(work.blocks))
+    return result.reshape(matrices.shape)
+
+
+def project_euclidean(matrices: Array, max_power_w: Any, caps_w: Array | None = None) -> Array:
+    """The feasible covariance nearest to Hermitian (..., K, M, M) in the Frobenius norm."""
+    return project_matrices(EUCLIDEAN, matrices, max_power_w, caps_w)

@@ -1,0 +1,148 @@
+"""Interference, rate and gradient. Channels are scaled so that the noise power is 1."""
+
+import math
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.linalg import add_congruence, gram, set_identity, whiten
+from mxl_gym.compiled.packs import LANES, lane, real, repeated
+from mxl_gym.control.hermitian import from_coordinates, write_coordinates
+from mxl_gym.control.utility import Objective
+from mxl_gym.errors import InputError
+
+
+def scratch_matrices(rx_antennas: int, tx_antennas: int) -> Array:
+    """The working space of `suppress_interference` and `measure_rate`."""
+    side = max(rx_antennas, tx_antennas)
+    return packs.zeros((2, side, side))
+
+
+@inlined
+def _suppress(
+    links: Array, covariances: Array, own: int, noise: Array, out: Array, scratch: Array, n: int, m: int
+) -> None:
+    received, row = scratch[0], scratch[1, 0]
+    for group in range(len(out)):
+        set_identity(received, real(noise[group, 0, 0]), n)
+        for other in range(len(links)):
+            if other != own:
+                add_congruence(received, links[other, group], covariances[other, group], row, n, m)
+        whiten(received, links[own, group], out[group], n, m)
+
+
+@helper
+def suppress_interference(
+    links: Array, covariances: Array, own: int, noise: Array, out: Array, scratch: Array
+) -> None:
+    """out = W^(-1/2) H_own with W = noise I + the sum over other transmitters of H Q H^H."""
+    _, n, m = out.shape
+    if n == 2 and m == 2:  # constant sizes unroll into the closed form
+        _suppress(links, covariances, own, noise, out, scratch, 2, 2)
+    else:
+        _suppress(links, covariances, own, noise, out, scratch, n, m)
+
+
+@inlined
+def _measure(channel: Array, covariance: Array, gradient: Array, scratch: Array, n: int, m: int) -> float:
+    received, whitened = scratch[0], scratch[1]
+    rate_nats = 0.0
+    for group in range(len(channel)):
+        set_identity(received, repeated(1.0), n)
+        add_congruence(received, channel[group], covariance[group], whitened[0], n, m)
+        whiten(received, channel[group], whitened, n, m)
+        gram(whitened, gradient[group], n, m)
+        for i in range(n):
+            product = 1.0
+            for index in range(LANES):
+                product *= lane(received[i, i], index)
+            rate_nats -= 2.0 * math.log(product)
+    return rate_nats
+
+
+@helper
+def measure_rate(channel: Array, covariance: Array, gradient: Array, scratch: Array) -> float:
+    """Return R = sum_k log det(I + H Q H^H) in nats, and set gradient = H^H (I + H Q H^H)^-1 H."""
+    _, n, m = channel.shape
+    if n == 2 and m == 2:
+        return _measure(channel, covariance, gradient, scratch, 2, 2)
+    return _measure(channel, covariance, gradient, scratch, n, m)
+
+
+@kernel
+def _measure_all(
+    channels: Array, covariances: Array, count: int, rates: Array, slopes: Array, work: Array, scratch: Array
+) -> None:
+    for index in range(len(channels)):
+        rates[index] = measure_rate(channels[index], covariances[index % len(covariances)], work, scratch)
+        write_coordinates(work, slopes[index], count, channels.shape[3])
+
+
+@kernel
+def _suppress_all(links: Array, covariances: Array, noise: Array, out: Array, scratch: Array) -> None:
+    for index in range(len(links)):
+        for own in range(links.shape[1]):
+            suppress_interference(links[index, own], covariances, own, noise[own], out[index, own], scratch)
+
+
+class ChannelSequence:
+    """Effective channels (T, K, N, M), laid out once for many evaluations."""
+
+    def __init__(self, channels: Array) -> None:
+        self.shape = _, self._count, n, self._m = channels.shape
+        self._blocks = packs.to_blocks(channels)
+        self._work = packs.zeros((packs.groups(self._count), self._m, self._m))
+        self._scratch = scratch_matrices(n, self._m)
+
+    def measure(self, covariances: Array) -> tuple[Array, Array]:
+        """Rates (T,) and their gradients' coordinates (T, K, M, M), for (1 or T, K, M, M) covariances."""
+        frames, count, m = len(self._blocks), self._count, self._m
+        if covariances.shape not in ((1, count, m, m), (frames, count, m, m)):
+            raise InputError(f"covariances {covariances.shape} do not fit channels {self.shape}")
+        rates, slopes = np.empty(frames), np.empty((frames, count * m * m))
+        blocks = packs.to_blocks(covariances)
+        _measure_all(self._blocks, blocks, count, rates, slopes, self._work, self._scratch)
+        return rates, slopes.reshape(frames, count, m, m)
+
+
+def total_power_w(covariance: Array) -> Array:
+    """tr Q of (..., K, M, M)."""
+    return np.einsum("...kii->...", covariance).real
+
+
+def rate_and_gradient(channel: Array, covariance: Array) -> tuple[Array, Array]:
+    """R = sum_k log det(I + H_k Q_k H_k^H) in nats and dR/dQ in nats/W.
+
+    `channel` is (..., K, N, M) and `covariance` (..., K, M, M) in W; leading axes broadcast.
+    """
+    batch = np.broadcast_shapes(channel.shape[:-3], covariance.shape[:-3])
+    channel, covariance = (
+        np.broadcast_to(x, batch + x.shape[-3:]).reshape(-1, *x.shape[-3:]) for x in (channel, covariance)
+    )
+    rates, slopes = ChannelSequence(channel).measure(covariance)
+    return rates.reshape(batch), from_coordinates(slopes).reshape(batch + slopes.shape[1:])
+
+
+def loss_and_gradient(channel: Array, covariance: Array, objective: Objective) -> tuple[Array, Array]:
+    """The loss tr Q - phi(R) in W and its gradient V = I - phi'(R) dR/dQ."""
+    rate_nats, rate_gradient = rate_and_gradient(channel, covariance)
+    value, slope = objective(rate_nats)
+    gradient = np.eye(channel.shape[-1]) - np.asarray(slope)[..., None, None, None] * rate_gradient
+    return total_power_w(covariance) - value, gradient
+
+
+def effective_channels(links: Array, covariances: Array, noise: Array | float = 1.0) -> Array:
+    """Each connection's channel whitened against the others' interference: (T, U, K, N, M).
+
+    `links` is (T, receiver, transmitter, K, N, M), `covariances` (U, K, M, M) and `noise`, one value
+    a receiver, at least 1.
+    """
+    frames, connections, transmitters, count, n, m = links.shape
+    if transmitters != connections or covariances.shape != (connections, count, m, m):
+        raise InputError(f"covariances {covariances.shape} do not fit links {links.shape}")
+    out = packs.zeros((frames, connections, packs.groups(count), n, m))
+    floor = packs.to_blocks(np.reshape(noise, (-1, 1, 1, 1)) * np.ones((connections, count, 1, 1)))
+    _suppress_all(packs.to_blocks(links), packs.to_blocks(covariances), floor, out, scratch_matrices(n, m))
+    return packs.from_blocks(out, count)

@@ -1,0 +1,89 @@
+"""Water-filling: the covariance that minimises one frame's loss."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.control.hermitian import adjoint, from_spectrum
+from mxl_gym.control.utility import Objective
+
+_LEAST_GAIN = 1e-100
+
+
+class Allocation(NamedTuple):
+    covariance: Array  # (..., K, M, M), W
+    power_w: Array
+    rate_nats: Array
+    loss: Array
+
+
+def open_level(floors: Array, volume: Any) -> Array:
+    """The level at which sum([level - floor]+) over the last axis equals the volume."""
+    filled = np.cumsum(np.sort(floors, axis=-1), axis=-1) + np.asarray(volume)[..., None]
+    return (filled / np.arange(1, floors.shape[-1] + 1)).min(axis=-1)
+
+
+def _level(floors: Array, ceilings: Array | None, volume: Any) -> Array:
+    """As `open_level` over the last two axes, when each vessel may have a lid. Infinite if all fill up."""
+    floors = floors.reshape(*floors.shape[:-2], -1)
+    if ceilings is None:
+        return open_level(floors, volume)
+    edges = np.concatenate([floors, ceilings.reshape(floors.shape)], axis=-1)
+    order = np.argsort(edges, axis=-1, kind="stable")
+    edges = np.take_along_axis(edges, order, -1)
+    width = np.cumsum(np.where(order < floors.shape[-1], 1, -1), axis=-1)
+    filled = np.cumulative_sum(width[..., :-1] * np.diff(edges), axis=-1, include_initial=True)
+    last = np.maximum((filled < np.asarray(volume)[..., None]).sum(-1, keepdims=True) - 1, 0)
+    edge, below, open_width = (np.take_along_axis(x, last, -1)[..., 0] for x in (edges, filled, width))
+    return np.where(open_width > 0, edge + (volume - below) / np.maximum(open_width, 1), np.inf)
+
+
+def mode_powers(gains: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Array:
+    """Optimal powers (..., K, M) in W on eigenmodes of these gains: [level - 1 / gain]+.
+
+    The level is the one that equals phi'(R), or the one that spends the maximum power if that is lower.
+    For the target utility the former is the lower of lambda and the level that meets the target.
+    """
+    floors = 1.0 / np.maximum(gains, _LEAST_GAIN)
+    ceilings = log_ceilings = None
+    if caps_w is not None:
+        caps_w = np.minimum(caps_w, 2.0 * np.max(max_power_w))
+        ceilings = np.maximum(floors, open_level(floors, caps_w)[..., None])
+        log_ceilings = np.log(ceilings)
+
+    def powers_at(level: Array) -> Array:
+        return np.clip(level[..., None, None], floors, ceilings) - floors
+
+    level = _level(floors, ceilings, max_power_w)
+    if objective.utility == "target":
+        log_level = _level(np.log(floors), log_ceilings, objective.target_nats)
+        level = np.minimum(level, np.exp(np.minimum(log_level, np.log(objective.tolerance))))
+    else:
+        low = floors.min(axis=(-2, -1))
+        high = level if ceilings is None else np.minimum(level, ceilings.max(axis=(-2, -1)))
+        for _ in range(64):
+            middle = np.sqrt(low * high)
+            worthwhile = objective(np.log1p(powers_at(middle) / floors).sum(axis=(-2, -1)))[1] >= middle
+            low, high = np.where(worthwhile, middle, low), np.where(worthwhile, high, middle)
+        level = low
+    powers_w = powers_at(level)
+    # With weak channels, level - floor rounds coarsely enough to pass a limit.
+    if caps_w is not None:
+        powers_w *= np.minimum(1.0, caps_w / np.maximum(powers_w.sum(-1), 1e-200))[..., None]
+    spent_w = np.maximum(powers_w.sum(axis=(-2, -1)), max_power_w)
+    return powers_w * (max_power_w / spent_w)[..., None, None]
+
+
+def water_fill(gram: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Allocation:
+    """The best covariance for Gram matrices H^H H of shape (..., K, M, M)."""
+    gains, vectors = np.linalg.eigh(gram)
+    gains = np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0)  # the rest is rounding
+    powers_w = mode_powers(gains, objective, max_power_w, caps_w)
+    power_w, rate_nats = powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
+    return Allocation(from_spectrum(powers_w, vectors), power_w, rate_nats, objective.loss(power_w, rate_nats))
+
+
+def oracle(channel: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Allocation:
+    """The best covariance for each frame of effective channels (..., K, N, M), known in advance."""
+    return water_fill(adjoint(channel) @ channel, objective, max_power_w, caps_w)

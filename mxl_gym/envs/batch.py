@@ -1,0 +1,92 @@
+"""What the single, vector and multi-agent faces share: seats on a network, their inputs and outputs."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from mxl_gym.arrays import Array
+from mxl_gym.envs.actions import action_size
+from mxl_gym.envs.observations import PARTS, Outputs, observation_bounds, write_outputs
+from mxl_gym.envs.seat import Seat
+from mxl_gym.errors import InputError
+from mxl_gym.network.simulator import Network
+from mxl_gym.network.state import MEASURES, Work
+from mxl_gym.network.world import World
+
+
+def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+    """The actions as an array of finite real numbers, or an error that says what is wrong with them."""
+    try:
+        array = np.asarray(actions)
+    except (TypeError, ValueError):
+        raise InputError(f"an action must be an array of shape {shape}") from None
+    if array.dtype.kind not in "fiu":
+        hint = "; `encode` turns a covariance into an action" if array.dtype.kind == "c" else ""
+        raise InputError(f"an action must hold real numbers, not {array.dtype}{hint}")
+    if array.shape != shape:
+        raise InputError(f"an action must have shape {shape}, not {array.shape}")
+    if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():  # the first test is quicker
+        raise InputError(f"the action is NaN or infinite at index {np.argwhere(~np.isfinite(array))[0].tolist()}")
+    return array
+
+
+class Batch:
+    """Seats are numbered as in `seated`. Everything that it returns is a fresh copy."""
+
+    def __init__(self, world: World, seated: list[int], envs: int = 1, threads: int = 1) -> None:
+        self.world, self.network = world, Network(world, seated, envs, threads)
+        self.seats = [Seat(**vars(world.connections[index])) for index in seated]
+        self.action_sizes = [action_size(seat) for seat in self.seats]
+        self._sizes = [len(observation_bounds(seat)) for seat in self.seats]
+        _, count, n, m = world.shape
+        self._outputs = Outputs(
+            np.zeros((envs, len(seated), max(self._sizes)), np.float32),
+            np.zeros((envs, len(seated), count, m, m), complex),
+            np.zeros((envs, len(seated), count, n, m), complex),
+        )
+        self._parts = PARTS[world.settings.feedback]
+        self.everyone = np.ones(envs, bool)
+        self.started = False
+
+    def _observe(self, chosen: Array, work: Work, first: int, stop: int) -> None:
+        write_outputs(self.network.rules, self.network.state, self._parts, self._outputs, chosen, work, first, stop)
+
+    def start(self, generators: dict[int, np.random.Generator]) -> None:
+        """Begin an episode in each of these networks."""
+        chosen = np.zeros_like(self.everyone)
+        for env, rng in generators.items():
+            self.network.start(env, rng)
+            chosen[env] = True
+        self.network.observe(chosen, self._observe)
+        self.started = True
+
+    def require_started(self) -> None:
+        if not self.started:
+            raise ResetNeeded("call reset() first")
+
+    def play(self, playing: Array) -> None:
+        """Play `network.actions` for a frame."""
+        self.network.play(playing, self._observe)
+
+    def observations(self, env: int | slice | Array, seat: int = 0) -> Array:
+        return self._outputs.observations[env, seat, : self._sizes[seat]].copy()
+
+    def status(self, seat: int = 0) -> Array:
+        """A view of the seat's record in every network."""
+        return self.network.state.status[:, self.seats[seat].index]
+
+    def info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
+        """The truth of the last frame: Python floats for one network, arrays for a slice of them."""
+        spec = self.seats[seat]
+        status, n, m = self.network.state.status[env, spec.index], spec.rx_antennas, spec.tx_antennas
+        values = [status[name].copy() for name in MEASURES] if isinstance(env, slice) else status.item()
+        info = dict(zip(MEASURES, values, strict=False))
+        info["covariance"] = self._outputs.covariances[env, seat, :, :m, :m].copy()
+        info["effective_channel"] = self._outputs.channels[env, seat, :, :n, :m].copy()
+        return info
+
+    def encode(self, covariance: Any, env: int | slice, seat: int = 0) -> Array:
+        self.require_started()
+        return self.seats[seat].encode(covariance, self.status(seat)["nominal_power_w"][env])

@@ -1,0 +1,176 @@
+"""Observations: written by compiled code, and decoded into feedback in physical units.
+
+The layout is in `PowerControlEnv`'s docstring.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.linalg import compose, diagonalise, gram, scale_and_shift, unpack_matrices
+from mxl_gym.compiled.packs import read, write
+from mxl_gym.control.hermitian import from_coordinates, from_spectrum, write_coordinates
+from mxl_gym.control.utility import Objective
+from mxl_gym.errors import InputError
+from mxl_gym.network.state import BACKGROUND, Rules, State, Work
+from mxl_gym.network.world import Connection
+
+HEADER = 8
+CLOCK, FRESH, HEADROOM, TOLERANCE, POWER, RATE, TARGET, GRADIENT_SCALE = range(HEADER)
+PARTS = {"rate": 1, "gradient": 2, "channel": 3}  # covariance, then gradient, then Gram matrices
+LOG_LIMIT = 750.0  # beyond the logarithm of any double
+_RATE_ZOOM = 5.0
+_GAIN_FLOOR = 1e-4  # over the tolerance: such a mode is 40 dB too weak to be worth any power
+
+
+def observation_bounds(connection: Connection) -> Array:
+    """The largest magnitude of each entry."""
+    size = connection.dimensions * connection.tx_antennas
+    limits = [connection.dimensions, 1.0, LOG_LIMIT][: PARTS[connection.feedback]]
+    return np.concatenate([[1.0, 1.0], np.full(HEADER - 2, LOG_LIMIT), np.repeat(limits, size)]).astype(np.float32)
+
+
+@helper
+def _reference_gain(target_nats: float, nominal_w: Any, count: int, n: int, m: int) -> Any:
+    """The gain at which the nominal power meets the target, were all modes alike."""
+    return math.expm1(min(target_nats / (count * min(n, m)), 30.0)) * count * m / nominal_w
+
+
+@inlined
+def _write_gradient(gradient: Array, count: int, m: int, work: Work, out: Array) -> float:
+    """Write it divided by its largest coordinate, where that is over 1, and return the divisor."""
+    scale = 1.0
+    for i in range(m):
+        for j in range(i + 1):
+            for k in range(count):
+                entry = read(gradient, k, i, j)
+                scale = max(scale, abs(entry.real), abs(entry.imag))
+    scale_and_shift(gradient, 1.0 / scale, 0.0, work.spectrum.blocks, m)
+    write_coordinates(work.spectrum.blocks, out, count, m)
+    return scale
+
+
+@inlined
+def _write_log_gram(channel: Array, count: int, m: int, floor: float, unit: float, work: Work, out: Array) -> None:
+    blocks, vectors, _ = work.spectrum
+    for group in range(len(channel)):
+        gram(channel[group], blocks[group], channel.shape[1], m)
+    diagonalise(blocks, vectors, m)
+    for i in range(m):
+        for k in range(count):
+            write(blocks, k, i, i, 0.5 * math.log((max(read(blocks, k, i, i).real, 0.0) + floor) / unit))
+    compose(blocks, vectors, work.spare, m)
+    write_coordinates(work.spare, out, count, m)
+
+
+@inlined
+def _write_observation(rules: Rules, state: State, env: int, u: int, parts: int, work: Work, out: Array) -> None:
+    user, status, count, frames = rules.users[u], state.status[env, u], rules.caps_w.shape[1], state.frames[env]
+    m, size, nominal_w = user.m, count * user.m * user.m, status.nominal_power_w
+    if frames == 0:
+        for index in range(len(out)):
+            out[index] = 0.0
+        out[HEADROOM] = math.log(user.max_power_w / nominal_w)
+        out[TOLERANCE] = math.log(status.tolerance * count * m / nominal_w)
+    out[CLOCK], out[FRESH] = 1.0 / math.sqrt(1.0 + frames), status.fresh
+    out[POWER] = math.asinh(status.power_w / nominal_w)
+    out[RATE] = math.asinh(_RATE_ZOOM * (status.heard_rate_nats / status.target_nats - 1.0))
+    out[TARGET] = math.log(status.target_nats / user.base_target_nats)
+    scale, shift = (count * m / status.power_w, -1.0) if status.power_w > 1e-200 else (0.0, 0.0)
+    scale_and_shift(state.covariances[env, u], scale, shift, work.spare, m)
+    write_coordinates(work.spare, out[HEADER:], count, m)
+    slot = (frames - 1 - user.delay_frames) % state.reported_rates_nats.shape[1]
+    if status.fresh and parts >= 2:
+        gradient = state.reported_gradients[env, slot, u]
+        out[GRADIENT_SCALE] = math.log(_write_gradient(gradient, count, m, work, out[HEADER + size :]))
+    if status.fresh and parts >= 3:
+        unit = _reference_gain(user.base_target_nats, nominal_w, count, user.n, m)
+        channel, floor = state.reported_channels[env, slot, u], _GAIN_FLOOR / status.tolerance
+        _write_log_gram(channel, count, m, floor, unit, work, out[HEADER + 2 * size :])
+
+
+class Outputs(NamedTuple):
+    """For each network and seat, padded to the largest seat."""
+
+    observations: Array
+    covariances: Array
+    channels: Array
+
+
+@kernel
+def write_outputs(
+    rules: Rules, state: State, parts: int, outputs: Outputs, chosen: Array, work: Work, first: int, stop: int
+) -> None:
+    for env in range(first, stop):
+        for u in range(len(rules.users)):
+            seat = rules.users[u].seat
+            if chosen[env] and seat != BACKGROUND:
+                _write_observation(rules, state, env, u, parts, work, outputs.observations[env, seat])
+                unpack_matrices(state.covariances[env, u], outputs.covariances[env, seat])
+                unpack_matrices(state.channels[env, u], outputs.channels[env, seat])
+
+
+class Feedback:
+    """Observations (..., size) in physical units. Matrices are decoded when first asked for.
+
+    `frames` have been played; `power_w`, `covariance` and `target_nats` are those of the last one.
+    `rate_nats`, `gradient` and `gram` come from the newest report, which has just arrived if `fresh`.
+    """
+
+    def __init__(self, connection: Connection, observation: Any) -> None:
+        self._connection = connection
+        values = np.asarray(observation, float)
+        size = HEADER + PARTS[connection.feedback] * connection.dimensions * connection.tx_antennas
+        if values.shape[-1:] != (size,):
+            raise InputError(f"an observation of this seat has {size} numbers; got shape {values.shape}")
+        clock = values[..., CLOCK]
+        if not (np.isfinite(values).all() and (clock > 0).all() and (clock <= 1).all()):
+            raise InputError("this is not an observation as the environment gave it; was it normalised?")
+        m = connection.tx_antennas
+        self._parts = values[..., HEADER:].reshape(*values.shape[:-1], -1, connection.subcarriers, m, m)
+        self._gradient_scale = np.exp(values[..., GRADIENT_SCALE, None, None, None])
+        self.frames = np.rint(clock**-2 - 1).astype(np.int64)
+        self.fresh = values[..., FRESH] > 0.5
+        self.nominal_power_w = connection.max_power_w * np.exp(-values[..., HEADROOM])
+        self.tolerance = self.nominal_power_w / connection.dimensions * np.exp(values[..., TOLERANCE])
+        self.power_w = self.nominal_power_w * np.sinh(values[..., POWER])
+        self.target_nats = connection.target_nats * np.exp(values[..., TARGET])
+        self.rate_nats = self.target_nats * np.maximum(1.0 + np.sinh(values[..., RATE]) / _RATE_ZOOM, 0.0)
+
+    def _part(self, least_feedback: str, name: str) -> Array:
+        if PARTS[least_feedback] > self._parts.shape[-4]:
+            raise InputError(f"feedback='{self._connection.feedback}' does not hold the {name}")
+        return from_coordinates(self._parts[..., PARTS[least_feedback] - 1, :, :, :])
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.target_nats, self.tolerance, self._connection.utility)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """(..., K, M, M) in W."""
+        shape = self._part("rate", "covariance") + np.eye(self._connection.tx_antennas)
+        return shape * np.asarray(self.power_w / self._connection.dimensions)[..., None, None, None]
+
+    @cached_property
+    def gradient(self) -> Array:
+        """V, the gradient of the loss: (..., K, M, M)."""
+        return self._part("gradient", "gradient") * self._gradient_scale
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        """The Gram matrices' eigenvalues (..., K, M) in 1/W, ascending, and their eigenvectors."""
+        c = self._connection
+        halved_logs, vectors = np.linalg.eigh(self._part("channel", "channel"))
+        unit = _reference_gain.py_func(c.target_nats, self.nominal_power_w, c.subcarriers, c.rx_antennas, c.tx_antennas)
+        unit, floor = (np.asarray(x)[..., None, None] for x in (unit, _GAIN_FLOOR / self.tolerance))
+        return np.maximum(np.exp(2.0 * halved_logs) * unit - floor, 0.0), vectors
+
+    @cached_property
+    def gram(self) -> Array:
+        """H^H H of the effective channel: (..., K, M, M) in 1/W."""
+        return from_spectrum(*self.modes)

@@ -1,0 +1,20 @@
+"""What the package raises and warns about when the input is at fault."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A setting, action or file that cannot be used. The message is one line that names the cause."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used but probably does not mean what was intended."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """Name the valid choice nearest to a mistyped word, or list them if none is near."""
+    valid = list(choices)
+    text = str(word).lower()
+    nearest = difflib.get_close_matches(text, valid, n=1) or [c for c in valid if text and text in c]
+    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from: {', '.join(valid)}"

@@ -1,0 +1,35 @@
+"""The largest sizes that the package accepts, and the check against free memory."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from mxl_gym.errors import InputError
+
+MAX_CONNECTIONS = 256
+MAX_SUBCARRIERS = 16_384
+MAX_ANTENNAS = 128
+MAX_FRAMES = 4_000_000  # the float32 observation counts frames exactly up to here
+MAX_ENVIRONMENTS = 65_536
+
+_TRIVIAL_BYTES = 32 << 20
+_CONTAINER_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_bytes() -> int:
+    """Free memory, or the container's limit where that is lower."""
+    available = psutil.virtual_memory().available
+    for name in _CONTAINER_LIMIT_FILES:
+        with suppress(OSError, ValueError):
+            available = min(available, int(Path(name).read_text()))
+    return available
+
+
+def require_memory(needed_bytes: float, what: str, advice: str) -> None:
+    """Refuse, before anything is allocated, a job that does not fit."""
+    if needed_bytes > _TRIVIAL_BYTES and needed_bytes > (available := available_bytes()):
+        raise InputError(
+            f"{what} needs {needed_bytes / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; "
+            f"{advice}"
+        )

@@ -1,0 +1,1 @@
+"""The one batched simulator: state + covariances -> next state + feedback."""

@@ -1,0 +1,165 @@
+"""The world of a `Scenario`: a new drop, new subcarriers and new fading in each episode."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.errors import InputError
+from mxl_gym.network.world import World, build_connections, jammer_to_noise
+from mxl_gym.radio import fading
+from mxl_gym.radio.channel_model import ChannelModel, Link
+from mxl_gym.radio.drops import Drop, DropRules, draw_drop
+from mxl_gym.radio.layout import hata_loss_db, mast_positions_m
+from mxl_gym.radio.nominal import nominal_sinr, water_level_w
+from mxl_gym.scenario import (
+    TABLE_MAX_POWER_W,
+    TABLE_MODES,
+    TABLE_PROFILE,
+    TABLE_SPEED_KMH,
+    TABLE_TARGET_NATS,
+    Scenario,
+)
+
+_UNADMITTED_HEADROOM_DB = (0.0, 300.0)
+
+
+def _first_of_each_cell(cells: Array) -> Array:
+    """For each connection, the lowest-numbered one that shares its mast."""
+    return (cells[:, None] == cells).argmax(axis=1)
+
+
+class SimulatedWorld(World):
+    settings: Scenario
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.settings, self.episode_frames = scenario, scenario.episode_frames
+        users, count = scenario.connections, scenario.subcarriers
+        rx, tx = scenario.each("rx_antennas", users), scenario.each("tx_antennas", users)
+        targets_nats = np.array(scenario.each("target_nats", users, TABLE_TARGET_NATS))
+        if scenario.target_nats is None:
+            targets_nats *= count * np.minimum(rx, tx) / TABLE_MODES
+        max_w = scenario.each("max_power_w", users, TABLE_MAX_POWER_W)
+        self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats)
+        self.speeds_kmh = np.array(scenario.each("speed_kmh", users, TABLE_SPEED_KMH))
+        self.drops: dict[int, Drop] = {}
+        self.offsets_hz: dict[int, Array] = {}
+
+    def bytes_per_env(self) -> int:
+        users, count, n, m = self.shape
+        return 8 * users * fading.MAX_TAPS * (fading.SINUSOIDS * (users * n * m + 12) * 9 // 8 + 2 * count + 16)
+
+    def allocate(self, envs: int) -> None:
+        self._prepare_drops()
+        scenario, (users, count, n, m) = self.settings, self.shape
+        profiles = scenario.each("profile", users, TABLE_PROFILE)
+        self._taps = fading.tap_table(profiles)
+        doppler_hz = self.speeds_kmh / 3.6 * scenario.carrier_hz / fading.LIGHT_SPEED_M_S
+        self._doppler_cycles = doppler_hz * scenario.frame_duration_s
+        self._rx_roots, self._tx_roots = np.zeros((users, n, n)), np.zeros((users, m, m))
+        for u, c in enumerate(self.connections):
+            left, right = fading.correlation_roots(scenario.correlation, c.rx_antennas, c.tx_antennas)
+            self._rx_roots[u, : len(left), : len(left)], self._tx_roots[u, : len(right), : len(right)] = left, right
+        alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
+        self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
+        self.fading = fading.Fading.allocate(envs, [len(fading.PROFILES[p][0]) for p in profiles], count, n, m)
+        self.links = np.zeros((0,) * 6, complex)
+
+    def _prepare_drops(self) -> None:
+        scenario, (users, count, _, _) = self.settings, self.shape
+        rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
+        sinr = np.array(
+            [
+                nominal_sinr(c.target_nats / count, c.rx_antennas, c.tx_antennas, scenario.correlation)
+                for c in self.connections
+            ]
+        )
+        self._level_per_watt = water_level_w(1.0, sinr, count, rx, tx)
+        self._positions_m = None if scenario.positions_m is None else np.array(scenario.positions_m)
+        self._admit = scenario.admission and scenario.positions_m is None
+        least_db, most_db = scenario.headroom_db if self._admit else _UNADMITTED_HEADROOM_DB
+        loss_db, decay_db = hata_loss_db(scenario.carrier_hz, scenario.mast_height_m, scenario.handset_height_m)
+        self.rules = DropRules(
+            masts_m=mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
+            cell_radius_m=scenario.cell_radius_m,
+            gain_at_1km_db=scenario.antenna_gain_db - loss_db - (scenario.noise_dbm - 30.0),
+            decay_db=decay_db,
+            shadowing_db=scenario.shadowing_db,
+            demands=count * sinr,
+            noise=1.0 + jammer_to_noise(scenario, users),
+            subcarriers=count,
+            least_power_w=max_w * 10 ** (-most_db / 10),
+            most_power_w=max_w * 10 ** (-least_db / 10),
+        )
+        # So that an unreachable scenario is refused when it is made.
+        draw_drop(self.rules, np.random.default_rng(0), self._admit, self._positions_m)
+
+    def start(self, env: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        scenario = self.settings
+        drop = draw_drop(self.rules, rng, self._admit, self._positions_m)
+        chosen = np.sort(rng.choice(scenario.band_size, scenario.subcarriers, replace=False, shuffle=False))
+        offsets_hz = (chosen - scenario.band_size // 2) * scenario.subcarrier_spacing_hz
+        self._start_fading(env, drop, offsets_hz, rng)
+        self.drops[env], self.offsets_hz[env] = drop, offsets_hz
+        return drop.nominal_power_w, drop.nominal_power_w * self._level_per_watt
+
+    def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
+        fading.start_fading(self.fading, env, self._taps, self._doppler_cycles, offsets_hz, rng)
+        np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
+        if not self._independent:
+            fading.mix_antennas(self.fading, env, _first_of_each_cell(drop.cells), self._rx_roots, self._tx_roots)
+
+    def load(self, env: int, frame: int) -> None:
+        """Nothing to do: the simulator evaluates the fading."""
+
+
+class ModelledWorld(SimulatedWorld):
+    """The same drops, with fading from the user's `channel_model`."""
+
+    def __init__(self, scenario: Scenario, model: ChannelModel) -> None:
+        super().__init__(scenario)
+        self._model = model
+        self._sources: dict[int, list[tuple[Link, Callable[[int], Array]]]] = {}
+
+    def bytes_per_env(self) -> int:
+        return World.bytes_per_env(self)
+
+    def allocate(self, envs: int) -> None:
+        self._prepare_drops()
+        World.allocate(self, envs)
+
+    def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
+        scenario, sources = self.settings, []
+        for receiver in np.unique(_first_of_each_cell(drop.cells)).tolist():
+            cell = drop.cells[receiver]
+            n = max(c.rx_antennas for c in self.connections if drop.cells[c.index] == cell)
+            for c in self.connections:
+                link = Link(
+                    receiver=receiver,
+                    transmitter=c.index,
+                    shape=(c.subcarriers, n, c.tx_antennas),
+                    offsets_hz=offsets_hz.copy(),
+                    carrier_hz=scenario.carrier_hz,
+                    frame_duration_s=scenario.frame_duration_s,
+                    speed_kmh=float(self.speeds_kmh[c.index]),
+                    distance_m=float(np.linalg.norm(self.rules.masts_m[cell] - drop.positions_m[c.index])),
+                )
+                sources.append((link, self._model.start(link, np.random.default_rng(rng.integers(1 << 63)))))
+        self._sources[env] = sources
+
+    def load(self, env: int, frame: int) -> None:
+        drop = self.drops[env]
+        for link, source in self._sources[env]:
+            channel = np.asarray(source(frame))
+            if channel.shape != link.shape or not np.isfinite(channel).all():
+                fault = "NaN or infinite values" if channel.shape == link.shape else f"shape {channel.shape}"
+                raise InputError(f"channel_model gave {fault} in frame {frame}; it must be finite, {link.shape}")
+            channel = channel * np.sqrt(drop.gains[link.receiver, link.transmitter])
+            for receiver in np.flatnonzero(drop.cells == drop.cells[link.receiver]):
+                n = self.connections[receiver].rx_antennas
+                self.links[env, receiver, link.transmitter, :, :n, : link.shape[2]] = channel[:, :n]
+
+
+def simulated_world(scenario: Scenario) -> SimulatedWorld:
+    model = scenario.channel_model
+    return SimulatedWorld(scenario) if model is None else ModelledWorld(scenario, model)

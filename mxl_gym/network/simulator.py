@@ -1,0 +1,111 @@
+"""E networks that step together. A single environment is a batch of one."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled import packs
+from mxl_gym.control.mxl import warm_prior
+from mxl_gym.control.utility import Utility
+from mxl_gym.errors import InputError
+from mxl_gym.limits import MAX_ENVIRONMENTS, require_memory
+from mxl_gym.network.disturbances import Disturbances
+from mxl_gym.network.frame import REPORT, TRANSMIT, play_frame, start_episode
+from mxl_gym.network.state import Rules, State, Work
+from mxl_gym.network.threads import Threads
+from mxl_gym.network.world import World
+
+Observe = Callable[[Array, Work, int, int], None]  # (which networks, scratch, first, stop)
+
+
+def _whole_number(name: str, value: object, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= value <= most:
+        raise InputError(f"{name} = {value!r}: must be a whole number from 1 to {most:,}")
+    return int(value)
+
+
+class Network:
+    """The `seated` connections play `actions`; the others run MXL."""
+
+    def __init__(self, world: World, seated: list[int], envs: int = 1, threads: int = 1) -> None:
+        self.world, self.envs = world, _whole_number("num_envs", envs, MAX_ENVIRONMENTS)
+        self.threads = Threads(min(_whole_number("threads", threads, 1024), self.envs))
+        settings, (users, count, n, m) = world.settings, world.shape
+        slots = 1 + max(c.feedback_delay_frames for c in world.connections)
+        self._require_memory(slots, len(seated))
+        world.allocate(self.envs)
+        self.rules = Rules.build(world, seated)
+        self.state = State.allocate(self.envs, slots, *world.shape)
+        table = self.rules.users
+        eventful = settings.target_swing or table["leave_probability"].any() or table["update_probability"].min() < 1
+        self.random = Disturbances.allocate(
+            self.envs, world.shape, bool(eventful), table["noise_scale"].any(), table["estimation_error"].any()
+        )
+        self.actions = np.zeros((self.envs, len(seated), 1 + count * m * m))
+        self._work = [Work.allocate(*world.shape) for _ in range(self.threads.count)]
+        self._edges = np.linspace(0, self.envs, self.threads.count + 1).astype(int).tolist()
+        self._generators: dict[int, np.random.Generator] = {}
+        self._drawn_until = np.zeros(self.envs, np.int64)
+        self._custom = [(c.index, c.utility) for c in world.connections if isinstance(c.utility, Utility)]
+        self._dimensions = count * table["m"]
+        self._factors = np.array(settings.each("tolerance_factor", users))
+        self._tolerances = None if settings.tolerance is None else np.array(settings.each("tolerance", users))
+
+    def _require_memory(self, slots: int, seats: int) -> None:
+        users, count, n, m = self.world.shape
+        block_bytes = packs.PACK.itemsize * packs.groups(count) * max(n, m) * m
+        each_env = self.world.bytes_per_env() + block_bytes * (users * (6 + 2 * slots) + 6 * seats)
+        needed = self.envs * each_env + self.threads.count * block_bytes * (users * users + 2)
+        what = f"{self.envs} x a network of {users} connections, {count} subcarriers and {n}x{m} antennas"
+        require_memory(needed, what, "make one of these smaller")
+
+    def start(self, env: int, rng: np.random.Generator) -> None:
+        """Begin an episode in one network."""
+        disturbance_seed = rng.bit_generator.random_raw()  # first, so that an exported episode meets the same ones
+        nominal_w, level_w = self.world.start(env, rng)
+        tolerances = self._factors * level_w if self._tolerances is None else self._tolerances
+        priors = warm_prior(nominal_w, self.rules.users["max_power_w"], self._dimensions)
+        if self.world.settings.background == "mxl":
+            priors[:] = 0.0
+        start_episode(self.rules, self.state, env, nominal_w, tolerances, priors)
+        if self.random.events.shape[1]:
+            self._generators[env], self._drawn_until[env] = np.random.default_rng(disturbance_seed), 0
+
+    def observe(self, chosen: Array, observe: Observe) -> None:
+        observe(chosen, self._work[0], 0, self.envs)
+
+    def play(self, playing: Array, observe: Observe) -> None:
+        """Play one frame in the networks marked in `playing`, then call `observe` on each thread's share."""
+        world, state = self.world, self.state
+        if len(world.links):
+            for env in np.flatnonzero(playing).tolist():
+                world.load(env, int(state.frames[env]))
+        if self._generators:
+            for env in np.flatnonzero(playing & (state.frames == self._drawn_until)).tolist():
+                self.random.refill(env, self._generators[env], world.settings.gradient_noise_tails == "heavy")
+                self._drawn_until[env] += self.random.events.shape[1]
+        halves = TRANSMIT | REPORT
+        arrays = (self.rules, state, self.random, world.fading, world.links, self.actions, playing)
+
+        def job(thread: int) -> None:
+            share = self._work[thread], self._edges[thread], self._edges[thread + 1]
+            play_frame(*arrays, *share, halves)
+            if halves & REPORT:
+                observe(playing, *share)
+
+        if self._custom:
+            halves = TRANSMIT
+            self.threads.run(job)
+            self._apply_utilities(self._custom, playing)
+            halves = REPORT
+        self.threads.run(job)
+
+    def _apply_utilities(self, utilities: Sequence[tuple[int, Utility]], playing: Array) -> None:
+        for index, utility in utilities:
+            status = self.state.status[:, index]
+            status["utility_w"][playing], status["slope"][playing] = utility(status["rate_nats"][playing])
+
+    def last_links(self) -> Array:
+        """A batch of one's raw channels in its last frame: (receiver, transmitter, K, N, M)."""
+        return packs.from_blocks(self._work[0].links, self.world.shape[1])

@@ -1,0 +1,112 @@
+"""What the simulator needs from a source of channels, and the connections that live in it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.control.utility import Utility
+from mxl_gym.radio.fading import Fading
+from mxl_gym.settings import Settings
+
+
+@dataclass(frozen=True)
+class Connection:
+    """What a transmitter knows of itself before any episode."""
+
+    index: int
+    subcarriers: int
+    rx_antennas: int
+    tx_antennas: int
+    max_power_w: float
+    target_nats: float
+    utility: str | Utility
+    subcarrier_caps_w: tuple[float, ...] | None
+    subcarrier_spacing_hz: float
+    projection: str
+    feedback: str
+    feedback_delay_frames: int
+
+    @property
+    def dimensions(self) -> int:
+        """K x M."""
+        return self.subcarriers * self.tx_antennas
+
+    @property
+    def caps_w(self) -> Array | None:
+        return None if self.subcarrier_caps_w is None else np.array(self.subcarrier_caps_w)
+
+
+def build_connections(
+    settings: Settings, subcarriers: int, rx: Sequence[int], tx: Sequence[int], max_w: Any, targets_nats: Any
+) -> list[Connection]:
+    count = len(tx)
+    utilities, delays = settings.each("utility", count), settings.each("feedback_delay_frames", count)
+    caps_w = settings.caps_w(count, subcarriers)
+    for utility, target_nats in zip(utilities, targets_nats, strict=True):
+        if isinstance(utility, Utility):
+            utility.check(4.0 * target_nats)
+    return [
+        Connection(
+            index=u,
+            subcarriers=subcarriers,
+            rx_antennas=int(rx[u]),
+            tx_antennas=int(tx[u]),
+            max_power_w=float(max_w[u]),
+            target_nats=float(targets_nats[u]),
+            utility=utilities[u],
+            subcarrier_caps_w=caps_w[u],
+            subcarrier_spacing_hz=settings.subcarrier_spacing_hz,
+            projection=settings.projection,
+            feedback=settings.feedback,
+            feedback_delay_frames=delays[u],
+        )
+        for u in range(count)
+    ]
+
+
+def jammer_to_noise(settings: Settings, connections: int) -> Array:
+    """The jammer's power at each receiver, as a mean over the subcarriers."""
+    ratios = np.zeros(connections)
+    if settings.jammer_to_noise_db is not None:
+        ratios[settings.focal] = 10 ** (settings.jammer_to_noise_db / 10)
+    return ratios
+
+
+class World(ABC):
+    """Channels for E networks, scaled to a noise power of 1. Antennas are padded to the largest count.
+
+    A world has either `fading`, which the simulator evaluates, or `links`, which `load` fills.
+    """
+
+    settings: Settings
+    connections: list[Connection]
+    episode_frames: int
+    fading: Fading
+    links: Array  # (E, receiver, transmitter, K, N, M)
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """U, K and the largest N and M."""
+        n, m = (max(getattr(c, name) for c in self.connections) for name in ("rx_antennas", "tx_antennas"))
+        return len(self.connections), self.connections[0].subcarriers, n, m
+
+    def allocate(self, envs: int) -> None:
+        users, count, n, m = self.shape
+        self.fading = Fading.allocate(0, [], 0, 0, 0)
+        self.links = np.zeros((envs, users, users, count, n, m), complex)
+
+    def bytes_per_env(self) -> int:
+        users, count, n, m = self.shape
+        return 16 * users * users * count * n * m
+
+    @abstractmethod
+    def start(self, env: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Begin an episode. Returns each connection's nominal power and nominal water level, in W."""
+
+    @abstractmethod
+    def load(self, env: int, frame: int) -> None:
+        """Put a frame of the episode in `links[env]`."""

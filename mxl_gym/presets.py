@@ -1,0 +1,41 @@
+"""Named scenarios, as their differences from the defaults."""
+
+from typing import Any, NamedTuple
+
+
+class Preset(NamedTuple):
+    summary: str
+    settings: dict[str, Any]
+
+
+_PAPER = {"background": "mxl", "background_eta": 1.5, "headroom_db": (3.0, 10.0)}
+_NOISY = {"feedback": "gradient", "gradient_noise": 0.5}
+
+PRESETS: dict[str, Preset] = {
+    "mobile": Preset("The paper's network: two pedestrians, and cars at 30 and 130 km/h", {}),
+    "static": Preset("Nobody moves", {"speed_kmh": 0.0}),
+    "gradient-only": Preset("The gradient is fed back, but not the channel", {"feedback": "gradient"}),
+    "rate-only": Preset("Only the rate is fed back", {"feedback": "rate"}),
+    "noisy": Preset("Gaussian noise on the gradient", _NOISY),
+    "heavy-tailed": Preset("Heavy-tailed noise on the gradient", {**_NOISY, "gradient_noise_tails": "heavy"}),
+    "estimated": Preset("Channel estimates with an error of 30%", {"estimation_error": 0.3}),
+    "delayed": Preset("Reports arrive 4 frames late", {"feedback_delay_frames": 4}),
+    "asynchronous": Preset("Each user hears half of its reports", {"update_probability": 0.5}),
+    "jammer": Preset("A jammer follows the focal user's power", {"jammer_to_noise_db": 10.0}),
+    "churn": Preset("The other users come and go", {"mean_off_frames": 25.0}),
+    "changing-targets": Preset("Rate targets jump by up to 30%", {"target_swing": 0.3}),
+    "masked": Preset(
+        "A spectral mask caps the outer subcarriers",
+        {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05)},
+    ),
+    "large": Preset(
+        "19 connections, 64 subcarriers, 4x4",
+        {"connections": 19, "subcarriers": 64, "tx_antennas": 4, "rx_antennas": 4},
+    ),
+    "paper-static": Preset("The paper's first experiment: static, all start cold", {**_PAPER, "speed_kmh": 0.0}),
+    "paper-noisy": Preset(
+        "The paper's second experiment: static, with noisy gradients",
+        {**_PAPER, **_NOISY, "speed_kmh": 0.0, "gradient_noise": (0.5, 1.0, 0.5, 1.0)},
+    ),
+    "paper-mobile": Preset("The paper's third experiment: mobile, all start cold", _PAPER),
+}

@@ -1,0 +1,1 @@
+"""The radio world: cells and drops, path loss, and fading."""

@@ -1,0 +1,180 @@
+"""Drops: where the handsets stand, their large-scale gains, and which drops are admitted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled.jit import allocating_helper, allocating_kernel, helper
+from mxl_gym.errors import InputError
+from mxl_gym.radio.layout import MIN_DISTANCE_M
+
+_WHOLE_DROP_CONNECTIONS = 4  # with more, hardly any whole drop is admitted
+_WHOLE_DROP_TRIES = 5_000
+_PLACEMENT_TRIES = 100_000
+_REPLACEMENT_ROUNDS = 400
+_DB = math.log(10.0) / 10.0
+_DONE, _TOO_WEAK, _TOO_STRONG, _UNSETTLED = range(4)
+
+
+class DropRules(NamedTuple):
+    masts_m: Array  # (cells, 2)
+    cell_radius_m: float
+    gain_at_1km_db: float  # over the noise of a subcarrier, for 1 W
+    decay_db: float  # with each tenfold distance
+    shadowing_db: float
+    demands: Array  # (U,) K x the nominal SINR: the received power that a connection needs over its noise
+    noise: Array  # (U,) 1, or more under a jammer
+    subcarriers: int
+    least_power_w: Array  # (U,) the window of admitted nominal powers
+    most_power_w: Array
+
+
+class Drop(NamedTuple):
+    cells: Array  # (U,) the serving cells
+    positions_m: Array  # (U, 2)
+    gains: Array  # (receiver, transmitter): received power over a subcarrier's noise, for 1 W
+    nominal_power_w: Array  # (U,)
+
+
+@allocating_helper
+def _draw_gain(rules: DropRules, drop: Drop, receiver: int, transmitter: int, rng: np.random.Generator) -> None:
+    mast, handset = rules.masts_m[drop.cells[receiver]], drop.positions_m[transmitter]
+    square_km2 = ((mast[0] - handset[0]) ** 2 + (mast[1] - handset[1]) ** 2) * 1e-6
+    gain_db = rules.gain_at_1km_db + rules.shadowing_db * rng.standard_normal()
+    drop.gains[receiver, transmitter] = math.exp(_DB * gain_db - rules.decay_db / 20.0 * math.log(square_km2))
+
+
+@allocating_helper
+def _place(rules: DropRules, drop: Drop, user: int, rng: np.random.Generator) -> None:
+    """Uniformly in the user's hexagon, with the gain of its own link."""
+    radius_m, x, y = rules.cell_radius_m, 0.0, 0.0
+    while math.sqrt(3.0) * (radius_m - abs(x)) < abs(y) or x * x + y * y < MIN_DISTANCE_M**2:
+        x, y = radius_m * (2.0 * rng.random() - 1.0), radius_m * math.sqrt(3.0) * (rng.random() - 0.5)
+    drop.positions_m[user, 0] = rules.masts_m[drop.cells[user], 0] + x
+    drop.positions_m[user, 1] = rules.masts_m[drop.cells[user], 1] + y
+    _draw_gain(rules, drop, user, user, rng)
+
+
+@allocating_helper
+def _draw_interference(rules: DropRules, drop: Drop, user: int, rng: np.random.Generator) -> None:
+    for receiver in range(len(drop.cells)):
+        if receiver != user:
+            _draw_gain(rules, drop, receiver, user, rng)
+
+
+@helper
+def _need_w(rules: DropRules, drop: Drop, user: int) -> float:
+    """The power that meets the user's demand against the others' nominal powers, times its own gain."""
+    interference = 0.0
+    for other in range(len(drop.cells)):
+        if other != user:
+            interference += drop.gains[user, other] * drop.nominal_power_w[other]
+    return rules.demands[user] * (rules.noise[user] + interference / rules.subcarriers)
+
+
+@helper
+def _settle(rules: DropRules, drop: Drop) -> bool:
+    """Foschini-Miljanic's iteration, held inside the window. True if it converges with no user held."""
+    powers_w = drop.nominal_power_w
+    for user in range(len(powers_w)):
+        powers_w[user] = rules.least_power_w[user]
+    for _ in range(2_000):
+        moving = held = False
+        for user in range(len(powers_w)):
+            needed_w = _need_w(rules, drop, user) / drop.gains[user, user]
+            power_w = min(max(needed_w, rules.least_power_w[user]), rules.most_power_w[user])
+            moving |= power_w > powers_w[user] * (1.0 + 1e-13)
+            held |= power_w != needed_w
+            powers_w[user] = power_w
+        if not moving:
+            return not held
+    return False
+
+
+@allocating_helper
+def _replace_strays(rules: DropRules, drop: Drop, rng: np.random.Generator) -> int:
+    """Move each user whose need is outside its window until it is inside."""
+    for user in range(len(drop.cells)):
+        need_w, tries = _need_w(rules, drop, user), 0
+        while not rules.least_power_w[user] <= need_w / drop.gains[user, user] <= rules.most_power_w[user]:
+            if tries == _PLACEMENT_TRIES:
+                return _TOO_WEAK if need_w / drop.gains[user, user] > rules.most_power_w[user] else _TOO_STRONG
+            _place(rules, drop, user, rng)
+            tries += 1
+        if tries:
+            _draw_interference(rules, drop, user, rng)
+            drop.nominal_power_w[user] = need_w / drop.gains[user, user]
+    return _UNSETTLED
+
+
+@allocating_kernel
+def _draw(rules: DropRules, drop: Drop, placed: bool, admit: bool, free: Array, rng: np.random.Generator) -> int:
+    users = len(drop.cells)
+    tries = _WHOLE_DROP_TRIES if admit and users <= _WHOLE_DROP_CONNECTIONS else 1
+    for attempt in range(tries):
+        hopeless = False
+        for user in range(users):
+            if placed:
+                _draw_gain(rules, drop, user, user, rng)
+                continue
+            pick = user + int(rng.random() * (len(free) - user))
+            free[user], free[pick] = free[pick], free[user]
+            drop.cells[user] = free[user]
+            _place(rules, drop, user, rng)
+            hopeless |= rules.demands[user] > rules.most_power_w[user] * drop.gains[user, user]
+        if hopeless and attempt < tries - 1:
+            continue
+        for user in range(users):
+            _draw_interference(rules, drop, user, rng)
+        for receiver in range(users):  # connections of one cell share its mast, and so its shadowing
+            for first in range(receiver):
+                if drop.cells[first] == drop.cells[receiver]:
+                    for user in range(users):
+                        drop.gains[receiver, user] = drop.gains[first, user]
+        if _settle(rules, drop) or not admit:
+            return _DONE
+    for _ in range(_REPLACEMENT_ROUNDS):
+        if (outcome := _replace_strays(rules, drop, rng)) != _UNSETTLED:
+            return outcome
+        if _settle(rules, drop):
+            return _DONE
+    return _UNSETTLED
+
+
+def serving_cells(rules: DropRules, positions_m: Array) -> Array:
+    """The nearest mast to each given position."""
+    distances_m = np.linalg.norm(positions_m[:, None] - rules.masts_m, axis=-1)
+    for user, distance_m in enumerate(distances_m.min(axis=1)):
+        if not MIN_DISTANCE_M <= distance_m <= rules.cell_radius_m * (1 + 1e-9):
+            raise InputError(
+                f"positions_m: connection {user} is {distance_m:.4g} m from the nearest mast; "
+                f"it must be {MIN_DISTANCE_M:g} to {rules.cell_radius_m:g} m away"
+            )
+    return distances_m.argmin(axis=1)
+
+
+def draw_drop(rules: DropRules, rng: np.random.Generator, admit: bool, positions_m: Array | None = None) -> Drop:
+    """Each user in its own random cell, or at the given positions.
+
+    Admission keeps whole drops where that is feasible, and otherwise re-places one user at a time.
+    Without it, a nominal power that would leave the window stops at its edge.
+    """
+    users = len(rules.demands)
+    cells = np.zeros(users, np.intp) if positions_m is None else serving_cells(rules, positions_m)
+    points_m = np.empty((users, 2)) if positions_m is None else positions_m.copy()
+    drop = Drop(cells, points_m, np.empty((users, users)), np.empty(users))
+    outcome = _draw(rules, drop, positions_m is not None, admit, np.arange(len(rules.masts_m)), rng)
+    if outcome == _DONE:
+        return drop
+    sinr_db = 10 * math.log10(rules.demands.max() / rules.subcarriers)
+    cause = {
+        _TOO_WEAK: f"the targets need an SINR of up to {sinr_db:.0f} dB, which max_power_w cannot reach; "
+        "lower target_nats (nats per channel use, not bit/s), raise max_power_w",
+        _TOO_STRONG: "the targets need far less than max_power_w anywhere in a cell; "
+        "raise target_nats, lower max_power_w, widen headroom_db",
+        _UNSETTLED: "the connections interfere too much for all to fit headroom_db; "
+        "widen it, lower target_nats or connections",
+    }[outcome]
+    raise InputError(f"the scenario is unreachable: {cause}, or set admission=False")

@@ -1,0 +1,158 @@
+"""Rayleigh fading: tapped delay lines with Jakes' Doppler spectrum, as sums of sinusoids.
+
+    H(t, f) = sum_taps sqrt(p_tap / S) exp(-2 pi j f delay_tap) sum_s A_tap,s exp(2 pi j f_D cos(theta_tap,s) t)
+
+The S angles of a tap are drawn one from each of S equal sectors, which makes the autocorrelation
+exactly J0. They belong to the transmitter; every antenna pair of every link has its own phases A.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import helper, kernel
+from mxl_gym.compiled.packs import LANES, NARROW_PACK, read, repeated, write
+from mxl_gym.control.hermitian import matrix_function
+
+SINUSOIDS = 16
+LIGHT_SPEED_M_S = 299_792_458.0
+# 3GPP's delays in ns and relative powers in dB.
+PROFILES = {
+    "epa": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
+    "eva": ((0, 30, 150, 310, 370, 710, 1090, 1730, 2510), (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9)),
+    "etu": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
+}
+MAX_TAPS = max(len(delays) for delays, _ in PROFILES.values())
+# Between the outermost antennas of the base station, and of the handset.
+CORRELATIONS = {"low": (0.0, 0.0), "medium": (0.9, 0.3), "high": (0.9, 0.9)}
+
+# A random byte picks a phase: far cheaper than a sine, and no moment under the 256th can tell.
+_PHASES = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
+
+
+@lru_cache(maxsize=64)
+def correlation_roots(correlation: str, n: int, m: int) -> tuple[Array, Array]:
+    """Square roots of the Toeplitz correlation matrices a^((i / (count - 1))^2) of both ends."""
+
+    def root(outermost: float, count: int) -> Array:
+        place = np.linspace(0.0, 1.0, count)
+        matrix = outermost ** (place[:, None] - place) ** 2
+        return matrix_function(lambda values: np.sqrt(np.maximum(values, 0.0)), matrix)
+
+    return root(CORRELATIONS[correlation][0], n), root(CORRELATIONS[correlation][1], m)
+
+
+class Fading(NamedTuple):
+    """The state of E networks' fading. An *entry* is a (receiver, rx antenna, tx antenna), flattened."""
+
+    tap_counts: Array  # (U,)
+    amplitudes: Array  # (E, U, taps, packs of entries, S)
+    phasors: Array  # (E, packs of S, U, taps)
+    turns: Array  # like phasors: their factor from one frame to the next
+    steering: Array  # (E, packs of K, U, taps)
+    link_amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
+
+    @classmethod
+    def allocate(cls, envs: int, tap_counts: Sequence[int], subcarriers: int, n: int, m: int) -> "Fading":
+        users = len(tap_counts)
+        sinusoids = (envs, packs.groups(SINUSOIDS), users, MAX_TAPS)
+        return cls(
+            np.array(tap_counts, np.intp),
+            packs.zeros((envs, users, MAX_TAPS, packs.groups(users * n * m), SINUSOIDS), NARROW_PACK),
+            packs.zeros(sinusoids),
+            packs.zeros(sinusoids),
+            packs.zeros((envs, packs.groups(subcarriers), users, MAX_TAPS)),
+            np.zeros((envs, users, users)),
+        )
+
+
+def tap_table(profiles: Sequence[str]) -> Array:
+    """(U, taps, 2): each tap's delay in s and the amplitude of each of its sinusoids."""
+    table = np.zeros((len(profiles), MAX_TAPS, 2))
+    for row, profile in zip(table, profiles, strict=True):
+        delays_ns, powers_db = np.array(PROFILES[profile])
+        powers = 10 ** (powers_db / 10)
+        row[: len(powers)] = np.column_stack([delays_ns * 1e-9, np.sqrt(powers / powers.sum() / SINUSOIDS)])
+    return table
+
+
+@kernel
+def _start(
+    fading: Fading, env: int, taps: Array, cycles: Array, offsets_hz: Array, angles: Array, picks: Array, out: Array
+) -> None:
+    for user in range(len(taps)):
+        for tap in range(fading.tap_counts[user]):
+            for s in range(SINUSOIDS):
+                turn = 2 * math.pi * cycles[user] * math.cos(math.pi * (s + angles[user, tap, s]) / SINUSOIDS)
+                write(fading.turns[env], s, user, tap, complex(math.cos(turn), math.sin(turn)))
+                write(fading.phasors[env], s, user, tap, 1.0)
+            for k in range(len(offsets_hz)):
+                lag = -2 * math.pi * offsets_hz[k] * taps[user, tap, 0]
+                write(fading.steering[env], k, user, tap, taps[user, tap, 1] * complex(math.cos(lag), math.sin(lag)))
+    for index in range(len(out)):
+        for part in range(LANES):
+            phase = _PHASES[picks[index * LANES + part]]
+            out[index, part], out[index, LANES + part] = phase.real, phase.imag
+
+
+def start_fading(
+    fading: Fading, env: int, taps: Array, doppler_cycles: Array, offsets_hz: Array, rng: np.random.Generator
+) -> None:
+    """Draw an episode. `doppler_cycles` is each transmitter's largest Doppler shift times the frame length."""
+    numbers = fading.amplitudes[env].reshape(-1, 1).view(np.float32)
+    angles = rng.random((len(taps), MAX_TAPS, SINUSOIDS))
+    picks = rng.bit_generator.random_raw(len(numbers)).view(np.uint8)
+    _start(fading, env, taps, doppler_cycles, offsets_hz, angles, picks, numbers)
+
+
+def mix_antennas(fading: Fading, env: int, masts: Array, rx_roots: Array, tx_roots: Array) -> None:
+    """Give receiver r the fading of receiver masts[r], then apply (U, N, N) and (U, M, M) correlation roots."""
+    users, n, m = len(masts), rx_roots.shape[-1], tx_roots.shape[-1]
+    for stored, tx_root in zip(fading.amplitudes[env], tx_roots, strict=True):
+        entries = (stored["real"] + 1j * stored["imag"]).swapaxes(1, 2).reshape(MAX_TAPS, SINUSOIDS, -1)
+        white = entries[..., : users * n * m].reshape(MAX_TAPS, SINUSOIDS, users, n, m)
+        entries[..., : users * n * m] = (rx_roots @ white[:, :, masts] @ tx_root).reshape(MAX_TAPS, SINUSOIDS, -1)
+        mixed = entries.reshape(MAX_TAPS, SINUSOIDS, -1, LANES).swapaxes(1, 2)
+        stored["real"], stored["imag"] = mixed.real, mixed.imag
+
+
+def tap_scratch(users: int, n: int, m: int) -> Array:
+    return packs.zeros((packs.groups(users * n * m), MAX_TAPS, 1))
+
+
+@helper
+def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
+    """This frame's channels as blocks, links[receiver, transmitter]. `taps` is scratch."""
+    users, _, group_count, n, m = links.shape
+    phasors, steering = fading.phasors[env], fading.steering[env]
+    for user in range(users):
+        amplitudes, tap_count = fading.amplitudes[env, user], fading.tap_counts[user]
+        for tap in range(tap_count):
+            for group in range(len(taps)):
+                value = repeated(0.0)
+                for s in range(SINUSOIDS):
+                    value += amplitudes[tap, group, s] * read(phasors, s, user, tap)
+                taps[group, tap, 0] = value
+        for receiver in range(users):
+            scale = fading.link_amplitudes[env, receiver, user]
+            for group in range(group_count):
+                for i in range(n):
+                    for j in range(m):
+                        value = repeated(0.0)
+                        for tap in range(tap_count):
+                            value += steering[group, user, tap] * read(taps, (receiver * n + i) * m + j, tap, 0)
+                        links[receiver, user, group, i, j] = value * scale
+
+
+@helper
+def advance(fading: Fading, env: int) -> None:
+    phasors, turns = fading.phasors[env], fading.turns[env]
+    for group in range(len(phasors)):
+        for user in range(len(fading.tap_counts)):
+            for tap in range(fading.tap_counts[user]):
+                phasors[group, user, tap] = phasors[group, user, tap] * turns[group, user, tap]

@@ -1,0 +1,49 @@
+"""What it takes to meet a rate target on average with uniform power."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.radio.fading import correlation_roots
+
+_SAMPLED_MODES = 40_000
+_LARGEST_LOG_SCALE = 200.0
+
+
+def uniform_scale(gains: Array, nats_per_mode: float) -> float:
+    """The x at which mean(log(1 + x gains)) is the given rate; about 1e87 where no x reaches it."""
+    gains = np.maximum(gains, 0.0)
+    if not gains.any():
+        return float(np.exp(_LARGEST_LOG_SCALE))
+    log_scale = np.log(np.expm1(min(nats_per_mode, _LARGEST_LOG_SCALE)) / gains.mean())
+    for _ in range(100):  # Newton's method on a convex, increasing function of log x
+        snr = np.exp(log_scale) * gains
+        step = (nats_per_mode - np.log1p(snr).mean()) / (snr / (1.0 + snr)).mean()
+        previous, log_scale = log_scale, min(log_scale + step, _LARGEST_LOG_SCALE)
+        if abs(log_scale - previous) < 1e-12:
+            break
+    return float(np.exp(log_scale))
+
+
+@lru_cache(maxsize=64)
+def _rayleigh_gains(n: int, m: int, correlation: str) -> Array:
+    """Eigenmode gains of a fixed sample of channels, so that every process gets the same nominal powers."""
+    samples = max(_SAMPLED_MODES // (min(n, m) * max(n, m, 2) // 2), 8)
+    white = np.random.default_rng(0).standard_normal((samples, n, m, 2)).view(complex)[..., 0]
+    left, right = correlation_roots(correlation, n, m)
+    channels = left @ (white / np.sqrt(np.mean(np.abs(white) ** 2))) @ right
+    return np.linalg.svd(channels, compute_uv=False) ** 2
+
+
+@lru_cache(maxsize=1024)
+def nominal_sinr(nats_per_subcarrier: float, n: int, m: int, correlation: str = "low") -> float:
+    """The g with E log det(I + (g / M) H H^H) = the given rate, under Rayleigh fading."""
+    return m * uniform_scale(_rayleigh_gains(n, m, correlation), nats_per_subcarrier / min(n, m))
+
+
+def water_level_w(nominal_power_w: Any, sinr: Any, subcarriers: int, n: Any, m: Any) -> Any:
+    """A mode's share of the nominal power plus its mean noise floor: P / (K M) x (1 + 2 / g) for 2x2."""
+    modes = np.minimum(n, m)
+    return nominal_power_w / (subcarriers * modes) * (1.0 + modes**2 / (np.maximum(n, m) * sinr))

@@ -1,0 +1,106 @@
+"""Scenarios from a name, a mapping or a TOML or JSON file, and back to a file."""
+
+import codecs
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from mxl_gym.errors import InputError, suggest
+from mxl_gym.presets import PRESETS
+from mxl_gym.scenario import Scenario
+from mxl_gym.settings import Settings
+from mxl_gym.stored import VERSION_KEY, check_version
+from mxl_gym.validation import canonical_name, choice, setting_names
+
+FORMAT_VERSION = 1
+_MAX_FILE_BYTES = 64 << 20
+
+ScenarioLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+
+def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario:
+    """A preset's name, a `Scenario`, a mapping or a file's path, with `changes` on top."""
+    changes = setting_names(changes)
+    if isinstance(scenario, Scenario):
+        return scenario.replace(**changes) if changes else scenario
+    if isinstance(scenario, Mapping):
+        return Scenario(**{**_fields(scenario), **changes})
+    if not isinstance(scenario, str | os.PathLike):
+        raise InputError(f"scenario must be a name, a path, a dict or a Scenario, not {type(scenario).__name__}")
+    if canonical_name(scenario) in PRESETS:
+        return load_scenario({"preset": scenario}, **changes)
+    path = Path(scenario)
+    if not path.suffix and not os.path.exists(path):
+        raise InputError(f"no preset or file is named {str(scenario)!r}; {suggest(scenario, PRESETS)}")
+    try:
+        return load_scenario(_parse(path), **changes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _fields(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    values = setting_names(mapping)
+    check_version(values.pop(VERSION_KEY, FORMAT_VERSION), FORMAT_VERSION, "scenario")
+    return {**PRESETS[choice(values.pop("preset", "mobile"), PRESETS, "preset")].settings, **values}
+
+
+def _decode(raw: bytes) -> str:
+    """UTF-8, -16 or -32. Every name and value is ASCII, so other bytes can only matter in comments."""
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    return text.lstrip(codecs.BOM_UTF8.decode()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if repeated := next((key for key in keys if keys.count(key) > 1), None):
+        raise InputError(f"the setting {repeated!r} is given twice")
+    return dict(pairs)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > _MAX_FILE_BYTES:
+            raise InputError("too large for a scenario file; recorded channels are given as a trace")
+        text = _decode(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the file: {error.strerror}") from None
+    if "\0" in text:
+        raise InputError("not a text file; a scenario is TOML or JSON, and recorded channels are a trace")
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    try:
+        values = json.loads(text, object_pairs_hook=_without_duplicates) if is_json else tomllib.loads(text)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(values, dict) or not values:
+        raise InputError("holds no settings; `mxl-gym scenario mobile` prints a starting point")
+    return values
+
+
+def storable(settings: Settings) -> dict[str, Any]:
+    """Every field as a JSON value, so that a stored copy does not depend on today's defaults."""
+    for name, value in settings:
+        try:
+            json.dumps(value)
+        except TypeError:
+            raise InputError(f"{name} holds a Python object, which a file cannot store") from None
+    return json.loads(json.dumps(dict(settings)))
+
+
+def scenario_text(scenario: ScenarioLike, as_json: bool = False) -> str:
+    """The scenario as a file's text: commented TOML, or JSON."""
+    values = storable(load_scenario(scenario))
+    if as_json:
+        return json.dumps({VERSION_KEY: FORMAT_VERSION, **values}, indent=2) + "\n"
+    each = Scenario.one_or_each_fields()
+    lines = [
+        "# An mxl-gym scenario. A setting that is left out keeps its default.",
+        "# (each) marks those that also take a list with one value for each connection.",
+        f"{VERSION_KEY} = {FORMAT_VERSION}",
+    ]
+    for name in sorted(values, key=lambda name: name in Settings.model_fields):
+        lines += ["", f"# {Scenario.model_fields[name].description}{' (each)' * (name in each)}"]
+        lines.append(f"# {name} =" if values[name] is None else f"{name} = {json.dumps(values[name])}")
+    return "\n".join(lines) + "\n"

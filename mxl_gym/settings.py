@@ -1,0 +1,138 @@
+"""The settings that simulated and recorded channels share: the problem, its feedback, the other users."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, PlainValidator, Tag
+
+from mxl_gym.control.utility import UTILITIES, Utility
+from mxl_gym.errors import InputError
+from mxl_gym.limits import MAX_ANTENNAS, MAX_FRAMES
+from mxl_gym.validation import Name, OneOrEach, Validated, choice
+
+
+def _utility(value: Any) -> str | Utility:
+    return value if isinstance(value, Utility) else choice(value, UTILITIES, "utility")
+
+
+def _nesting(value: Any) -> str:
+    if not isinstance(value, list | tuple):
+        return "number"
+    return "table" if value and isinstance(value[0], list | tuple) else "list"
+
+
+Positive = Annotated[float, Field(ge=1e-15, le=1e15)]
+Antennas = Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]
+Frames = Annotated[int, Field(ge=1, le=MAX_FRAMES)]
+_Cap = Annotated[float, Field(ge=0, le=1e15)]
+_Caps = Annotated[
+    Annotated[_Cap, Tag("number")]
+    | Annotated[tuple[_Cap, ...], Tag("list")]
+    | Annotated[tuple[tuple[_Cap, ...], ...], Tag("table")],
+    Discriminator(_nesting),
+]
+_Level = Annotated[float, Field(ge=0, le=100)]
+
+
+class Settings(Validated):
+    """A field typed `OneOrEach` takes one value for all connections, or a list with one for each."""
+
+    focal: int = Field(default=0, ge=0, description="the connection that the agent plays, counted from 0")
+    max_power_w: OneOrEach[Positive] | None = Field(default=None, description="power limit in W")
+    target_nats: OneOrEach[Positive] | None = Field(
+        default=None, description="rate target in nats per channel use, summed over the subcarriers"
+    )
+    tolerance: OneOrEach[Positive] | None = Field(
+        default=None, description="lambda, the price of rate in W/nat; overrides tolerance_factor"
+    )
+    tolerance_factor: OneOrEach[Annotated[float, Field(ge=1e-6, le=1e6)]] = Field(
+        default=2.0, description="lambda as a multiple of the nominal water level"
+    )
+    utility: OneOrEach[Annotated[str | Utility, PlainValidator(_utility)]] = Field(
+        default="target", description="rate utility: target, linear, log, or in Python a Utility"
+    )
+    subcarrier_cap_w: _Caps | None = Field(
+        default=None,
+        description="spectral mask in W: one cap, one for each subcarrier, or such a list for each connection",
+    )
+    subcarrier_spacing_hz: float = Field(default=10_937.5, ge=500, le=1e8, description="subcarrier spacing in Hz")
+    projection: Name[Literal["scaled", "euclidean", "exponential"]] = Field(
+        default="scaled", description="how an action becomes a covariance: scaled, euclidean or exponential"
+    )
+    feedback: Name[Literal["channel", "gradient", "rate"]] = Field(
+        default="channel", description="the most that an observation holds: channel, gradient or rate"
+    )
+    gradient_noise: OneOrEach[_Level] = Field(
+        default=0.0, description="rms spectral norm of the noise on the gradient, whose own norm is about 1"
+    )
+    gradient_noise_tails: Name[Literal["gaussian", "heavy"]] = Field(
+        default="gaussian", description="gaussian, or heavy: Student's t with 5 degrees of freedom"
+    )
+    estimation_error: OneOrEach[_Level] = Field(
+        default=0.0, description="rms error of the channel estimate, as a fraction of the channel's rms"
+    )
+    feedback_delay_frames: OneOrEach[Annotated[int, Field(ge=0, le=1000)]] = Field(
+        default=0, description="extra frames before a frame's report arrives"
+    )
+    update_probability: OneOrEach[Annotated[float, Field(gt=0, le=1)]] = Field(
+        default=1.0, description="probability that a frame's report arrives; under 1, users update out of step"
+    )
+    background: Name[Literal["mxl-warm", "mxl"]] = Field(
+        default="mxl-warm", description="how the other connections start: mxl-warm (nominal power) or mxl (cold)"
+    )
+    background_eta: float = Field(default=0.5, ge=0, le=1e6, description="the other connections' MXL step, eta")
+    background_exponent: float = Field(
+        default=0.5, ge=0, le=1, description="their learning rate is eta / n^exponent"
+    )
+    jammer_to_noise_db: float | None = Field(
+        default=None, ge=-60, le=100, description="a reactive jammer's power over the focal receiver's noise, in dB"
+    )
+    mean_off_frames: Annotated[float, Field(ge=1)] | None = Field(
+        default=None, description="mean absence of the other connections in frames; unset, they never leave"
+    )
+    mean_on_frames: float = Field(default=50.0, ge=1, description="mean stay between two absences, in frames")
+    target_swing: float = Field(
+        default=0.0, ge=0, lt=1, description="targets jump within this fraction above and below target_nats"
+    )
+    target_hold_frames: float = Field(default=40.0, ge=1, description="mean frames between two jumps of a target")
+
+    def _check(self) -> None:
+        noise = self.gradient_noise
+        if self.feedback == "channel" and (any(noise) if isinstance(noise, tuple) else noise):
+            raise InputError(
+                "gradient_noise needs feedback='gradient', or the exact channel would leak; "
+                "with feedback='channel' use estimation_error"
+            )
+
+    def each(self, name: str, connections: int, default: Any = None) -> list[Any]:
+        """A field's value for every connection. Where it is unset, the `default` sequence repeats."""
+        value = getattr(self, name)
+        if value is None and default is not None:
+            return [default[index % len(default)] for index in range(connections)]
+        if not isinstance(value, tuple):
+            return [value] * connections
+        if len(value) != connections:
+            raise InputError(f"{name} has {len(value)} values for {connections} connections; give one, or one each")
+        return list(value)
+
+    def caps_w(self, connections: int, subcarriers: int) -> list[tuple[float, ...] | None]:
+        """The spectral mask of every connection."""
+        caps: Any = self.subcarrier_cap_w
+        if caps is None:
+            return [None] * connections
+        if _nesting(caps) == "number":
+            caps = (caps,) * subcarriers
+        rows = list(caps) if _nesting(caps) == "table" else [caps] * connections
+        if len(rows) != connections or any(len(row) != subcarriers for row in rows):
+            raise InputError(
+                f"subcarrier_cap_w must be one number, a list of {subcarriers} (the subcarriers), "
+                f"or {connections} such lists (the connections)"
+            )
+        return rows
+
+    def check_sizes(self, connections: int, subcarriers: int) -> None:
+        """Refuse lists and indices that do not fit a network of this size."""
+        if self.focal >= connections:
+            raise InputError(f"focal = {self.focal}: the connections are numbered 0 to {connections - 1}")
+        self.caps_w(connections, subcarriers)
+        for name in self.one_or_each_fields():
+            self.each(name, connections)

@@ -1,0 +1,42 @@
+"""What every stored format shares: a version number, and writes that are all or nothing."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from mxl_gym.errors import InputError
+
+VERSION_KEY = "format_version"
+
+
+def check_version(found: object, newest: int, what: str) -> None:
+    readable = {text for version in range(1, newest + 1) for text in (f"{version}", f"{version}.0")}
+    if str(found).strip() not in readable:
+        raise InputError(
+            f"{VERSION_KEY} = {found!r}: this release reads {what} format {newest}; "
+            "a file from a later release needs that release"
+        )
+
+
+@contextmanager
+def atomic_file(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A binary file that takes its name only once it is complete."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with atomic_file(path) as file:
+        file.write(text.encode(errors="backslashreplace"))

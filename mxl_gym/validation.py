@@ -1,0 +1,102 @@
+"""The base of every frozen settings class: forgiving about spelling, strict about meaning."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, TypeVar, get_args
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Tag, ValidationError
+
+from mxl_gym.errors import InputError, suggest
+
+_T = TypeVar("_T")
+
+
+def _one_or_each(value: object) -> str:
+    return "each" if isinstance(value, list | tuple) else "one"
+
+
+_EACH = Tag("each")
+OneOrEach = Annotated[Annotated[_T, Tag("one")] | Annotated[tuple[_T, ...], _EACH], Discriminator(_one_or_each)]
+
+
+def _mentions(annotation: Any, part: object) -> bool:
+    return annotation is part or any(_mentions(inner, part) for inner in get_args(annotation))
+
+
+def canonical_name(text: Any) -> Any:
+    """Names are read in any letter case, with `_` for `-`."""
+    return text.strip().lower().replace("_", "-") if isinstance(text, str) else text
+
+
+def choice(text: Any, choices: Any, what: str) -> str:
+    """The valid name that `text` spells."""
+    name = canonical_name(text)
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(f"unknown {what} {text!r}; {suggest(name, choices)}")
+    return name
+
+
+Name = Annotated[_T, BeforeValidator(canonical_name)]
+
+
+def _plain(value: Any) -> Any:
+    """NumPy values as Python ones."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _has_boolean(value: Any) -> bool:
+    return any(map(_has_boolean, value)) if isinstance(value, list) else isinstance(value, bool)
+
+
+def setting_names(values: Mapping[Any, Any]) -> dict[str, Any]:
+    """The same values under keys in their canonical spelling."""
+    named: dict[str, Any] = {}
+    for key, value in values.items():
+        name = str(key).strip().lower().replace("-", "_")
+        if name in named:
+            raise InputError(f"the setting '{name}' is given twice")
+        named[name] = value
+    return named
+
+
+class Validated(BaseModel):
+    """Raises `InputError`, in one line that names the field and its unit."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True
+    )
+
+    def __init__(self, **values: Any) -> None:
+        fields = type(self).model_fields
+        values = {name: _plain(value) for name, value in setting_names(values).items()}
+        for name, value in values.items():
+            if name not in fields:
+                raise InputError(f"unknown setting {name!r}; {suggest(name, fields)}")
+            if _has_boolean(value) and not _mentions(fields[name].annotation, bool):
+                raise InputError(f"{name} = {value!r}: not a true/false setting ({fields[name].description})")
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            name, given = str(problem["loc"][0]), repr(problem["input"])[:60]
+            reason = problem["msg"].replace("Input should", "must").removeprefix("Value error, ")
+            raise InputError(f"{name} = {given}: {reason} ({fields[name].description})") from None
+        self._check()
+
+    def _check(self) -> None:
+        """Checks that involve several fields."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed."""
+        return type(self)(**{**self.changed(), **setting_names(changes)})
+
+    def changed(self) -> dict[str, Any]:
+        """The fields that differ from their defaults."""
+        fields = type(self).model_fields
+        return {name: value for name, value in self if value != fields[name].default}
+
+    @classmethod
+    def one_or_each_fields(cls) -> list[str]:
+        return [name for name, field in cls.model_fields.items() if _mentions(field.annotation, _EACH)]
