@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from importlib.util import find_spec
 
 
 class InputError(ValueError):
@@ -18,3 +19,16 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     text = str(word).lower()
     nearest = difflib.get_close_matches(text, valid, n=1) or [c for c in valid if text and text in c]
     return f"did you mean '{nearest[0]}'?" if nearest else f"choose from: {', '.join(valid)}"
+
+
+class MissingExtra(ImportError):
+    """An optional dependency is not installed."""
+
+
+def require_extra(module: str, extra: str) -> None:
+    try:
+        found = find_spec(module) is not None
+    except ImportError:
+        found = False
+    if not found:
+        raise MissingExtra(f'this needs {module}: in the mxl-gym folder, run pip install ".[{extra}]"')

@@ -12,6 +12,7 @@ MAX_SUBCARRIERS = 16_384
 MAX_ANTENNAS = 128
 MAX_FRAMES = 4_000_000  # the float32 observation counts frames exactly up to here
 MAX_ENVIRONMENTS = 65_536
+BEST_COMPRESSION = 1100  # deflate cannot do better, so a file that claims more does not hold its array
 
 _TRIVIAL_BYTES = 32 << 20
 _CONTAINER_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -36,6 +36,12 @@ def choice(text: Any, choices: Any, what: str) -> str:
     return name
 
 
+def whole_number(name: str, value: object, most: int, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise InputError(f"{name} = {value!r}: must be a whole number from {least} to {most:,}")
+    return int(value)
+
+
 Name = Annotated[_T, BeforeValidator(canonical_name)]
 
 

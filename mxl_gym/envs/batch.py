@@ -36,7 +36,8 @@ class Batch:
     """Seats are numbered as in `seated`. Everything that it returns is a fresh copy."""
 
     def __init__(self, world: World, seated: list[int], envs: int = 1, threads: int = 1) -> None:
-        self.world, self.network = world, Network(world, seated, envs, threads)
+        self.network = Network(world, seated, envs, threads)
+        self.world = self.network.world
         self.seats = [Seat(**vars(world.connections[index])) for index in seated]
         self.action_sizes = [action_size(seat) for seat in self.seats]
         self._sizes = [len(observation_bounds(seat)) for seat in self.seats]

@@ -42,8 +42,6 @@ class SimulatedWorld(World):
         max_w = scenario.each("max_power_w", users, TABLE_MAX_POWER_W)
         self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats)
         self.speeds_kmh = np.array(scenario.each("speed_kmh", users, TABLE_SPEED_KMH))
-        self.drops: dict[int, Drop] = {}
-        self.offsets_hz: dict[int, Array] = {}
 
     def bytes_per_env(self) -> int:
         users, count, n, m = self.shape
@@ -67,6 +65,8 @@ class SimulatedWorld(World):
 
     def _prepare_drops(self) -> None:
         scenario, (users, count, _, _) = self.settings, self.shape
+        self.drops: dict[int, Drop] = {}
+        self.offsets_hz: dict[int, Array] = {}
         rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
         sinr = np.array(
             [
@@ -119,7 +119,6 @@ class ModelledWorld(SimulatedWorld):
     def __init__(self, scenario: Scenario, model: ChannelModel) -> None:
         super().__init__(scenario)
         self._model = model
-        self._sources: dict[int, list[tuple[Link, Callable[[int], Array]]]] = {}
 
     def bytes_per_env(self) -> int:
         return World.bytes_per_env(self)
@@ -127,6 +126,7 @@ class ModelledWorld(SimulatedWorld):
     def allocate(self, envs: int) -> None:
         self._prepare_drops()
         World.allocate(self, envs)
+        self._sources: dict[int, list[tuple[Link, Callable[[int], Array]]]] = {}
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
         scenario, sources = self.settings, []

@@ -1,5 +1,6 @@
 """E networks that step together. A single environment is a batch of one."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,29 +9,24 @@ from mxl_gym.arrays import Array
 from mxl_gym.compiled import packs
 from mxl_gym.control.mxl import warm_prior
 from mxl_gym.control.utility import Utility
-from mxl_gym.errors import InputError
 from mxl_gym.limits import MAX_ENVIRONMENTS, require_memory
 from mxl_gym.network.disturbances import Disturbances
 from mxl_gym.network.frame import REPORT, TRANSMIT, play_frame, start_episode
 from mxl_gym.network.state import Rules, State, Work
 from mxl_gym.network.threads import Threads
 from mxl_gym.network.world import World
+from mxl_gym.validation import whole_number
 
 Observe = Callable[[Array, Work, int, int], None]  # (which networks, scratch, first, stop)
-
-
-def _whole_number(name: str, value: object, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= value <= most:
-        raise InputError(f"{name} = {value!r}: must be a whole number from 1 to {most:,}")
-    return int(value)
 
 
 class Network:
     """The `seated` connections play `actions`; the others run MXL."""
 
     def __init__(self, world: World, seated: list[int], envs: int = 1, threads: int = 1) -> None:
-        self.world, self.envs = world, _whole_number("num_envs", envs, MAX_ENVIRONMENTS)
-        self.threads = Threads(min(_whole_number("threads", threads, 1024), self.envs))
+        self.world = world = copy.copy(world)  # `allocate` gives the copy a state of its own
+        self.envs = whole_number("num_envs", envs, MAX_ENVIRONMENTS)
+        self.threads = Threads(min(whole_number("threads", threads, 1024), self.envs))
         settings, (users, count, n, m) = world.settings, world.shape
         slots = 1 + max(c.feedback_delay_frames for c in world.connections)
         self._require_memory(slots, len(seated))

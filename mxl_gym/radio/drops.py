@@ -136,11 +136,12 @@ def _draw(rules: DropRules, drop: Drop, placed: bool, admit: bool, free: Array, 
         if _settle(rules, drop) or not admit:
             return _DONE
     for _ in range(_REPLACEMENT_ROUNDS):
-        if (outcome := _replace_strays(rules, drop, rng)) != _UNSETTLED:
-            return outcome
-        if _settle(rules, drop):
-            return _DONE
-    return _UNSETTLED
+        outcome = _replace_strays(rules, drop, rng)
+        if outcome == _UNSETTLED and _settle(rules, drop):
+            outcome = _DONE
+        if outcome != _UNSETTLED:
+            break
+    return outcome
 
 
 def serving_cells(rules: DropRules, positions_m: Array) -> Array:

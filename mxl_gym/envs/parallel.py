@@ -1,0 +1,93 @@
+"""The PettingZoo game: every connection is an agent."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
+from gymnasium.utils import seeding
+from pettingzoo import ParallelEnv
+
+from mxl_gym.arrays import Array
+from mxl_gym.envs.batch import Batch, checked_actions
+from mxl_gym.envs.rendering import RENDER_METADATA, renderer
+from mxl_gym.envs.worlds import build_world
+from mxl_gym.errors import InputError
+from mxl_gym.scenario_files import ScenarioLike
+
+
+class PowerControlGame(ParallelEnv):
+    """Agent "connection_i" has the spaces, reward and info of `PowerControlEnv` with focal=i.
+
+    A connection that is away stays in `agents`: its action is ignored, its reward is 0, it hears no
+    report, and its info has `active` False.
+    """
+
+    metadata = RENDER_METADATA | {"name": "mxl_power_control_v0", "is_parallelizable": True}
+
+    def __init__(
+        self, scenario: ScenarioLike | None = None, render_mode: str | None = None, **settings: Any
+    ) -> None:
+        world = build_world(scenario, **settings)
+        self.batch = Batch(world, list(range(len(world.connections))))
+        self.world, self.settings = self.batch.world, world.settings
+        self.seats = {f"connection_{seat.index}": seat for seat in self.batch.seats}
+        self.possible_agents = list(self.seats)
+        self.agents: list[str] = []
+        self.observation_spaces = {name: seat.new_observation_space() for name, seat in self.seats.items()}
+        self.action_spaces = {name: seat.new_action_space() for name, seat in self.seats.items()}
+        self.render_mode, self._renderer = render_mode, renderer(self.batch, render_mode)
+        self.np_random = seeding.np_random()[0]
+
+    def observation_space(self, agent: str) -> Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Box:
+        return self.action_spaces[agent]
+
+    def _observe(self) -> dict[str, Array]:
+        if self._renderer:
+            self._renderer.record()
+        return {name: self.batch.observations(0, seat.index) for name, seat in self.seats.items()}
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        if seed is not None:
+            self.np_random = seeding.np_random(seed)[0]
+        self.batch.start({0: self.np_random})
+        self.agents = list(self.possible_agents)
+        return self._observe(), {name: {} for name in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        batch, names = self.batch, self.possible_agents
+        if not self.agents:
+            raise ResetNeeded("no episode is running; call reset()")
+        if not isinstance(actions, Mapping) or set(actions) != set(names):
+            raise InputError(f"step takes a dict with one action for each of {', '.join(names)}")
+        for index, (name, size) in enumerate(zip(names, batch.action_sizes, strict=True)):
+            try:
+                batch.network.actions[0, index, :size] = checked_actions(actions[name], (size,))
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        batch.play(batch.everyone)
+        ended = bool(batch.network.state.frames[0] >= self.world.episode_frames)
+        if ended:
+            self.agents = []
+        infos = {
+            name: batch.info(0, index) | {"active": bool(batch.status(index)["active"][0])}
+            for index, name in enumerate(names)
+        }
+        rewards = {name: -info["loss"] for name, info in infos.items()}
+        return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
+
+    def encode(self, agent: str, covariance: Any) -> Array:
+        """The agent's action that plays a feasible (K, M, M) covariance, in W, in this episode."""
+        return self.batch.encode(covariance, 0, self.seats[agent].index)
+
+    def render(self) -> Any:
+        return self._renderer.render(0) if self._renderer else None
+
+    def close(self) -> None:
+        if self._renderer:
+            self._renderer.close()

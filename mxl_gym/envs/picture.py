@@ -1,0 +1,124 @@
+"""A scene drawn with matplotlib: the cell map, power by subcarrier and eigenmode, rate against target."""
+
+import warnings
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mxl_gym.arrays import Array
+from mxl_gym.envs.rendering import HISTORY_FRAMES, RENDER_METADATA, Scene
+from mxl_gym.errors import InputWarning
+from mxl_gym.network.simulated import SimulatedWorld
+
+_INCHES, _DPI = (11.2, 5.6), 100
+_MOST_LABELS = 8
+
+
+def _colour(connection: int) -> str:
+    return f"C{connection % 10}"
+
+
+def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
+    drop, masts_km = world.drops[scene.env], world.rules.masts_m / 1e3
+    angles = np.arange(6) * np.pi / 3
+    cells = masts_km[:, None] + world.rules.cell_radius_m / 1e3 * np.column_stack([np.cos(angles), np.sin(angles)])
+    axes.add_collection(PolyCollection(list(cells), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
+    axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
+    for index, (cell, position_km) in enumerate(zip(drop.cells, drop.positions_m / 1e3, strict=True)):
+        colour, focal = _colour(index), index == world.settings.focal
+        axes.fill(*cells[cell].T, color=colour, alpha=0.15)
+        axes.plot(*np.column_stack([position_km, masts_km[cell]]), color=colour, linewidth=1)
+        face = colour if scene.status["active"][index] else "white"
+        label = f"{index}: {world.speeds_kmh[index]:g} km/h" + " (focal)" * focal
+        axes.plot(*position_km, "*" if focal else "o", color=colour, mfc=face, ms=13 if focal else 6, label=label)
+    if len(drop.cells) <= _MOST_LABELS:
+        axes.figure.legend(*axes.get_legend_handles_labels(), loc="lower left", ncols=4, frameon=False, fontsize=9)
+    axes.set(aspect="equal", adjustable="datalim", xlabel="km", ylabel="km", title="Cells and users")
+
+
+def _draw_totals(axes: Axes, scene: Scene) -> None:
+    """A trace has no map, so its place goes to each connection's power."""
+    index = np.arange(len(scene.status))
+    axes.bar(index, scene.status["power_w"], 0.6, color=[_colour(i) for i in index])
+    axes.hlines(scene.status["nominal_power_w"], index - 0.4, index + 0.4, "black", "dashed", label="nominal")
+    axes.set(xlabel="connection", ylabel="power (W)", title="Total power", xlim=(-1, len(index)))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
+    axes.legend(loc="upper right", frameon=False)
+
+
+def _draw_powers(axes: Axes, scene: Scene) -> None:
+    focal = scene.world.connections[scene.world.settings.focal]
+    count, m = scene.mode_powers_w.shape
+    tops_w, edges = scene.mode_powers_w.cumsum(axis=1), np.arange(count + 1) - 0.5
+    for mode, colour in reversed(list(enumerate(colormaps["Blues"](np.linspace(0.85, 0.35, m))))):
+        axes.stairs(tops_w[:, mode], edges, fill=True, color=colour, label=f"eigenmode {mode + 1}" * (mode < 4))
+    if count <= 64:
+        axes.vlines(edges, 0, 1, "white", linewidth=32 / max(count, 8), transform=axes.get_xaxis_transform())
+    if focal.caps_w is not None:
+        axes.stairs(focal.caps_w, edges, baseline=None, color="black", linestyle="dashed", label="cap")
+    top_w = max(1.3 * tops_w.max(), 2.0 * scene.status["nominal_power_w"][focal.index] / count)
+    title = f"Connection {focal.index} spends {tops_w[:, -1].sum():.3g} of {focal.max_power_w:.3g} W"
+    axes.set(xlabel="subcarrier", ylabel="power (W)", title=title, ylim=(0, top_w), xlim=edges[[0, -1]])
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="upper right", ncols=5, frameon=False, fontsize=9, reverse=True)
+
+
+def _draw_rates(axes: Axes, scene: Scene) -> None:
+    first = scene.frame - len(scene.rate_ratios)
+    for index, ratios in enumerate(scene.rate_ratios.T):
+        focal = index == scene.world.settings.focal
+        style = {"linewidth": 2, "zorder": 3} if focal else {"linewidth": 0.7, "alpha": 0.45}
+        axes.plot(np.arange(first, scene.frame) + 1, ratios, color=_colour(index), **style)
+    axes.axhline(1.0, color="black", linestyle="dashed", linewidth=1)
+    span = min(HISTORY_FRAMES, scene.world.episode_frames)
+    top = max(1.6, 1.1 * np.nanmax(scene.rate_ratios[:, scene.world.settings.focal], initial=0.0))
+    axes.set(xlabel="frame", ylabel="rate / target", title="Rate against target")
+    axes.set(xlim=(first, first + span), ylim=(0.0, top))
+
+
+class Picture:
+    def __init__(self, window: bool) -> None:
+        self._window = window
+        if window:
+            from matplotlib import pyplot
+
+            self._figure = pyplot.figure(figsize=_INCHES, dpi=_DPI)
+            if self._figure.canvas.required_interactive_framework is None:
+                advice = 'no window can open here; use render_mode="rgb_array" or "ansi"'
+                warnings.warn(advice, InputWarning, stacklevel=2)
+        else:
+            self._figure = Figure(figsize=_INCHES, dpi=_DPI)
+            self._canvas = FigureCanvasAgg(self._figure)
+        margins = {"left": 0.06, "right": 0.98, "top": 0.93, "bottom": 0.14, "hspace": 0.5, "wspace": 0.18}
+        self._axes = self._figure.subplot_mosaic("AB;AC", gridspec_kw=margins, width_ratios=(1, 1.2))
+
+    def draw(self, scene: Scene) -> Array | None:
+        self._figure.legends.clear()
+        for axes in self._axes.values():
+            axes.clear()
+            axes.spines[["top", "right"]].set_visible(False)
+        if isinstance(scene.world, SimulatedWorld):
+            _draw_map(self._axes["A"], scene, scene.world)
+        else:
+            _draw_totals(self._axes["A"], scene)
+        _draw_powers(self._axes["B"], scene)
+        _draw_rates(self._axes["C"], scene)
+        if not self._window:
+            self._canvas.draw()
+            return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()
+        if self._figure.canvas.required_interactive_framework is not None:
+            from matplotlib import pyplot
+
+            pyplot.pause(1 / RENDER_METADATA["render_fps"])
+        return None
+
+    def close(self) -> None:
+        if self._window:
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)

@@ -1,0 +1,139 @@
+"""The Gymnasium environment: a batch of one."""
+
+from typing import Any
+
+import gymnasium
+from gymnasium.error import ResetNeeded
+
+from mxl_gym.arrays import Array
+from mxl_gym.envs.batch import Batch, checked_actions
+from mxl_gym.envs.observations import Feedback
+from mxl_gym.envs.rendering import RENDER_METADATA, renderer
+from mxl_gym.envs.worlds import build_world, require_trace
+from mxl_gym.scenario_files import ScenarioLike
+
+
+class PowerControlEnv(gymnasium.Env[Array, Array]):
+    """One uplink of a MIMO-OFDMA network chooses its transmit covariances, frame after frame.
+
+    ## Description
+
+    The focal connection has K subcarriers, M transmit and N receive antennas. In each frame it plays
+    covariances Q_k and gets the rate R = sum_k log det(I + H_k Q_k H_k^H) nats, where H_k is its channel
+    whitened against noise and the other connections' interference. Those adapt by matrix exponential
+    learning (MXL). The aim is to meet a rate target with little power.
+
+    ## Action space
+
+    float32 in [-1, 1], of length 1 + K M^2; values outside are clipped. The first number sets the total
+    power: -1 is silence, 0 the nominal power and 1 the maximum (linear below 0, in dB above). The rest
+    are Hermitian blocks A_k, each row by row with real parts on and above the diagonal and imaginary
+    parts below. I + A_k is taken to the nearest positive semidefinite matrix, and all blocks are scaled
+    to the total power. The zero action is the nominal uniform allocation. `encode` finds the action for
+    any feasible covariance, under the other `projection`s too.
+
+    ## Observation space
+
+    float32, about past frames only. `decode` gives it in physical units.
+
+    | entries | content |
+    |---|---|
+    | 0 | 1 / sqrt(1 + frames played) |
+    | 1 | 1 if a report has just arrived |
+    | 2 | headroom, log(maximum / nominal power) |
+    | 3 | log(tolerance x K M / nominal power) |
+    | 4 | asinh(last power / nominal power) |
+    | 5 | asinh(5 (reported rate / target - 1)) |
+    | 6 | log(last target / target_nats) |
+    | 7 | log of the gradient's divisor |
+    | K M^2 | the last covariance over its mean eigenvalue, minus I |
+    | K M^2 | the loss's gradient over its divisor; not with feedback="rate" |
+    | K M^2 | half the matrix logarithm of H^H H over a nominal gain; only with feedback="channel" |
+
+    ## Rewards
+
+    Minus the loss tr Q - phi(R), in W. By default phi(R) = -tolerance x max(target - R, 0). A step's
+    `info` is the truth of the frame just played, for measurement and not for agents: `loss`, `power_w`,
+    `rate_nats`, `rate_bps`, `target_nats`, `tolerance`, `max_power_w`, `nominal_power_w`, `covariance`
+    (K, M, M) and `effective_channel` (K, N, M).
+
+    ## Starting state
+
+    A new drop of the users, new subcarriers and new fading, all fixed by the seed.
+
+    ## Episode end
+
+    Truncated after `episode_frames` (200); never terminated.
+
+    ## Arguments
+
+    `scenario` is a preset's name, a `Scenario`, a dict, or the path of a TOML or JSON file, and each field
+    of `Scenario` is a keyword too. `render_mode` is "rgb_array", "human" or "ansi". For `trace`, see
+    `TraceEnv`.
+
+    ## Version history
+
+    - v0: the first.
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(
+        self, scenario: ScenarioLike | None = None, render_mode: str | None = None, **settings: Any
+    ) -> None:
+        world = build_world(scenario, **settings)
+        self.batch = Batch(world, [world.settings.focal])
+        self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.seats[0]
+        self.observation_space = self.seat.new_observation_space()
+        self.action_space = self.seat.new_action_space()
+        self.render_mode, self._renderer = render_mode, renderer(self.batch, render_mode)
+        self._action_shape, self._frames_left = (self.batch.action_sizes[0],), 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.batch.start({0: self.np_random})
+        self._frames_left = self.world.episode_frames
+        if self._renderer:
+            self._renderer.record()
+        return self.batch.observations(0), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        batch = self.batch
+        if not self._frames_left:
+            raise ResetNeeded("no episode is running; call reset()")
+        batch.network.actions[0, 0, : self._action_shape[0]] = checked_actions(action, self._action_shape)
+        batch.play(batch.everyone)
+        self._frames_left -= 1
+        if self._renderer:
+            self._renderer.record()
+        info = batch.info(0)
+        return batch.observations(0), -info["loss"], False, not self._frames_left, info
+
+    def encode(self, covariance: Any) -> Array:
+        """The action that plays a feasible (K, M, M) covariance, in W, in this episode."""
+        return self.batch.encode(covariance, 0)
+
+    def decode(self, observation: Any) -> Feedback:
+        """An observation in physical units."""
+        return self.seat.decode(observation)
+
+    def render(self) -> Any:
+        return self._renderer.render(0) if self._renderer else None
+
+    def close(self) -> None:
+        if self._renderer:
+            self._renderer.close()
+
+
+class TraceEnv(PowerControlEnv):
+    """`PowerControlEnv` on recorded channels: step n plays frame n.
+
+    `trace` is a complex array, or the path of a .npy, .npz, .mat or HDF5 file. Its axes are (time,
+    subcarrier, rx, tx) and its noise power is 1 unless keywords, the fields of `TraceSettings`, say
+    otherwise. An episode is the whole trace, or a random window of `episode_frames`.
+    """
+
+    def __init__(self, trace: Any = None, **settings: Any) -> None:
+        super().__init__(trace=require_trace(trace), **settings)

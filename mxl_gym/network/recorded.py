@@ -1,0 +1,126 @@
+"""The world of a trace: the whole of it in each episode, or a random window."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mxl_gym.arrays import Array
+from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.network.world import World, build_connections, jammer_to_noise
+from mxl_gym.traces.calibration import UniformPlay
+from mxl_gym.traces.settings import TraceSettings
+from mxl_gym.traces.sources import Source, exported_settings, open_source
+from mxl_gym.traces.trace import Trace
+from mxl_gym.validation import setting_names
+
+DEFAULT_HEADROOM = 10.0  # a default target is the mean rate at the maximum power over this
+_SAMPLED_FRAMES = 4096
+_CACHE_BYTES = 96 << 20
+_USUAL_SNR_DB = (-20.0, 50.0)  # at the maximum power
+_USUAL_NEED = (1e-4, 10.0)  # the power that meets the target, over the maximum
+_EXTREME_SNR_DB = 400.0
+# Changing one of these outdates an exported episode's nominal powers and tolerances.
+_RECALIBRATING = {"target_nats", "max_power_w", "noise_power", "mean_snr_db", "subcarriers", "tolerance_factor"}
+
+
+class RecordedWorld(World):
+    settings: TraceSettings
+
+    def __init__(self, trace: Trace, settings: TraceSettings) -> None:
+        self.trace, self.settings = trace, settings
+        users, _, count, _, _ = trace.frame_shape
+        settings.check_sizes(users, count)
+        self._cut_episodes()
+        gains = trace.mean_gains()
+        noise_power = settings.noise_power or 1.0
+        if settings.mean_snr_db is not None:
+            noise_power = gains.mean() / 10 ** (settings.mean_snr_db / 10)
+        self._scale = 1.0 / math.sqrt(noise_power)
+        self.mean_snr_db = 10 * np.log10(gains) - 10 * math.log10(noise_power)  # of each connection, at 1 W
+        if np.abs(self.mean_snr_db).max() > _EXTREME_SNR_DB:
+            raise InputError(f"{trace.name}: its SNR is {self.mean_snr_db[0]:.0f} dB; set noise_power or mean_snr_db")
+        self._calibrate()
+
+    def _cut_episodes(self) -> None:
+        self._first, stop = (round(fraction * len(self.trace)) for fraction in self.settings.episode_span)
+        available = stop - self._first
+        if available < 1:
+            raise InputError(f"episode_span = {self.settings.episode_span} holds none of the {len(self.trace)} frames")
+        self.episode_frames = self.settings.episode_frames or available
+        if self.episode_frames > available and len(self.trace) > 1:  # a single frame is a static channel
+            raise InputError(f"episode_frames = {self.episode_frames}: the trace has only {available} to play")
+        self.window_count = max(available - self.episode_frames + 1, 1)
+
+    def _calibrate(self) -> None:
+        trace, settings, (users, _, count, _, _) = self.trace, self.settings, self.trace.frame_shape
+        stride = math.ceil(len(trace) / min(_SAMPLED_FRAMES, max(trace.block_frames // min(users, 8), 1)))
+        sample = trace.read(slice(None, None, stride)) * self._scale
+        play = UniformPlay(sample, trace.rx_antennas, trace.tx_antennas, 1.0 + jammer_to_noise(settings, users))
+        max_w = np.array(settings.each("max_power_w", users, [float(count)]))
+        needed_w = max_w / DEFAULT_HEADROOM
+        if settings.nominal_power_w is not None:
+            needed_w = np.array(settings.each("nominal_power_w", users))
+        if settings.target_nats is None:
+            targets_nats = np.maximum(play.rates_and_levels(np.minimum(needed_w, max_w))[0], 1e-60)
+        else:
+            targets_nats = np.array(settings.each("target_nats", users))
+            if settings.nominal_power_w is None:
+                needed_w = play.needed_powers_w(targets_nats, max_w)
+        self.nominal_power_w = np.minimum(needed_w, max_w)
+        self._levels_w = play.rates_and_levels(self.nominal_power_w)[1]
+        self.connections = build_connections(settings, count, trace.rx_antennas, trace.tx_antennas, max_w, targets_nats)
+        if settings.nominal_power_w is None:
+            focal = settings.focal
+            self._warn_of_scale(self.mean_snr_db[focal] + 10 * math.log10(max_w[focal] / count), (needed_w / max_w)[focal])
+
+    def _warn_of_scale(self, snr_db: float, need: float) -> None:
+        hopeless = snr_db < _USUAL_SNR_DB[0] or need > _USUAL_NEED[1]
+        if hopeless or snr_db > _USUAL_SNR_DB[1] or need < _USUAL_NEED[0]:
+            message = f"{self.trace.name}: the mean SNR at full power is {snr_db:.0f} dB"
+            options = "noise_power or mean_snr_db"
+            if self.settings.target_nats is not None:
+                message += f" and the target needs {need:.2g} x max_power_w"
+                options += ", or change target_nats"
+            verdict = "hopeless" if hopeless else "trivial"
+            warnings.warn(f"{message}, which makes the problem {verdict}; set {options}", InputWarning, stacklevel=2)
+
+    def allocate(self, envs: int) -> None:
+        super().allocate(envs)
+        self.starts = [self._first] * envs
+        whole = len(self.trace) * self.trace.frame_bytes <= _CACHE_BYTES
+        shared_frames = max(_CACHE_BYTES // (envs * self.trace.frame_bytes), 1)
+        self._block_frames = min(self.trace.block_frames, len(self.trace) if whole else shared_frames)
+        self._most_blocks = len(self.trace) if whole else envs
+        self._blocks: dict[int, Array] = {}
+
+    def start(self, env: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        self.starts[env] = self._first + int(rng.integers(self.window_count))
+        return self.nominal_power_w, self._levels_w
+
+    def load(self, env: int, frame: int) -> None:
+        number, place = divmod((self.starts[env] + frame) % len(self.trace), self._block_frames)
+        block = self._blocks.pop(number, None)
+        if block is None:
+            block = self.trace.read(slice(number * self._block_frames, (number + 1) * self._block_frames))
+            block *= self._scale
+            if len(self._blocks) >= self._most_blocks:
+                del self._blocks[next(iter(self._blocks))]  # the least recently used
+        self._blocks[number] = block
+        self.links[env] = block[place]
+
+
+def trace_settings(source: Source, given: dict[str, Any]) -> TraceSettings:
+    """The given settings on top of those that the file itself carries."""
+    stored = exported_settings(source)
+    if _RECALIBRATING & given.keys():
+        stored |= {"nominal_power_w": None, "tolerance": None}
+    return TraceSettings(**(stored | given))
+
+
+def recorded_world(trace: Any, given: dict[str, Any]) -> RecordedWorld:
+    given = setting_names(given)
+    source = open_source(trace, TraceSettings(key=given.get("key")).key)
+    settings = trace_settings(source, given)
+    return RecordedWorld(Trace(source, settings), settings)

@@ -1,0 +1,1 @@
+"""Recorded channels: from a file as its author saved it to frames in one canonical order."""

@@ -1,0 +1,103 @@
+"""What each axis of an array means. An order is never guessed without saying so."""
+
+import re
+import warnings
+
+from mxl_gym.errors import InputError, InputWarning, suggest
+from mxl_gym.traces.sources import Source
+from mxl_gym.traces.variables import REAL, Variable, shape_text
+from mxl_gym.validation import canonical_name
+
+CANONICAL = ("time", "receiver", "transmitter", "subcarrier", "rx", "tx")
+DEFAULT = ("time", "subcarrier", "rx", "tx")
+PARTS = "complex"  # of length 2: the real and the imaginary part
+TOOLS = {
+    "sionna": ("batch", "receiver", "rx", "transmitter", "tx", "time", "subcarrier"),
+    "quadriga": ("rx", "tx", "subcarrier", "time"),
+    "matlab": ("subcarrier", "time", "rx", "tx"),
+    "deepmimo": ("receiver", "rx", "tx", "subcarrier", "time"),
+}
+_SYNONYMS = {
+    **{name: name for name in (*CANONICAL, "batch", PARTS)},
+    **dict.fromkeys(("frame", "packet", "t"), "time"),
+    **dict.fromkeys(("frequency", "k"), "subcarrier"),
+    **dict.fromkeys(("rx-antenna", "rx-ant"), "rx"),
+    **dict.fromkeys(("tx-antenna", "tx-ant"), "tx"),
+    **dict.fromkeys(("reim", "ri", "iq"), PARTS),
+    "user": "receiver",
+}
+_FEW_ANTENNAS = 8
+
+Axes = tuple[str | None, ...]  # None is an axis of length one that means nothing
+
+
+def _parse(text: str) -> tuple[str, ...]:
+    words = [canonical_name(word) for word in re.findall(r"[\w-]+", text)]
+    names: list[str] = []
+    for word in words:
+        if word not in TOOLS and word not in _SYNONYMS and word.removesuffix("s") not in _SYNONYMS:
+            raise InputError(f"axes: unknown name {word!r}; {suggest(word, [*CANONICAL, 'batch', PARTS, *TOOLS])}")
+        names += TOOLS.get(word) or [_SYNONYMS.get(word) or _SYNONYMS[word[:-1]]]
+    if repeated := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"axes names '{repeated}' twice")
+    return tuple(names)
+
+
+def _readings(shape: tuple[int, ...]) -> str:
+    """The known orders that fit the shape, with what each would mean."""
+    orders = {",".join(DEFAULT): DEFAULT, "time,tx,rx,subcarrier": ("time", "tx", "rx", "subcarrier"), **TOOLS}
+    found = []
+    for name, order in orders.items():
+        if len(order) == len(shape) or (name == "deepmimo" and len(shape) == 4):
+            n = {"time": 1} | dict(zip(order, shape, strict=False))
+            found.append(f"{name} ({n['time']} frames, {n['subcarrier']} subcarriers, {n['rx']}x{n['tx']})")
+    if found:
+        return f"settle it with axes: {'; '.join(found)}; or any other order"
+    return f"name them in order with axes, from {', '.join(CANONICAL)}, batch and {PARTS}"
+
+
+def _assumed(source: Source, key: str, variable: Variable) -> Axes:
+    shape, found = variable.shape, f"{key} is {shape_text(variable.shape)}"
+    axes: Axes = DEFAULT
+    if variable.kind == REAL and shape[-1:] == (2,):
+        if len(shape) == len(DEFAULT):
+            raise InputError(
+                f"{found} and real, so its last axis could be antennas or real and imaginary parts; "
+                f"settle it with axes: {','.join(DEFAULT)}, or three names and then {PARTS}"
+            )
+        shape, axes = shape[:-1], (*DEFAULT, PARTS)
+    if len(shape) != len(DEFAULT):
+        raise InputError(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}")
+    many_antennas = max(shape[2:]) > max(_FEW_ANTENNAS, min(shape[:2]))
+    if many_antennas and source.format != "array":
+        raise InputError(f"{found}, which can be read in more than one way; {_readings(shape)}")
+    if many_antennas or source.is_matlab:
+        message = f"{source.name}: {found}, taken as ({', '.join(DEFAULT)}); {_readings(shape)}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if variable.kind == REAL and PARTS not in axes:
+        message = f"{source.name}: {key} has no imaginary part; give axes to confirm that, or both parts in key"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return axes
+
+
+def resolve_axes(source: Source, key: str, variable: Variable, text: str | None) -> Axes:
+    """A name for each of the variable's axes. Those that it lacks have length one."""
+    if text is None:
+        return _assumed(source, key, variable)
+    names, shape, tool = _parse(text), variable.shape, canonical_name(text)
+    if tool == "deepmimo" and variable.kind == REAL and shape[4:] == (2,):
+        raise InputError(f"{key}'s last axis could be time or complex parts; name every axis in axes")
+    if variable.kind == REAL and PARTS not in names and shape[len(names) :] == (2,):
+        names += (PARTS,)
+    axes: Axes = names
+    if len(names) > len(shape):  # MATLAB drops trailing axes of length one, and DeepMIMO may have no time
+        dropped = source.is_matlab or tool in ("matlab", "quadriga") or (tool, len(shape)) == ("deepmimo", 4)
+        axes = names[: len(shape)] if dropped and PARTS not in names[len(shape) :] else ()
+    elif len(names) < len(shape) and sum(length > 1 for length in shape) == len(names):
+        remaining = iter(names)
+        axes = tuple(next(remaining) if length > 1 else None for length in shape)
+    if len(axes) != len(shape) or not shape:
+        raise InputError(f"axes gives {len(names)} names ({', '.join(names)}), but {key} is {shape_text(shape)}")
+    if PARTS in axes and (variable.kind != REAL or shape[axes.index(PARTS)] != 2):
+        raise InputError(f"axes: '{PARTS}' must be an axis of length 2 in a real array")
+    return axes

@@ -1,0 +1,99 @@
+"""How a trace is read, scaled and cut into episodes."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from mxl_gym.arrays import Array
+from mxl_gym.errors import InputError
+from mxl_gym.settings import Antennas, Frames, Positive, Settings
+from mxl_gym.validation import OneOrEach
+
+
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+
+def _parts(text: str) -> list[slice | int]:
+    parts = [[int(x) if x.strip() else None for x in part.split(":")] for part in text.split(",")]
+    if any(len(part) > 3 or part == [None] or part[2:] == [0] for part in parts):
+        raise ValueError(text)
+    return [slice(*part) if len(part) > 1 else int(part[0] or 0) for part in parts]
+
+
+def _selection(value: Any) -> str:
+    """Slices, ranges and lists in the text form that files and the command line use."""
+    if isinstance(value, slice | range):
+        value = ":".join("" if x is None else str(x) for x in (value.start, value.stop, value.step))
+    elif isinstance(value, list | tuple) and len(value) == 1 and isinstance(value[0], int):
+        value = f"{value[0]}:{value[0] + 1 or ''}"
+    text = str(_joined(value))
+    try:
+        parts = _parts(text)
+    except ValueError:
+        raise ValueError("must be like '0:100', '::4' or '1,5,8:12'") from None
+    if isinstance(parts[0], int) and len(parts) == 1:
+        raise ValueError(f"a bare number is unclear; write ':{text}' for that many, '{text}:{parts[0] + 1}' for that one")
+    return text
+
+
+def selected(name: str, text: str | None, length: int, most: int) -> Array:
+    """The indices that a selection picks out of `length`, if there are at most `most`."""
+    ranges = []
+    for part in _parts(text or ":"):
+        if isinstance(part, int) and not -length <= part < length:
+            raise InputError(f"{name} = '{text}': the trace has {length}, numbered from 0")
+        ranges.append(range(length)[part] if isinstance(part, slice) else range(part % length, part % length + 1))
+    count = sum(map(len, ranges))
+    if count == 0:
+        raise InputError(f"{name} = '{text}' selects none of the trace's {length}")
+    if count > most:
+        raise InputError(f"the trace has {count:,} {name} and the limit is {most:,}; check axes, or select {name}")
+    return np.concatenate([np.arange(r.start, r.stop, r.step) for r in ranges])
+
+
+_Selection = Annotated[str, BeforeValidator(_selection)]
+_Text = Annotated[str, BeforeValidator(_joined)]
+_Index = Annotated[int, Field(ge=0)]
+_Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+class TraceSettings(Settings):
+    """Frozen, validated settings of `MXLPowerControlTrace-v0`. Every field is a keyword of `gym.make`."""
+
+    key: _Text | None = Field(
+        default=None, description="the variable that holds the channel, or two for its real and imaginary parts"
+    )
+    axes: _Text | None = Field(
+        default=None, description="the axes' names in order, or sionna, quadriga, matlab or deepmimo"
+    )
+    frames: _Selection | None = Field(default=None, description="which frames to use, from 0")
+    subcarriers: _Selection | None = Field(default=None, description="which subcarriers to use, from 0")
+    connections: _Selection | None = Field(default=None, description="which connections to use, from 0")
+    batch: _Index | None = Field(default=None, description="which entry of a batch axis to use")
+    serving: tuple[_Index, ...] | None = Field(
+        default=None, description="each transmitter's receiver; unset, the one with the same number"
+    )
+    tx_antennas: OneOrEach[Antennas] | None = Field(default=None, description="use only this many tx antennas")
+    rx_antennas: OneOrEach[Antennas] | None = Field(default=None, description="use only this many rx antennas")
+    noise_power: Annotated[float, Field(ge=1e-100, le=1e100)] | None = Field(
+        default=None, description="noise on a subcarrier, in the units of |h|^2 x 1 W; unset: 1"
+    )
+    mean_snr_db: Annotated[float, Field(ge=-150, le=150)] | None = Field(
+        default=None, description="scale the trace so that mean |h|^2 x 1 W is this many dB over the noise"
+    )
+    nominal_power_w: OneOrEach[Positive] | None = Field(
+        default=None, description="in W; unset, the uniform power that meets the target on average"
+    )
+    episode_frames: Frames | None = Field(
+        default=None, description="play random windows of this many frames; unset, all frames"
+    )
+    episode_span: tuple[_Fraction, _Fraction] = Field(
+        default=(0.0, 1.0), description="the fractions of the frames between which episodes lie"
+    )
+
+    def _check(self) -> None:
+        super()._check()
+        if self.noise_power is not None and self.mean_snr_db is not None:
+            raise InputError("give noise_power or mean_snr_db, not both")

@@ -1,0 +1,146 @@
+"""A file or an array as named variables, and the choice of the channel among them."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_gym.errors import InputError, suggest
+from mxl_gym.stored import VERSION_KEY, check_version
+from mxl_gym.traces.numpy_files import npy_variables, npz_variables
+from mxl_gym.traces.variables import COMPLEX, REAL, InMemory, Pair, Variable, Variables, named_pairs, shape_text
+
+EXPORT_FORMAT_VERSION = 1
+EXPORT_SETTINGS_KEY = "mxl_gym_settings"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MOST_LISTED = 12
+
+
+class Source(NamedTuple):
+    name: str
+    format: str
+    variables: Variables
+
+    @property
+    def is_matlab(self) -> bool:
+        return self.format.startswith("MATLAB")
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Name the file in every error. Its parsers raise all sorts of things when it is damaged."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except Warning:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(f"{name}: damaged or truncated ({cause})") from error
+
+
+def _open_file(path: Path, key: str | None) -> tuple[str, Variables]:
+    """The content decides the format, not the name."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(4096 + len(_HDF5_SIGNATURE))
+    except OSError as error:
+        raise InputError(f"cannot read the file: {error.strerror}") from None
+    if head.startswith(b"\x93NUMPY"):
+        return "NumPy .npy", npy_variables(path)
+    if head.startswith(b"PK"):
+        return "NumPy .npz", npz_variables(path)
+    if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
+        from mxl_gym.traces.hdf5_files import hdf5_variables
+
+        matlab = head.startswith(b"MATLAB")
+        return "MATLAB v7.3" if matlab else "HDF5", hdf5_variables(path, matlab)
+    if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
+        from mxl_gym.traces.matlab_files import matlab_variables
+
+        return "MATLAB v5", matlab_variables(path, key)
+    if not head:
+        raise InputError("the file is empty")
+    if head.startswith(b"\x80"):
+        raise InputError("a pickle, which could run code and is never read; save the array with numpy.save")
+    raise InputError("not a NumPy (.npy, .npz), MATLAB (.mat) or HDF5 file")
+
+
+def open_source(trace: Any, key: str | None = None) -> Source:
+    """A path, an array, or a tuple of the real and the imaginary part."""
+    if isinstance(trace, str | os.PathLike):
+        with reading(str(trace)):
+            return Source(str(trace), *_open_file(Path(trace).expanduser().absolute(), key))
+    try:
+        if isinstance(trace, tuple) and len(trace) == 2:
+            variable: Variable = Pair(*(InMemory(np.asarray(part)) for part in trace))
+        else:
+            variable = InMemory(np.asarray(trace))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"trace must be a path or an array of numbers: {error}") from None
+    return Source("trace", "array", {"array": variable})
+
+
+def exported_settings(source: Source) -> dict[str, Any]:
+    """The settings that an exported episode carries; none for any other file."""
+    if EXPORT_SETTINGS_KEY not in source.variables:
+        return {}
+    with reading(source.name):
+        settings = json.loads(source.variables[EXPORT_SETTINGS_KEY].read(()).item())
+        check_version(settings.pop(VERSION_KEY, None), EXPORT_FORMAT_VERSION, "exported episode")
+    return settings
+
+
+def _listing(variables: Variables) -> str:
+    names = sorted(variables, key=lambda name: -np.prod(variables[name].shape, dtype=float))
+    items = [f"{name} ({shape_text(variables[name].shape)} {variables[name].kind})" for name in names]
+    more = f" and {len(items) - _MOST_LISTED} more" * (len(items) > _MOST_LISTED)
+    return (", ".join(items[:_MOST_LISTED]) or "nothing") + more
+
+
+def candidates(variables: Variables) -> Variables:
+    """What could be a channel: complex arrays of two or more axes, and real ones of three or more."""
+    pairs = named_pairs(variables)
+    paired = {name for key in pairs for name in key.split(",")}
+    found = {}
+    for name, variable in (variables | pairs).items():
+        rank = sum(length > 1 for length in variable.shape)
+        as_parts = variable.kind == REAL and rank >= 3 and variable.shape[-1] == 2 and name not in paired
+        if as_parts or (variable.kind == COMPLEX and (rank >= 2 or len(variable.shape) >= 3)):
+            found[name] = variable
+    return found or {name: v for name, v in variables.items() if v.kind == REAL and len(v.shape) >= 3}
+
+
+def _named(variables: Variables, key: str) -> Variable:
+    spellings = {name.replace("/", "."): name for name in variables}
+    name = key if key in variables else spellings.get(key.strip().strip("/").replace("/", "."))
+    if name is not None:
+        return variables[name]
+    if members := {name: v for name, v in variables.items() if name.replace("/", ".").startswith(f"{key}.")}:
+        raise InputError(f"{key!r} has several parts; give key as one of {_listing(members)}")
+    nearest = suggest(key, variables)
+    raise InputError(f"no variable is named {key!r}; " + (nearest if "?" in nearest else f"found {_listing(variables)}"))
+
+
+def choose_variable(source: Source, key: str | None) -> tuple[str, Variable]:
+    variables = source.variables
+    if key is None:
+        found = variables if len(variables) == 1 else candidates(variables)
+        if not found:
+            raise InputError(f"no variable looks like a channel; found {_listing(variables)}; name one with key")
+        if len(found) > 1:
+            raise InputError(f"several variables could be the channel: {_listing(found)}; choose one with key")
+        key = next(iter(found))
+    if key not in variables and key.count(",") == 1:
+        return key, Pair(*(_named(variables, part) for part in key.split(",")))
+    variable = _named(variables, key)
+    if variable.kind not in (COMPLEX, REAL):
+        raise InputError(f"{key} holds {variable.kind}; only arrays of numbers are read")
+    if 0 in variable.shape:
+        raise InputError(f"{key} is empty ({shape_text(variable.shape)})")
+    return key, variable
