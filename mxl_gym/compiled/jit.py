@@ -12,10 +12,13 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import event, types
+from numba.core.runtime import rtsys
 
+from mxl_gym.compiled.deferred import DeferredCompiler
 from mxl_gym.compiled.packs import PACK_TYPES
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": DeferredCompiler}
 
 
 @cache
@@ -86,8 +89,18 @@ class Kernel:
                     self._dispatcher.enable_caching()
                 finally:
                     numba.config.CACHE_DIR = previous
-            entry = self._entry = self._dispatcher.compile(signature)
+            entry = self._entry = self._load(signature) or self._dispatcher.compile(signature)
         return entry
+
+    def _load(self, signature: tuple[Any, ...]) -> Callable[..., Any] | None:
+        """The cached code. numba's own way first imports all it could ever compile: 40% of the start-up."""
+        context = self._dispatcher.targetctx
+        try:
+            rtsys.initialize(context)
+            self._loaded = self._dispatcher._cache._load_overload(signature, context)
+        except (AttributeError, TypeError, OSError):  # no cache, or a numba that has changed this private step
+            return None
+        return self._loaded and self._loaded.entry_point
 
 
 def kernel(function: Callable[..., Any]) -> Kernel:
@@ -102,14 +115,14 @@ def allocating_kernel(function: Callable[..., Any]) -> Kernel:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only compiled code calls."""
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, _nrt=False, **_HELPER_OPTIONS)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that is always inlined, so that constant sizes at the call unroll its loops."""
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return numba.njit(function, _nrt=False, forceinline=True, **_HELPER_OPTIONS)
 
 
 def allocating_helper(function: Callable[..., Any]) -> Any:
     """A helper of an allocating kernel."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, **_HELPER_OPTIONS)

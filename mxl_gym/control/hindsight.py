@@ -8,7 +8,6 @@ is convex, so its linearisation anywhere gives a lower bound.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from mxl_gym.arrays import Array
 from mxl_gym.control.hermitian import adjoint, from_coordinates, to_coordinates
@@ -80,6 +79,8 @@ def _solve_low_rank(blocks: Array, rows: Array, right: Array) -> Array:
     """Solve (blockdiag(blocks) + rows^T rows) x = right, in the smaller of its two dimensions."""
     count, side, _ = blocks.shape
     if count * side <= len(rows):
+        from scipy.linalg import cho_factor, cho_solve  # slow to import, and an environment never needs it
+
         matrix = rows.T @ rows
         index = np.arange(count)
         matrix.reshape(count, side, count, side)[index, :, index, :] += blocks
