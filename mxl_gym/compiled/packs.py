@@ -20,7 +20,7 @@ from mxl_gym.arrays import Array
 
 LANES = 8
 PACK = np.dtype([("real", np.float64, LANES), ("imag", np.float64, LANES)])
-NARROW_PACK = np.dtype([("real", np.float32, LANES), ("imag", np.float32, LANES)])  # widened on load
+NARROW_PACK = np.dtype([("real", np.int16, LANES), ("imag", np.int16, LANES)])  # widened on load
 
 Pack: TypeAlias = Any
 
@@ -82,13 +82,13 @@ class _PackModel(models.PrimitiveModel):
         super().__init__(manager, kind, _PAIR)
 
     def get_data_type(self) -> Any:
-        narrow = ir.LiteralStructType([ir.VectorType(ir.FloatType(), LANES)] * 2, packed=True)
+        narrow = ir.LiteralStructType([ir.VectorType(ir.IntType(16), LANES)] * 2, packed=True)
         return narrow if self.fe_type.narrow else _PAIR
 
     def from_data(self, builder: Any, value: Any) -> Any:
         if not self.fe_type.narrow:
             return value
-        return _join(builder, *(builder.fpext(builder.extract_value(value, i), _VECTOR) for i in (0, 1)))
+        return _join(builder, *(builder.sitofp(builder.extract_value(value, i), _VECTOR) for i in (0, 1)))
 
 
 def _split(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:

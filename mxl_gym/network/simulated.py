@@ -45,7 +45,7 @@ class SimulatedWorld(World):
 
     def bytes_per_env(self) -> int:
         users, count, n, m = self.shape
-        return 8 * users * fading.MAX_TAPS * (fading.SINUSOIDS * (users * n * m + 12) * 9 // 8 + 2 * count + 16)
+        return 8 * users * fading.MAX_TAPS * (fading.SINUSOIDS * (users * n * m + 16) * 5 // 8 + 2 * count + 16)
 
     def allocate(self, envs: int) -> None:
         self._prepare_drops()

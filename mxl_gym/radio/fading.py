@@ -32,7 +32,9 @@ MAX_TAPS = max(len(delays) for delays, _ in PROFILES.values())
 CORRELATIONS = {"low": (0.0, 0.0), "medium": (0.9, 0.3), "high": (0.9, 0.9)}
 
 # A random byte picks a phase: far cheaper than a sine, and no moment under the 256th can tell.
-_PHASES = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
+# Amplitudes are 16-bit fixed-point numbers, because reading them is what limits a large batch.
+_UNIT = 2048
+_PHASES = np.rint(_UNIT * np.exp(2j * np.pi * np.arange(256) / 256).view(float)).astype(np.int16).reshape(-1, 2)
 
 
 @lru_cache(maxsize=64)
@@ -93,18 +95,18 @@ def _start(
                 write(fading.phasors[env], s, user, tap, 1.0)
             for k in range(len(offsets_hz)):
                 lag = -2 * math.pi * offsets_hz[k] * taps[user, tap, 0]
-                write(fading.steering[env], k, user, tap, taps[user, tap, 1] * complex(math.cos(lag), math.sin(lag)))
+                write(fading.steering[env], k, user, tap, taps[user, tap, 1] / _UNIT * complex(math.cos(lag), math.sin(lag)))
     for index in range(len(out)):
         for part in range(LANES):
-            phase = _PHASES[picks[index * LANES + part]]
-            out[index, part], out[index, LANES + part] = phase.real, phase.imag
+            pick = picks[index * LANES + part]
+            out[index, part], out[index, LANES + part] = _PHASES[pick, 0], _PHASES[pick, 1]
 
 
 def start_fading(
     fading: Fading, env: int, taps: Array, doppler_cycles: Array, offsets_hz: Array, rng: np.random.Generator
 ) -> None:
     """Draw an episode. `doppler_cycles` is each transmitter's largest Doppler shift times the frame length."""
-    numbers = fading.amplitudes[env].reshape(-1, 1).view(np.float32)
+    numbers = fading.amplitudes[env].reshape(-1, 1).view(np.int16)
     angles = rng.random((len(taps), MAX_TAPS, SINUSOIDS))
     picks = rng.bit_generator.random_raw(len(numbers)).view(np.uint8)
     _start(fading, env, taps, doppler_cycles, offsets_hz, angles, picks, numbers)
@@ -118,7 +120,7 @@ def mix_antennas(fading: Fading, env: int, masts: Array, rx_roots: Array, tx_roo
         white = entries[..., : users * n * m].reshape(MAX_TAPS, SINUSOIDS, users, n, m)
         entries[..., : users * n * m] = (rx_roots @ white[:, :, masts] @ tx_root).reshape(MAX_TAPS, SINUSOIDS, -1)
         mixed = entries.reshape(MAX_TAPS, SINUSOIDS, -1, LANES).swapaxes(1, 2)
-        stored["real"], stored["imag"] = mixed.real, mixed.imag
+        stored["real"], stored["imag"] = np.rint([mixed.real, mixed.imag]).clip(-(2**15), 2**15 - 1)
 
 
 def tap_scratch(users: int, n: int, m: int) -> Array:
