@@ -103,6 +103,12 @@ class Settings(Validated):
                 "with feedback='channel' use estimation_error"
             )
 
+    @property
+    def disturbed(self) -> bool:
+        """Whether anything but the channels is random."""
+        random = {"gradient_noise", "estimation_error", "update_probability", "mean_off_frames", "target_swing"}
+        return bool(random & self.changed().keys())
+
     def each(self, name: str, connections: int, default: Any = None) -> list[Any]:
         """A field's value for every connection. Where it is unset, the `default` sequence repeats."""
         value = getattr(self, name)

@@ -1,0 +1,34 @@
+"""Whoever plays in mxl_gym: classical baselines, learned policies, and their evaluation."""
+
+from typing import TYPE_CHECKING, Any
+
+from mxl_agents.agent import Agent
+from mxl_agents.catalogue import AGENTS, make
+from mxl_agents.evaluation import evaluate, evaluate_game
+from mxl_agents.result import Result, difference, gap_closed
+from mxl_gym.errors import require_extra
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecMonitor
+
+__all__ = [
+    "AGENTS",
+    "Agent",
+    "Result",
+    "difference",
+    "evaluate",
+    "evaluate_game",
+    "gap_closed",
+    "make",
+    "make_vec_env",
+]
+
+
+def make_vec_env(num_envs: int = 128, **settings: Any) -> "VecMonitor":
+    """A monitored Stable-Baselines3 `VecEnv` on one batch. Takes `PowerControlVectorEnv`'s arguments."""
+    require_extra("stable_baselines3", "train")
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    from mxl_agents.sb3 import PowerControlVecEnv
+
+    return VecMonitor(PowerControlVecEnv(num_envs, **settings))

@@ -10,8 +10,12 @@ from functools import cache
 import numpy as np
 
 from mxl_gym.arrays import Array
-from mxl_gym.compiled.jit import helper
-from mxl_gym.compiled.packs import read, write
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import helper, kernel
+from mxl_gym.compiled.linalg import diagonalise, pack_matrices
+from mxl_gym.compiled.packs import LANES, read, write
+
+_MOST_JACOBI_ANTENNAS = 4  # LAPACK is quicker beyond
 
 
 @cache
@@ -36,9 +40,45 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().mT
 
 
+@kernel
+def _diagonalise_all(matrices: Array, values: Array, vectors: Array, blocks: Array, bases: Array) -> None:
+    m = matrices.shape[1]
+    for first in range(0, len(matrices), LANES):
+        pack_matrices(matrices[first : first + LANES], blocks)
+        diagonalise(blocks, bases, m)
+        for k in range(min(LANES, len(matrices) - first)):
+            for i in range(m):
+                value, rank = read(blocks, k, i, i).real, 0
+                for j in range(m):
+                    other = read(blocks, k, j, j).real
+                    rank += other < value or (other == value and j < i)
+                values[first + k, rank] = value
+                for j in range(m):
+                    vectors[first + k, j, rank] = read(bases, k, j, i)
+
+
+def spectrum(matrices: Array) -> tuple[Array, Array]:
+    """As `numpy.linalg.eigh`, and several times quicker on many small matrices."""
+    m = matrices.shape[-1]
+    if m > _MOST_JACOBI_ANTENNAS:
+        return np.linalg.eigh(matrices)
+    flat = np.array(matrices, complex, order="C").reshape(-1, m, m)
+    values, vectors = np.zeros((len(flat), m)), np.zeros_like(flat)
+    _diagonalise_all(flat, values, vectors, np.zeros((1, m, m), packs.PACK), np.zeros((1, m, m), packs.PACK))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right. NumPy calls BLAS once for each matrix, which is slow when they are tiny."""
+    if left.shape[-1] > 2:
+        return left @ right
+    result = left[..., :, :1] * right[..., :1, :]
+    return result if left.shape[-1] == 1 else result + left[..., :, 1:] * right[..., 1:, :]
+
+
 def from_spectrum(values: Array, vectors: Array) -> Array:
     """U diag(values) U^H."""
-    return (vectors * values[..., None, :]) @ adjoint(vectors)
+    return product(vectors * values[..., None, :], adjoint(vectors))
 
 
 def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mxl_gym.arrays import Array
-from mxl_gym.control.hermitian import adjoint, from_spectrum
+from mxl_gym.control.hermitian import adjoint, from_spectrum, product, spectrum
 from mxl_gym.control.utility import Objective
 
 _LEAST_GAIN = 1e-100
@@ -77,7 +77,7 @@ def mode_powers(gains: Array, objective: Objective, max_power_w: Any, caps_w: Ar
 
 def water_fill(gram: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Allocation:
     """The best covariance for Gram matrices H^H H of shape (..., K, M, M)."""
-    gains, vectors = np.linalg.eigh(gram)
+    gains, vectors = spectrum(gram)
     gains = np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0)  # the rest is rounding
     powers_w = mode_powers(gains, objective, max_power_w, caps_w)
     power_w, rate_nats = powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
@@ -86,4 +86,4 @@ def water_fill(gram: Array, objective: Objective, max_power_w: Any, caps_w: Arra
 
 def oracle(channel: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Allocation:
     """The best covariance for each frame of effective channels (..., K, N, M), known in advance."""
-    return water_fill(adjoint(channel) @ channel, objective, max_power_w, caps_w)
+    return water_fill(product(adjoint(channel), channel), objective, max_power_w, caps_w)

@@ -13,7 +13,7 @@ from mxl_gym.arrays import Array
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import compose, diagonalise, gram, scale_and_shift, unpack_matrices
 from mxl_gym.compiled.packs import read, write
-from mxl_gym.control.hermitian import from_coordinates, from_spectrum, write_coordinates
+from mxl_gym.control.hermitian import from_coordinates, from_spectrum, spectrum, write_coordinates
 from mxl_gym.control.utility import Objective
 from mxl_gym.errors import InputError
 from mxl_gym.network.state import BACKGROUND, Rules, State, Work
@@ -165,7 +165,7 @@ class Feedback:
     def modes(self) -> tuple[Array, Array]:
         """The Gram matrices' eigenvalues (..., K, M) in 1/W, ascending, and their eigenvectors."""
         c = self._connection
-        halved_logs, vectors = np.linalg.eigh(self._part("channel", "channel"))
+        halved_logs, vectors = spectrum(self._part("channel", "channel"))
         unit = _reference_gain.py_func(c.target_nats, self.nominal_power_w, c.subcarriers, c.rx_antennas, c.tx_antennas)
         unit, floor = (np.asarray(x)[..., None, None] for x in (unit, _GAIN_FLOOR / self.tolerance))
         return np.maximum(np.exp(2.0 * halved_logs) * unit - floor, 0.0), vectors

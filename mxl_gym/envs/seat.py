@@ -25,6 +25,7 @@ class Seat(Connection):
         """One observation, or a batch, in physical units."""
         return Feedback(self, observation)
 
-    def encode(self, covariance: Any, nominal_power_w: Any) -> Array:
-        """The actions that play covariances (..., K, M, M) in W. Refuses infeasible ones."""
-        return actions.encode(self, actions.checked_covariance(self, covariance), nominal_power_w)
+    def encode(self, covariance: Any, nominal_power_w: Any, check: bool = True) -> Array:
+        """The actions that play covariances (..., K, M, M) in W. `check` refuses infeasible ones."""
+        covariance = actions.checked_covariance(self, covariance) if check else covariance
+        return actions.encode(self, covariance, nominal_power_w)

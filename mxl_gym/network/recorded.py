@@ -52,6 +52,7 @@ class RecordedWorld(World):
         if self.episode_frames > available and len(self.trace) > 1:  # a single frame is a static channel
             raise InputError(f"episode_frames = {self.episode_frames}: the trace has only {available} to play")
         self.window_count = max(available - self.episode_frames + 1, 1)
+        self.repeats = self.window_count == 1 and not self.settings.disturbed
 
     def _calibrate(self) -> None:
         trace, settings, (users, _, count, _, _) = self.trace, self.settings, self.trace.frame_shape

@@ -85,6 +85,7 @@ class World(ABC):
     settings: Settings
     connections: list[Connection]
     episode_frames: int
+    repeats = False  # whether every episode is the same, whatever the seed
     fading: Fading
     links: Array  # (E, receiver, transmitter, K, N, M)
 

@@ -1,0 +1,66 @@
+"""Agents that aim straight at the rate target."""
+
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.agent import Agent, Memory, rows, spread, where
+from mxl_agents.baselines.flat_model import LEAST_POWER, log_sinr, power_history, reported_power_w
+from mxl_agents.baselines.gradient import zero_blocks
+from mxl_gym import Feedback, Seat
+from mxl_gym.arrays import Array
+from mxl_gym.control import Objective
+from mxl_gym.control.hermitian import from_spectrum, spectrum
+from mxl_gym.control.waterfilling import mode_powers
+
+
+class FoschiniMiljanic(Agent):
+    """Scales the total power by (target SINR / reported SINR)^step and spreads it evenly.
+
+    It aims at (1 + margin) times the target.
+    """
+
+    def __init__(self, seat: Seat, step: Any = 1.0, margin: Any = 0.0, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        self.step, self.margin = step, margin
+
+    def start(self, feedback: Feedback) -> Memory:
+        return {"log_power": np.log(feedback.nominal_power_w), **power_history(self.seat, feedback)}
+
+    def covariances(self, feedback: Feedback, memory: Memory) -> Array:
+        seat, log_power = self.seat, memory["log_power"]
+        shortfall = log_sinr(seat, (1 + self.margin) * feedback.target_nats) - log_sinr(seat, feedback.rate_nats)
+        needed = np.log(reported_power_w(feedback, memory)) + shortfall
+        log_power = log_power + feedback.fresh * self.step * (needed - log_power)
+        memory["log_power"] = log_power.clip(np.log(LEAST_POWER * feedback.nominal_power_w), np.log(seat.max_power_w))
+        return spread(seat, np.exp(memory["log_power"]))
+
+
+class WaterFilling(Agent):
+    """Water-fills on past channels for (1 + margin) times the target.
+
+    `smoothing` is the weight that the past keeps at each report; 0 uses the last frame alone. What is
+    averaged is log(I + q G), with q a mode's nominal power: averaging G itself would overstate the rate.
+    """
+
+    needs = "channel"
+
+    def __init__(self, seat: Seat, margin: Any = 0.0, smoothing: Any = 0.0, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        self.margin, self.smoothing = margin, smoothing
+
+    def start(self, feedback: Feedback) -> Memory:
+        return {"mean": zero_blocks(self.seat, feedback), "updates": np.zeros(len(feedback.frames))}
+
+    def covariances(self, feedback: Feedback, memory: Memory) -> Array:
+        seat, (gains, vectors) = self.seat, feedback.modes
+        share_w = feedback.nominal_power_w[:, None, None] / seat.dimensions
+        memory["updates"] = updates = memory["updates"] + feedback.fresh
+        weight = feedback.fresh * np.maximum(1 - self.smoothing, 1 / np.maximum(updates, 1))
+        newest = from_spectrum(np.log1p(share_w * gains), vectors)
+        memory["mean"] = memory["mean"] + rows(weight) * (newest - memory["mean"])
+        nats, vectors = spectrum(memory["mean"])
+        objective = Objective((1 + self.margin) * feedback.target_nats, feedback.tolerance, seat.utility)
+        powers_w = mode_powers(np.expm1(nats) / share_w, objective, seat.max_power_w, seat.caps_w)
+        covariances = from_spectrum(powers_w, vectors)
+        return covariances if updates.all() else where(updates > 0, covariances, spread(seat, feedback.nominal_power_w))

@@ -1,0 +1,36 @@
+"""What the rate alone says about the power, were all eigenmodes alike."""
+
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.agent import Memory, pushed
+from mxl_gym import Feedback, Seat
+from mxl_gym.arrays import Array
+
+LEAST_POWER = 1e-6  # of the nominal power, so that a closed loop can always climb back
+
+
+def _modes(seat: Seat) -> int:
+    return seat.subcarriers * min(seat.rx_antennas, seat.tx_antennas)
+
+
+def log_sinr(seat: Seat, rate_nats: Any) -> Array:
+    """The logarithm of the SINR that would give this rate on every mode."""
+    nats = np.maximum(rate_nats / _modes(seat), 1e-30)
+    return nats + np.log(-np.expm1(-nats))
+
+
+def elasticity_nats(seat: Seat, rate_nats: Any) -> Array:
+    """dR / d log P."""
+    return -_modes(seat) * np.expm1(-rate_nats / _modes(seat))
+
+
+def power_history(seat: Seat, feedback: Feedback) -> Memory:
+    return {"powers_w": np.repeat(feedback.nominal_power_w[:, None], seat.feedback_delay_frames + 1, axis=1)}
+
+
+def reported_power_w(feedback: Feedback, memory: Memory) -> Array:
+    """The power of the frame whose report is due now. Call it once a frame."""
+    memory["powers_w"] = pushed(memory["powers_w"], feedback.power_w)
+    return np.maximum(memory["powers_w"][:, -1], LEAST_POWER * feedback.nominal_power_w)

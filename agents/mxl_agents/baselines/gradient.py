@@ -1,0 +1,76 @@
+"""Agents that follow the reported gradient: the paper's MXL, and projected gradient descent."""
+
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.agent import Agent, Memory, rows, spread, where
+from mxl_gym import Feedback, Seat
+from mxl_gym.arrays import Array
+from mxl_gym.control import bound_minimising_eta, mxl_covariance, project_euclidean, warm_prior
+from mxl_gym.control.mxl import learning_rate
+
+
+def zero_blocks(seat: Seat, feedback: Feedback) -> Array:
+    return np.zeros((len(feedback.frames), seat.subcarriers, seat.tx_antennas, seat.tx_antennas), complex)
+
+
+class MXL(Agent):
+    """Matrix exponential learning as the paper's recursion states it, from its cold start near full power.
+
+    `eta` is a number, or "bound" for the one that minimises the corrected regret bound with V = 1.
+    """
+
+    needs = "gradient"
+
+    def __init__(self, seat: Seat, eta: Any = 1.5, exponent: Any = 0.5, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        self.eta = bound_minimising_eta(seat.dimensions) if isinstance(eta, str) else eta
+        self.exponent = exponent
+
+    def start(self, feedback: Feedback) -> Memory:
+        return {"sum": zero_blocks(self.seat, feedback), "updates": np.zeros(len(feedback.frames))}
+
+    def prior(self, feedback: Feedback) -> Any:
+        return 0.0
+
+    def score(self, feedback: Feedback, memory: Memory, gradient: Array) -> Array:
+        """Take in the fresh gradients, and return what goes inside the exponential."""
+        memory["sum"] = memory["sum"] - rows(feedback.fresh) * gradient
+        memory["updates"] = memory["updates"] + feedback.fresh
+        step = learning_rate(self.eta, memory["updates"], self.exponent)
+        return rows(step) * memory["sum"] + rows(self.prior(feedback)) * np.eye(self.seat.tx_antennas)
+
+    def covariances(self, feedback: Feedback, memory: Memory) -> Array:
+        return mxl_covariance(self.score(feedback, memory, feedback.gradient), self.seat.max_power_w, self.seat.caps_w)
+
+
+class WarmMXL(MXL):
+    """MXL with a fixed log-prior that starts it at the nominal power: the reference for every gain."""
+
+    def prior(self, feedback: Feedback) -> Any:
+        return warm_prior(feedback.nominal_power_w, self.seat.max_power_w, self.seat.dimensions)
+
+
+class GradientDescent(Agent):
+    """Projected online gradient descent from the nominal power.
+
+    The n-th step is step / n^exponent times a mode's share of the nominal power.
+    """
+
+    needs = "gradient"
+
+    def __init__(self, seat: Seat, step: Any = 0.3, exponent: Any = 0.5, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        self.step, self.exponent = step, exponent
+
+    def start(self, feedback: Feedback) -> Memory:
+        return {"covariance": spread(self.seat, feedback.nominal_power_w), "updates": np.zeros(len(feedback.frames))}
+
+    def covariances(self, feedback: Feedback, memory: Memory) -> Array:
+        seat = self.seat
+        memory["updates"] = memory["updates"] + feedback.fresh
+        step_w = learning_rate(self.step, memory["updates"], self.exponent) * feedback.nominal_power_w / seat.dimensions
+        moved = project_euclidean(memory["covariance"] - rows(step_w) * feedback.gradient, seat.max_power_w, seat.caps_w)
+        memory["covariance"] = where(feedback.fresh, moved, memory["covariance"])
+        return memory["covariance"]

@@ -1,0 +1,1 @@
+"""Learned policies as plain arrays. Playing them needs NumPy alone."""

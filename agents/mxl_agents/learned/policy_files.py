@@ -1,0 +1,79 @@
+"""A policy on disk: a .npz of plain arrays and one JSON description. Nothing in it is a pickle."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_agents.agent import Agent
+from mxl_agents.learned.agents import FlatAgent, LearnedAgent
+from mxl_agents.learned.network import LAYERS
+from mxl_gym import InputError, Seat
+from mxl_gym.arrays import Array
+from mxl_gym.stored import VERSION_KEY, atomic_file, check_version
+from mxl_gym.traces.numpy_files import npz_variables
+from mxl_gym.traces.sources import reading
+
+FORMAT_VERSION = 1
+SHIPPED = ("ppo", "sac", "learned")
+POLICY_FILE = "policy.npz"
+_DESCRIPTION = "description"
+_FITTED = ("subcarriers", "tx_antennas", "feedback", "projection")  # what a flat policy's spaces depend on
+
+
+def shipped_path(name: str) -> Path:
+    return Path(__file__).with_name("weights") / f"{name}.npz"
+
+
+def save_arrays(path: Path, description: dict[str, Any], arrays: dict[str, Array]) -> None:
+    members: dict[str, Any] = {_DESCRIPTION: json.dumps({VERSION_KEY: FORMAT_VERSION, **description}), **arrays}
+    with atomic_file(path) as file:
+        np.savez(file, **members)
+
+
+def load_arrays(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    with reading(path.name):
+        variables = npz_variables(path)
+        if _DESCRIPTION not in variables:
+            raise InputError(f"not a {what} that mxl-gym wrote")
+        arrays = {name: np.asarray(variable.read(())) for name, variable in variables.items()}
+        description = json.loads(arrays.pop(_DESCRIPTION).item())
+        check_version(description.pop(VERSION_KEY, None), FORMAT_VERSION, what)
+    return description, arrays
+
+
+def fitted_to(seat: Seat) -> dict[str, Any]:
+    return {name: getattr(seat, name) for name in _FITTED}
+
+
+class StoredPolicy(NamedTuple):
+    description: dict[str, Any]  # "kind" is "learned" or "flat"; "command" made it
+    arrays: dict[str, Array]
+
+    def agent(self, seat: Seat) -> Agent:
+        if self.description["kind"] == "learned":
+            return LearnedAgent(seat, self.arrays)
+        trained, found = self.description["fitted_to"], fitted_to(seat)
+        if differing := [name for name in _FITTED if trained[name] != found[name]]:
+            raise InputError(
+                f"trained with {', '.join(f'{name}={trained[name]!r}' for name in differing)}, but the "
+                f"environment has {', '.join(f'{name}={found[name]!r}' for name in differing)}"
+            )
+        return FlatAgent(seat, self.arrays, self.description["activation"], self.description["squashed"])
+
+
+def load_policy(path: Path) -> StoredPolicy:
+    """From a policy file, or the run folder that holds one."""
+    if path.is_dir():
+        path /= POLICY_FILE
+        if not path.exists():
+            raise InputError(f"holds no {POLICY_FILE}; it is not a run folder, or its training has not begun")
+    description, arrays = load_arrays(path, "policy")
+    needed = {
+        "learned": [f"{layer}_{part}" for layer in LAYERS for part in ("weight", "bias")],
+        "flat": ["observation_mean", "observation_std", "action_scale", "weight_0", "bias_0"],
+    }.get(description.get("kind", ""))
+    if needed is None or not set(needed) <= arrays.keys():
+        raise InputError(f"{path.name} is not a whole policy")
+    return StoredPolicy(description, arrays)

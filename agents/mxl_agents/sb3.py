@@ -1,0 +1,78 @@
+"""The Stable-Baselines3 face of the batched simulator."""
+
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from mxl_gym import PowerControlVectorEnv
+from mxl_gym.arrays import Array
+from mxl_gym.network.state import MEASURES
+
+_MATRICES = ("covariance", "effective_channel")
+_INFO_KEYS = (*MEASURES, *_MATRICES, "TimeLimit.truncated")
+
+
+class PowerControlVecEnv(VecEnv):
+    """Gives what a `DummyVecEnv` of `PowerControlEnv`s would, from one batch.
+
+    As there, environment i is seeded with seed + i, so runs with nearby seeds share episodes: space them
+    by at least `num_envs`.
+    """
+
+    def __init__(self, num_envs: int = 128, **settings: Any) -> None:
+        self.vector = vector = PowerControlVectorEnv(num_envs, autoreset_mode="disabled", **settings)
+        self.num_envs, self.world = vector.num_envs, vector.world
+        super().__init__(vector.num_envs, vector.single_observation_space, vector.single_action_space)
+        self.metadata = vector.metadata
+
+    def reset(self) -> Array:
+        observations, _ = self.vector.reset(seed=self._seeds)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def rewards(self, info: dict[str, Array]) -> Array:
+        """A subclass may shape these from the batch's true measures."""
+        return -info["loss"]
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, _, _, ended, info = self.vector.step(self._actions)
+        columns = [*(info[name].tolist() for name in MEASURES), *(info[name] for name in _MATRICES), ended.tolist()]
+        infos: list[dict[str, Any]] = list(map(dict, map(zip, repeat(_INFO_KEYS), zip(*columns, strict=True))))
+        if ended.any():
+            for env in np.flatnonzero(ended):
+                infos[env]["terminal_observation"] = observations[env]
+            observations, _ = self.vector.reset(options={"reset_mask": ended})
+        return observations, self.rewards(info).astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.vector.close()
+
+    def get_images(self) -> list[Array | None]:
+        return list(self.vector.render()) if self.render_mode == "rgb_array" else [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        single = {"observation_space": "single_observation_space", "action_space": "single_action_space"}
+        return [getattr(self.vector, single.get(attr_name, attr_name)) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if len(set(self._get_indices(indices))) != self.num_envs:
+            raise ValueError(f"the environments of a batch share their attributes; set {attr_name} for all")
+        setattr(self.vector, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        chosen = self._get_indices(indices)
+        if method_name == "encode":
+            return [self.vector.batch.encode(*args, **kwargs, env=env) for env in chosen]
+        if method_name == "decode":
+            return [self.vector.decode(*args, **kwargs) for _ in chosen]
+        raise AttributeError(f"an environment of a batch has the methods encode and decode, not {method_name}")
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

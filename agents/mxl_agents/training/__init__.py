@@ -1,0 +1,1 @@
+"""Training runs. Only `run` and `options` can be imported without torch."""

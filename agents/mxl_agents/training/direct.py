@@ -1,0 +1,128 @@
+"""Training `learned` through the gradient of the loss, which the simulator's truth gives exactly.
+
+Frames are played with the current policy and kept with their true channels. The policy's features hardly
+depend on its own actions, so old frames stay useful.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from mxl_agents.agent import Memory
+from mxl_agents.evaluation import batch_rows
+from mxl_agents.learned.agents import LearnedAgent
+from mxl_agents.learned.features import observe
+from mxl_agents.learned.network import forward, relative_powers
+from mxl_agents.learned.policy_files import StoredPolicy
+from mxl_agents.training.recipes import Recipe
+from mxl_agents.training.shared_policy import TORCH_OPS, Network
+from mxl_agents.training.trainer import episode_seeds, restore_torch_state, to_array, torch_state
+from mxl_gym.arrays import Array
+from mxl_gym.control import Objective, loss_and_gradient
+from mxl_gym.control.hermitian import product
+from mxl_gym.envs.batch import Batch
+from mxl_gym.network.world import World
+
+_ALL = slice(None)
+_MOST_FRAMES = 200  # of an episode in one turn
+_USUAL_MODES = 16  # larger networks get fewer environments and smaller batches
+
+
+class _Replay:
+    """A ring of frames that all have one shape."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity, self.added = capacity, 0
+        self._arrays: dict[str, Array] = {}
+
+    def add(self, frames: dict[str, Array]) -> None:
+        places = (self.added + np.arange(len(frames["link"]))) % self._capacity
+        for name, values in frames.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.empty((self._capacity, *values.shape[1:]), values.dtype)
+            self._arrays[name][places] = values
+        self.added += len(places)
+
+    def sample(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        places = rng.integers(min(self.added, self._capacity), size=count)
+        return {name: values[places] for name, values in self._arrays.items()}
+
+
+def _scaled_down(count: int, world: World) -> int:
+    modes = world.connections[world.settings.focal].dimensions
+    return max(round(count * min(_USUAL_MODES / modes, 1.0) ** 0.5), 1)
+
+
+class DirectTrainer:
+    def __init__(
+        self, worlds: Sequence[World], recipe: Recipe, total_steps: int, stream: np.random.SeedSequence, device: str, steps: int
+    ) -> None:
+        self._worlds, self._recipe, self._total_steps, self.steps = worlds, recipe, total_steps, steps
+        self._stream, self._rng = stream, np.random.default_rng(stream.spawn(1)[0])
+        self._device = torch.device(device)
+        self._network = Network().to(self._device)
+        self._optimiser = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
+        self._parts: Any = {"network": self._network, "optimiser": self._optimiser}
+        self._turn = 0
+        self._replays: dict[tuple[int, ...], tuple[World, _Replay]] = {}
+
+    def _collect(self, world: World) -> int:
+        """Play one batch of episodes into the replay of their shape."""
+        envs = min(_scaled_down(self._recipe.envs, world), batch_rows(world))
+        batch, frames = Batch(world, [world.settings.focal], envs), min(world.episode_frames, _MOST_FRAMES)
+        seat = batch.seats[0]
+        agent, shape = LearnedAgent(seat, self._network.arrays()), (seat.subcarriers, seat.rx_antennas, seat.tx_antennas)
+        if shape not in self._replays:
+            self._replays[shape] = world, _Replay(max(self._recipe.arguments["buffer_modes"] // seat.dimensions, envs))
+        batch.start(dict(enumerate(map(np.random.default_rng, episode_seeds(self._stream.spawn(1)[0], envs)))))
+        memory: Memory = {}
+        for _ in range(frames):
+            feedback = seat.decode(batch.observations(_ALL))
+            memory = agent.recall(feedback, memory)
+            view = observe(seat, feedback, memory)
+            actions = agent.action_for(feedback, view, *forward(agent.weights, view.modes, view.link))
+            batch.network.actions[:, 0, : actions.shape[1]] = actions
+            batch.play(batch.everyone)
+            info = batch.info(_ALL)
+            truth = {name: info[name] for name in ("target_nats", "tolerance", "nominal_power_w")}
+            channel = product(info["effective_channel"], view.vectors).astype(np.complex64)
+            self._replays[shape][1].add({"modes": view.modes.astype(np.float16), "link": view.link, "channel": channel, **truth})
+        return envs * frames
+
+    def _update(self) -> None:
+        replays = list(self._replays.values())
+        sizes = np.array([replay.added / _scaled_down(1000, world) for world, replay in replays])
+        world, replay = replays[self._rng.choice(len(replays), p=sizes / sizes.sum())]
+        frames = replay.sample(_scaled_down(self._recipe.arguments["batch_size"], world), self._rng)
+        modes, link = (torch.as_tensor(frames[name]).to(self._device, torch.float32) for name in ("modes", "link"))
+        powers = relative_powers(*self._network(modes, link), modes, TORCH_OPS)
+        powers_w = to_array(powers) * frames["nominal_power_w"][:, None, None]
+        objective = Objective(frames["target_nats"], frames["tolerance"], world.connections[world.settings.focal].utility)
+        gradient = loss_and_gradient(frames["channel"], powers_w[..., None] * np.eye(powers_w.shape[-1]), objective)[1]
+        self._optimiser.zero_grad()
+        powers.backward(torch.tensor(np.einsum("bkii->bki", gradient).real / len(powers)).to(powers))
+        torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
+        self._optimiser.step()
+
+    def advance(self, until_steps: int, progress: Callable[[int], None]) -> None:
+        arguments = self._recipe.arguments
+        while self.steps < until_steps:
+            world = self._worlds[self._turn % len(self._worlds)]
+            played = self._collect(world)
+            self._optimiser.param_groups[0]["lr"] = self._recipe.learning_rate * (1 - self.steps / self._total_steps)
+            for _ in range(max(played * arguments["reuse"] // _scaled_down(arguments["batch_size"], world), 1)):
+                self._update()
+            self._turn, self.steps = self._turn + 1, self.steps + played
+            progress(self.steps)
+
+    def policy(self) -> StoredPolicy:
+        return StoredPolicy({"kind": "learned"}, self._network.arrays())
+
+    def state(self) -> dict[str, Array]:
+        return torch_state(self._parts) | {"turn": np.array(self._turn)}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        restore_torch_state(self._parts, arrays)
+        self._turn = int(arrays["turn"])

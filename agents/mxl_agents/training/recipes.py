@@ -1,0 +1,87 @@
+"""The tuned settings of each algorithm, all in one place. They were chosen on validation seeds.
+
+An action hardly affects later frames, so the problem is almost a bandit: gamma is 0 throughout.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Recipe:
+    steps: int  # environment steps, unless the user gives a number
+    learning_rate: float  # at the start; it falls linearly to 0
+    envs: int = 128
+    level_scale: float = 0.5  # the policy's [-1, 1] covers this much of the action's power coordinate
+    block_scale: float = 0.5  # and this much of the others
+    reward_scale: float = 10.0  # the reward is -reward_scale x (loss - oracle loss) / nominal power
+    arguments: dict[str, Any] = field(default_factory=dict)  # of the Stable-Baselines3 class
+
+
+_OFF_POLICY = {"buffer_size": 200_000, "batch_size": 256, "train_freq": 1, "gradient_steps": 4}
+
+RECIPES = {
+    "ppo": Recipe(
+        steps=1_000_000,
+        learning_rate=1e-3,
+        arguments={
+            "n_steps": 32,
+            "batch_size": 1024,
+            "n_epochs": 4,
+            "policy_kwargs": {"net_arch": {"pi": [128, 128], "vf": [64, 64]}, "log_std_init": -1.5},
+        },
+    ),
+    "sac": Recipe(
+        steps=400_000,
+        learning_rate=1e-3,
+        arguments={**_OFF_POLICY, "ent_coef": 0.005, "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1}},
+    ),
+    "td3": Recipe(
+        steps=400_000,
+        learning_rate=1e-3,
+        arguments={**_OFF_POLICY, "noise": 0.2, "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1}},
+    ),
+    # PPO on the network of `learned`.
+    "ppo-learned": Recipe(
+        steps=300_000,
+        learning_rate=1e-3,
+        arguments={"n_steps": 32, "batch_size": 512, "n_epochs": 3, "policy_kwargs": {"log_std_init": -3.0}},
+    ),
+    # The network of `learned`, trained through the gradient of the loss. Each sample is used `reuse` times.
+    "learned": Recipe(
+        steps=300_000,
+        learning_rate=2e-3,
+        envs=64,
+        arguments={"batch_size": 256, "reuse": 3, "buffer_modes": 6_000_000},
+    ),
+}
+
+# With `--varied`, episodes take turns among these changes to the scenario.
+VARIATIONS: list[dict[str, Any]] = [
+    {},
+    {"focal": 2},
+    {"focal": 3},
+    {"subcarriers": 32},
+    {"focal": 1},
+    {"speed_kmh": 0.0},
+    {},
+    {"estimation_error": 0.3},
+    {"speed_kmh": (6.0, 2.0, 30.0, 130.0), "profile": "eva"},
+    {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16, "correlation": "medium"},
+    {"feedback_delay_frames": 4},
+    {"tolerance_factor": 10.0},
+    {},
+    {"update_probability": 0.5},
+    {"jammer_to_noise_db": 10.0},
+    {"focal": 2, "speed_kmh": (2.0, 2.0, 14.0, 130.0)},
+    {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
+    {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8},
+    {},
+    {"target_swing": 0.3},
+    {"mean_off_frames": 25.0},
+    {"focal": 3, "subcarriers": 32, "correlation": "high"},
+    {"tolerance_factor": 0.7},
+    {"speed_kmh": (0.5, 0.0, 3.0, 60.0), "profile": "etu", "subcarriers": 32},
+    {"rx_antennas": 2, "tx_antennas": 4},
+    {"focal": 3, "speed_kmh": (2.0, 2.0, 30.0, 70.0), "tolerance_factor": 5.0},
+]

@@ -1,0 +1,132 @@
+"""Training with Stable-Baselines3's PPO, SAC or TD3 on the batched environment."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from mxl_agents.learned.agents import OBSERVATION_CLIP
+from mxl_agents.learned.policy_files import StoredPolicy, fitted_to
+from mxl_agents.sb3 import PowerControlVecEnv
+from mxl_agents.training.recipes import Recipe
+from mxl_agents.training.shared_policy import LearnedPolicy, WithMemory
+from mxl_agents.training.trainer import episode_seeds, restore_torch_state, to_array, torch_state
+from mxl_gym.arrays import Array
+from mxl_gym.control import Objective, oracle
+
+_ALGORITHMS = {"ppo": PPO, "ppo-learned": PPO, "sac": SAC, "td3": TD3}
+_LEAST_VARIANCE = 1e-2  # so that an entry that was constant in training cannot blow up later
+_WARM_UP_FRAMES = 20
+_STATISTICS = ("mean", "var", "count")
+
+
+class _TrainingEnv(PowerControlVecEnv):
+    """The oracle's loss does not depend on the action, so subtracting it only removes noise."""
+
+    def __init__(self, recipe: Recipe, stream: np.random.SeedSequence, scaled: bool, settings: dict[str, Any]) -> None:
+        super().__init__(recipe.envs, **settings)
+        self._seeds = list(episode_seeds(stream, self.num_envs))
+        self._reward_scale = recipe.reward_scale
+        self.action_scale = np.ones(self.vector.batch.action_sizes[0], np.float32)
+        if scaled and self.vector.seat.projection == "scaled":
+            self.action_scale[0], self.action_scale[1:] = recipe.level_scale, recipe.block_scale
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        return self._seeds
+
+    def step_async(self, actions: Array) -> None:
+        super().step_async(actions * self.action_scale)
+
+    def rewards(self, info: dict[str, Array]) -> Array:
+        seat = self.vector.seat
+        objective = Objective(info["target_nats"], info["tolerance"], seat.utility)
+        least = oracle(info["effective_channel"], objective, seat.max_power_w, seat.caps_w).loss
+        return self._reward_scale * (least - info["loss"]) / info["nominal_power_w"]
+
+
+class ReinforcementTrainer:
+    def __init__(
+        self,
+        algorithm: str,
+        settings: dict[str, Any],
+        recipe: Recipe,
+        total_steps: int,
+        stream: np.random.SeedSequence,
+        device: str,
+        steps: int,
+    ) -> None:
+        self._shared = algorithm == "ppo-learned"
+        self._env = _TrainingEnv(recipe, stream.spawn(1)[0], not self._shared, settings)
+        self._normaliser = VecNormalize(self._env, norm_reward=False, clip_obs=OBSERVATION_CLIP, epsilon=_LEAST_VARIANCE)
+        env: VecEnv = WithMemory(self._env) if self._shared else self._normaliser
+        arguments = copy.deepcopy(recipe.arguments)
+        if "noise" in arguments:
+            sigma = np.full(len(self._env.action_scale), arguments.pop("noise"))
+            arguments["action_noise"] = NormalActionNoise(np.zeros_like(sigma), sigma)
+        if "buffer_size" in arguments:
+            arguments["learning_starts"] = 0 if steps else _WARM_UP_FRAMES * recipe.envs
+        self.steps = steps
+        self.model: Any = _ALGORITHMS[algorithm](
+            LearnedPolicy if self._shared else "MlpPolicy",  # type: ignore[arg-type]
+            env,
+            learning_rate=lambda _: recipe.learning_rate * max(1 - self.steps / total_steps, 0.01),
+            gamma=0.0,
+            seed=int(stream.generate_state(1)[0]),
+            device=device,
+            **arguments,
+        )
+        self.model.num_timesteps = steps
+        self.model.set_logger(Logger(None, []))
+        policy = self.model.policy
+        owners = {"policy": policy} if isinstance(self.model, PPO) else {"actor": policy.actor, "critic": policy.critic}
+        self._parts = {"weights": policy} | {name: owner.optimizer for name, owner in owners.items()}
+
+    def advance(self, until_steps: int, progress: Callable[[int], None]) -> None:
+        def on_step(*_: Any) -> bool:
+            self.steps = self.model.num_timesteps
+            progress(self.steps)
+            return True
+
+        self.model.learn(until_steps - self.steps, on_step, log_interval=None, reset_num_timesteps=False)
+
+    def losses(self) -> dict[str, float]:
+        """What Stable-Baselines3 logged in its last update."""
+        return dict(self.model.logger.name_to_value)
+
+    def policy(self) -> StoredPolicy:
+        policy = self.model.policy
+        if self._shared:
+            return StoredPolicy({"kind": "learned"}, policy.network.arrays())
+        if isinstance(self.model, PPO):
+            modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+        else:
+            modules = [*policy.actor.latent_pi, policy.actor.mu] if isinstance(self.model, SAC) else [*policy.actor.mu]
+        statistics: Any = self._normaliser.obs_rms
+        arrays = {
+            "observation_mean": statistics.mean.copy(),
+            "observation_std": np.sqrt(statistics.var + _LEAST_VARIANCE),
+            "action_scale": self._env.action_scale,
+        }
+        for index, layer in enumerate(module for module in modules if isinstance(module, torch.nn.Linear)):
+            arrays |= {f"weight_{index}": to_array(layer.weight.T), f"bias_{index}": to_array(layer.bias)}
+        description = {
+            "kind": "flat",
+            "activation": policy.activation_fn.__name__.lower(),
+            "squashed": not isinstance(self.model, PPO),
+            "fitted_to": fitted_to(self._env.vector.seat),
+        }
+        return StoredPolicy(description, arrays)
+
+    def state(self) -> dict[str, Array]:
+        return torch_state(self._parts) | {name: np.array(getattr(self._normaliser.obs_rms, name)) for name in _STATISTICS}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        restore_torch_state(self._parts, arrays)
+        for name in _STATISTICS:
+            setattr(self._normaliser.obs_rms, name, arrays[name])

@@ -1,0 +1,113 @@
+"""The network of `learned` in torch, and as a Stable-Baselines3 policy.
+
+    model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env()), gamma=0)
+    agent = LearnedAgent(seat, model.policy.network.arrays())
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from mxl_agents.agent import Memory
+from mxl_agents.learned.agents import LearnedAgent
+from mxl_agents.learned.features import LINK_FEATURES, MODE_FEATURES, View, observe
+from mxl_agents.learned.network import forward, initial_weights
+from mxl_agents.training.trainer import to_array
+from mxl_gym.arrays import Array
+
+TORCH_OPS = SimpleNamespace(exp=torch.exp, minimum=torch.minimum, tanh=torch.tanh, silu=torch.nn.functional.silu)
+_ACTION_LIMIT = 200.0
+_CRITIC_WIDTH = 64
+
+
+class Network(torch.nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        weights = initial_weights(np.random.default_rng(int(torch.randint(2**62, ()))))
+        self.weights = torch.nn.ParameterDict({name: torch.tensor(value) for name, value in weights.items()})
+
+    def forward(self, modes: torch.Tensor, link: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return forward(dict(self.weights.items()), modes, link, TORCH_OPS)
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: to_array(value) for name, value in self.weights.items()}
+
+
+def _flat(view: View) -> Array:
+    return np.concatenate([view.link, view.modes.reshape(len(view.link), -1)], axis=1)
+
+
+class WithMemory(VecEnvWrapper):
+    """Observations become the features of `learned`; actions, a log power and a share for each eigenmode."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        self._agent = LearnedAgent(venv.get_attr("seat", 0)[0], {})
+        modes = self._agent.seat.dimensions
+        observations = Box(-np.inf, np.inf, (LINK_FEATURES + modes * MODE_FEATURES,), np.float32)
+        super().__init__(venv, observations, Box(-_ACTION_LIMIT, _ACTION_LIMIT, (1 + modes,), np.float32))
+        self._memory: Memory = {}
+
+    def _observe(self, observations: Any) -> Array:
+        self._feedback = self._agent.seat.decode(observations)
+        self._memory = self._agent.recall(self._feedback, self._memory)
+        self._view = observe(self._agent.seat, self._feedback, self._memory)
+        return _flat(self._view)
+
+    def reset(self) -> Array:
+        return self._observe(self.venv.reset())
+
+    def step_async(self, actions: Array) -> None:
+        level, shares = actions[:, 0].clip(-20.0, 20.0), actions[:, 1:].reshape(self._view.modes.shape[:-1])
+        self.venv.step_async(self._agent.action_for(self._feedback, self._view, level, shares.clip(0.0)))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if len(rows := np.flatnonzero(ended)):
+            seat, memory = self._agent.seat, {name: value[rows] for name, value in self._memory.items()}
+            last = observe(seat, seat.decode([infos[row]["terminal_observation"] for row in rows]), memory)
+            for row, features in zip(rows, _flat(last), strict=True):
+                infos[row]["terminal_observation"] = features
+        return self._observe(observations), rewards, ended, infos
+
+
+class _Extractor(torch.nn.Module):
+    def __init__(self, actions: int) -> None:
+        super().__init__()
+        self.latent_dim_pi, self.latent_dim_vf = actions, _CRITIC_WIDTH
+        self.network = Network()
+        self.critic = torch.nn.Sequential(torch.nn.Linear(LINK_FEATURES, _CRITIC_WIDTH), torch.nn.Tanh())
+
+    def forward_actor(self, features: torch.Tensor) -> torch.Tensor:
+        modes = features[:, LINK_FEATURES:].reshape(len(features), -1, 1, MODE_FEATURES)
+        level, shares = self.network(modes, features[:, :LINK_FEATURES])
+        return torch.column_stack([level, shares[..., 0]])
+
+    def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
+        return self.critic(features[:, :LINK_FEATURES])
+
+    def forward(self, features: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.forward_actor(features), self.forward_critic(features)
+
+
+class LearnedPolicy(ActorCriticPolicy):
+    """For PPO or A2C on a `WithMemory` environment. The network's outputs are the mean action."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **{"log_std_init": -3.0, **kwargs, "ortho_init": False})
+
+    def _build_mlp_extractor(self) -> None:
+        self.mlp_extractor = _Extractor(self.action_space.shape[0])  # type: ignore[assignment,index]
+
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
+        self.action_net = torch.nn.Identity()
+
+    @property
+    def network(self) -> Network:
+        return self.mlp_extractor.network  # type: ignore[return-value]

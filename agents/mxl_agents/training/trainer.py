@@ -1,0 +1,56 @@
+"""What a run needs from an algorithm, and torch's state as plain arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from mxl_agents.learned.policy_files import StoredPolicy
+from mxl_gym.arrays import Array
+
+Parts = Mapping[str, torch.nn.Module | torch.optim.Optimizer]
+
+
+class Trainer(Protocol):
+    steps: int
+
+    def advance(self, until_steps: int, progress: Callable[[int], None]) -> None: ...
+
+    def policy(self) -> StoredPolicy: ...
+
+    def state(self) -> dict[str, Array]: ...
+
+    def restore(self, arrays: dict[str, Array]) -> None: ...
+
+
+def to_array(tensor: torch.Tensor) -> Array:
+    return tensor.detach().cpu().numpy().copy()
+
+
+def torch_state(parts: Parts) -> dict[str, Array]:
+    arrays = {}
+    for name, part in parts.items():
+        state = part.state_dict()
+        if isinstance(part, torch.optim.Optimizer):
+            state = {f"{index}/{key}": value for index, kept in state["state"].items() for key, value in kept.items()}
+        arrays |= {f"{name}/{key}": to_array(value) for key, value in state.items()}
+    return arrays
+
+
+def restore_torch_state(parts: Parts, arrays: Mapping[str, Array]) -> None:
+    for name, part in parts.items():
+        own = {key.removeprefix(f"{name}/"): torch.tensor(np.array(value)) for key, value in arrays.items() if key.startswith(f"{name}/")}
+        if isinstance(part, torch.optim.Optimizer):
+            state = part.state_dict() | {"state": {}}
+            for key, value in own.items():
+                index, _, field = key.partition("/")
+                state["state"].setdefault(int(index), {})[field] = value
+            part.load_state_dict(state)
+        else:
+            part.load_state_dict(own)
+
+
+def episode_seeds(stream: np.random.SeedSequence, count: int) -> list[int]:
+    """Seeds of training episodes: at least 2^62, so never a test or validation seed."""
+    return np.random.default_rng(stream).integers(2**62, 2**63, count).tolist()
