@@ -32,7 +32,9 @@ PRESETS: dict[str, Preset] = {
         "19 connections, 64 subcarriers, 4x4",
         {"connections": 19, "subcarriers": 64, "tx_antennas": 4, "rx_antennas": 4},
     ),
-    "paper-static": Preset("The paper's first experiment: static, all start cold", {**_PAPER, "speed_kmh": 0.0}),
+    "paper-static": Preset(
+        "The paper's first experiment: static, all start cold", {**_PAPER, "speed_kmh": 0.0}
+    ),
     "paper-noisy": Preset(
         "The paper's second experiment: static, with noisy gradients",
         {**_PAPER, **_NOISY, "speed_kmh": 0.0, "gradient_noise": (0.5, 1.0, 0.5, 1.0)},

@@ -26,8 +26,12 @@ _Decibels = Annotated[float, Field(ge=0, le=200)]
 class Scenario(Settings):
     """Frozen, validated settings of `MXLPowerControl-v0`. Every field is a keyword of `gym.make` too."""
 
-    connections: int = Field(default=4, ge=1, le=MAX_CONNECTIONS, description="uplinks that share the subcarriers")
-    subcarriers: int = Field(default=8, ge=1, le=MAX_SUBCARRIERS, description="K, drawn at random from the band")
+    connections: int = Field(
+        default=4, ge=1, le=MAX_CONNECTIONS, description="uplinks that share the subcarriers"
+    )
+    subcarriers: int = Field(
+        default=8, ge=1, le=MAX_SUBCARRIERS, description="K, drawn at random from the band"
+    )
     tx_antennas: OneOrEach[Antennas] = Field(default=2, description="M, antennas of the handset")
     rx_antennas: OneOrEach[Antennas] = Field(default=2, description="N, antennas of the base station")
     episode_frames: Frames = Field(default=200, description="frames in an episode")
@@ -52,8 +56,12 @@ class Scenario(Settings):
     mast_height_m: float = Field(default=32.0, ge=1, le=500, description="base station antenna height in m")
     handset_height_m: float = Field(default=1.5, ge=0.1, le=20, description="handset antenna height in m")
     shadowing_db: float = Field(default=8.9, ge=0, le=30, description="standard deviation of shadowing in dB")
-    antenna_gain_db: float = Field(default=0.0, ge=-150, le=150, description="gain added to every link, in dB")
-    noise_density_dbm_hz: float = Field(default=-174.0, ge=-330, le=-20, description="thermal noise in dBm/Hz")
+    antenna_gain_db: float = Field(
+        default=0.0, ge=-150, le=150, description="gain added to every link, in dB"
+    )
+    noise_density_dbm_hz: float = Field(
+        default=-174.0, ge=-330, le=-20, description="thermal noise in dBm/Hz"
+    )
     noise_figure_db: float = Field(default=7.0, ge=0, le=150, description="receiver noise figure in dB")
     admission: bool = Field(default=True, description="keep only drops whose nominal powers fit headroom_db")
     headroom_db: tuple[_Decibels, _Decibels] = Field(
@@ -72,11 +80,17 @@ class Scenario(Settings):
         if self.headroom_db[0] >= self.headroom_db[1]:
             raise InputError(f"headroom_db = {self.headroom_db}: give the smaller number of dB first")
         if self.subcarriers > self.band_size:
-            raise InputError(f"subcarriers = {self.subcarriers} is more than band_subcarriers = {self.band_size}")
+            raise InputError(
+                f"subcarriers = {self.subcarriers} is more than band_subcarriers = {self.band_size}"
+            )
         if self.positions_m is None and self.connections > self.cell_count:
-            raise InputError(f"cells = {self.cells} is too few: each of {self.connections} connections needs one")
+            raise InputError(
+                f"cells = {self.cells} is too few: each of {self.connections} connections needs one"
+            )
         if self.positions_m is not None and len(self.positions_m) != self.connections:
-            raise InputError(f"positions_m has {len(self.positions_m)} points for {self.connections} connections")
+            raise InputError(
+                f"positions_m has {len(self.positions_m)} points for {self.connections} connections"
+            )
 
     @property
     def band_size(self) -> int:

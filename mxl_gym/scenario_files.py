@@ -29,7 +29,9 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
     if isinstance(scenario, Mapping):
         return Scenario(**{**_fields(scenario), **changes})
     if not isinstance(scenario, str | os.PathLike):
-        raise InputError(f"scenario must be a name, a path, a dict or a Scenario, not {type(scenario).__name__}")
+        raise InputError(
+            f"scenario must be a name, a path, a dict or a Scenario, not {type(scenario).__name__}"
+        )
     if canonical_name(scenario) in PRESETS:
         return load_scenario({"preset": scenario}, **changes)
     path = Path(scenario)

@@ -54,7 +54,9 @@ class Settings(Validated):
         default=None,
         description="spectral mask in W: one cap, one for each subcarrier, or such a list for each connection",
     )
-    subcarrier_spacing_hz: float = Field(default=10_937.5, ge=500, le=1e8, description="subcarrier spacing in Hz")
+    subcarrier_spacing_hz: float = Field(
+        default=10_937.5, ge=500, le=1e8, description="subcarrier spacing in Hz"
+    )
     projection: Name[Literal["scaled", "euclidean", "exponential"]] = Field(
         default="scaled", description="how an action becomes a covariance: scaled, euclidean or exponential"
     )
@@ -74,17 +76,24 @@ class Settings(Validated):
         default=0, description="extra frames before a frame's report arrives"
     )
     update_probability: OneOrEach[Annotated[float, Field(gt=0, le=1)]] = Field(
-        default=1.0, description="probability that a frame's report arrives; under 1, users update out of step"
+        default=1.0,
+        description="probability that a frame's report arrives; under 1, users update out of step",
     )
     background: Name[Literal["mxl-warm", "mxl"]] = Field(
-        default="mxl-warm", description="how the other connections start: mxl-warm (nominal power) or mxl (cold)"
+        default="mxl-warm",
+        description="how the other connections start: mxl-warm (nominal power) or mxl (cold)",
     )
-    background_eta: float = Field(default=0.5, ge=0, le=1e6, description="the other connections' MXL step, eta")
+    background_eta: float = Field(
+        default=0.5, ge=0, le=1e6, description="the other connections' MXL step, eta"
+    )
     background_exponent: float = Field(
         default=0.5, ge=0, le=1, description="their learning rate is eta / n^exponent"
     )
     jammer_to_noise_db: float | None = Field(
-        default=None, ge=-60, le=100, description="a reactive jammer's power over the focal receiver's noise, in dB"
+        default=None,
+        ge=-60,
+        le=100,
+        description="a reactive jammer's power over the focal receiver's noise, in dB",
     )
     mean_off_frames: Annotated[float, Field(ge=1)] | None = Field(
         default=None, description="mean absence of the other connections in frames; unset, they never leave"
@@ -93,7 +102,9 @@ class Settings(Validated):
     target_swing: float = Field(
         default=0.0, ge=0, lt=1, description="targets jump within this fraction above and below target_nats"
     )
-    target_hold_frames: float = Field(default=40.0, ge=1, description="mean frames between two jumps of a target")
+    target_hold_frames: float = Field(
+        default=40.0, ge=1, description="mean frames between two jumps of a target"
+    )
 
     def _check(self) -> None:
         noise = self.gradient_noise
@@ -106,7 +117,13 @@ class Settings(Validated):
     @property
     def disturbed(self) -> bool:
         """Whether anything but the channels is random."""
-        random = {"gradient_noise", "estimation_error", "update_probability", "mean_off_frames", "target_swing"}
+        random = {
+            "gradient_noise",
+            "estimation_error",
+            "update_probability",
+            "mean_off_frames",
+            "target_swing",
+        }
         return bool(random & self.changed().keys())
 
     def each(self, name: str, connections: int, default: Any = None) -> list[Any]:
@@ -117,7 +134,9 @@ class Settings(Validated):
         if not isinstance(value, tuple):
             return [value] * connections
         if len(value) != connections:
-            raise InputError(f"{name} has {len(value)} values for {connections} connections; give one, or one each")
+            raise InputError(
+                f"{name} has {len(value)} values for {connections} connections; give one, or one each"
+            )
         return list(value)
 
     def caps_w(self, connections: int, subcarriers: int) -> list[tuple[float, ...] | None]:

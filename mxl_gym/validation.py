@@ -16,7 +16,9 @@ def _one_or_each(value: object) -> str:
 
 
 _EACH = Tag("each")
-OneOrEach = Annotated[Annotated[_T, Tag("one")] | Annotated[tuple[_T, ...], _EACH], Discriminator(_one_or_each)]
+OneOrEach = Annotated[
+    Annotated[_T, Tag("one")] | Annotated[tuple[_T, ...], _EACH], Discriminator(_one_or_each)
+]
 
 
 def _mentions(annotation: Any, part: object) -> bool:

@@ -67,7 +67,11 @@ class Agent:
         return self.seat.encode(self.covariances(feedback, memory), feedback.nominal_power_w, check=False)
 
     def predict(
-        self, observation: Any, state: Memory | None = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Memory | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
     ) -> tuple[Array, Memory]:
         """The action for one observation or a batch. Without `state`, the agent's own memory is used."""
         observations = np.atleast_2d(observation)
@@ -90,7 +94,9 @@ class Agent:
 
     def reseed(self, episode_seeds: Sequence[int]) -> None:
         """Give each row a stream of its own, so that an episode is the same in any batch."""
-        sequences = [np.random.SeedSequence([self._seed, seed], spawn_key=(self.seat.index,)) for seed in episode_seeds]
+        sequences = [
+            np.random.SeedSequence([self._seed, seed], spawn_key=(self.seat.index,)) for seed in episode_seeds
+        ]
         self._generators = [np.random.default_rng(sequence) for sequence in sequences]
 
     def uniform_noise(self, count: int, shape: tuple[int, ...]) -> Array:

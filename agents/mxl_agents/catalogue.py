@@ -53,14 +53,22 @@ BASELINES = {
             "trust": Parameter(0, 1, _ratios(1e-5, 1, 2)),
         },
     ),
-    "gradient-descent": Baseline(GradientDescent, {"step": _ETA, "exponent": Parameter(0, 1, (0, 0.25, 0.5, 0.75, 1))}),
+    "gradient-descent": Baseline(
+        GradientDescent, {"step": _ETA, "exponent": Parameter(0, 1, (0, 0.25, 0.5, 0.75, 1))}
+    ),
     "water-filling": Baseline(
         WaterFilling,
-        {"margin": _MARGIN, "smoothing": Parameter(0, 1, (0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 1))},
+        {
+            "margin": _MARGIN,
+            "smoothing": Parameter(0, 1, (0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 1)),
+        },
     ),
     "foschini-miljanic": Baseline(
         FoschiniMiljanic,
-        {"step": Parameter(0, 2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1, 1.2)), "margin": _MARGIN},
+        {
+            "step": Parameter(0, 2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1, 1.2)),
+            "margin": _MARGIN,
+        },
     ),
     "uniform": Baseline(Uniform, {}),
     "full-power": Baseline(FullPower, {}),
@@ -108,7 +116,9 @@ def make(name: str | os.PathLike[str], env: Any, seat: int | str | None = None, 
     world, (kind, listed) = world_of(env), parse_agent(name)
     if seat is not None:
         number = str(seat).removeprefix("connection_")
-        seat = whole_number("seat", int(number) if number.isdecimal() else number, len(world.connections) - 1, least=0)
+        seat = whole_number(
+            "seat", int(number) if number.isdecimal() else number, len(world.connections) - 1, least=0
+        )
     elif hasattr(env, "possible_agents"):
         raise InputError("in the multi-agent game, say which connection the agent plays: seat='connection_0'")
     place, baseline = seat_of(world, seat), BASELINES.get(kind) if isinstance(kind, str) else None
@@ -117,6 +127,8 @@ def make(name: str | os.PathLike[str], env: Any, seat: int | str | None = None, 
         given = {key: _checked(key, value, known) for key, value in (listed | parameters).items()}
         if baseline is None:
             return load_policy(kind if isinstance(kind, Path) else shipped_path(kind)).agent(place)
-        return baseline.kind(place, **(stored_parameters(world.settings, place.index)[0].get(str(kind), {}) | given))
+        return baseline.kind(
+            place, **(stored_parameters(world.settings, place.index)[0].get(str(kind), {}) | given)
+        )
     except InputError as error:
         raise InputError(f"{kind}: {error}") from None

@@ -50,7 +50,9 @@ class _Player:
         self._starts = np.ones(len(seeds), bool)
         parameters = inspect.signature(agent.predict).parameters
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        self._keywords = [name for name in ("state", "episode_start", "deterministic") if takes_any or name in parameters]
+        self._keywords = [
+            name for name in ("state", "episode_start", "deterministic") if takes_any or name in parameters
+        ]
 
     def __call__(self, observation: Array) -> Any:
         offered = {"state": self._state, "episode_start": self._starts, "deterministic": True}
@@ -62,11 +64,15 @@ class _Player:
 
 def _takes_batches(agent: Any) -> bool:
     origins = [kind.__module__ for kind in type(agent).__mro__]
-    return getattr(agent, "batched", False) or any(origin.startswith("stable_baselines3.") for origin in origins)
+    return getattr(agent, "batched", False) or any(
+        origin.startswith("stable_baselines3.") for origin in origins
+    )
 
 
 def _checked_seeds(seeds: Iterable[int]) -> list[int]:
-    if not isinstance(seeds, Iterable) or not (checked := [whole_number("seed", s, 2**63 - 1, least=0) for s in seeds]):
+    if not isinstance(seeds, Iterable) or not (
+        checked := [whole_number("seed", s, 2**63 - 1, least=0) for s in seeds]
+    ):
         raise InputError("seeds must hold at least one seed, as in range(100)")
     return checked
 
@@ -101,9 +107,18 @@ def batch_rows(world: World, kept_seats: int = 0) -> int:
     return int(np.clip(_BATCH_BYTES // (working_bytes + kept_bytes), 1, _MOST_ROWS))
 
 
-def _play(agents: Mapping[int, Any], world: World, seeds: list[int], comparators: int, advance: Advance) -> list[Result]:
-    count = batch_rows(world, len(agents) * (comparators == 2)) if all(map(_takes_batches, agents.values())) else 1
-    parts = [play_batch(agents, world, seeds[i : i + count], comparators, advance) for i in range(0, len(seeds), count)]
+def _play(
+    agents: Mapping[int, Any], world: World, seeds: list[int], comparators: int, advance: Advance
+) -> list[Result]:
+    count = (
+        batch_rows(world, len(agents) * (comparators == 2))
+        if all(map(_takes_batches, agents.values()))
+        else 1
+    )
+    parts = [
+        play_batch(agents, world, seeds[i : i + count], comparators, advance)
+        for i in range(0, len(seeds), count)
+    ]
     return [Result.joined(list(results)) for results in zip(*parts, strict=True)]
 
 
@@ -126,7 +141,12 @@ def _is_bare(env: Any) -> bool:
 
 
 def evaluate(
-    agent: Policy, env: Any, seeds: Iterable[int] = range(100), *, best_fixed: bool = True, progress: Advance = ignore
+    agent: Policy,
+    env: Any,
+    seeds: Iterable[int] = range(100),
+    *,
+    best_fixed: bool = True,
+    progress: Advance = ignore,
 ) -> Result:
     """Play one episode for each seed, and measure it against both comparators on the channels it had.
 
@@ -136,7 +156,9 @@ def evaluate(
     """
     world, checked, comparators = world_of(env), _checked_seeds(seeds), 1 + bool(best_fixed)
     if _is_bare(env) and (_takes_batches(agent) or not isinstance(env, gymnasium.Env)):
-        index = agent.seat.index if isinstance(agent, Agent) and hasattr(env, "seats") else world.settings.focal
+        index = (
+            agent.seat.index if isinstance(agent, Agent) and hasattr(env, "seats") else world.settings.focal
+        )
         return _play({index: agent}, world, checked, comparators, progress)[0]
     if not isinstance(env.unwrapped, PowerControlEnv):
         raise InputError("evaluate cannot play through vector wrappers; wrap a gym.make environment instead")

@@ -28,7 +28,9 @@ class Recorder:
 
     def __init__(self, seat: Seat, seeds: Sequence[int], most_frames: int, comparators: int) -> None:
         if comparators == 2 and channel_bytes(seat, most_frames) > MOST_KEPT_BYTES:
-            message = "the best fixed profile is skipped for episodes this large; lower episode_frames to get it"
+            message = (
+                "the best fixed profile is skipped for episodes this large; lower episode_frames to get it"
+            )
             warnings.warn(message, InputWarning, stacklevel=2)
             comparators = 1
         self._seat, self._seeds, self._most_frames, self._comparators = seat, seeds, most_frames, comparators
@@ -51,7 +53,9 @@ class Recorder:
         channels = channels.reshape(shape + channels.shape[-3:])
         least = np.full(shape, np.nan)
         if self._comparators:
-            least = oracle(channels, Objective(target_nats, tolerance, seat.utility), seat.max_power_w, seat.caps_w).loss
+            least = oracle(
+                channels, Objective(target_nats, tolerance, seat.utility), seat.max_power_w, seat.caps_w
+            ).loss
         if self._comparators == 2:
             self._kept.append((channels, target_nats, tolerance))
         active = np.reshape([info.get("active", np.ones(shape[1])) for info in self._waiting], shape)
@@ -65,8 +69,12 @@ class Recorder:
     def _best_fixed(self, advance: Callable[[float], None]) -> Array:
         found, seat = np.full((len(self._seeds), 2), np.nan), self._seat
         for row in range(len(found) if self._kept else 0):
-            channels, target_nats, tolerance = (np.concatenate([x[:, row] for x in part]) for part in zip(*self._kept, strict=True))
-            found[row] = best_fixed(channels, Objective(target_nats, tolerance, seat.utility), seat.max_power_w, seat.caps_w)[1:]
+            channels, target_nats, tolerance = (
+                np.concatenate([x[:, row] for x in part]) for part in zip(*self._kept, strict=True)
+            )
+            found[row] = best_fixed(
+                channels, Objective(target_nats, tolerance, seat.utility), seat.max_power_w, seat.caps_w
+            )[1:]
             advance(1 / len(found))
         if not self._kept:
             advance(1.0)
@@ -78,7 +86,9 @@ class Recorder:
             self._flush()
         frames, played = self._counts.sum(), self._counts > 0
         loss, oracle_loss, power_w, rate_ratio, outage = self._sums.sum(axis=0) / frames
-        curves = (self._sums[played, :2] / self._counts[played, None, None] / self._nominal_power_w).transpose(1, 2, 0)
+        curves = (
+            self._sums[played, :2] / self._counts[played, None, None] / self._nominal_power_w
+        ).transpose(1, 2, 0)
         best_loss, gap = self._best_fixed(advance)
         return Result(
             np.array(self._seeds), loss, oracle_loss, best_loss, gap, self._nominal_power_w, power_w, rate_ratio,

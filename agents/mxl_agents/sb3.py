@@ -43,8 +43,14 @@ class PowerControlVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, _, _, ended, info = self.vector.step(self._actions)
-        columns = [*(info[name].tolist() for name in MEASURES), *(info[name] for name in _MATRICES), ended.tolist()]
-        infos: list[dict[str, Any]] = list(map(dict, map(zip, repeat(_INFO_KEYS), zip(*columns, strict=True))))
+        columns = [
+            *(info[name].tolist() for name in MEASURES),
+            *(info[name] for name in _MATRICES),
+            ended.tolist(),
+        ]
+        infos: list[dict[str, Any]] = list(
+            map(dict, map(zip, repeat(_INFO_KEYS), zip(*columns, strict=True)))
+        )
         if ended.any():
             for env in np.flatnonzero(ended):
                 infos[env]["terminal_observation"] = observations[env]
@@ -66,13 +72,17 @@ class PowerControlVecEnv(VecEnv):
             raise ValueError(f"the environments of a batch share their attributes; set {attr_name} for all")
         setattr(self.vector, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         chosen = self._get_indices(indices)
         if method_name == "encode":
             return [self.vector.batch.encode(*args, **kwargs, env=env) for env in chosen]
         if method_name == "decode":
             return [self.vector.decode(*args, **kwargs) for _ in chosen]
-        raise AttributeError(f"an environment of a batch has the methods encode and decode, not {method_name}")
+        raise AttributeError(
+            f"an environment of a batch has the methods encode and decode, not {method_name}"
+        )
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -7,6 +7,7 @@ from pathlib import Path
 from mxl_gym import PRESETS, Scenario
 from mxl_gym.settings import Settings
 
+FORMAT_VERSION = 1
 TUNED_FILE = Path(__file__).with_name("tuned.json")
 Parameters = dict[str, dict[str, float]]  # for each agent
 
@@ -23,10 +24,16 @@ def _cases() -> dict[str, Parameters]:
 def stored_parameters(settings: Settings, seat: int) -> tuple[Parameters, bool]:
     """Those of the preset that shares most with these settings, and whether it is exactly this case."""
     changed = {name: value for name, value in settings.changed().items() if name != "focal"}
-    shared = [name for name, preset in PRESETS.items() if all(changed.get(k) == v for k, v in preset.settings.items())]
+    shared = [
+        name
+        for name, preset in PRESETS.items()
+        if all(changed.get(k) == v for k, v in preset.settings.items())
+    ]
     preset = max(shared, key=lambda name: len(PRESETS[name].settings))
     if case_name(preset, seat) in _cases():
-        return _cases()[case_name(preset, seat)], isinstance(settings, Scenario) and changed == PRESETS[preset].settings
+        return _cases()[case_name(preset, seat)], isinstance(settings, Scenario) and changed == PRESETS[
+            preset
+        ].settings
     # A seat's speed matters more than the rest of a preset.
     nearest = case_name(preset, 0) if "speed_kmh" in changed else case_name("mobile", seat % 4)
     return _cases().get(nearest, {}), False

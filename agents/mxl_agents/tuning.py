@@ -16,7 +16,7 @@ Point = tuple[int, ...]  # a rung on each parameter's ladder
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
 
 
-def validation_episodes(world: World, usual: int) -> int:
+def affordable_episodes(world: World, usual: int) -> int:
     """Fewer where episodes cost more than the default one, and one where all are the same."""
     users, count, n, m = world.shape
     share = _DEFAULT_WORK / (world.episode_frames * users * users * count * n * m)
@@ -30,15 +30,23 @@ def _scores(name: str, world: World, settings: dict[str, Array], episodes: int) 
     scores, step = [], batch_rows(world)
     for first in range(0, len(seeds), step):
         chosen = slice(first, first + step)
-        agent = BASELINES[name].kind(seat, **{key: values[candidates[chosen]] for key, values in settings.items()})  # type: ignore[arg-type]
-        scores.append(play_batch({seat.index: agent}, world, (VALIDATION_SEEDS_FROM + seeds[chosen]).tolist(), 0)[0].score)
+        agent = BASELINES[name].kind(
+            seat, **{key: values[candidates[chosen]] for key, values in settings.items()}
+        )  # type: ignore[arg-type]
+        scores.append(
+            play_batch({seat.index: agent}, world, (VALIDATION_SEEDS_FROM + seeds[chosen]).tolist(), 0)[
+                0
+            ].score
+        )
     return np.concatenate(scores).reshape(count, episodes).mean(axis=1)
 
 
 def tune(name: str, world: World, episodes: int) -> dict[str, float]:
     """Walk the parameters' ladders from the stored values until no neighbouring point scores lower."""
     kind, parameters = BASELINES[name]
-    ladders = {key: np.array(parameter.ladder, float) for key, parameter in parameters.items() if parameter.ladder}
+    ladders = {
+        key: np.array(parameter.ladder, float) for key, parameter in parameters.items() if parameter.ladder
+    }
     if not ladders:
         return {}
     defaults = {key: parameter.default for key, parameter in inspect.signature(kind).parameters.items()}
@@ -48,8 +56,13 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
     moves = np.vstack([moves, *(size * np.eye(len(ladders), dtype=int) for size in (-4, 4))])  # over plateaus
     tops = [len(ladder) - 1 for ladder in ladders.values()]
     scores: dict[Point, float] = {}
-    while points := [p for p in dict.fromkeys(map(tuple, np.clip(best + moves, 0, tops).tolist())) if p not in scores]:
-        settings = {key: ladder[rungs] for (key, ladder), rungs in zip(ladders.items(), np.transpose(points), strict=True)}
+    while points := [
+        p for p in dict.fromkeys(map(tuple, np.clip(best + moves, 0, tops).tolist())) if p not in scores
+    ]:
+        settings = {
+            key: ladder[rungs]
+            for (key, ladder), rungs in zip(ladders.items(), np.transpose(points), strict=True)
+        }
         scores |= dict(zip(points, _scores(name, world, settings, episodes), strict=True))
         best = min(scores, key=scores.__getitem__)
     return {key: float(ladder[rung]) for (key, ladder), rung in zip(ladders.items(), best, strict=True)}

@@ -34,5 +34,7 @@ class _LinkOnlyLibrary(JITCodeLibrary):
 
 class DeferredCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LinkOnlyLibrary(_NoEngine(self.state.targetctx.codegen()), function.__qualname__)
+        self.state.library = _LinkOnlyLibrary(
+            _NoEngine(self.state.targetctx.codegen()), function.__qualname__
+        )
         return super().compile_extra(function)

@@ -98,7 +98,11 @@ class Kernel:
         try:
             rtsys.initialize(context)
             self._loaded = self._dispatcher._cache._load_overload(signature, context)
-        except (AttributeError, TypeError, OSError):  # no cache, or a numba that has changed this private step
+        except (
+            AttributeError,
+            TypeError,
+            OSError,
+        ):  # no cache, or a numba that has changed this private step
             return None
         return self._loaded and self._loaded.entry_point
 

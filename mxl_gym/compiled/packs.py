@@ -130,8 +130,12 @@ def _multiply(b: Any, x: Any, y: Any) -> tuple[Any, ...]:
     return b.fsub(times(0, 0), times(1, 1), flags=_FLAGS), b.fadd(times(0, 1), times(1, 0), flags=_FLAGS)
 
 
-_operator(lambda b, x, y: tuple(b.fadd(x[i], y[i], flags=_FLAGS) for i in (0, 1)), operator.add, operator.iadd)
-_operator(lambda b, x, y: tuple(b.fsub(x[i], y[i], flags=_FLAGS) for i in (0, 1)), operator.sub, operator.isub)
+_operator(
+    lambda b, x, y: tuple(b.fadd(x[i], y[i], flags=_FLAGS) for i in (0, 1)), operator.add, operator.iadd
+)
+_operator(
+    lambda b, x, y: tuple(b.fsub(x[i], y[i], flags=_FLAGS) for i in (0, 1)), operator.sub, operator.isub
+)
 _operator(_multiply, operator.mul)
 
 

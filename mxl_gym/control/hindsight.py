@@ -58,7 +58,9 @@ class _Problem:
         gradient = self.gradient(point, cost)
         here = total_power_w(point.covariance) + np.mean(cost.intercept - cost.slope * point.rates_nats)
         # The target utility is never positive, so the optimum spends no more than any known loss.
-        budget_w = min(self.max_power_w, self.loss) if self.objective.utility == "target" else self.max_power_w
+        budget_w = (
+            min(self.max_power_w, self.loss) if self.objective.utility == "target" else self.max_power_w
+        )
         prices = np.minimum(np.linalg.eigvalsh(gradient)[:, 0], 0.0)
         order = np.argsort(prices)
         spent_w = np.diff(np.minimum(np.cumsum(self.caps_w[order]), budget_w), prepend=0.0)
@@ -112,7 +114,9 @@ def _newton_direction(
     # The rates' own curvature, sum_t slope_t tr(D E_a D E_b), from the second moments of D.
     moments = (slopes.mT * (cost.slope / frames)) @ slopes / np.outer(norms, norms)
     products = (flat_basis.T @ moments @ flat_basis).reshape(count, m, m, m, m).transpose(0, 2, 3, 4, 1)
-    blocks = (flat_basis @ products.reshape(count, side, side) @ flat_basis.T).real + np.diag(weight_w * norms)
+    blocks = (flat_basis @ products.reshape(count, side, side) @ flat_basis.T).real + np.diag(
+        weight_w * norms
+    )
     barrier_rows = spends / np.sqrt(weight_w)
     cap_rows = barrier_rows * prices[:-1, None]
     blocks += cap_rows[:, :, None] * cap_rows[:, None, :]
@@ -168,7 +172,9 @@ def _descend(problem: _Problem, point: _Point, scale_w: float, relative_gap: flo
             break
         gradient = problem.gradient(point, cost)
         for _ in range(30):
-            moved = project_euclidean(point.covariance - length_w * gradient, problem.max_power_w, problem.caps_w)
+            moved = project_euclidean(
+                point.covariance - length_w * gradient, problem.max_power_w, problem.caps_w
+            )
             trial, step = problem.visit(moved), moved - point.covariance
             rise = np.mean(smooth_cost(problem.objective, trial.rates_nats, width_w).value - cost.value)
             if rise + total_power_w(step) <= 0.3 * np.vdot(gradient, step).real:

@@ -35,7 +35,9 @@ class Spectrum(NamedTuple):
 
 
 @inlined
-def _share(blocks: Array, numbers: Array, budget_w: float, unused_log_weight: float, caps_w: Array, m: int) -> None:
+def _share(
+    blocks: Array, numbers: Array, budget_w: float, unused_log_weight: float, caps_w: Array, m: int
+) -> None:
     """Scale nonnegative eigenvalues so that subcarrier k gets a share of the budget, up to its cap.
 
     Its weight is numbers[0, k] x exp(numbers[1, k]); leaving power unused has a weight as well.
@@ -146,7 +148,9 @@ def project(kind: int, work: Spectrum, budget_w: float, caps_w: Array, out: Arra
 
 
 @inlined
-def load_action(kind: int, action: Array, nominal_w: float, max_w: float, blocks: Array, count: int, m: int) -> float:
+def load_action(
+    kind: int, action: Array, nominal_w: float, max_w: float, blocks: Array, count: int, m: int
+) -> float:
     """Turn an action, clipped in place, into the blocks to `project`. Returns the budget in W."""
     for index in range(1 + count * m * m):
         action[index] = min(max(action[index], -1.0), 1.0)
@@ -154,7 +158,9 @@ def load_action(kind: int, action: Array, nominal_w: float, max_w: float, blocks
     read_coordinates(action[1:], blocks, count, m)
     if kind == SCALED:
         scale, shift = 1.0, 1.0
-        budget_w = nominal_w * (1.0 + level if level <= 0.0 else math.exp(level * math.log(max_w / nominal_w)))
+        budget_w = nominal_w * (
+            1.0 + level if level <= 0.0 else math.exp(level * math.log(max_w / nominal_w))
+        )
     elif kind == EUCLIDEAN:
         scale, shift, budget_w = max_w, max_w * level / (count * m), max_w
     else:
@@ -164,7 +170,9 @@ def load_action(kind: int, action: Array, nominal_w: float, max_w: float, blocks
 
 
 @kernel
-def _project_all(kind: int, matrices: Array, budgets_w: Array, caps_w: Array, work: Spectrum, out: Array) -> None:
+def _project_all(
+    kind: int, matrices: Array, budgets_w: Array, caps_w: Array, work: Spectrum, out: Array
+) -> None:
     for index in range(len(matrices)):
         pack_matrices(matrices[index], work.blocks)
         project(kind, work, budgets_w[index], caps_w, out, matrices.shape[2])

@@ -51,7 +51,9 @@ class Utility:
         try:
             value, slope = self(rates)
         except (TypeError, ValueError) as error:
-            raise InputError(f"utility: both functions must map an array of rates to numbers: {error}") from error
+            raise InputError(
+                f"utility: both functions must map an array of rates to numbers: {error}"
+            ) from error
         chord = np.diff(value) / np.diff(rates)
         slack = 1e-6 * np.abs(chord).max() + 1e-300
         if (chord < -slack).any() or (np.diff(chord) > slack).any():

@@ -75,13 +75,17 @@ def mode_powers(gains: Array, objective: Objective, max_power_w: Any, caps_w: Ar
     return powers_w * (max_power_w / spent_w)[..., None, None]
 
 
-def water_fill(gram: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Allocation:
+def water_fill(
+    gram: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None
+) -> Allocation:
     """The best covariance for Gram matrices H^H H of shape (..., K, M, M)."""
     gains, vectors = spectrum(gram)
     gains = np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0)  # the rest is rounding
     powers_w = mode_powers(gains, objective, max_power_w, caps_w)
     power_w, rate_nats = powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
-    return Allocation(from_spectrum(powers_w, vectors), power_w, rate_nats, objective.loss(power_w, rate_nats))
+    return Allocation(
+        from_spectrum(powers_w, vectors), power_w, rate_nats, objective.loss(power_w, rate_nats)
+    )
 
 
 def oracle(channel: Array, objective: Objective, max_power_w: Any, caps_w: Array | None = None) -> Allocation:

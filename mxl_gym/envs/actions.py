@@ -35,7 +35,9 @@ def checked_covariance(connection: Connection, covariance: Any) -> Array:
     if np.linalg.eigvalsh(covariance).min() < -slack_w:
         raise InputError("the covariance is not positive semidefinite")
     if (power_w := powers_w.sum(axis=-1).max()) > connection.max_power_w + slack_w:
-        raise InputError(f"the covariance spends {power_w:.6g} W; max_power_w is {connection.max_power_w:.6g}")
+        raise InputError(
+            f"the covariance spends {power_w:.6g} W; max_power_w is {connection.max_power_w:.6g}"
+        )
     if connection.caps_w is not None and (powers_w > connection.caps_w + slack_w).any():
         raise InputError("the covariance puts more on a subcarrier than subcarrier_cap_w allows")
     return covariance

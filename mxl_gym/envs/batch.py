@@ -28,7 +28,9 @@ def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
         raise InputError(f"an action must have shape {shape}, not {array.shape}")
     if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():  # the first test is quicker
-        raise InputError(f"the action is NaN or infinite at index {np.argwhere(~np.isfinite(array))[0].tolist()}")
+        raise InputError(
+            f"the action is NaN or infinite at index {np.argwhere(~np.isfinite(array))[0].tolist()}"
+        )
     return array
 
 
@@ -52,7 +54,9 @@ class Batch:
         self.started = False
 
     def _observe(self, chosen: Array, work: Work, first: int, stop: int) -> None:
-        write_outputs(self.network.rules, self.network.state, self._parts, self._outputs, chosen, work, first, stop)
+        write_outputs(
+            self.network.rules, self.network.state, self._parts, self._outputs, chosen, work, first, stop
+        )
 
     def start(self, generators: dict[int, np.random.Generator]) -> None:
         """Begin an episode in each of these networks."""

@@ -31,7 +31,9 @@ def observation_bounds(connection: Connection) -> Array:
     """The largest magnitude of each entry."""
     size = connection.dimensions * connection.tx_antennas
     limits = [connection.dimensions, 1.0, LOG_LIMIT][: PARTS[connection.feedback]]
-    return np.concatenate([[1.0, 1.0], np.full(HEADER - 2, LOG_LIMIT), np.repeat(limits, size)]).astype(np.float32)
+    return np.concatenate([[1.0, 1.0], np.full(HEADER - 2, LOG_LIMIT), np.repeat(limits, size)]).astype(
+        np.float32
+    )
 
 
 @helper
@@ -55,7 +57,9 @@ def _write_gradient(gradient: Array, count: int, m: int, work: Work, out: Array)
 
 
 @inlined
-def _write_log_gram(channel: Array, count: int, m: int, floor: float, unit: float, work: Work, out: Array) -> None:
+def _write_log_gram(
+    channel: Array, count: int, m: int, floor: float, unit: float, work: Work, out: Array
+) -> None:
     blocks, vectors, _ = work.spectrum
     for group in range(len(channel)):
         gram(channel[group], blocks[group], channel.shape[1], m)
@@ -68,8 +72,15 @@ def _write_log_gram(channel: Array, count: int, m: int, floor: float, unit: floa
 
 
 @inlined
-def _write_observation(rules: Rules, state: State, env: int, u: int, parts: int, work: Work, out: Array) -> None:
-    user, status, count, frames = rules.users[u], state.status[env, u], rules.caps_w.shape[1], state.frames[env]
+def _write_observation(
+    rules: Rules, state: State, env: int, u: int, parts: int, work: Work, out: Array
+) -> None:
+    user, status, count, frames = (
+        rules.users[u],
+        state.status[env, u],
+        rules.caps_w.shape[1],
+        state.frames[env],
+    )
     m, size, nominal_w = user.m, count * user.m * user.m, status.nominal_power_w
     if frames == 0:
         for index in range(len(out)):
@@ -166,7 +177,9 @@ class Feedback:
         """The Gram matrices' eigenvalues (..., K, M) in 1/W, ascending, and their eigenvectors."""
         c = self._connection
         halved_logs, vectors = spectrum(self._part("channel", "channel"))
-        unit = _reference_gain.py_func(c.target_nats, self.nominal_power_w, c.subcarriers, c.rx_antennas, c.tx_antennas)
+        unit = _reference_gain.py_func(
+            c.target_nats, self.nominal_power_w, c.subcarriers, c.rx_antennas, c.tx_antennas
+        )
         unit, floor = (np.asarray(x)[..., None, None] for x in (unit, _GAIN_FLOOR / self.tolerance))
         return np.maximum(np.exp(2.0 * halved_logs) * unit - floor, 0.0), vectors
 

@@ -26,7 +26,9 @@ def _colour(connection: int) -> str:
 def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
     drop, masts_km = world.drops[scene.env], world.rules.masts_m / 1e3
     angles = np.arange(6) * np.pi / 3
-    cells = masts_km[:, None] + world.rules.cell_radius_m / 1e3 * np.column_stack([np.cos(angles), np.sin(angles)])
+    cells = masts_km[:, None] + world.rules.cell_radius_m / 1e3 * np.column_stack(
+        [np.cos(angles), np.sin(angles)]
+    )
     axes.add_collection(PolyCollection(list(cells), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
     axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
     for index, (cell, position_km) in enumerate(zip(drop.cells, drop.positions_m / 1e3, strict=True)):
@@ -35,9 +37,13 @@ def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
         axes.plot(*np.column_stack([position_km, masts_km[cell]]), color=colour, linewidth=1)
         face = colour if scene.status["active"][index] else "white"
         label = f"{index}: {world.speeds_kmh[index]:g} km/h" + " (focal)" * focal
-        axes.plot(*position_km, "*" if focal else "o", color=colour, mfc=face, ms=13 if focal else 6, label=label)
+        axes.plot(
+            *position_km, "*" if focal else "o", color=colour, mfc=face, ms=13 if focal else 6, label=label
+        )
     if len(drop.cells) <= _MOST_LABELS:
-        axes.figure.legend(*axes.get_legend_handles_labels(), loc="lower left", ncols=4, frameon=False, fontsize=9)
+        axes.figure.legend(
+            *axes.get_legend_handles_labels(), loc="lower left", ncols=4, frameon=False, fontsize=9
+        )
     axes.set(aspect="equal", adjustable="datalim", xlabel="km", ylabel="km", title="Cells and users")
 
 
@@ -56,7 +62,9 @@ def _draw_powers(axes: Axes, scene: Scene) -> None:
     count, m = scene.mode_powers_w.shape
     tops_w, edges = scene.mode_powers_w.cumsum(axis=1), np.arange(count + 1) - 0.5
     for mode, colour in reversed(list(enumerate(colormaps["Blues"](np.linspace(0.85, 0.35, m))))):
-        axes.stairs(tops_w[:, mode], edges, fill=True, color=colour, label=f"eigenmode {mode + 1}" * (mode < 4))
+        axes.stairs(
+            tops_w[:, mode], edges, fill=True, color=colour, label=f"eigenmode {mode + 1}" * (mode < 4)
+        )
     if count <= 64:
         axes.vlines(edges, 0, 1, "white", linewidth=32 / max(count, 8), transform=axes.get_xaxis_transform())
     if focal.caps_w is not None:

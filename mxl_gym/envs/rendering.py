@@ -62,11 +62,15 @@ class Renderer:
 
     def record(self) -> None:
         state = self._batch.network.state
-        for history, status, frame, last in zip(self._histories, state.status, state.frames, self._recorded, strict=True):
+        for history, status, frame, last in zip(
+            self._histories, state.status, state.frames, self._recorded, strict=True
+        ):
             if frame == 0:
                 history.clear()
             elif frame != last:
-                history.append(np.where(status["active"], status["rate_nats"] / status["target_nats"], np.nan))
+                history.append(
+                    np.where(status["active"], status["rate_nats"] / status["target_nats"], np.nan)
+                )
         self._recorded[:] = state.frames
         if self._mode == "human":
             self.render(0)

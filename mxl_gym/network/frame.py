@@ -8,7 +8,15 @@ import math
 
 from mxl_gym.arrays import Array
 from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import accumulate, clear, mean_square, pack_matrices, scale_and_shift, total, trace
+from mxl_gym.compiled.linalg import (
+    accumulate,
+    clear,
+    mean_square,
+    pack_matrices,
+    scale_and_shift,
+    total,
+    trace,
+)
 from mxl_gym.compiled.packs import conj, real, repeated
 from mxl_gym.control.mxl import compiled_learning_rate
 from mxl_gym.control.projection import EXPONENTIAL, load_action, project
@@ -31,7 +39,9 @@ def _choose_covariance(rules: Rules, state: State, env: int, u: int, actions: Ar
         kind, budget_w = EXPONENTIAL, user.max_power_w
     else:
         kind, action = rules.projection, actions[env, user.seat]
-        budget_w = load_action(kind, action, status.nominal_power_w, user.max_power_w, blocks, len(caps_w), user.m)
+        budget_w = load_action(
+            kind, action, status.nominal_power_w, user.max_power_w, blocks, len(caps_w), user.m
+        )
     project(kind, work.spectrum, budget_w * status.active, caps_w, state.covariances[env, u], user.m)
 
 
@@ -83,11 +93,16 @@ def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u:
         accumulate(channel, 1.0, state.channels[env, u], user.n, user.m)
     if user.estimation_error > 0.0:
         rms = math.sqrt(mean_square(channel, rules.caps_w.shape[1], user.n, user.m) / 2.0)
-        accumulate(channel, user.estimation_error * rms, random.estimation_noise[env, drawn, u], user.n, user.m)
+        accumulate(
+            channel, user.estimation_error * rms, random.estimation_noise[env, drawn, u], user.n, user.m
+        )
         measure_rate(channel, state.covariances[env, u], rate_gradient, work.matrices)
     scale_and_shift(rate_gradient, -status.slope, 1.0, gradient, user.m)
     if user.noise_scale > 0.0:
-        white, scale = random.gradient_noise[env, drawn, u], user.noise_scale * random.events[env, drawn, u, TAIL]
+        white, scale = (
+            random.gradient_noise[env, drawn, u],
+            user.noise_scale * random.events[env, drawn, u, TAIL],
+        )
         for group in range(len(gradient)):
             for i in range(user.m):
                 for j in range(user.m):
@@ -152,7 +167,9 @@ def play_frame(
 
 
 @kernel
-def start_episode(rules: Rules, state: State, env: int, nominal_w: Array, tolerances: Array, priors: Array) -> None:
+def start_episode(
+    rules: Rules, state: State, env: int, nominal_w: Array, tolerances: Array, priors: Array
+) -> None:
     state.frames[env] = 0
     for u in range(len(rules.users)):
         user, status = rules.users[u], state.status[env, u]

@@ -22,7 +22,14 @@ _USUAL_SNR_DB = (-20.0, 50.0)  # at the maximum power
 _USUAL_NEED = (1e-4, 10.0)  # the power that meets the target, over the maximum
 _EXTREME_SNR_DB = 400.0
 # Changing one of these outdates an exported episode's nominal powers and tolerances.
-_RECALIBRATING = {"target_nats", "max_power_w", "noise_power", "mean_snr_db", "subcarriers", "tolerance_factor"}
+_RECALIBRATING = {
+    "target_nats",
+    "max_power_w",
+    "noise_power",
+    "mean_snr_db",
+    "subcarriers",
+    "tolerance_factor",
+}
 
 
 class RecordedWorld(World):
@@ -40,17 +47,23 @@ class RecordedWorld(World):
         self._scale = 1.0 / math.sqrt(noise_power)
         self.mean_snr_db = 10 * np.log10(gains) - 10 * math.log10(noise_power)  # of each connection, at 1 W
         if np.abs(self.mean_snr_db).max() > _EXTREME_SNR_DB:
-            raise InputError(f"{trace.name}: its SNR is {self.mean_snr_db[0]:.0f} dB; set noise_power or mean_snr_db")
+            raise InputError(
+                f"{trace.name}: its SNR is {self.mean_snr_db[0]:.0f} dB; set noise_power or mean_snr_db"
+            )
         self._calibrate()
 
     def _cut_episodes(self) -> None:
         self._first, stop = (round(fraction * len(self.trace)) for fraction in self.settings.episode_span)
         available = stop - self._first
         if available < 1:
-            raise InputError(f"episode_span = {self.settings.episode_span} holds none of the {len(self.trace)} frames")
+            raise InputError(
+                f"episode_span = {self.settings.episode_span} holds none of the {len(self.trace)} frames"
+            )
         self.episode_frames = self.settings.episode_frames or available
         if self.episode_frames > available and len(self.trace) > 1:  # a single frame is a static channel
-            raise InputError(f"episode_frames = {self.episode_frames}: the trace has only {available} to play")
+            raise InputError(
+                f"episode_frames = {self.episode_frames}: the trace has only {available} to play"
+            )
         self.window_count = max(available - self.episode_frames + 1, 1)
         self.repeats = self.window_count == 1 and not self.settings.disturbed
 
@@ -58,7 +71,9 @@ class RecordedWorld(World):
         trace, settings, (users, _, count, _, _) = self.trace, self.settings, self.trace.frame_shape
         stride = math.ceil(len(trace) / min(_SAMPLED_FRAMES, max(trace.block_frames // min(users, 8), 1)))
         sample = trace.read(slice(None, None, stride)) * self._scale
-        play = UniformPlay(sample, trace.rx_antennas, trace.tx_antennas, 1.0 + jammer_to_noise(settings, users))
+        play = UniformPlay(
+            sample, trace.rx_antennas, trace.tx_antennas, 1.0 + jammer_to_noise(settings, users)
+        )
         max_w = np.array(settings.each("max_power_w", users, [float(count)]))
         needed_w = max_w / DEFAULT_HEADROOM
         if settings.nominal_power_w is not None:
@@ -71,10 +86,14 @@ class RecordedWorld(World):
                 needed_w = play.needed_powers_w(targets_nats, max_w)
         self.nominal_power_w = np.minimum(needed_w, max_w)
         self._levels_w = play.rates_and_levels(self.nominal_power_w)[1]
-        self.connections = build_connections(settings, count, trace.rx_antennas, trace.tx_antennas, max_w, targets_nats)
+        self.connections = build_connections(
+            settings, count, trace.rx_antennas, trace.tx_antennas, max_w, targets_nats
+        )
         if settings.nominal_power_w is None:
             focal = settings.focal
-            self._warn_of_scale(self.mean_snr_db[focal] + 10 * math.log10(max_w[focal] / count), (needed_w / max_w)[focal])
+            self._warn_of_scale(
+                self.mean_snr_db[focal] + 10 * math.log10(max_w[focal] / count), (needed_w / max_w)[focal]
+            )
 
     def _warn_of_scale(self, snr_db: float, need: float) -> None:
         hopeless = snr_db < _USUAL_SNR_DB[0] or need > _USUAL_NEED[1]
@@ -85,7 +104,9 @@ class RecordedWorld(World):
                 message += f" and the target needs {need:.2g} x max_power_w"
                 options += ", or change target_nats"
             verdict = "hopeless" if hopeless else "trivial"
-            warnings.warn(f"{message}, which makes the problem {verdict}; set {options}", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"{message}, which makes the problem {verdict}; set {options}", InputWarning, stacklevel=2
+            )
 
     def allocate(self, envs: int) -> None:
         super().allocate(envs)

@@ -45,7 +45,9 @@ class SimulatedWorld(World):
 
     def bytes_per_env(self) -> int:
         users, count, n, m = self.shape
-        return 8 * users * fading.MAX_TAPS * (fading.SINUSOIDS * (users * n * m + 16) * 5 // 8 + 2 * count + 16)
+        return (
+            8 * users * fading.MAX_TAPS * (fading.SINUSOIDS * (users * n * m + 16) * 5 // 8 + 2 * count + 16)
+        )
 
     def allocate(self, envs: int) -> None:
         self._prepare_drops()
@@ -57,10 +59,15 @@ class SimulatedWorld(World):
         self._rx_roots, self._tx_roots = np.zeros((users, n, n)), np.zeros((users, m, m))
         for u, c in enumerate(self.connections):
             left, right = fading.correlation_roots(scenario.correlation, c.rx_antennas, c.tx_antennas)
-            self._rx_roots[u, : len(left), : len(left)], self._tx_roots[u, : len(right), : len(right)] = left, right
+            self._rx_roots[u, : len(left), : len(left)], self._tx_roots[u, : len(right), : len(right)] = (
+                left,
+                right,
+            )
         alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
         self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
-        self.fading = fading.Fading.allocate(envs, [len(fading.PROFILES[p][0]) for p in profiles], count, n, m)
+        self.fading = fading.Fading.allocate(
+            envs, [len(fading.PROFILES[p][0]) for p in profiles], count, n, m
+        )
         self.links = np.zeros((0,) * 6, complex)
 
     def _prepare_drops(self) -> None:
@@ -78,7 +85,9 @@ class SimulatedWorld(World):
         self._positions_m = None if scenario.positions_m is None else np.array(scenario.positions_m)
         self._admit = scenario.admission and scenario.positions_m is None
         least_db, most_db = scenario.headroom_db if self._admit else _UNADMITTED_HEADROOM_DB
-        loss_db, decay_db = hata_loss_db(scenario.carrier_hz, scenario.mast_height_m, scenario.handset_height_m)
+        loss_db, decay_db = hata_loss_db(
+            scenario.carrier_hz, scenario.mast_height_m, scenario.handset_height_m
+        )
         self.rules = DropRules(
             masts_m=mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
             cell_radius_m=scenario.cell_radius_m,
@@ -107,7 +116,9 @@ class SimulatedWorld(World):
         fading.start_fading(self.fading, env, self._taps, self._doppler_cycles, offsets_hz, rng)
         np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
         if not self._independent:
-            fading.mix_antennas(self.fading, env, _first_of_each_cell(drop.cells), self._rx_roots, self._tx_roots)
+            fading.mix_antennas(
+                self.fading, env, _first_of_each_cell(drop.cells), self._rx_roots, self._tx_roots
+            )
 
     def load(self, env: int, frame: int) -> None:
         """Nothing to do: the simulator evaluates the fading."""
@@ -153,7 +164,9 @@ class ModelledWorld(SimulatedWorld):
             channel = np.asarray(source(frame))
             if channel.shape != link.shape or not np.isfinite(channel).all():
                 fault = "NaN or infinite values" if channel.shape == link.shape else f"shape {channel.shape}"
-                raise InputError(f"channel_model gave {fault} in frame {frame}; it must be finite, {link.shape}")
+                raise InputError(
+                    f"channel_model gave {fault} in frame {frame}; it must be finite, {link.shape}"
+                )
             channel = channel * np.sqrt(drop.gains[link.receiver, link.transmitter])
             for receiver in np.flatnonzero(drop.cells == drop.cells[link.receiver]):
                 n = self.connections[receiver].rx_antennas

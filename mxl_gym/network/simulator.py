@@ -34,9 +34,15 @@ class Network:
         self.rules = Rules.build(world, seated)
         self.state = State.allocate(self.envs, slots, *world.shape)
         table = self.rules.users
-        eventful = settings.target_swing or table["leave_probability"].any() or table["update_probability"].min() < 1
+        eventful = (
+            settings.target_swing or table["leave_probability"].any() or table["update_probability"].min() < 1
+        )
         self.random = Disturbances.allocate(
-            self.envs, world.shape, bool(eventful), table["noise_scale"].any(), table["estimation_error"].any()
+            self.envs,
+            world.shape,
+            bool(eventful),
+            table["noise_scale"].any(),
+            table["estimation_error"].any(),
         )
         self.actions = np.zeros((self.envs, len(seated), 1 + count * m * m))
         self._work = [Work.allocate(*world.shape) for _ in range(self.threads.count)]
@@ -58,7 +64,9 @@ class Network:
 
     def start(self, env: int, rng: np.random.Generator) -> None:
         """Begin an episode in one network."""
-        disturbance_seed = rng.bit_generator.random_raw()  # first, so that an exported episode meets the same ones
+        disturbance_seed = (
+            rng.bit_generator.random_raw()
+        )  # first, so that an exported episode meets the same ones
         nominal_w, level_w = self.world.start(env, rng)
         tolerances = self._factors * level_w if self._tolerances is None else self._tolerances
         priors = warm_prior(nominal_w, self.rules.users["max_power_w"], self._dimensions)

@@ -39,7 +39,9 @@ class Drop(NamedTuple):
 
 
 @allocating_helper
-def _draw_gain(rules: DropRules, drop: Drop, receiver: int, transmitter: int, rng: np.random.Generator) -> None:
+def _draw_gain(
+    rules: DropRules, drop: Drop, receiver: int, transmitter: int, rng: np.random.Generator
+) -> None:
     mast, handset = rules.masts_m[drop.cells[receiver]], drop.positions_m[transmitter]
     square_km2 = ((mast[0] - handset[0]) ** 2 + (mast[1] - handset[1]) ** 2) * 1e-6
     gain_db = rules.gain_at_1km_db + rules.shadowing_db * rng.standard_normal()
@@ -100,7 +102,9 @@ def _replace_strays(rules: DropRules, drop: Drop, rng: np.random.Generator) -> i
         need_w, tries = _need_w(rules, drop, user), 0
         while not rules.least_power_w[user] <= need_w / drop.gains[user, user] <= rules.most_power_w[user]:
             if tries == _PLACEMENT_TRIES:
-                return _TOO_WEAK if need_w / drop.gains[user, user] > rules.most_power_w[user] else _TOO_STRONG
+                return (
+                    _TOO_WEAK if need_w / drop.gains[user, user] > rules.most_power_w[user] else _TOO_STRONG
+                )
             _place(rules, drop, user, rng)
             tries += 1
         if tries:
@@ -110,7 +114,9 @@ def _replace_strays(rules: DropRules, drop: Drop, rng: np.random.Generator) -> i
 
 
 @allocating_kernel
-def _draw(rules: DropRules, drop: Drop, placed: bool, admit: bool, free: Array, rng: np.random.Generator) -> int:
+def _draw(
+    rules: DropRules, drop: Drop, placed: bool, admit: bool, free: Array, rng: np.random.Generator
+) -> int:
     users = len(drop.cells)
     tries = _WHOLE_DROP_TRIES if admit and users <= _WHOLE_DROP_CONNECTIONS else 1
     for attempt in range(tries):
@@ -156,7 +162,9 @@ def serving_cells(rules: DropRules, positions_m: Array) -> Array:
     return distances_m.argmin(axis=1)
 
 
-def draw_drop(rules: DropRules, rng: np.random.Generator, admit: bool, positions_m: Array | None = None) -> Drop:
+def draw_drop(
+    rules: DropRules, rng: np.random.Generator, admit: bool, positions_m: Array | None = None
+) -> Drop:
     """Each user in its own random cell, or at the given positions.
 
     Admission keeps whole drops where that is feasible, and otherwise re-places one user at a time.

@@ -34,7 +34,9 @@ CORRELATIONS = {"low": (0.0, 0.0), "medium": (0.9, 0.3), "high": (0.9, 0.9)}
 # A random byte picks a phase: far cheaper than a sine, and no moment under the 256th can tell.
 # Amplitudes are 16-bit fixed-point numbers, because reading them is what limits a large batch.
 _UNIT = 2048
-_PHASES = np.rint(_UNIT * np.exp(2j * np.pi * np.arange(256) / 256).view(float)).astype(np.int16).reshape(-1, 2)
+_PHASES = (
+    np.rint(_UNIT * np.exp(2j * np.pi * np.arange(256) / 256).view(float)).astype(np.int16).reshape(-1, 2)
+)
 
 
 @lru_cache(maxsize=64)
@@ -85,7 +87,14 @@ def tap_table(profiles: Sequence[str]) -> Array:
 
 @kernel
 def _start(
-    fading: Fading, env: int, taps: Array, cycles: Array, offsets_hz: Array, angles: Array, picks: Array, out: Array
+    fading: Fading,
+    env: int,
+    taps: Array,
+    cycles: Array,
+    offsets_hz: Array,
+    angles: Array,
+    picks: Array,
+    out: Array,
 ) -> None:
     for user in range(len(taps)):
         for tap in range(fading.tap_counts[user]):
@@ -95,7 +104,13 @@ def _start(
                 write(fading.phasors[env], s, user, tap, 1.0)
             for k in range(len(offsets_hz)):
                 lag = -2 * math.pi * offsets_hz[k] * taps[user, tap, 0]
-                write(fading.steering[env], k, user, tap, taps[user, tap, 1] / _UNIT * complex(math.cos(lag), math.sin(lag)))
+                write(
+                    fading.steering[env],
+                    k,
+                    user,
+                    tap,
+                    taps[user, tap, 1] / _UNIT * complex(math.cos(lag), math.sin(lag)),
+                )
     for index in range(len(out)):
         for part in range(LANES):
             pick = picks[index * LANES + part]
@@ -118,7 +133,9 @@ def mix_antennas(fading: Fading, env: int, masts: Array, rx_roots: Array, tx_roo
     for stored, tx_root in zip(fading.amplitudes[env], tx_roots, strict=True):
         entries = (stored["real"] + 1j * stored["imag"]).swapaxes(1, 2).reshape(MAX_TAPS, SINUSOIDS, -1)
         white = entries[..., : users * n * m].reshape(MAX_TAPS, SINUSOIDS, users, n, m)
-        entries[..., : users * n * m] = (rx_roots @ white[:, :, masts] @ tx_root).reshape(MAX_TAPS, SINUSOIDS, -1)
+        entries[..., : users * n * m] = (rx_roots @ white[:, :, masts] @ tx_root).reshape(
+            MAX_TAPS, SINUSOIDS, -1
+        )
         mixed = entries.reshape(MAX_TAPS, SINUSOIDS, -1, LANES).swapaxes(1, 2)
         stored["real"], stored["imag"] = np.rint([mixed.real, mixed.imag]).clip(-(2**15), 2**15 - 1)
 
@@ -147,7 +164,9 @@ def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
                     for j in range(m):
                         value = repeated(0.0)
                         for tap in range(tap_count):
-                            value += steering[group, user, tap] * read(taps, (receiver * n + i) * m + j, tap, 0)
+                            value += steering[group, user, tap] * read(
+                                taps, (receiver * n + i) * m + j, tap, 0
+                            )
                         links[receiver, user, group, i, j] = value * scale
 
 

@@ -36,7 +36,9 @@ def _parse(text: str) -> tuple[str, ...]:
     names: list[str] = []
     for word in words:
         if word not in TOOLS and word not in _SYNONYMS and word.removesuffix("s") not in _SYNONYMS:
-            raise InputError(f"axes: unknown name {word!r}; {suggest(word, [*CANONICAL, 'batch', PARTS, *TOOLS])}")
+            raise InputError(
+                f"axes: unknown name {word!r}; {suggest(word, [*CANONICAL, 'batch', PARTS, *TOOLS])}"
+            )
         names += TOOLS.get(word) or [_SYNONYMS.get(word) or _SYNONYMS[word[:-1]]]
     if repeated := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"axes names '{repeated}' twice")
@@ -45,7 +47,11 @@ def _parse(text: str) -> tuple[str, ...]:
 
 def _readings(shape: tuple[int, ...]) -> str:
     """The known orders that fit the shape, with what each would mean."""
-    orders = {",".join(DEFAULT): DEFAULT, "time,tx,rx,subcarrier": ("time", "tx", "rx", "subcarrier"), **TOOLS}
+    orders = {
+        ",".join(DEFAULT): DEFAULT,
+        "time,tx,rx,subcarrier": ("time", "tx", "rx", "subcarrier"),
+        **TOOLS,
+    }
     found = []
     for name, order in orders.items():
         if len(order) == len(shape) or (name == "deepmimo" and len(shape) == 4):
@@ -75,7 +81,9 @@ def _assumed(source: Source, key: str, variable: Variable) -> Axes:
         message = f"{source.name}: {found}, taken as ({', '.join(DEFAULT)}); {_readings(shape)}"
         warnings.warn(message, InputWarning, stacklevel=2)
     if variable.kind == REAL and PARTS not in axes:
-        message = f"{source.name}: {key} has no imaginary part; give axes to confirm that, or both parts in key"
+        message = (
+            f"{source.name}: {key} has no imaginary part; give axes to confirm that, or both parts in key"
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
     return axes
 
@@ -97,7 +105,9 @@ def resolve_axes(source: Source, key: str, variable: Variable, text: str | None)
         remaining = iter(names)
         axes = tuple(next(remaining) if length > 1 else None for length in shape)
     if len(axes) != len(shape) or not shape:
-        raise InputError(f"axes gives {len(names)} names ({', '.join(names)}), but {key} is {shape_text(shape)}")
+        raise InputError(
+            f"axes gives {len(names)} names ({', '.join(names)}), but {key} is {shape_text(shape)}"
+        )
     if PARTS in axes and (variable.kind != REAL or shape[axes.index(PARTS)] != 2):
         raise InputError(f"axes: '{PARTS}' must be an axis of length 2 in a real array")
     return axes

@@ -36,12 +36,19 @@ def export_episode(env: Any, path: str | os.PathLike[str], seed: int) -> None:
         **shared,
         "key": "links",
         "axes": ",".join(CANONICAL),
-        **{name: status[name].tolist() for name in ("max_power_w", "target_nats", "nominal_power_w", "tolerance")},
+        **{
+            name: status[name].tolist()
+            for name in ("max_power_w", "target_nats", "nominal_power_w", "tolerance")
+        },
         **{name: [getattr(c, name) for c in world.connections] for name in ("rx_antennas", "tx_antennas")},
     }
     for frame in links:
         batch.play(batch.everyone)
         frame[...] = batch.network.last_links()
-    arrays: dict[str, Any] = {"links": links, "seed": np.uint64(seed), EXPORT_SETTINGS_KEY: json.dumps(settings)}
+    arrays: dict[str, Any] = {
+        "links": links,
+        "seed": np.uint64(seed),
+        EXPORT_SETTINGS_KEY: json.dumps(settings),
+    }
     with atomic_file(path) as file:
         np.savez(file, **arrays)

@@ -22,7 +22,9 @@ class _Npy(Variable):
     """Uncompressed data at an offset in a file."""
 
     def __init__(self, path: Path, stream: IO[bytes], stream_bytes: int) -> None:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        read_header = (
+            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        )
         self.shape, fortran, self.dtype = read_header(stream)
         self.path, self.offset, self.kind = path, stream.tell(), kind_of(self.dtype)
         self.order: Any = "F" if fortran else "C"

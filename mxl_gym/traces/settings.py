@@ -34,7 +34,9 @@ def _selection(value: Any) -> str:
     except ValueError:
         raise ValueError("must be like '0:100', '::4' or '1,5,8:12'") from None
     if isinstance(parts[0], int) and len(parts) == 1:
-        raise ValueError(f"a bare number is unclear; write ':{text}' for that many, '{text}:{parts[0] + 1}' for that one")
+        raise ValueError(
+            f"a bare number is unclear; write ':{text}' for that many, '{text}:{parts[0] + 1}' for that one"
+        )
     return text
 
 
@@ -44,12 +46,16 @@ def selected(name: str, text: str | None, length: int, most: int) -> Array:
     for part in _parts(text or ":"):
         if isinstance(part, int) and not -length <= part < length:
             raise InputError(f"{name} = '{text}': the trace has {length}, numbered from 0")
-        ranges.append(range(length)[part] if isinstance(part, slice) else range(part % length, part % length + 1))
+        ranges.append(
+            range(length)[part] if isinstance(part, slice) else range(part % length, part % length + 1)
+        )
     count = sum(map(len, ranges))
     if count == 0:
         raise InputError(f"{name} = '{text}' selects none of the trace's {length}")
     if count > most:
-        raise InputError(f"the trace has {count:,} {name} and the limit is {most:,}; check axes, or select {name}")
+        raise InputError(
+            f"the trace has {count:,} {name} and the limit is {most:,}; check axes, or select {name}"
+        )
     return np.concatenate([np.arange(r.start, r.stop, r.step) for r in ranges])
 
 
@@ -63,7 +69,8 @@ class TraceSettings(Settings):
     """Frozen, validated settings of `MXLPowerControlTrace-v0`. Every field is a keyword of `gym.make`."""
 
     key: _Text | None = Field(
-        default=None, description="the variable that holds the channel, or two for its real and imaginary parts"
+        default=None,
+        description="the variable that holds the channel, or two for its real and imaginary parts",
     )
     axes: _Text | None = Field(
         default=None, description="the axes' names in order, or sionna, quadriga, matlab or deepmimo"
@@ -75,8 +82,12 @@ class TraceSettings(Settings):
     serving: tuple[_Index, ...] | None = Field(
         default=None, description="each transmitter's receiver; unset, the one with the same number"
     )
-    tx_antennas: OneOrEach[Antennas] | None = Field(default=None, description="use only this many tx antennas")
-    rx_antennas: OneOrEach[Antennas] | None = Field(default=None, description="use only this many rx antennas")
+    tx_antennas: OneOrEach[Antennas] | None = Field(
+        default=None, description="use only this many tx antennas"
+    )
+    rx_antennas: OneOrEach[Antennas] | None = Field(
+        default=None, description="use only this many rx antennas"
+    )
     noise_power: Annotated[float, Field(ge=1e-100, le=1e100)] | None = Field(
         default=None, description="noise on a subcarrier, in the units of |h|^2 x 1 W; unset: 1"
     )

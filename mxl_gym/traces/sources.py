@@ -12,7 +12,16 @@ import numpy as np
 from mxl_gym.errors import InputError, suggest
 from mxl_gym.stored import VERSION_KEY, check_version
 from mxl_gym.traces.numpy_files import npy_variables, npz_variables
-from mxl_gym.traces.variables import COMPLEX, REAL, InMemory, Pair, Variable, Variables, named_pairs, shape_text
+from mxl_gym.traces.variables import (
+    COMPLEX,
+    REAL,
+    InMemory,
+    Pair,
+    Variable,
+    Variables,
+    named_pairs,
+    shape_text,
+)
 
 EXPORT_FORMAT_VERSION = 1
 EXPORT_SETTINGS_KEY = "mxl_gym_settings"
@@ -124,7 +133,9 @@ def _named(variables: Variables, key: str) -> Variable:
     if members := {name: v for name, v in variables.items() if name.replace("/", ".").startswith(f"{key}.")}:
         raise InputError(f"{key!r} has several parts; give key as one of {_listing(members)}")
     nearest = suggest(key, variables)
-    raise InputError(f"no variable is named {key!r}; " + (nearest if "?" in nearest else f"found {_listing(variables)}"))
+    raise InputError(
+        f"no variable is named {key!r}; " + (nearest if "?" in nearest else f"found {_listing(variables)}")
+    )
 
 
 def choose_variable(source: Source, key: str | None) -> tuple[str, Variable]:
@@ -132,9 +143,13 @@ def choose_variable(source: Source, key: str | None) -> tuple[str, Variable]:
     if key is None:
         found = variables if len(variables) == 1 else candidates(variables)
         if not found:
-            raise InputError(f"no variable looks like a channel; found {_listing(variables)}; name one with key")
+            raise InputError(
+                f"no variable looks like a channel; found {_listing(variables)}; name one with key"
+            )
         if len(found) > 1:
-            raise InputError(f"several variables could be the channel: {_listing(found)}; choose one with key")
+            raise InputError(
+                f"several variables could be the channel: {_listing(found)}; choose one with key"
+            )
         key = next(iter(found))
     if key not in variables and key.count(",") == 1:
         return key, Pair(*(_named(variables, part) for part in key.split(",")))

@@ -29,9 +29,13 @@ def _ends(settings: TraceSettings, receivers: int, transmitters: int) -> tuple[A
     """The receiver and the transmitter of each connection. An end that there is only one of is shared."""
     serving = settings.serving
     if serving is None and receivers != transmitters and 1 not in (receivers, transmitters):
-        raise InputError(f"it has {receivers} receivers and {transmitters} transmitters; pair them with serving")
+        raise InputError(
+            f"it has {receivers} receivers and {transmitters} transmitters; pair them with serving"
+        )
     if serving is not None and (len(serving) != transmitters or max(serving) >= receivers):
-        raise InputError(f"serving must name one of the {receivers} receivers for each of {transmitters} transmitters")
+        raise InputError(
+            f"serving must name one of the {receivers} receivers for each of {transmitters} transmitters"
+        )
     count = max(receivers, transmitters) if serving is None else transmitters
     chosen = selected("connections", settings.connections, count, MAX_CONNECTIONS)
     return chosen % receivers if serving is None else np.array(serving)[chosen], chosen % transmitters
@@ -40,7 +44,9 @@ def _ends(settings: TraceSettings, receivers: int, transmitters: int) -> tuple[A
 def _antennas(settings: TraceSettings, name: str, found: int, connections: int) -> list[int]:
     counts = settings.each(name, connections, [found])
     if max(counts) > MAX_ANTENNAS:
-        raise InputError(f"it has {found:,} {name} and the limit is {MAX_ANTENNAS}; check axes, or set {name}")
+        raise InputError(
+            f"it has {found:,} {name} and the limit is {MAX_ANTENNAS}; check axes, or set {name}"
+        )
     if max(counts) > found:
         raise InputError(f"{name} = {max(counts)}: the trace has {found}")
     return counts
@@ -57,7 +63,9 @@ class Trace:
             self._select(settings)
 
     def _select(self, settings: TraceSettings) -> None:
-        lengths = dict.fromkeys((*CANONICAL, "batch"), 1) | dict(zip(map(str, self.axes), self.variable.shape, strict=True))
+        lengths = dict.fromkeys((*CANONICAL, "batch"), 1) | dict(
+            zip(map(str, self.axes), self.variable.shape, strict=True)
+        )
         batch = settings.batch or 0
         if batch >= lengths["batch"] or (settings.batch is None and lengths["batch"] > 1):
             raise InputError(f"it holds a batch of {lengths['batch']}; choose one with batch, from 0")
@@ -66,7 +74,13 @@ class Trace:
         receivers, transmitters = _ends(settings, lengths["receiver"], lengths["transmitter"])
         self.rx_antennas = _antennas(settings, "rx_antennas", lengths["rx"], len(receivers))
         self.tx_antennas = _antennas(settings, "tx_antennas", lengths["tx"], len(receivers))
-        picks = [receivers, transmitters, subcarriers, np.arange(max(self.rx_antennas)), np.arange(max(self.tx_antennas))]
+        picks = [
+            receivers,
+            transmitters,
+            subcarriers,
+            np.arange(max(self.rx_antennas)),
+            np.arange(max(self.tx_antennas)),
+        ]
         self.frame_shape = tuple(map(len, picks))
         self._covers = dict(zip(CANONICAL[1:], map(_covering, picks), strict=True))
         self._batch = slice(batch, batch + 1)
@@ -90,7 +104,10 @@ class Trace:
         cover, places = _covering(frames)
         if places is not None:
             return np.concatenate([self._read(half) for half in np.array_split(frames, 2)])
-        slices = {name: cover for name, (cover, _) in self._covers.items()} | {"time": cover, "batch": self._batch}
+        slices = {name: cover for name, (cover, _) in self._covers.items()} | {
+            "time": cover,
+            "batch": self._batch,
+        }
         data = self.variable.read(tuple(slices.get(str(name), slice(None)) for name in self.axes))
         axes = list(self.axes)
         if PARTS in axes:

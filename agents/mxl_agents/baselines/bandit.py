@@ -30,7 +30,9 @@ class BanditMXL(WarmMXL):
         self.perturbation, self.trust = perturbation, trust
 
     def start(self, feedback: Feedback) -> Memory:
-        probes = np.repeat(zero_blocks(self.seat, feedback)[:, None], self.seat.feedback_delay_frames + 1, axis=1)
+        probes = np.repeat(
+            zero_blocks(self.seat, feedback)[:, None], self.seat.feedback_delay_frames + 1, axis=1
+        )
         heard = {"rate_nats": feedback.target_nats, "power_w": feedback.nominal_power_w}
         return {**super().start(feedback), **power_history(self.seat, feedback), **heard, "probes": probes}
 
@@ -38,10 +40,14 @@ class BanditMXL(WarmMXL):
         seat, rate_nats, power_w = self.seat, feedback.rate_nats, reported_power_w(feedback, memory)
         identity, elasticity = np.eye(seat.tx_antennas), elasticity_nats(seat, rate_nats)
         surprise_nats = rate_nats - memory["rate_nats"] - elasticity * np.log(power_w / memory["power_w"])
-        along_probe = self.trust * surprise_nats * (memory["updates"] > 0) / np.maximum(self.perturbation, 1e-12)
+        along_probe = (
+            self.trust * surprise_nats * (memory["updates"] > 0) / np.maximum(self.perturbation, 1e-12)
+        )
         for name, value in (("rate_nats", rate_nats), ("power_w", power_w)):
             memory[name] = np.where(feedback.fresh, value, memory[name])
-        in_log_power = rows(elasticity) * identity + rows(along_probe * seat.dimensions) * memory["probes"][:, -1]
+        in_log_power = (
+            rows(elasticity) * identity + rows(along_probe * seat.dimensions) * memory["probes"][:, -1]
+        )
         return identity - rows(feedback.objective(rate_nats)[1] / power_w) * in_log_power
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:

@@ -29,10 +29,14 @@ class FoschiniMiljanic(Agent):
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
         seat, log_power = self.seat, memory["log_power"]
-        shortfall = log_sinr(seat, (1 + self.margin) * feedback.target_nats) - log_sinr(seat, feedback.rate_nats)
+        shortfall = log_sinr(seat, (1 + self.margin) * feedback.target_nats) - log_sinr(
+            seat, feedback.rate_nats
+        )
         needed = np.log(reported_power_w(feedback, memory)) + shortfall
         log_power = log_power + feedback.fresh * self.step * (needed - log_power)
-        memory["log_power"] = log_power.clip(np.log(LEAST_POWER * feedback.nominal_power_w), np.log(seat.max_power_w))
+        memory["log_power"] = log_power.clip(
+            np.log(LEAST_POWER * feedback.nominal_power_w), np.log(seat.max_power_w)
+        )
         return spread(seat, np.exp(memory["log_power"]))
 
 
@@ -63,4 +67,8 @@ class WaterFilling(Agent):
         objective = Objective((1 + self.margin) * feedback.target_nats, feedback.tolerance, seat.utility)
         powers_w = mode_powers(np.expm1(nats) / share_w, objective, seat.max_power_w, seat.caps_w)
         covariances = from_spectrum(powers_w, vectors)
-        return covariances if updates.all() else where(updates > 0, covariances, spread(seat, feedback.nominal_power_w))
+        return (
+            covariances
+            if updates.all()
+            else where(updates > 0, covariances, spread(seat, feedback.nominal_power_w))
+        )

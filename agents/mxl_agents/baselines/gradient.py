@@ -42,7 +42,9 @@ class MXL(Agent):
         return rows(step) * memory["sum"] + rows(self.prior(feedback)) * np.eye(self.seat.tx_antennas)
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
-        return mxl_covariance(self.score(feedback, memory, feedback.gradient), self.seat.max_power_w, self.seat.caps_w)
+        return mxl_covariance(
+            self.score(feedback, memory, feedback.gradient), self.seat.max_power_w, self.seat.caps_w
+        )
 
 
 class WarmMXL(MXL):
@@ -65,12 +67,21 @@ class GradientDescent(Agent):
         self.step, self.exponent = step, exponent
 
     def start(self, feedback: Feedback) -> Memory:
-        return {"covariance": spread(self.seat, feedback.nominal_power_w), "updates": np.zeros(len(feedback.frames))}
+        return {
+            "covariance": spread(self.seat, feedback.nominal_power_w),
+            "updates": np.zeros(len(feedback.frames)),
+        }
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
         seat = self.seat
         memory["updates"] = memory["updates"] + feedback.fresh
-        step_w = learning_rate(self.step, memory["updates"], self.exponent) * feedback.nominal_power_w / seat.dimensions
-        moved = project_euclidean(memory["covariance"] - rows(step_w) * feedback.gradient, seat.max_power_w, seat.caps_w)
+        step_w = (
+            learning_rate(self.step, memory["updates"], self.exponent)
+            * feedback.nominal_power_w
+            / seat.dimensions
+        )
+        moved = project_euclidean(
+            memory["covariance"] - rows(step_w) * feedback.gradient, seat.max_power_w, seat.caps_w
+        )
         memory["covariance"] = where(feedback.fresh, moved, memory["covariance"])
         return memory["covariance"]

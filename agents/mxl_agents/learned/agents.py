@@ -43,14 +43,22 @@ class FlatAgent(Agent):
     def __init__(self, seat: Seat, arrays: Mapping[str, Array], activation: str, squashed: bool) -> None:
         super().__init__(seat)
         self._arrays, self._activation, self._squashed = arrays, activation, squashed
-        self._layers = [(arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(len(arrays)) if f"bias_{i}" in arrays]
+        self._layers = [
+            (arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(len(arrays)) if f"bias_{i}" in arrays
+        ]
 
     def predict(
-        self, observation: Any, state: Memory | None = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Memory | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
     ) -> tuple[Array, Memory]:
         self.seat.decode(observation)  # refuses what is not an observation of this seat
         arrays = self._arrays
-        values = ((observation - arrays["observation_mean"]) / arrays["observation_std"]).clip(-OBSERVATION_CLIP, OBSERVATION_CLIP)
+        values = ((observation - arrays["observation_mean"]) / arrays["observation_std"]).clip(
+            -OBSERVATION_CLIP, OBSERVATION_CLIP
+        )
         for weight, bias in self._layers[:-1]:
             values = values @ weight + bias
             values = np.tanh(values) if self._activation == "tanh" else np.maximum(values, 0.0)

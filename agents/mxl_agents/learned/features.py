@@ -61,14 +61,18 @@ def _remember(memory: Memory, name: str, newest: Array, fresh: Array) -> Array:
 
 
 def _log_total(powers_w: Array, feedback: Feedback) -> Array:
-    return np.log(np.clip(powers_w.sum(axis=(1, 2)) / feedback.nominal_power_w, *np.exp([-_LOG_RANGE, _LOG_RANGE])))
+    return np.log(
+        np.clip(powers_w.sum(axis=(1, 2)) / feedback.nominal_power_w, *np.exp([-_LOG_RANGE, _LOG_RANGE]))
+    )
 
 
 def _anchors(seat: Seat, feedback: Feedback, gains: Array) -> tuple[Array, Array, Array]:
     """On the newest report, in log(P / nominal): the power that meets the target, and the most that is
     worth spending. Then the best powers themselves, over their mean."""
     most_w = np.exp(_LOG_RANGE) * feedback.nominal_power_w
-    price = Objective(feedback.target_nats, feedback.tolerance, "linear" if seat.utility == "target" else seat.utility)
+    price = Objective(
+        feedback.target_nats, feedback.tolerance, "linear" if seat.utility == "target" else seat.utility
+    )
     if seat.utility == "target":  # the same as the linear utility, without its search
         price = Objective(feedback.target_nats + 1e9, feedback.tolerance)
     worthwhile_w = mode_powers(gains, price, seat.max_power_w, seat.caps_w)
@@ -81,7 +85,11 @@ def _anchors(seat: Seat, feedback: Feedback, gains: Array) -> tuple[Array, Array
 
 def _motion(history: Array) -> list[Array]:
     """The newest first and second differences, and the distance from the long-run mean."""
-    return [history[:, 0] - history[:, 1], history[:, 0] - 2 * history[:, 1] + history[:, 2], history[:, 0] - history[:, -1]]
+    return [
+        history[:, 0] - history[:, 1],
+        history[:, 0] - 2 * history[:, 1] + history[:, 2],
+        history[:, 0] - history[:, -1],
+    ]
 
 
 def observe(seat: Seat, feedback: Feedback, memory: Memory) -> View:
@@ -91,20 +99,28 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory) -> View:
     memory["reports"] = reports = memory["reports"] + fresh
     memory["age"] = np.where(fresh, 0, memory["age"] + 1)
     gains = gains * (reports > 0)[:, None, None]
-    newest = to_coordinates(from_spectrum(np.log1p(share_w * gains), vectors)).reshape(count, seat.subcarriers, -1)
+    newest = to_coordinates(from_spectrum(np.log1p(share_w * gains), vectors)).reshape(
+        count, seat.subcarriers, -1
+    )
     matrices = _remember(memory, "matrices", newest, fresh)
 
     need, ceiling, shares = _anchors(seat, feedback, gains)
     target_shift = log_sinr(seat, feedback.target_nats) - log_sinr(seat, seat.target_nats)
     needs = _remember(memory, "needs", need - target_shift, fresh)
 
-    vectors = spectrum(from_coordinates((matrices[:, 0] + _TIE_BREAK * matrices[:, -1]).reshape(vectors.shape)))[1]
+    vectors = spectrum(
+        from_coordinates((matrices[:, 0] + _TIE_BREAK * matrices[:, -1]).reshape(vectors.shape))
+    )[1]
     columns, norms = vectors.mT, (2.0 - np.eye(m)).ravel()  # tr(A B) counts off-diagonal coordinates twice
-    projectors = to_coordinates(columns[..., :, None] * columns[..., None, :].conj()).reshape(*gains.shape, -1)
+    projectors = to_coordinates(columns[..., :, None] * columns[..., None, :].conj()).reshape(
+        *gains.shape, -1
+    )
     nats = (projectors * norms) @ matrices.transpose(0, 2, 3, 1)
 
     movements = np.stack([change**2 @ norms / m for change in _motion(matrices)], axis=-1)
-    squares = np.column_stack([*(change**2 for change in _motion(needs)), movements.mean(axis=1), target_shift**2])
+    squares = np.column_stack(
+        [*(change**2 for change in _motion(needs)), movements.mean(axis=1), target_shift**2]
+    )
     weight = fresh * np.maximum(_VARIANCE_AVERAGING, 1 / np.maximum(reports - 1, 1))
     memory["variances"] = variances = memory["variances"] + weight[:, None] * (squares - memory["variances"])
     spread = np.sqrt(variances[:, 0] + 0.01 / np.maximum(reports, 1) ** 3 + 1e-6)
@@ -122,7 +138,11 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory) -> View:
         1 / (1 + caps * seat.subcarriers * np.exp(-log_power)),
         *np.moveaxis(np.log1p(movements[:, :, None] / mode_spread**2), -1, 0),
     ]
-    modes = [mode_deviations, np.stack(np.broadcast_arrays(*mode_columns), axis=-1), np.arcsinh(mode_deviations / mode_spread)]
+    modes = [
+        mode_deviations,
+        np.stack(np.broadcast_arrays(*mode_columns), axis=-1),
+        np.arcsinh(mode_deviations / mode_spread),
+    ]
     need_deviations = needs[:, 1:] - needs[:, :1]
     link_columns = [
         need if seat.utility == "target" else np.full(count, _LOG_RANGE),
@@ -141,5 +161,11 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory) -> View:
         np.log1p(min(seat.feedback_delay_frames, 20)),
         1 / np.sqrt(seat.dimensions),
     ]
-    link = [need_deviations, np.column_stack(np.broadcast_arrays(*link_columns)), np.arcsinh(need_deviations / spread[:, None])]
-    return View(np.concatenate(modes, -1, dtype=np.float32), np.concatenate(link, -1, dtype=np.float32), vectors)
+    link = [
+        need_deviations,
+        np.column_stack(np.broadcast_arrays(*link_columns)),
+        np.arcsinh(need_deviations / spread[:, None]),
+    ]
+    return View(
+        np.concatenate(modes, -1, dtype=np.float32), np.concatenate(link, -1, dtype=np.float32), vectors
+    )

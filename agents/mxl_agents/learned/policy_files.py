@@ -27,7 +27,10 @@ def shipped_path(name: str) -> Path:
 
 
 def save_arrays(path: Path, description: dict[str, Any], arrays: dict[str, Array]) -> None:
-    members: dict[str, Any] = {_DESCRIPTION: json.dumps({VERSION_KEY: FORMAT_VERSION, **description}), **arrays}
+    members: dict[str, Any] = {
+        _DESCRIPTION: json.dumps({VERSION_KEY: FORMAT_VERSION, **description}),
+        **arrays,
+    }
     with atomic_file(path) as file:
         np.savez(file, **members)
 

@@ -1,1 +1,1 @@
-"""Training runs. Only `run` and `options` can be imported without torch."""
+"""Training runs and sweeps. The trainers need the `train` extra."""

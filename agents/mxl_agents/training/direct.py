@@ -57,7 +57,13 @@ def _scaled_down(count: int, world: World) -> int:
 
 class DirectTrainer:
     def __init__(
-        self, worlds: Sequence[World], recipe: Recipe, total_steps: int, stream: np.random.SeedSequence, device: str, steps: int
+        self,
+        worlds: Sequence[World],
+        recipe: Recipe,
+        total_steps: int,
+        stream: np.random.SeedSequence,
+        device: str,
+        steps: int,
     ) -> None:
         self._worlds, self._recipe, self._total_steps, self.steps = worlds, recipe, total_steps, steps
         self._stream, self._rng = stream, np.random.default_rng(stream.spawn(1)[0])
@@ -66,6 +72,7 @@ class DirectTrainer:
         self._optimiser = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
         self._parts: Any = {"network": self._network, "optimiser": self._optimiser}
         self._turn = 0
+        self._losses: dict[str, float] = {}
         self._replays: dict[tuple[int, ...], tuple[World, _Replay]] = {}
 
     def _collect(self, world: World) -> int:
@@ -73,10 +80,18 @@ class DirectTrainer:
         envs = min(_scaled_down(self._recipe.envs, world), batch_rows(world))
         batch, frames = Batch(world, [world.settings.focal], envs), min(world.episode_frames, _MOST_FRAMES)
         seat = batch.seats[0]
-        agent, shape = LearnedAgent(seat, self._network.arrays()), (seat.subcarriers, seat.rx_antennas, seat.tx_antennas)
+        agent, shape = (
+            LearnedAgent(seat, self._network.arrays()),
+            (seat.subcarriers, seat.rx_antennas, seat.tx_antennas),
+        )
         if shape not in self._replays:
-            self._replays[shape] = world, _Replay(max(self._recipe.arguments["buffer_modes"] // seat.dimensions, envs))
-        batch.start(dict(enumerate(map(np.random.default_rng, episode_seeds(self._stream.spawn(1)[0], envs)))))
+            self._replays[shape] = (
+                world,
+                _Replay(max(self._recipe.arguments["buffer_modes"] // seat.dimensions, envs)),
+            )
+        batch.start(
+            dict(enumerate(map(np.random.default_rng, episode_seeds(self._stream.spawn(1)[0], envs))))
+        )
         memory: Memory = {}
         for _ in range(frames):
             feedback = seat.decode(batch.observations(_ALL))
@@ -88,7 +103,9 @@ class DirectTrainer:
             info = batch.info(_ALL)
             truth = {name: info[name] for name in ("target_nats", "tolerance", "nominal_power_w")}
             channel = product(info["effective_channel"], view.vectors).astype(np.complex64)
-            self._replays[shape][1].add({"modes": view.modes.astype(np.float16), "link": view.link, "channel": channel, **truth})
+            self._replays[shape][1].add(
+                {"modes": view.modes.astype(np.float16), "link": view.link, "channel": channel, **truth}
+            )
         return envs * frames
 
     def _update(self) -> None:
@@ -96,11 +113,18 @@ class DirectTrainer:
         sizes = np.array([replay.added / _scaled_down(1000, world) for world, replay in replays])
         world, replay = replays[self._rng.choice(len(replays), p=sizes / sizes.sum())]
         frames = replay.sample(_scaled_down(self._recipe.arguments["batch_size"], world), self._rng)
-        modes, link = (torch.as_tensor(frames[name]).to(self._device, torch.float32) for name in ("modes", "link"))
+        modes, link = (
+            torch.as_tensor(frames[name]).to(self._device, torch.float32) for name in ("modes", "link")
+        )
         powers = relative_powers(*self._network(modes, link), modes, TORCH_OPS)
         powers_w = to_array(powers) * frames["nominal_power_w"][:, None, None]
-        objective = Objective(frames["target_nats"], frames["tolerance"], world.connections[world.settings.focal].utility)
-        gradient = loss_and_gradient(frames["channel"], powers_w[..., None] * np.eye(powers_w.shape[-1]), objective)[1]
+        objective = Objective(
+            frames["target_nats"], frames["tolerance"], world.connections[world.settings.focal].utility
+        )
+        loss, gradient = loss_and_gradient(
+            frames["channel"], powers_w[..., None] * np.eye(powers_w.shape[-1]), objective
+        )
+        self._losses = {"train/score": float(np.mean(loss / frames["nominal_power_w"]))}
         self._optimiser.zero_grad()
         powers.backward(torch.tensor(np.einsum("bkii->bki", gradient).real / len(powers)).to(powers))
         torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
@@ -111,11 +135,18 @@ class DirectTrainer:
         while self.steps < until_steps:
             world = self._worlds[self._turn % len(self._worlds)]
             played = self._collect(world)
-            self._optimiser.param_groups[0]["lr"] = self._recipe.learning_rate * (1 - self.steps / self._total_steps)
-            for _ in range(max(played * arguments["reuse"] // _scaled_down(arguments["batch_size"], world), 1)):
+            self._optimiser.param_groups[0]["lr"] = self._recipe.learning_rate * (
+                1 - self.steps / self._total_steps
+            )
+            for _ in range(
+                max(played * arguments["reuse"] // _scaled_down(arguments["batch_size"], world), 1)
+            ):
                 self._update()
             self._turn, self.steps = self._turn + 1, self.steps + played
             progress(self.steps)
+
+    def losses(self) -> dict[str, float]:
+        return self._losses
 
     def policy(self) -> StoredPolicy:
         return StoredPolicy({"kind": "learned"}, self._network.arrays())

@@ -12,9 +12,12 @@ class Recipe:
     steps: int  # environment steps, unless the user gives a number
     learning_rate: float  # at the start; it falls linearly to 0
     envs: int = 128
-    level_scale: float = 0.5  # the policy's [-1, 1] covers this much of the action's power coordinate
+    level_scale: float = 1.0  # the policy's [-1, 1] covers this much of the action's power coordinate
     block_scale: float = 0.5  # and this much of the others
     reward_scale: float = 10.0  # the reward is -reward_scale x (loss - oracle loss) / nominal power
+    regret_knee: float = (
+        0.3  # beyond this, that ratio counts logarithmically, or rare blunders swamp a critic
+    )
     arguments: dict[str, Any] = field(default_factory=dict)  # of the Stable-Baselines3 class
 
 
@@ -34,7 +37,11 @@ RECIPES = {
     "sac": Recipe(
         steps=400_000,
         learning_rate=1e-3,
-        arguments={**_OFF_POLICY, "ent_coef": 0.005, "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1}},
+        arguments={
+            **_OFF_POLICY,
+            "ent_coef": 0.005,
+            "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1},
+        },
     ),
     "td3": Recipe(
         steps=400_000,

@@ -29,10 +29,12 @@ _STATISTICS = ("mean", "var", "count")
 class _TrainingEnv(PowerControlVecEnv):
     """The oracle's loss does not depend on the action, so subtracting it only removes noise."""
 
-    def __init__(self, recipe: Recipe, stream: np.random.SeedSequence, scaled: bool, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, recipe: Recipe, stream: np.random.SeedSequence, scaled: bool, settings: dict[str, Any]
+    ) -> None:
         super().__init__(recipe.envs, **settings)
         self._seeds = list(episode_seeds(stream, self.num_envs))
-        self._reward_scale = recipe.reward_scale
+        self._recipe = recipe
         self.action_scale = np.ones(self.vector.batch.action_sizes[0], np.float32)
         if scaled and self.vector.seat.projection == "scaled":
             self.action_scale[0], self.action_scale[1:] = recipe.level_scale, recipe.block_scale
@@ -47,7 +49,8 @@ class _TrainingEnv(PowerControlVecEnv):
         seat = self.vector.seat
         objective = Objective(info["target_nats"], info["tolerance"], seat.utility)
         least = oracle(info["effective_channel"], objective, seat.max_power_w, seat.caps_w).loss
-        return self._reward_scale * (least - info["loss"]) / info["nominal_power_w"]
+        regret, knee = (info["loss"] - least) / info["nominal_power_w"], self._recipe.regret_knee
+        return -self._recipe.reward_scale * knee * np.arcsinh(regret / knee)
 
 
 class ReinforcementTrainer:
@@ -63,7 +66,9 @@ class ReinforcementTrainer:
     ) -> None:
         self._shared = algorithm == "ppo-learned"
         self._env = _TrainingEnv(recipe, stream.spawn(1)[0], not self._shared, settings)
-        self._normaliser = VecNormalize(self._env, norm_reward=False, clip_obs=OBSERVATION_CLIP, epsilon=_LEAST_VARIANCE)
+        self._normaliser = VecNormalize(
+            self._env, norm_reward=False, clip_obs=OBSERVATION_CLIP, epsilon=_LEAST_VARIANCE
+        )
         env: VecEnv = WithMemory(self._env) if self._shared else self._normaliser
         arguments = copy.deepcopy(recipe.arguments)
         if "noise" in arguments:
@@ -84,7 +89,11 @@ class ReinforcementTrainer:
         self.model.num_timesteps = steps
         self.model.set_logger(Logger(None, []))
         policy = self.model.policy
-        owners = {"policy": policy} if isinstance(self.model, PPO) else {"actor": policy.actor, "critic": policy.critic}
+        owners = (
+            {"policy": policy}
+            if isinstance(self.model, PPO)
+            else {"actor": policy.actor, "critic": policy.critic}
+        )
         self._parts = {"weights": policy} | {name: owner.optimizer for name, owner in owners.items()}
 
     def advance(self, until_steps: int, progress: Callable[[int], None]) -> None:
@@ -96,7 +105,6 @@ class ReinforcementTrainer:
         self.model.learn(until_steps - self.steps, on_step, log_interval=None, reset_num_timesteps=False)
 
     def losses(self) -> dict[str, float]:
-        """What Stable-Baselines3 logged in its last update."""
         return dict(self.model.logger.name_to_value)
 
     def policy(self) -> StoredPolicy:
@@ -106,7 +114,11 @@ class ReinforcementTrainer:
         if isinstance(self.model, PPO):
             modules = [*policy.mlp_extractor.policy_net, policy.action_net]
         else:
-            modules = [*policy.actor.latent_pi, policy.actor.mu] if isinstance(self.model, SAC) else [*policy.actor.mu]
+            modules = (
+                [*policy.actor.latent_pi, policy.actor.mu]
+                if isinstance(self.model, SAC)
+                else [*policy.actor.mu]
+            )
         statistics: Any = self._normaliser.obs_rms
         arrays = {
             "observation_mean": statistics.mean.copy(),
@@ -124,7 +136,9 @@ class ReinforcementTrainer:
         return StoredPolicy(description, arrays)
 
     def state(self) -> dict[str, Array]:
-        return torch_state(self._parts) | {name: np.array(getattr(self._normaliser.obs_rms, name)) for name in _STATISTICS}
+        return torch_state(self._parts) | {
+            name: np.array(getattr(self._normaliser.obs_rms, name)) for name in _STATISTICS
+        }
 
     def restore(self, arrays: dict[str, Array]) -> None:
         restore_torch_state(self._parts, arrays)

@@ -1,7 +1,7 @@
 """The network of `learned` in torch, and as a Stable-Baselines3 policy.
 
-    model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env()), gamma=0)
-    agent = LearnedAgent(seat, model.policy.network.arrays())
+model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env()), gamma=0)
+agent = LearnedAgent(seat, model.policy.network.arrays())
 """
 
 from types import SimpleNamespace
@@ -21,7 +21,9 @@ from mxl_agents.learned.network import forward, initial_weights
 from mxl_agents.training.trainer import to_array
 from mxl_gym.arrays import Array
 
-TORCH_OPS = SimpleNamespace(exp=torch.exp, minimum=torch.minimum, tanh=torch.tanh, silu=torch.nn.functional.silu)
+TORCH_OPS = SimpleNamespace(
+    exp=torch.exp, minimum=torch.minimum, tanh=torch.tanh, silu=torch.nn.functional.silu
+)
 _ACTION_LIMIT = 200.0
 _CRITIC_WIDTH = 64
 

@@ -17,6 +17,9 @@ class Trainer(Protocol):
 
     def advance(self, until_steps: int, progress: Callable[[int], None]) -> None: ...
 
+    def losses(self) -> dict[str, float]:
+        """What the last update measured."""
+
     def policy(self) -> StoredPolicy: ...
 
     def state(self) -> dict[str, Array]: ...
@@ -33,14 +36,22 @@ def torch_state(parts: Parts) -> dict[str, Array]:
     for name, part in parts.items():
         state = part.state_dict()
         if isinstance(part, torch.optim.Optimizer):
-            state = {f"{index}/{key}": value for index, kept in state["state"].items() for key, value in kept.items()}
+            state = {
+                f"{index}/{key}": value
+                for index, kept in state["state"].items()
+                for key, value in kept.items()
+            }
         arrays |= {f"{name}/{key}": to_array(value) for key, value in state.items()}
     return arrays
 
 
 def restore_torch_state(parts: Parts, arrays: Mapping[str, Array]) -> None:
     for name, part in parts.items():
-        own = {key.removeprefix(f"{name}/"): torch.tensor(np.array(value)) for key, value in arrays.items() if key.startswith(f"{name}/")}
+        own = {
+            key.removeprefix(f"{name}/"): torch.tensor(np.array(value))
+            for key, value in arrays.items()
+            if key.startswith(f"{name}/")
+        }
         if isinstance(part, torch.optim.Optimizer):
             state = part.state_dict() | {"state": {}}
             for key, value in own.items():

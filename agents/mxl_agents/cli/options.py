@@ -1,0 +1,102 @@
+"""Options that the commands share: every setting of a scenario or a trace is one."""
+
+import argparse
+import itertools
+import json
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mxl_gym import InputError, Scenario
+from mxl_gym.envs.worlds import build_world
+from mxl_gym.network.world import World
+from mxl_gym.traces.settings import TraceSettings
+
+_FIELDS = TraceSettings.model_fields | Scenario.model_fields
+_COMMON = ("focal", "episode_frames", "max_power_w", "target_nats", "tolerance", "feedback")
+_TRACE = ("key", "axes", "noise_power", "mean_snr_db", "frames", "subcarriers")
+_TEXT = ("key", "axes", "frames")
+_SELECTIONS = ("subcarriers", "connections")  # text for a trace, a number for a scenario
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def with_flags(message: str) -> str:
+    """Messages name settings as Python spells them; add the options that they stand for."""
+    words = re.findall(r"(?:(?<=with )|(?<=give )|(?<=check )|(?<=select ))\w+|\b[a-z]+_\w+", message)
+    flags = [flag(word) for word in dict.fromkeys(words) if word in _FIELDS]
+    return f"{message} [{', '.join(flags)}]" if 0 < len(flags) <= 4 else message
+
+
+def whole(least: int) -> Callable[[str], int]:
+    """Reads 100000, 100_000 and 1e5 alike."""
+
+    def number(text: str) -> int:
+        value = int(text) if text.isdecimal() else float(text)
+        if not least <= value < 2**63 or value != int(value):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(value)
+
+    return number
+
+
+def add_settings(parser: argparse.ArgumentParser, scenario: bool = True, trace: bool = True) -> None:
+    group = parser.add_argument_group(
+        "environment",
+        "Every setting is an option, such as --speed-kmh 30 or --tx-antennas 2,2,4,4; `mxl-gym scenario mobile` lists them.",
+    )
+    if scenario:
+        group.add_argument("--scenario", help="a preset's name or a TOML or JSON file (default: mobile)")
+    if scenario and trace:
+        group.add_argument("--trace", metavar="FILE", help="recorded channels: .npy, .npz, .mat or HDF5")
+    for name in _FIELDS:
+        text = Scenario.model_fields[name].description if name in _COMMON else argparse.SUPPRESS
+        if trace and name in _TRACE:
+            text = f"of a trace: {TraceSettings.model_fields[name].description}"
+        group.add_argument(flag(name), metavar="X", help=text)
+
+
+def _value(text: str) -> Any:
+    """A number, a list with or without brackets, true or false, or else the text itself."""
+    try:
+        return json.loads(text.lower())
+    except ValueError:
+        return [_value(part) for part in text.split(",")] if "," in text else text
+
+
+def given_settings(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: text for name in _FIELDS if (text := getattr(options, name)) is not None}
+    is_trace = getattr(options, "trace", None) is not None
+    if not is_trace and (misplaced := [name for name in given if name not in Scenario.model_fields]):
+        raise InputError(f"{flag(misplaced[0])} is for recorded channels, and needs --trace")
+    if is_trace and (misplaced := [name for name in given if name not in TraceSettings.model_fields]):
+        raise InputError(f"{flag(misplaced[0])} is for simulated channels, not for a trace")
+    verbatim = _TEXT + _SELECTIONS * is_trace
+    return {name: text if name in verbatim else _value(text) for name, text in given.items()}
+
+
+def chosen_world(options: argparse.Namespace) -> tuple[str, World]:
+    """The world that the options describe, and a name for it."""
+    trace = getattr(options, "trace", None)
+    return Path(trace or options.scenario or "mobile").stem, build_world(
+        options.scenario, trace, **given_settings(options)
+    )
+
+
+def unused_folder(parent: str, name: str) -> Path:
+    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+    return next(path for path in (Path(parent, name) for name in names) if not path.exists())
+
+
+def check_writable(folder: Path) -> Path:
+    """Fail now, and not after the work is done. Creates nothing."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    return folder

@@ -1,0 +1,32 @@
+"""List the presets, or write one out as a commented starting point."""
+
+import argparse
+from pathlib import Path
+
+from mxl_agents.cli.options import add_settings, given_settings
+from mxl_agents.reports.text import print_table, say
+from mxl_gym import PRESETS, InputError, load_scenario, scenario_text
+from mxl_gym.stored import write_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", help="a preset or a file; without it, the presets are listed")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="a new .toml or .json file (default: print TOML)"
+    )
+    add_settings(parser, scenario=False, trace=False)
+
+
+def run(options: argparse.Namespace) -> None:
+    changes = given_settings(options)
+    if not (options.name or options.out or changes):
+        return print_table(
+            ["preset", ""], [[name, preset.summary] for name, preset in PRESETS.items()], left_columns=2
+        )
+    scenario = load_scenario(options.name or "mobile", **changes)
+    if options.out is None:
+        return print(scenario_text(scenario), end="")
+    if options.out.exists():
+        raise InputError(f"{options.out} exists; remove it or choose another --out")
+    write_text(options.out, scenario_text(scenario, as_json=options.out.suffix.lower() == ".json"))
+    say(f"Wrote {options.out}")

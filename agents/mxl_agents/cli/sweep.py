@@ -1,0 +1,76 @@
+"""Train algorithms x scenarios x seeds, in local processes or on a Dask cluster.
+
+Run the same command again to do the jobs that have not finished.
+"""
+
+import argparse
+import itertools
+from pathlib import Path
+
+from mxl_agents.cli.options import add_settings, check_writable, given_settings, whole
+from mxl_agents.progress import Progress
+from mxl_agents.reports.text import print_table, say, write_csv
+from mxl_agents.result import Estimate
+from mxl_agents.training.plan import ALGORITHMS, Plan
+from mxl_gym.envs.worlds import build_world
+from mxl_gym.errors import require_extra
+from mxl_gym.stored import VERSION_KEY
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--algorithms", nargs="+", type=str.lower, choices=ALGORITHMS, default=["ppo"])
+    parser.add_argument("--scenarios", nargs="+", default=["mobile"], metavar="S", help="presets or files")
+    parser.add_argument(
+        "--seeds", nargs="+", type=whole(0), default=[0, 1, 2], metavar="N", help="default: 0 1 2"
+    )
+    parser.add_argument("--steps", type=whole(1), help="of each run (default: the algorithm's recipe)")
+    parser.add_argument("--episodes", type=whole(1), default=100, help="test episodes of each run")
+    parser.add_argument("--jobs", type=whole(1), default=-1, help="local processes (default: one a core)")
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786"
+    )
+    parser.add_argument("--device", default="cpu", help="cpu (default), cuda or auto")
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/sweep"), metavar="DIR", help="default: runs/sweep"
+    )
+    add_settings(parser, scenario=False, trace=False)
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.scheduler is None:
+        require_extra("stable_baselines3", "train")
+    from mxl_agents.reports.comparison_report import FORMAT_VERSION, percent_text
+    from mxl_agents.training.folder import locked
+    from mxl_agents.training.sweep import job_name, summary, sweep, unfinished
+
+    worlds = {name: build_world(name, **given_settings(options)) for name in options.scenarios}
+    grid = itertools.product(dict.fromkeys(options.algorithms), worlds, dict.fromkeys(options.seeds))
+    shared = {"steps": options.steps, "episodes": options.episodes}
+    plans = [
+        Plan.of(Path(name).stem, worlds[name], algorithm=algorithm, seed=seed, **shared)
+        for algorithm, name, seed in grid
+    ]
+    with locked(check_writable(options.out)):
+        pending, errors = unfinished(plans, options.out), {}
+        say(
+            f"{len(plans)} jobs in {options.out}: {len(plans) - len(pending)} already finished, {len(pending)} to run"
+        )
+        if pending:
+            with Progress().bar("sweeping", len(pending)) as bar:
+                errors = sweep(
+                    pending, options.out, options.scheduler, options.jobs, options.device, bar.advance
+                )
+    if records := [summary(plan, options.out) for plan in plans if job_name(plan) not in errors]:
+        rows = [
+            [r["algorithm"], r["scenario"], str(r["seed"]), Estimate(r["score"], r["score_ci95"]).text()]
+            + [Estimate(r["difference"], r["difference_ci95"]).text("+"), percent_text(r["gap_closed"])]
+            for r in records
+        ]
+        print_table(
+            ["algorithm", "scenario", "seed", "score", "minus MXL", "gap closed"], rows, left_columns=2
+        )
+        write_csv(options.out / "summary.csv", [record | {VERSION_KEY: FORMAT_VERSION} for record in records])
+        say(f"Saved summary.csv and a run folder for each job in {options.out}")
+    for name, error in errors.items():
+        say(f"{name} failed: {error}")
+    return 1 if errors else 0

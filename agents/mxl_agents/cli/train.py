@@ -1,0 +1,107 @@
+"""Train a policy, then compare it with MXL.
+
+ppo, sac and td3 are Stable-Baselines3's with a flat network. learned is the policy made for the problem,
+trained through the gradient of the loss; ppo-learned trains the same network with PPO.
+"""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from mxl_agents.cli.options import (
+    add_settings,
+    check_writable,
+    chosen_world,
+    flag,
+    given_settings,
+    unused_folder,
+    whole,
+)
+from mxl_agents.progress import Progress
+from mxl_agents.reports.text import say
+from mxl_agents.training.plan import ALGORITHMS, Plan
+from mxl_gym import InputError
+from mxl_gym.errors import require_extra
+
+_PLAN_OPTIONS = ("algorithm", "steps", "seed", "varied", "episodes")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--algorithm", type=str.lower, choices=ALGORITHMS, help="default: ppo")
+    parser.add_argument("--steps", type=whole(1), help="environment steps (default: the algorithm's recipe)")
+    parser.add_argument("--seed", type=whole(0), help="default: 0")
+    parser.add_argument(
+        "--varied", action="store_true", default=None, help="learned: train on variations of the scenario too"
+    )
+    parser.add_argument("--episodes", type=whole(1), help="of the final comparison (default: 100)")
+    parser.add_argument("--device", default="cpu", help="cpu (default), cuda or auto")
+    parser.add_argument("--tensorboard", action="store_true", help="log to the run folder's tensorboard/")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the run folder (default: a new one in runs/)"
+    )
+    again = parser.add_mutually_exclusive_group()
+    again.add_argument(
+        "--resume",
+        nargs="?",
+        const="",
+        metavar="DIR",
+        help="continue this run, --out, or the newest in runs/",
+    )
+    again.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    add_settings(parser)
+
+
+def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Path, Plan]:
+    from mxl_agents.training.folder import RUN_FILE, read_plan
+
+    newest = max(Path("runs").glob(f"*/{RUN_FILE}"), key=lambda path: path.stat().st_mtime, default=None)
+    if not (options.resume or options.out or newest):
+        raise InputError("there is no run in runs/ to resume; give its folder")
+    folder = Path(options.resume or options.out or Path(newest or "").parent)
+    plan = read_plan(folder)
+    differing = [
+        flag(name)
+        for name in ("algorithm", "seed", "varied")
+        if asked.get(name, getattr(plan, name)) != getattr(plan, name)
+    ]
+    if options.scenario or options.trace or given_settings(options):
+        wanted = Plan.of(*chosen_world(options))
+        differing += [
+            flag(name) for name, value in wanted.settings.items() if plan.settings.get(name, value) != value
+        ]
+        differing += ["--trace"] * (wanted.trace != plan.trace)
+    if differing:
+        raise InputError(
+            f"{folder} was started with another {', '.join(differing)}; --resume needs only the folder"
+        )
+    return folder, plan.replace(**asked)
+
+
+def run(options: argparse.Namespace) -> None:
+    require_extra("stable_baselines3", "train")
+    from mxl_agents.reports.comparison_report import print_comparison
+    from mxl_agents.training import folder as files
+
+    asked = {name: value for name in _PLAN_OPTIONS if (value := getattr(options, name)) is not None}
+    if options.resume is None:
+        plan = Plan.of(*chosen_world(options), **asked)
+        folder = check_writable(options.out or unused_folder("runs", f"{plan.algorithm}-{plan.title}"))
+        files.check_free(folder, options.overwrite)
+    else:
+        folder, plan = _resumed(options, asked)
+    from mxl_agents.training.run import Run
+
+    training = Run(plan, options.device, options.tensorboard)
+    with files.locked(folder):
+        if options.resume is None:
+            files.check_free(folder, options.overwrite)  # again, now that no other process can start here
+            files.clear(folder)
+        say(f"Training {plan.algorithm} on {plan.title} to {plan.total_steps:,} steps in {folder}")
+        try:
+            comparison = training.finish(folder, Progress())
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(
+                f"continue with mxl-gym train --resume {shlex.quote(str(folder))}"
+            ) from None
+    print_comparison(comparison)
+    say(f"Saved the policy, the results, comparison.png and learning_curve.png in {folder}")

@@ -1,0 +1,61 @@
+"""Tune the baselines on validation seeds, for one case or for all the presets."""
+
+import argparse
+import json
+from pathlib import Path
+
+from mxl_agents.catalogue import BASELINES
+from mxl_agents.cli.options import add_settings, check_writable, chosen_world, whole
+from mxl_agents.comparison import playable
+from mxl_agents.progress import Progress
+from mxl_agents.reports.text import say
+from mxl_agents.tuned import FORMAT_VERSION, Parameters, case_name
+from mxl_agents.tuning import affordable_episodes, tune
+from mxl_gym import PRESETS
+from mxl_gym.envs.worlds import build_world
+from mxl_gym.network.world import World
+from mxl_gym.stored import VERSION_KEY, write_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--all-presets", action="store_true", help="every preset, and every seat of mobile")
+    parser.add_argument(
+        "--episodes", type=whole(1), default=128, help="validation episodes; fewer for a large network"
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="also write the parameters as JSON")
+    add_settings(parser)
+
+
+def _tune_all(world: World, episodes: int) -> Parameters:
+    found = {
+        name: tune(name, world, affordable_episodes(world, episodes))
+        for name in playable(world, list(BASELINES))[0]
+    }
+    return {name: parameters for name, parameters in found.items() if parameters}
+
+
+def run(options: argparse.Namespace) -> None:
+    from joblib import Parallel, delayed
+
+    if options.out:
+        check_writable(options.out.parent)
+    worlds = dict([chosen_world(options)])
+    if options.all_presets:
+        cases = [(name, focal) for name in PRESETS for focal in range(4 if name == "mobile" else 1)]
+        worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in cases}
+    parallel, found = Parallel(-1 if options.all_presets else 1, return_as="generator"), {}
+    with Progress().bar("tuning", len(worlds)) as bar:
+        for case, agents in zip(
+            worlds, parallel(delayed(_tune_all)(w, options.episodes) for w in worlds.values()), strict=True
+        ):
+            found[case] = agents
+            bar.advance()
+    for case, agents in found.items():
+        specs = (
+            f"{name}:" + ",".join(f"{key}={value:g}" for key, value in values.items())
+            for name, values in agents.items()
+        )
+        say(f"{case}: --agents {' '.join(specs)}")
+    if options.out:
+        lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(agents)}" for case, agents in found.items())
+        write_text(options.out, f'{{"{VERSION_KEY}": {FORMAT_VERSION}, "cases": {{\n{lines}\n}}}}\n')

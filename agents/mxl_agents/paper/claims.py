@@ -1,0 +1,131 @@
+"""Each of the paper's claims, measured on many drops."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mxl_agents.paper.experiments import EXPERIMENTS, Experiment, run_experiment
+from mxl_agents.paper.regret import Regret
+from mxl_gym.arrays import Array
+
+Measures = dict[str, Array]  # each is (drop, connection)
+_NEAR_DB = 2.0
+_SOFTER_FACTOR = 1.0  # half the default tolerance
+
+
+class Claim(NamedTuple):
+    measure: str
+    text: str
+    least: float  # the claim holds for a connection whose median lies in this range
+    most: float
+    why_not: str
+
+
+_KICKS = (
+    "A missed target brings a gradient of norm near lambda times the channel gain. For a connection with a "
+    "low SINR that is several times the pull of 1 that lowers its power, so each miss throws the power up "
+    "and it sinks back slowly."
+)
+_COLD_START = (
+    "The cold start spends 2 to 10 times the needed power in the first frames. Only a channel that moves "
+    "slowly enough to be tracked lets MXL win that back from a fixed profile; otherwise the regret falls "
+    "towards zero from above, which is all that the theorems promise."
+)
+_BOUND = "The paper's eta terms are too small by a factor of 2."
+CLAIMS = (
+    Claim("static/first_near", "Static: within 2 dB of the optimal power in 5 to 15 frames", 0, 15, _KICKS),
+    Claim(
+        "static/rate_error", "Static: rates within 2 to 5% of target (error in %, second half)", 0, 5, _KICKS
+    ),
+    Claim(
+        "noisy/stays_near", "Noisy: converges in a few tens of frames (stays within 2 dB from)", 0, 50, _KICKS
+    ),
+    Claim(
+        "mobile/mean_ratio",
+        "Mobile: the time-averaged rate over target tends to 1 (within 5%)",
+        0.95,
+        1.05,
+        _KICKS,
+    ),
+    Claim(
+        "mobile/softer_power",
+        "Mobile: softer tolerance spends less (power ratio at half lambda)",
+        0,
+        1,
+        _KICKS,
+    ),
+    *(
+        Claim(
+            f"{name}/bound_share",
+            f"{name.title()}: regret under Theorem {theorem}'s bound (largest ratio)",
+            -np.inf,
+            1,
+            _BOUND,
+        )
+        for name, theorem in zip(EXPERIMENTS, (1, 2, 1), strict=True)
+    ),
+    *(
+        Claim(
+            f"{name}/{measure}",
+            f"{name.title()}: regret soon negative (frame; {against})",
+            0,
+            50,
+            _COLD_START,
+        )
+        for name in EXPERIMENTS
+        for measure, against in (
+            ("negative", "each prefix's best profile"),
+            ("negative_whole", "the whole run's best profile"),
+        )
+    ),
+)
+
+
+def _first(mask: Array) -> Array:
+    """The first frame, counted from 1, in which the mask is true."""
+    return np.where(mask.any(axis=-1), mask.argmax(axis=-1) + 1, np.inf)
+
+
+def _regret_measures(experiment: Experiment) -> Measures:
+    found = np.empty((*experiment.loss.shape[:2], 3))
+    for drop, connection in np.ndindex(found.shape[:2]):
+        regret = Regret(experiment, drop, connection)
+        whole = _first(regret.against_whole_run < 0)
+        found[drop, connection] = (
+            regret.largest_share_of_bound(corrected=False),
+            regret.first_negative(),
+            whole,
+        )
+    return dict(zip(("bound_share", "negative", "negative_whole"), np.moveaxis(found, -1, 0), strict=True))
+
+
+def measure(name: str, seeds: Sequence[int]) -> Measures:
+    experiment = run_experiment(name, seeds)
+    found = _regret_measures(experiment)
+    if name == "mobile":
+        softer = run_experiment(name, seeds, tolerance_factor=_SOFTER_FACTOR)
+        found["mean_ratio"] = experiment.rate_ratio.mean(axis=-1)
+        found["softer_power"] = softer.power_w.mean(axis=-1) / experiment.power_w.mean(axis=-1)
+    else:
+        optimum_w, factor = experiment.oracle_power_w[..., -1:], 10 ** (_NEAR_DB / 10)
+        near = (experiment.power_w <= factor * optimum_w) & (factor * experiment.power_w >= optimum_w)
+        found["first_near"] = _first(near)
+        found["stays_near"] = _first(np.logical_and.accumulate(near[..., ::-1], axis=-1)[..., ::-1])
+        found["rate_error"] = 100 * np.abs(experiment.rate_ratio[..., near.shape[-1] // 2 :] - 1).mean(
+            axis=-1
+        )
+    return {f"{name}/{key}": values for key, values in found.items()}
+
+
+class Verdict(NamedTuple):
+    claim: Claim
+    quantiles: Array  # (10%, median, 90%) x connection
+    shares: Array  # of the drops in which the claim holds, for each connection
+    failing: list[int]
+
+
+def judge(claim: Claim, values: Array) -> Verdict:
+    quantiles = np.quantile(values, (0.1, 0.5, 0.9), axis=0, method="inverted_cdf")
+    failing = np.flatnonzero((quantiles[1] < claim.least) | (quantiles[1] > claim.most)).tolist()
+    return Verdict(claim, quantiles, ((claim.least <= values) & (values <= claim.most)).mean(axis=0), failing)

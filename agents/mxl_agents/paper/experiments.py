@@ -1,0 +1,71 @@
+"""All four connections play cold MXL, and every frame is kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.baselines.gradient import MXL
+from mxl_gym.arrays import Array
+from mxl_gym.control import Objective, loss_and_gradient, oracle
+from mxl_gym.control.hermitian import spectrum
+from mxl_gym.envs.batch import Batch
+from mxl_gym.envs.worlds import build_world
+from mxl_gym.settings import Settings
+
+EXPERIMENTS = ("static", "noisy", "mobile")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Arrays are (drop, connection, frame, ...)."""
+
+    settings: Settings
+    max_power_w: Array  # (connection,)
+    loss: Array
+    power_w: Array
+    rate_ratio: Array
+    channels: Array
+    objective: Objective
+    oracle_loss: Array
+    oracle_power_w: Array
+    gradient_norm: Array  # (drop, connection): the largest met, plus the noise's rms norm
+    gains: Array  # (connection, frame): tr H H^H of the own link over the noise, for a lone drop
+
+
+def run_experiment(name: str, seeds: Sequence[int], **changes: Any) -> Experiment:
+    world = build_world(f"paper-{name}", **changes)
+    settings, users = world.settings, len(world.connections)
+    batch, everything = Batch(world, list(range(users)), len(seeds)), slice(None)
+    agents = [MXL(seat, settings.background_eta) for seat in batch.seats]
+    batch.start({row: np.random.default_rng(seed) for row, seed in enumerate(seeds)})
+    frames, gains = [], []
+    for _ in range(world.episode_frames):
+        for place, agent in enumerate(agents):
+            batch.network.actions[:, place] = agent.predict(batch.observations(everything, place))[0]
+        batch.play(batch.everyone)
+        frames.append([batch.info(everything, place) for place in range(users)])
+        gains.append(np.einsum("uukij->u", np.abs(batch.network.last_links()) ** 2))
+    kept = {
+        key: np.array([[info[key] for info in infos] for infos in frames]).swapaxes(0, 2)
+        for key in frames[0][0]
+    }
+    channels, objective = kept["effective_channel"], Objective(kept["target_nats"], kept["tolerance"])
+    best = oracle(channels, objective, kept["max_power_w"])
+    norms = np.abs(spectrum(loss_and_gradient(channels, kept["covariance"], objective)[1])[0]).max(
+        axis=(2, 3, 4)
+    )
+    return Experiment(
+        settings=settings,
+        max_power_w=kept["max_power_w"][0, :, 0],
+        loss=kept["loss"],
+        power_w=kept["power_w"],
+        rate_ratio=kept["rate_nats"] / kept["target_nats"],
+        channels=channels,
+        objective=objective,
+        oracle_loss=best.loss,
+        oracle_power_w=best.power_w,
+        gradient_norm=norms + settings.each("gradient_noise", users),
+        gains=np.transpose(gains),
+    )

@@ -1,0 +1,137 @@
+"""A comparison in the terminal and on disk."""
+
+import json
+import math
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.comparison import Comparison
+from mxl_agents.reports.figures import draw_comparison
+from mxl_agents.reports.text import print_table, say, write_csv
+from mxl_agents.result import Estimate, difference, gap_closed, number_text
+from mxl_gym.scenario_files import storable
+from mxl_gym.stored import VERSION_KEY, write_text
+
+FORMAT_VERSION = 1
+RESULTS_FILE = "results.json"
+_PACKAGES = ("mxl-gym", "gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
+_EPISODE_FIELDS = ("score", "loss", "oracle_loss", "best_fixed_loss", "best_fixed_gap", "nominal_power_w")
+
+
+def package_versions() -> dict[str, str]:
+    versions = {"python": python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            continue
+    return versions
+
+
+def write_json(path: Path, document: dict[str, Any]) -> None:
+    """Strict JSON: what is not a finite number becomes null."""
+    plain = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    write_text(path, json.dumps(plain, indent=1) + "\n")
+
+
+def summaries(comparison: Comparison) -> list[dict[str, Any]]:
+    """Means over the episodes, best agent first. Regrets are in units of the score."""
+    reference, rows = comparison.results[comparison.reference], []
+    for name, result in comparison.results.items():
+        score, paired = Estimate.of(result.score_samples), difference(result, reference)
+        means = {
+            "power_w": result.power_w,
+            "power_over_nominal": result.power_w / result.nominal_power_w,
+            "rate_over_target": result.rate_ratio,
+            "outage": result.outage,
+            "regret_oracle": result.score - result.oracle_score,
+            "regret_best_fixed": result.score - result.best_fixed_score,
+            "loss_w": result.loss,
+            "oracle_loss_w": result.oracle_loss,
+            "best_fixed_loss_w": result.best_fixed_loss,
+        }
+        rows.append(
+            {"agent": name, "score": score.mean, "score_ci95": score.half_width}
+            | {
+                "difference": paired.mean,
+                "difference_ci95": paired.half_width,
+                "gap_closed": gap_closed(result, reference),
+            }
+            | {key: float(np.mean(values)) for key, values in means.items()}
+        )
+    return sorted(rows, key=lambda row: row["score"])
+
+
+def percent_text(share: float) -> str:
+    return "-" if math.isnan(share) else "< -999%" if share < -9.99 else f"{share:.0%}"
+
+
+def print_comparison(comparison: Comparison) -> None:
+    reference = comparison.results[comparison.reference]
+    episodes, seeds = len(reference.seeds), reference.seeds
+    say()
+    played = f"{episodes} episodes (seeds {seeds[0]} to {seeds[-1]})" if episodes > 1 else "one episode"
+    say(
+        f"{comparison.title}: connection {comparison.world.settings.focal}, {played} of {reference.frames[0]} frames"
+    )
+    say()
+    header = [
+        "agent",
+        "score",
+        f"minus\n{comparison.reference}",
+        "gap\nclosed",
+        "power /\nnominal",
+        "rate /\ntarget",
+    ]
+    rows = [
+        [
+            row["agent"],
+            Estimate(row["score"], row["score_ci95"]).text(),
+            "-"
+            if row["agent"] == comparison.reference
+            else Estimate(row["difference"], row["difference_ci95"]).text("+"),
+            percent_text(row["gap_closed"]),
+            *(number_text(row[key]) for key in ("power_over_nominal", "rate_over_target")),
+            percent_text(row["outage"]),
+            *(number_text(row[key]) for key in ("regret_oracle", "regret_best_fixed")),
+        ]
+        for row in summaries(comparison)
+    ]
+    print_table([*header, "outage", "regret:\noracle", "regret:\nbest fixed"], rows)
+    over = "episodes" if episodes > 1 else "the episode's tenths"
+    say(f"Score is loss over nominal power; lower is better. ± is a 95% interval over {over}.")
+    say(f"The oracle, which sees each frame in advance, scores {number_text(reference.oracle_score.mean())}.")
+    say(comparison.tuning)
+    for name, reason in comparison.skipped.items():
+        say(f"Left out {name}: {reason}.")
+
+
+def save_comparison(comparison: Comparison, folder: Path) -> None:
+    rows, world = summaries(comparison), comparison.world
+    agents = {}
+    for row in rows:
+        result = comparison.results[row["agent"]]
+        episodes = {name: getattr(result, name).tolist() for name in _EPISODE_FIELDS}
+        agents[row["agent"]] = {
+            **row,
+            "parameters": comparison.parameters[row["agent"]],
+            "episodes": episodes,
+        }
+    document = {
+        VERSION_KEY: FORMAT_VERSION,
+        "title": comparison.title,
+        "trace": world.trace.name if hasattr(world, "trace") else None,
+        "settings": storable(world.settings),
+        "seeds": comparison.results[comparison.reference].seeds.tolist(),
+        "reference": comparison.reference,
+        "tuning": comparison.tuning,
+        "versions": package_versions(),
+        "agents": agents,
+    }
+    write_json(folder / RESULTS_FILE, document)
+    write_csv(folder / "results.csv", [row | {VERSION_KEY: FORMAT_VERSION} for row in rows])
+    draw_comparison(comparison, folder / "comparison.png")

@@ -1,0 +1,108 @@
+"""The figures of a comparison and of a training run."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from mxl_agents.comparison import Comparison
+from mxl_agents.reports.text import printable
+from mxl_agents.result import Estimate, Result, difference
+from mxl_gym.stored import atomic_file
+
+_COLOURS = [colormaps["tab20"](index) for index in (*range(0, 20, 2), *range(1, 20, 2))]
+_LONGEST_LABEL = 40
+
+
+def label(name: object) -> str:
+    """A name that matplotlib neither typesets as mathematics nor hides from a legend."""
+    text = printable(name)
+    text = text if len(text) <= _LONGEST_LABEL else "…" + text[-_LONGEST_LABEL:]
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    with atomic_file(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="png", dpi=100)
+
+
+def _zoom(result: Result) -> float:
+    """How far above the reference the axes reach, so that hopeless agents do not flatten the rest."""
+    return 2.5 * max(float((result.score - result.oracle_score).mean()), 1e-9)
+
+
+def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> None:
+    reference = comparison.results[comparison.reference]
+    oracle, edge = float((reference.oracle_score - reference.score).mean()), _zoom(reference)
+    least = oracle
+    for place, name in enumerate(names):
+        mean, half_width = difference(comparison.results[name], reference)
+        axes.barh(place, min(mean, edge), color=_COLOURS[place % len(_COLOURS)], height=0.7)
+        half_width, least = np.nan_to_num(half_width), min(least, mean)
+        if mean < edge:
+            axes.errorbar(mean, place, xerr=half_width, color="black", linewidth=1, capsize=2)
+        text = f" {mean:+.3f}" + " (off the scale)" * (mean >= edge)
+        axes.text(min(max(mean + half_width, 0.0), edge), place, text, va="center", fontsize=8)
+    axes.axvline(0.0, color="black", linewidth=0.8)
+    axes.axvline(oracle, color="black", linestyle="dashed", linewidth=1)
+    axes.set_yticks(range(len(names)), map(label, names))
+    axes.set(
+        xlim=(1.15 * least, 1.75 * edge),
+        ylim=(len(names) - 0.4, -0.6),
+        title="Paired difference, 95% interval",
+    )
+    axes.set_xlabel(f"score minus that of {label(comparison.reference)} (dashed: oracle)")
+
+
+def _draw_curves(axes: Axes, comparison: Comparison, names: list[str]) -> None:
+    reference = comparison.results[comparison.reference]
+    points = np.arange(1, reference.score_curve.shape[1] + 1)
+    frames = points * reference.frames[0] / len(points)
+    for place, name in enumerate(names):
+        running = comparison.results[name].score_curve.mean(axis=0).cumsum() / points
+        axes.plot(frames, running, color=_COLOURS[place % len(_COLOURS)], linewidth=1.4)
+    oracle = reference.oracle_score_curve.mean(axis=0).cumsum() / points
+    axes.plot(frames, oracle, color="black", linestyle="dashed", linewidth=1)
+    late, reach = slice(len(points) // 10, None), _zoom(reference)
+    top = (reference.score_curve.mean(axis=0).cumsum() / points)[late].max() + reach
+    axes.set(xlabel="frame", ylabel="mean score so far (lower is better)", title="Through the episode")
+    axes.set_ylim(oracle[late].min() - 0.1 * reach, top)
+
+
+def draw_comparison(comparison: Comparison, path: Path) -> None:
+    names = sorted(comparison.results, key=lambda name: comparison.results[name].score.mean())
+    figure = Figure(figsize=(12, max(4.0, 1.5 + 0.28 * len(names))), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    _draw_differences(left, comparison, names)
+    _draw_curves(right, comparison, names)
+    figure.suptitle(label(comparison.title))
+    save_figure(figure, path)
+
+
+def draw_learning_curve(
+    title: str, curve: Sequence[Sequence[float]], reference_name: str, reference: Result, path: Path
+) -> None:
+    """`curve` holds (steps, mean score, half-width of its paired difference from the reference)."""
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    axes, (steps, scores, half_widths) = figure.subplots(), np.transpose(curve)
+    axes.plot(steps, scores, marker=".", label="policy, with the 95% interval of its paired difference")
+    axes.fill_between(steps, scores - half_widths, scores + half_widths, alpha=0.2)
+    level, oracle = Estimate.of(reference.score).mean, float(reference.oracle_score.mean())
+    axes.axhline(level, color="C1", label=f"tuned {reference_name}")
+    axes.axhline(oracle, color="black", linestyle="dashed", label="oracle (sees the future)")
+    reach = _zoom(reference)
+    axes.set_ylim(min(oracle, scores.min()) - 0.05 * reach, max(level, scores.min()) + 0.6 * reach)
+    axes.set(
+        xlabel="environment steps", ylabel="validation score (lower is better)", title=label(title), xlim=0
+    )
+    axes.xaxis.set_major_formatter(EngFormatter())
+    axes.legend(frameon=False, loc="upper right")
+    save_figure(figure, path)

@@ -1,0 +1,188 @@
+"""The leaderboard as one Markdown page."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from mxl_agents import standings
+from mxl_agents.catalogue import AGENTS, BASELINES, REFERENCE
+from mxl_agents.comparison import Comparison
+from mxl_agents.learned.policy_files import SHIPPED
+from mxl_agents.progress import Progress
+from mxl_agents.reports.comparison_report import percent_text, summaries
+from mxl_agents.reports.text import markdown_table, markdown_text
+from mxl_agents.result import Estimate, Result, difference, gap_closed, number_text
+from mxl_gym import Scenario
+
+_INTRODUCTION = """\
+# Leaderboard
+
+Written by `make leaderboard`. Score is the mean loss over the nominal power, so lower is better. Episodes use
+test seeds from 0, which nothing was tuned or trained on, and ± is a 95% interval over them. Differences are
+paired by seed. "Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). The baselines are tuned for each case;
+`ppo`, `sac` and `learned` are the same shipped weights everywhere. [Agents](agents.md) describes them all.
+"""
+_TRACES = """
+A trace is one episode with the default power limit and target. Its intervals are over the episode's tenths,
+and its baselines are tuned on the very frames that they are scored on, which favours them.
+"""
+_SPEED = """
+At 30 km/h and above, frames 5 ms apart are nearly uncorrelated. The last frame then says little about the
+next, and no policy can win much.
+"""
+_GROUPS = (AGENTS[:4] + SHIPPED, AGENTS[4 : len(BASELINES)])
+
+
+def _default_section(comparison: Comparison) -> str:
+    rows = [
+        [f"`{row['agent']}`", Estimate(row["score"], row["score_ci95"]).text()]
+        + [Estimate(row["difference"], row["difference_ci95"]).text("+"), percent_text(row["gap_closed"])]
+        + [
+            number_text(row["power_over_nominal"]),
+            number_text(row["rate_over_target"]),
+            percent_text(row["outage"]),
+        ]
+        for row in summaries(comparison)
+    ]
+    header = [
+        "agent",
+        "score",
+        f"minus {REFERENCE}",
+        "gap closed",
+        "power / nominal",
+        "rate / target",
+        "outage",
+    ]
+    oracle = number_text(comparison.results[REFERENCE].oracle_score.mean())
+    return f"## The default environment\n\n{markdown_table(header, rows)}\nThe oracle scores {oracle}.\n"
+
+
+def _scores_section(comparisons: list[Comparison]) -> str:
+    tables = []
+    for names in _GROUPS:
+        rows = []
+        for comparison in comparisons:
+            results, best = comparison.results, summaries(comparison)[0]["agent"]
+            texts = {name: Estimate.of(result.score_samples).text() for name, result in results.items()}
+            cells = [f"**{texts[name]}**" if name == best else texts.get(name, "-") for name in names]
+            reference = results[comparison.reference]
+            extra = (
+                str(len(reference.seeds))
+                if names is _GROUPS[0]
+                else number_text(reference.oracle_score.mean())
+            )
+            rows.append([markdown_text(comparison.title), *cells, extra])
+        tables.append(
+            markdown_table(
+                ["case", *(f"`{name}`" for name in names), "episodes" if names is _GROUPS[0] else "oracle"],
+                rows,
+            )
+        )
+    key = "The best score of each case is bold. A dash marks an agent that cannot play with that feedback or size.\n"
+    return "\n".join(
+        [
+            "## Every case\n",
+            key + _TRACES * any(len(c.results[c.reference].seeds) == 1 for c in comparisons),
+            *tables,
+        ]
+    )
+
+
+def _losses_section(comparisons: list[Comparison]) -> str:
+    rows = []
+    for comparison in comparisons:
+        results = comparison.results
+        best = min(
+            (name for name in results if name in BASELINES), key=lambda name: results[name].score.mean()
+        )
+        cells = []
+        for name in SHIPPED:
+            paired = difference(results[name], results[best]) if name in results else Estimate(np.nan, np.nan)
+            cells.append(f"**{paired.text('+')}**" if paired.mean > 0 else paired.text("+"))
+        rows.append([markdown_text(comparison.title), f"`{best}`", *cells])
+    table = markdown_table(["case", "best classical", *(f"`{name}`" for name in SHIPPED)], rows)
+    key = "Each learned policy's score minus the best classical agent's. Losses are bold.\n"
+    return f"## Where learning loses\n\n{key}{_SPEED}\n{table}"
+
+
+def _seeds_section(runs: list[tuple[dict[str, Any], Result]], reference: Result) -> str:
+    rows = []
+    for algorithm in dict.fromkeys(description["algorithm"] for description, _ in runs):
+        descriptions, results = zip(*(run for run in runs if run[0]["algorithm"] == algorithm), strict=True)
+        scores = [result.score.mean() for result in results]
+        rows.append(
+            [
+                markdown_text(algorithm),
+                ", ".join(str(description["seed"]) for description in descriptions),
+                ", ".join(map(number_text, scores)),
+                number_text(np.std(scores, ddof=1) if len(scores) > 1 else np.nan),
+                ", ".join(percent_text(gap_closed(result, reference)) for result in results),
+                f"`{descriptions[0]['command']}`" if algorithm in SHIPPED else "",
+            ]
+        )
+    table = markdown_table(
+        ["policy", "seeds", "scores", "standard deviation", "gap closed", "the shipped one's command"], rows
+    )
+    return (
+        f"## Training seeds\n\nOn the default environment. The first seed is the one that ships.\n\n{table}"
+    )
+
+
+def _game_section(games: dict[str, list[Result]]) -> str:
+    rows = [
+        [f"all `{name}`", *(Estimate.of(result.score).text() for result in results)]
+        for name, results in games.items()
+    ]
+    rows.append(
+        [
+            "difference",
+            *(difference(*pair).text("+") for pair in zip(games["learned"], games[REFERENCE], strict=True)),
+        ]
+    )
+    quarters = [np.array_split(result.score_curve.mean(axis=0), 4) for result in games["learned"]]
+    rows.append(
+        [
+            "`learned`, by quarter of the episode",
+            *(", ".join(f"{part.mean():.2f}" for part in parts) for parts in quarters),
+        ]
+    )
+    return f"## The same agent in all four seats\n\n{markdown_table(['', *(f'seat {i}' for i in range(len(quarters)))], rows)}"
+
+
+def _time_section(times_s: dict[str, float]) -> str:
+    frame_s = Scenario().frame_duration_s
+    rows = [
+        [f"`{name}`", f"{1e3 * time_s:.2f}", f"{time_s / frame_s:.0%}"] for name, time_s in times_s.items()
+    ]
+    table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
+    return f"## Time per decision\n\nThe median `predict` on one observation, on the [benchmark's machine](speed.md).\n\n{table}"
+
+
+def leaderboard_page(
+    presets: Sequence[str], traces: Sequence[str], policies: Sequence[Path], episodes: int, progress: Progress
+) -> str:
+    cases = [standings.Case(name, {"scenario": name}) for name in dict.fromkeys(["mobile", *presets])]
+    cases[1:1] = standings.MOBILE_CASES if "mobile" in presets else ()
+    cases += map(standings.trace_case, traces)
+    comparisons = []
+    with progress.bar("playing", len(cases) + 1) as bar:
+        times_s, runs = standings.decision_times_s(), standings.training_seeds(policies, episodes)
+        games = {name: standings.all_seats(name, episodes) for name in (REFERENCE, "learned")}
+        bar.advance()
+        parallel = Parallel(-1 if len(cases) > 2 else 1, return_as="generator")
+        for comparison in parallel(delayed(standings.play_case)(case, episodes) for case in cases):
+            comparisons.append(comparison)
+            bar.advance()
+    sections = [
+        _INTRODUCTION,
+        _default_section(comparisons[0]),
+        _losses_section(comparisons),
+        _scores_section(comparisons),
+        _seeds_section(runs, comparisons[0].results[REFERENCE]),
+        _game_section(games),
+        _time_section(times_s),
+    ]
+    return "\n".join(sections)

@@ -1,0 +1,101 @@
+"""What a run is asked to do, and the worlds that it trains, validates and is tested in."""
+
+import hashlib
+import json
+import os
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from mxl_agents.training.recipes import RECIPES, VARIATIONS, Recipe
+from mxl_gym import InputError, load_scenario
+from mxl_gym.envs.worlds import build_world
+from mxl_gym.network.recorded import RecordedWorld
+from mxl_gym.network.world import World
+from mxl_gym.scenario_files import storable
+from mxl_gym.validation import Name, Validated
+
+ALGORITHMS = tuple(RECIPES)
+TRACE_SPLIT = (0.6, 0.75)  # training, validation and test frames, in that order
+_TRAINING_WINDOW_FRAMES = 200
+
+
+class Plan(Validated):
+    algorithm: Name[Literal["ppo", "sac", "td3", "learned", "ppo-learned"]] = Field(
+        default="ppo", description=", ".join(ALGORITHMS)
+    )
+    steps: Annotated[int, Field(ge=1, le=10**12)] | None = Field(
+        default=None, description="environment steps"
+    )
+    seed: int = Field(default=0, ge=0, le=2**63, description="the run's seed")
+    varied: bool = Field(default=False, description="train on variations of the scenario too")
+    episodes: int = Field(default=100, ge=1, le=100_000, description="test episodes")
+    title: str = Field(default="mobile", description="the scenario's or the trace's name")
+    trace: str | None = Field(default=None, description="a trace's path")
+    settings: dict[str, Any] = Field(default={}, description="every setting of the scenario or trace")
+
+    def _check(self) -> None:
+        if self.varied and (self.algorithm != "learned" or self.trace):
+            raise InputError("--varied needs --algorithm learned and a simulated scenario")
+
+    @classmethod
+    def of(cls, title: str, world: World, **options: Any) -> "Plan":
+        trace = (
+            os.path.abspath(os.path.expanduser(world.trace.name))
+            if isinstance(world, RecordedWorld)
+            else None
+        )
+        plan = cls(title=title, trace=trace, settings=storable(world.settings), **options)
+        return plan.replace(steps=plan.total_steps)
+
+    @property
+    def recipe(self) -> Recipe:
+        return RECIPES[self.algorithm]
+
+    @property
+    def total_steps(self) -> int:
+        return self.steps or self.recipe.steps
+
+    def stream(self, from_steps: int) -> np.random.SeedSequence:
+        """Differs with the seed, the algorithm, the settings and the step at which training resumes."""
+        settings = {name: value for name, value in self.settings.items() if value is not None}
+        digest = hashlib.sha256(json.dumps([self.algorithm, settings], sort_keys=True).encode()).hexdigest()
+        return np.random.SeedSequence([self.seed, int(digest, 16)], spawn_key=(from_steps,))
+
+
+class Stages(NamedTuple):
+    """Keywords for `build_world`."""
+
+    training: list[dict[str, Any]]
+    validation: dict[str, Any]
+    tuning: dict[str, Any]  # baselines may use every frame that the policy may
+    test: dict[str, Any]
+
+
+def stages(plan: Plan) -> Stages:
+    if plan.trace is None:
+        scenario = load_scenario(plan.settings)
+        variations = VARIATIONS if plan.varied else [{}]
+        same = {"scenario": scenario}
+        return Stages([{"scenario": scenario.replace(**changes)} for changes in variations], same, same, same)
+    whole = {**plan.settings, "trace": plan.trace}
+    world = build_world(**whole)
+    assert isinstance(world, RecordedWorld)
+    count, (first, last) = len(world.trace), world.settings.episode_span
+    edges = [round(count * (first + share * (last - first))) for share in (0.0, *TRACE_SPLIT, 1.0)]
+    if min(np.diff(edges)) < 1:
+        raise InputError(
+            f"{plan.trace}: {edges[-1] - edges[0]} frames are too few to split for training and testing"
+        )
+
+    def part(start: int, stop: int, frames: int | None) -> dict[str, Any]:
+        return whole | {
+            "episode_span": (start / count, stop / count),
+            "episode_frames": frames and min(frames, stop - start),
+        }
+
+    given = world.settings.episode_frames
+    window = given or min(_TRAINING_WINDOW_FRAMES, max((edges[1] - edges[0]) // 2, 1))
+    tests = [part(edges[start], edges[stop], given) for start, stop in ((1, 2), (0, 2), (2, 3))]
+    return Stages([part(edges[0], edges[1], window)], *tests)

@@ -1,0 +1,135 @@
+"""Many runs through joblib. A worker sends its run folder back, so no folder has to be shared."""
+
+import json
+import re
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from joblib import Parallel, delayed, parallel_config
+
+from mxl_agents.progress import Progress
+from mxl_agents.reports.comparison_report import RESULTS_FILE
+from mxl_agents.training.folder import read_plan
+from mxl_agents.training.plan import Plan
+from mxl_gym import InputError
+from mxl_gym.errors import require_extra
+from mxl_gym.stored import atomic_file
+
+_ONE_RUN_A_PROCESS = threading.Lock()  # Stable-Baselines3 draws from process-wide generators
+_PARALLEL_ATTEMPTS = 2
+
+
+class Outcome(NamedTuple):
+    name: str
+    files: dict[str, bytes]
+    error: str | None
+
+
+def job_name(plan: Plan) -> str:
+    return f"{plan.algorithm}-{re.sub(r'[^A-Za-z0-9_-]+', '_', plan.title)[:80]}-{plan.seed}"
+
+
+def _one_line(error: BaseException) -> str:
+    text = " ".join(str(error).split())[:300]
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+
+
+def run_job(name: str, plan: dict[str, Any], device: str) -> Outcome:
+    try:
+        require_extra("stable_baselines3", "train")
+        with _ONE_RUN_A_PROCESS, tempfile.TemporaryDirectory() as scratch:
+            from mxl_agents.training.run import Run
+
+            Run(Plan(**plan), device).finish(Path(scratch), Progress(quiet=True), rivals=())
+            return Outcome(name, {path.name: path.read_bytes() for path in Path(scratch).iterdir()}, None)
+    except Exception as error:  # one failed job must not end the others
+        return Outcome(name, {}, _one_line(error))
+
+
+def _store(outcome: Outcome, folder: Path) -> None:
+    """The run folder appears whole, or not at all."""
+    partial = folder / f".{outcome.name}.partial"
+    shutil.rmtree(partial, ignore_errors=True)
+    for name, content in outcome.files.items():
+        with atomic_file(partial / Path(name).name) as file:
+            file.write(content)
+    partial.rename(folder / outcome.name)
+
+
+@contextmanager
+def _backend(scheduler: str | None, jobs: int) -> Iterator[None]:
+    if scheduler is None:
+        with parallel_config("loky", n_jobs=jobs):
+            yield
+        return
+    require_extra("distributed", "dask")
+    from distributed import Client
+
+    try:
+        client = Client(scheduler, timeout="10s")
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler} ({_one_line(error)})") from None
+    with client, parallel_config("dask", n_jobs=-1):
+        yield
+
+
+def unfinished(plans: Sequence[Plan], folder: Path) -> dict[str, Plan]:
+    named: dict[str, Plan] = {}
+    for plan in plans:
+        name = job_name(plan)
+        if named.setdefault(name, plan) != plan:
+            raise InputError(f"two scenarios would share the run folder {name}; rename one of the files")
+        if (folder / name).exists() and read_plan(folder / name) != plan:
+            raise InputError(f"{folder / name} was run with other settings; choose another --out")
+    return {name: plan for name, plan in named.items() if not (folder / name).exists()}
+
+
+def sweep(
+    pending: dict[str, Plan],
+    folder: Path,
+    scheduler: str | None,
+    jobs: int,
+    device: str,
+    done: Callable[[], None],
+) -> dict[str, str]:
+    """Run the jobs, storing each as it ends. Returns the errors of those that failed."""
+    pending, errors = dict(pending), {}
+
+    def attempt(names: list[str]) -> None:
+        parallel = Parallel(return_as="generator_unordered", batch_size=1, pre_dispatch="all")
+        for outcome in parallel(delayed(run_job)(name, dict(pending[name]), device) for name in list(names)):
+            if outcome.error is None:
+                _store(outcome, folder)
+            else:
+                errors[outcome.name] = outcome.error
+            del pending[outcome.name]
+            done()
+
+    with _backend(scheduler, jobs):
+        for _ in range(_PARALLEL_ATTEMPTS):  # a killed worker takes joblib's whole call with it
+            with suppress(Exception):
+                attempt(list(pending))
+        for name in list(pending):  # alone, a job that kills its worker harms no other
+            try:
+                attempt([name])
+            except Exception as error:
+                errors[name] = _one_line(error)
+    return errors
+
+
+def summary(plan: Plan, folder: Path) -> dict[str, Any]:
+    document = json.loads((folder / job_name(plan) / RESULTS_FILE).read_bytes())
+    policy = next(row for name, row in document["agents"].items() if name != document["reference"])
+    measures = ("score", "score_ci95", "difference", "difference_ci95", "gap_closed")
+    head = {
+        "algorithm": plan.algorithm,
+        "scenario": plan.title,
+        "seed": plan.seed,
+        "reference": document["reference"],
+    }
+    return head | {name: float("nan") if policy[name] is None else policy[name] for name in measures}
