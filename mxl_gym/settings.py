@@ -52,7 +52,7 @@ class Settings(Validated):
     )
     subcarrier_cap_w: _Caps | None = Field(
         default=None,
-        description="spectral mask in W: one cap, one for each subcarrier, or such a list for each connection",
+        description="spectral mask in W: one cap, one for each subcarrier, or such a list a connection",
     )
     subcarrier_spacing_hz: float = Field(
         default=10_937.5, ge=500, le=1e8, description="subcarrier spacing in Hz"

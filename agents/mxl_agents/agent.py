@@ -60,7 +60,7 @@ class Agent:
         return {}
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
-        """The next feasible (rows, K, M, M) covariances in W. Replaces entries of `memory`, never edits them."""
+        """The next feasible (rows, K, M, M) in W. Replace entries of `memory`; do not edit them in place."""
         raise NotImplementedError
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:

@@ -1,6 +1,7 @@
 """Agents by name."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ class Parameter(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    kind: type[Agent]
+    kind: Callable[..., Agent]
     parameters: dict[str, Parameter]
 
 

@@ -77,7 +77,8 @@ def compare(
     players: dict[str, Agent] = {label: make(kind, world, **given) for label, (kind, given) in parsed.items()}
     stored, exact = stored_parameters(world.settings, seat_of(world).index)
     seeds = range(first_seed, first_seed + (1 if world.repeats else episodes))
-    results, parameters = {}, {}
+    results: dict[str, Result] = {}
+    parameters: dict[str, dict[str, Any]] = {}
     with progress.bar("comparing", len(players) * len(seeds)) as bar:
         for label, (kind, given) in parsed.items():
             parameters[label] = {}

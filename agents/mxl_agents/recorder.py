@@ -91,6 +91,16 @@ class Recorder:
         ).transpose(1, 2, 0)
         best_loss, gap = self._best_fixed(advance)
         return Result(
-            np.array(self._seeds), loss, oracle_loss, best_loss, gap, self._nominal_power_w, power_w, rate_ratio,
-            outage, curves[0], curves[1], np.full(len(loss), frames),
-        )  # fmt: skip
+            seeds=np.array(self._seeds),
+            loss=loss,
+            oracle_loss=oracle_loss,
+            best_fixed_loss=best_loss,
+            best_fixed_gap=gap,
+            nominal_power_w=self._nominal_power_w,
+            power_w=power_w,
+            rate_ratio=rate_ratio,
+            outage=outage,
+            score_curve=curves[0],
+            oracle_score_curve=curves[1],
+            frames=np.full(len(loss), frames),
+        )

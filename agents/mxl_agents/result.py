@@ -15,7 +15,7 @@ _TIME_BLOCKS = 10
 
 @dataclass(frozen=True)
 class Result:
-    """One value for each episode. Losses are means per frame in W; NaN marks a comparator that was skipped."""
+    """One value for each episode. Losses are means per frame in W; NaN marks a skipped comparator."""
 
     seeds: Array
     loss: Array

@@ -77,7 +77,9 @@ class PowerControlVecEnv(VecEnv):
     ) -> list[Any]:
         chosen = self._get_indices(indices)
         if method_name == "encode":
-            return [self.vector.batch.encode(*args, **kwargs, env=env) for env in chosen]
+            return [
+                self.vector.batch.encode(args[0] if args else kwargs["covariance"], env) for env in chosen
+            ]
         if method_name == "decode":
             return [self.vector.decode(*args, **kwargs) for _ in chosen]
         raise AttributeError(

@@ -32,12 +32,9 @@ def _scores(name: str, world: World, settings: dict[str, Array], episodes: int) 
         chosen = slice(first, first + step)
         agent = BASELINES[name].kind(
             seat, **{key: values[candidates[chosen]] for key, values in settings.items()}
-        )  # type: ignore[arg-type]
-        scores.append(
-            play_batch({seat.index: agent}, world, (VALIDATION_SEEDS_FROM + seeds[chosen]).tolist(), 0)[
-                0
-            ].score
         )
+        batch_seeds = (VALIDATION_SEEDS_FROM + seeds[chosen]).tolist()
+        scores.append(play_batch({seat.index: agent}, world, batch_seeds, comparators=0)[0].score)
     return np.concatenate(scores).reshape(count, episodes).mean(axis=1)
 
 

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numba.core import event, types
 from numba.core.runtime import rtsys
+from numba.core.types.containers import BaseTuple
 
 from mxl_gym.compiled.deferred import DeferredCompiler
 from mxl_gym.compiled.packs import PACK_TYPES
@@ -62,7 +63,7 @@ def _numba_type(value: Any) -> Any:
             raise TypeError("kernels take C-contiguous arrays")
         return types.Array(PACK_TYPES.get(value.dtype) or numba.from_dtype(value.dtype), value.ndim, "C")
     if isinstance(value, tuple):
-        return types.BaseTuple.from_types([_numba_type(item) for item in value], type(value))
+        return BaseTuple.from_types([_numba_type(item) for item in value], type(value))
     return numba.typeof(value)
 
 

@@ -82,7 +82,7 @@ def _aim_jammer(covariance: Array, count: int, m: int, jammer_to_noise: float, n
 
 @inlined
 def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u: int, work: Work) -> None:
-    """Put the frame's rate, channel and gradient V = I - phi' dR/dQ in the ring, as the user will see them."""
+    """Put the frame's rate, channel and gradient V = I - phi' dR/dQ in the ring, as the user sees them."""
     user, status, frame = rules.users[u], state.status[env, u], state.frames[env]
     slot, drawn = frame % state.reported_rates_nats.shape[1], frame % max(random.events.shape[1], 1)
     state.reported_rates_nats[env, slot, u] = status.rate_nats if status.active else -1.0

@@ -27,7 +27,7 @@ class Network:
         self.world = world = copy.copy(world)  # `allocate` gives the copy a state of its own
         self.envs = whole_number("num_envs", envs, MAX_ENVIRONMENTS)
         self.threads = Threads(min(whole_number("threads", threads, 1024), self.envs))
-        settings, (users, count, n, m) = world.settings, world.shape
+        settings, (users, count, _, m) = world.settings, world.shape
         slots = 1 + max(c.feedback_delay_frames for c in world.connections)
         self._require_memory(slots, len(seated))
         world.allocate(self.envs)
@@ -41,8 +41,8 @@ class Network:
             self.envs,
             world.shape,
             bool(eventful),
-            table["noise_scale"].any(),
-            table["estimation_error"].any(),
+            bool(table["noise_scale"].any()),
+            bool(table["estimation_error"].any()),
         )
         self.actions = np.zeros((self.envs, len(seated), 1 + count * m * m))
         self._work = [Work.allocate(*world.shape) for _ in range(self.threads.count)]

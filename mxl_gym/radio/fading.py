@@ -1,8 +1,8 @@
 """Rayleigh fading: tapped delay lines with Jakes' Doppler spectrum, as sums of sinusoids.
 
-    H(t, f) = sum_taps sqrt(p_tap / S) exp(-2 pi j f delay_tap) sum_s A_tap,s exp(2 pi j f_D cos(theta_tap,s) t)
+    H(t, f) = sum_l sqrt(p_l / S) exp(-2 pi j f delay_l) sum_s A_ls exp(2 pi j f_D cos(theta_ls) t)
 
-The S angles of a tap are drawn one from each of S equal sectors, which makes the autocorrelation
+The S angles of a tap l are drawn one from each of S equal sectors, which makes the autocorrelation
 exactly J0. They belong to the transmitter; every antenna pair of every link has its own phases A.
 """
 
@@ -120,7 +120,7 @@ def _start(
 def start_fading(
     fading: Fading, env: int, taps: Array, doppler_cycles: Array, offsets_hz: Array, rng: np.random.Generator
 ) -> None:
-    """Draw an episode. `doppler_cycles` is each transmitter's largest Doppler shift times the frame length."""
+    """Draw an episode. `doppler_cycles` is each transmitter's largest Doppler shift in cycles a frame."""
     numbers = fading.amplitudes[env].reshape(-1, 1).view(np.int16)
     angles = rng.random((len(taps), MAX_TAPS, SINUSOIDS))
     picks = rng.bit_generator.random_raw(len(numbers)).view(np.uint8)
@@ -128,7 +128,7 @@ def start_fading(
 
 
 def mix_antennas(fading: Fading, env: int, masts: Array, rx_roots: Array, tx_roots: Array) -> None:
-    """Give receiver r the fading of receiver masts[r], then apply (U, N, N) and (U, M, M) correlation roots."""
+    """Give receiver r the fading of receiver masts[r], then apply both ends' correlation roots."""
     users, n, m = len(masts), rx_roots.shape[-1], tx_roots.shape[-1]
     for stored, tx_root in zip(fading.amplitudes[env], tx_roots, strict=True):
         entries = (stored["real"] + 1j * stored["imag"]).swapaxes(1, 2).reshape(MAX_TAPS, SINUSOIDS, -1)

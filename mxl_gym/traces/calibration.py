@@ -1,4 +1,4 @@
-"""Default targets, nominal powers, water levels and how fast the channel moves, from a sample of a trace's frames."""
+"""What a sample of frames tells: default targets, nominal powers, and how fast the channel moves."""
 
 from collections.abc import Sequence
 

@@ -100,7 +100,7 @@ class Stack(Variable):
     def read(self, index: Index) -> Array:
         depth = self._places.ndim
         places, parts = self._places[index[:depth]], []
-        for place in places.flat:
+        for place in places.ravel().tolist():
             entry = self._entries[place]
             if entry is None or entry.shape != self.shape[depth:]:
                 found = "empty" if entry is None or 0 in entry.shape else shape_text(entry.shape)

@@ -50,7 +50,8 @@ def run(options: argparse.Namespace) -> None:
     trace, (users, count, n, m) = world.trace, world.shape
     say(f"Reading {trace.key} as ({', '.join(axis or 'unused' for axis in trace.axes)}):")
     say(
-        f"{len(trace)} frames, {count} subcarriers, {n} rx x {m} tx antennas, {users} connection{'s' * (users > 1)}"
+        f"{len(trace)} frames, {count} subcarriers, {n} rx x {m} tx antennas, "
+        f"{users} connection{'s' * (users > 1)}"
     )
     say()
     links = trace.read(slice(min(_CORRELATION_FRAMES, max(trace.block_frames, 2))))
@@ -73,6 +74,4 @@ def run(options: argparse.Namespace) -> None:
         "nominal\npower (W)",
     ]
     print_table([*header, "target\n(nats)"], rows)
-    say(
-        "Gram correlation is from one frame to the next: near 1, the last frame predicts; near 0, it does not."
-    )
+    say("Gram correlation is from frame to frame: near 1, the last frame predicts the next.")

@@ -47,7 +47,8 @@ def whole(least: int) -> Callable[[str], int]:
 def add_settings(parser: argparse.ArgumentParser, scenario: bool = True, trace: bool = True) -> None:
     group = parser.add_argument_group(
         "environment",
-        "Every setting is an option, such as --speed-kmh 30 or --tx-antennas 2,2,4,4; `mxl-gym scenario mobile` lists them.",
+        "Every setting is an option, such as --speed-kmh 30 or --tx-antennas 2,2,4,4; "
+        "`mxl-gym scenario mobile` lists them.",
     )
     if scenario:
         group.add_argument("--scenario", help="a preset's name or a TOML or JSON file (default: mobile)")

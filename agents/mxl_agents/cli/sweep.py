@@ -52,9 +52,7 @@ def run(options: argparse.Namespace) -> int:
     ]
     with locked(check_writable(options.out)):
         pending, errors = unfinished(plans, options.out), {}
-        say(
-            f"{len(plans)} jobs in {options.out}: {len(plans) - len(pending)} already finished, {len(pending)} to run"
-        )
+        say(f"{options.out}: {len(plans) - len(pending)} jobs already finished, {len(pending)} to run")
         if pending:
             with Progress().bar("sweeping", len(pending)) as bar:
                 errors = sweep(
@@ -62,8 +60,14 @@ def run(options: argparse.Namespace) -> int:
                 )
     if records := [summary(plan, options.out) for plan in plans if job_name(plan) not in errors]:
         rows = [
-            [r["algorithm"], r["scenario"], str(r["seed"]), Estimate(r["score"], r["score_ci95"]).text()]
-            + [Estimate(r["difference"], r["difference_ci95"]).text("+"), percent_text(r["gap_closed"])]
+            [
+                r["algorithm"],
+                r["scenario"],
+                str(r["seed"]),
+                Estimate(r["score"], r["score_ci95"]).text(),
+                Estimate(r["difference"], r["difference_ci95"]).text("+"),
+                percent_text(r["gap_closed"]),
+            ]
             for r in records
         ]
         print_table(

@@ -32,7 +32,7 @@ LAYERS = {
 class NumpyOps:
     """The functions that `forward` needs, under torch's names."""
 
-    exp, log, minimum, tanh = np.exp, np.log, np.minimum, np.tanh
+    exp, minimum, tanh = np.exp, np.minimum, np.tanh
 
     @staticmethod
     def silu(x: Array) -> Array:

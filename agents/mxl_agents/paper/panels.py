@@ -32,8 +32,10 @@ def _lines(axes: Axes, values: Array, style: str = "solid", width: float = 1.2) 
         axes.plot(np.arange(1, len(line) + 1), line, color=f"C{connection}", linestyle=style, linewidth=width)
 
 
-def _key(axes: Axes, **styles: str) -> None:
-    handles = [Line2D([], [], color="grey", linestyle=style, label=text) for style, text in styles.items()]
+def _key(axes: Axes, **labels: str) -> None:
+    handles = [
+        axes.plot([], [], color="grey", linestyle=style, label=text)[0] for style, text in labels.items()
+    ]
     axes.legend(handles=handles, fontsize=8, loc="upper right", ncols=2, frameon=False)
     low, high = axes.get_ylim()
     axes.set_ylim(low, high + 0.1 * (high - low))

@@ -57,8 +57,8 @@ def _report(verdicts: list[Verdict], seeds: range, folder: Path) -> None:
         for number, why in enumerate(reasons, 1)
     ]
     key = (
-        f"For each connection: the median over {len(seeds)} drops, the 10th to 90th percentile, and the share of drops in\n"
-        "which the claim holds. The median decides."
+        f"For each connection: the median over {len(seeds)} drops, the 10th to 90th percentile, and the\n"
+        "share of drops in which the claim holds. The median decides."
     )
     print(f"\n{key}\n")
     for verdict in verdicts:

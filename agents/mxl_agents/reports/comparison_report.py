@@ -76,7 +76,8 @@ def print_comparison(comparison: Comparison) -> None:
     say()
     played = f"{episodes} episodes (seeds {seeds[0]} to {seeds[-1]})" if episodes > 1 else "one episode"
     say(
-        f"{comparison.title}: connection {comparison.world.settings.focal}, {played} of {reference.frames[0]} frames"
+        f"{comparison.title}: connection {comparison.world.settings.focal}, "
+        f"{played} of {reference.frames[0]} frames"
     )
     say()
     header = [

@@ -22,8 +22,8 @@ _INTRODUCTION = """\
 
 Written by `make leaderboard`. Score is the mean loss over the nominal power, so lower is better. Episodes use
 test seeds from 0, which nothing was tuned or trained on, and ± is a 95% interval over them. Differences are
-paired by seed. "Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). The baselines are tuned for each case;
-`ppo`, `sac` and `learned` are the same shipped weights everywhere. [Agents](agents.md) describes them all.
+paired by seed. "Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). The baselines are tuned for each
+case; `ppo`, `sac` and `learned` are the shipped weights everywhere. [Agents](agents.md) describes them all.
 """
 _TRACES = """
 A trace is one episode with the default power limit and target. Its intervals are over the episode's tenths,
@@ -38,9 +38,11 @@ _GROUPS = (AGENTS[:4] + SHIPPED, AGENTS[4 : len(BASELINES)])
 
 def _default_section(comparison: Comparison) -> str:
     rows = [
-        [f"`{row['agent']}`", Estimate(row["score"], row["score_ci95"]).text()]
-        + [Estimate(row["difference"], row["difference_ci95"]).text("+"), percent_text(row["gap_closed"])]
-        + [
+        [
+            f"`{row['agent']}`",
+            Estimate(row["score"], row["score_ci95"]).text(),
+            Estimate(row["difference"], row["difference_ci95"]).text("+"),
+            percent_text(row["gap_closed"]),
             number_text(row["power_over_nominal"]),
             number_text(row["rate_over_target"]),
             percent_text(row["outage"]),
@@ -81,7 +83,7 @@ def _scores_section(comparisons: list[Comparison]) -> str:
                 rows,
             )
         )
-    key = "The best score of each case is bold. A dash marks an agent that cannot play with that feedback or size.\n"
+    key = "The best score of each case is bold. A dash: the agent cannot play with that feedback or size.\n"
     return "\n".join(
         [
             "## Every case\n",
@@ -149,7 +151,8 @@ def _game_section(games: dict[str, list[Result]]) -> str:
             *(", ".join(f"{part.mean():.2f}" for part in parts) for parts in quarters),
         ]
     )
-    return f"## The same agent in all four seats\n\n{markdown_table(['', *(f'seat {i}' for i in range(len(quarters)))], rows)}"
+    table = markdown_table(["", *(f"seat {index}" for index in range(len(quarters)))], rows)
+    return f"## The same agent in all four seats\n\n{table}"
 
 
 def _time_section(times_s: dict[str, float]) -> str:
@@ -158,7 +161,8 @@ def _time_section(times_s: dict[str, float]) -> str:
         [f"`{name}`", f"{1e3 * time_s:.2f}", f"{time_s / frame_s:.0%}"] for name, time_s in times_s.items()
     ]
     table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
-    return f"## Time per decision\n\nThe median `predict` on one observation, on the [benchmark's machine](speed.md).\n\n{table}"
+    key = "The median `predict` on one observation, on the [benchmark's machine](speed.md)."
+    return f"## Time per decision\n\n{key}\n\n{table}"
 
 
 def leaderboard_page(

@@ -116,7 +116,8 @@ class DirectTrainer:
         modes, link = (
             torch.as_tensor(frames[name]).to(self._device, torch.float32) for name in ("modes", "link")
         )
-        powers = relative_powers(*self._network(modes, link), modes, TORCH_OPS)
+        level, shares = self._network(modes, link)
+        powers = relative_powers(level, shares, modes, TORCH_OPS)
         powers_w = to_array(powers) * frames["nominal_power_w"][:, None, None]
         objective = Objective(
             frames["target_nats"], frames["tolerance"], world.connections[world.settings.focal].utility

@@ -1,6 +1,5 @@
 """A run folder: its files, and when it may be written to."""
 
-import dataclasses
 import json
 import shutil
 from collections.abc import Iterator
@@ -50,7 +49,6 @@ def write_plan(folder: Path, plan: Plan) -> None:
     document = {
         VERSION_KEY: FORMAT_VERSION,
         "plan": dict(plan),
-        "recipe": dataclasses.asdict(plan.recipe),
         "seeds": {
             "training": plan.seed,
             "validation_from": VALIDATION_SEEDS_FROM,

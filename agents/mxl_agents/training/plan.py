@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from dataclasses import asdict
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Plan(Validated):
     title: str = Field(default="mobile", description="the scenario's or the trace's name")
     trace: str | None = Field(default=None, description="a trace's path")
     settings: dict[str, Any] = Field(default={}, description="every setting of the scenario or trace")
+    recipe_values: dict[str, Any] = Field(default={}, description="kept, so a run resumes as it began")
 
     def _check(self) -> None:
         if self.varied and (self.algorithm != "learned" or self.trace):
@@ -47,11 +49,11 @@ class Plan(Validated):
             else None
         )
         plan = cls(title=title, trace=trace, settings=storable(world.settings), **options)
-        return plan.replace(steps=plan.total_steps)
+        return plan.replace(steps=plan.total_steps, recipe_values=asdict(plan.recipe))
 
     @property
     def recipe(self) -> Recipe:
-        return RECIPES[self.algorithm]
+        return Recipe(**self.recipe_values) if self.recipe_values else RECIPES[self.algorithm]
 
     @property
     def total_steps(self) -> int:

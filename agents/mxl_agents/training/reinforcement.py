@@ -78,7 +78,7 @@ class ReinforcementTrainer:
             arguments["learning_starts"] = 0 if steps else _WARM_UP_FRAMES * recipe.envs
         self.steps = steps
         self.model: Any = _ALGORITHMS[algorithm](
-            LearnedPolicy if self._shared else "MlpPolicy",  # type: ignore[arg-type]
+            LearnedPolicy if self._shared else "MlpPolicy",
             env,
             learning_rate=lambda _: recipe.learning_rate * max(1 - self.steps / total_steps, 0.01),
             gamma=0.0,

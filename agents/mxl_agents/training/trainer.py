@@ -1,7 +1,7 @@
 """What a run needs from an algorithm, and torch's state as plain arrays."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ def to_array(tensor: torch.Tensor) -> Array:
 
 
 def torch_state(parts: Parts) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, part in parts.items():
         state = part.state_dict()
         if isinstance(part, torch.optim.Optimizer):
@@ -53,7 +53,7 @@ def restore_torch_state(parts: Parts, arrays: Mapping[str, Array]) -> None:
             if key.startswith(f"{name}/")
         }
         if isinstance(part, torch.optim.Optimizer):
-            state = part.state_dict() | {"state": {}}
+            state: dict[str, Any] = part.state_dict() | {"state": {}}
             for key, value in own.items():
                 index, _, field = key.partition("/")
                 state["state"].setdefault(int(index), {})[field] = value

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import pytest
+
+from mxl_agents.cli import main
+
+
+@pytest.fixture
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "traces").is_dir():
+        pytest.skip("the measured traces are not beside the project, in ../shared/traces")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder, and returns its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return code, out, "".join(line for line in err.splitlines(True) if "compiling" not in line)
+
+    return run

@@ -1,0 +1,64 @@
+import gymnasium as gym
+import numpy as np
+
+from mxl_gym.compiled.packs import from_blocks
+
+ID, TRACE_ID = "MXLPowerControl-v0", "MXLPowerControlTrace-v0"
+
+
+def make(**settings):
+    return gym.make(TRACE_ID if "trace" in settings else ID, **settings)
+
+
+def rayleigh(*shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def hermitian(*shape, seed=0):
+    square = rayleigh(*shape, shape[-1], seed=seed)
+    return square + square.conj().mT
+
+
+def covariance(count, m, power_w, rank=None, seed=0):
+    root = rayleigh(count, m, rank or m, seed=seed)
+    blocks = root @ root.conj().mT
+    return blocks * power_w / np.einsum("kii->", blocks).real
+
+
+def assert_feasible(blocks, max_power_w, caps_w=None):
+    slack, powers = 1e-9 * max_power_w, np.einsum("...ii->...", blocks).real
+    assert np.isfinite(blocks).all()
+    assert np.abs(blocks - blocks.conj().mT).max() <= slack
+    assert np.linalg.eigvalsh(blocks).min() >= -slack
+    assert powers.sum(axis=-1).max() <= max_power_w + slack
+    assert caps_w is None or (powers <= np.add(caps_w, slack)).all()
+
+
+def play(env, seed=0, frames=None, agent=None, spread=0.5):
+    """An episode's observations and infos as arrays. Without an agent, actions are fixed random ones."""
+    rng, observations, infos, ended = np.random.default_rng(1), [env.reset(seed=seed)[0]], [], False
+    while not ended and len(infos) != frames:
+        action = (
+            agent.predict(observations[-1])[0]
+            if agent
+            else rng.uniform(-spread, spread, env.action_space.shape)
+        )
+        observation, _, _, ended, info = env.step(action)
+        observations.append(observation)
+        infos.append(info)
+    return {"observation": np.array(observations)} | {
+        key: np.array([info[key] for info in infos]) for key in infos[0]
+    }
+
+
+def raw_links(env, seed, frames, spread=0.5):
+    """(frame, receiver, transmitter, K, N, M) and every connection's covariances, from inside the simulator."""
+    network, rng = env.unwrapped.batch.network, np.random.default_rng(1)
+    env.reset(seed=seed)
+    links, covariances, infos = [], [], []
+    for _ in range(frames):
+        infos.append(env.step(spread * rng.uniform(-1, 1, env.action_space.shape))[4])
+        links.append(network.last_links())
+        covariances.append(from_blocks(network.state.covariances[0], links[0].shape[2]))
+    return np.array(links), np.array(covariances), infos

@@ -1,0 +1,58 @@
+"""The paper's equations, slowly and as written, to test the compiled ones against."""
+
+import cvxpy as cp
+import numpy as np
+from scipy.linalg import expm
+
+
+def rate(own, covariance, interferers=(), noise=1.0):
+    """sum_k log det(W + H Q H^H) - log det W."""
+    total = 0.0
+    for k, h in enumerate(own):
+        w = np.broadcast_to(noise, len(own))[k] * np.eye(len(h))
+        w = w + sum(g[k] @ q[k] @ g[k].conj().T for g, q in interferers)
+        total += np.linalg.slogdet(w + h @ covariance[k] @ h.conj().T)[1] - np.linalg.slogdet(w)[1]
+    return total
+
+
+def rate_gradient(channel, covariance):
+    return np.array(
+        [
+            h.conj().T @ np.linalg.inv(np.eye(len(h)) + h @ q @ h.conj().T) @ h
+            for h, q in zip(channel, covariance, strict=True)
+        ]
+    )
+
+
+def exponential_map(score, max_power_w):
+    blocks = np.array([expm(block) for block in score])
+    return max_power_w * blocks / (1 + np.einsum("kii->", blocks).real)
+
+
+def feasible_variables(count, m, max_power_w, caps_w=None):
+    blocks = [cp.Variable((m, m), hermitian=True) if m > 1 else cp.Variable((1, 1)) for _ in range(count)]
+    powers = [cp.real(cp.trace(block)) if m > 1 else block[0, 0] for block in blocks]
+    limits = [block >> 0 for block in blocks] + [sum(powers) <= max_power_w]
+    if caps_w is not None:
+        limits += [power <= cap for power, cap in zip(powers, caps_w, strict=True)]
+    return blocks, sum(powers), limits
+
+
+def log_det(matrix):
+    """Of a Hermitian expression, through its real form."""
+    real = cp.bmat([[cp.real(matrix), -cp.imag(matrix)], [cp.imag(matrix), cp.real(matrix)]])
+    return cp.log_det((real + real.T) / 2) / 2
+
+
+def minimum(cost, limits):
+    return cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL)
+
+
+def best_fixed_loss(channels, cost_of_rate, max_power_w, caps_w=None):
+    _, count, n, m = channels.shape
+    blocks, power, limits = feasible_variables(count, m, max_power_w, caps_w)
+    rates = [
+        sum(log_det(np.eye(n) + h @ q @ h.conj().T) for h, q in zip(frame, blocks, strict=True))
+        for frame in channels
+    ]
+    return minimum(power + sum(map(cost_of_rate, rates)) / len(rates), limits)

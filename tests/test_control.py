@@ -1,0 +1,111 @@
+"""Rate, gradient, projections and comparators against literal formulas and CVXPY."""
+
+import cvxpy as cp
+import literal
+import numpy as np
+import pytest
+from helpers import assert_feasible, covariance, hermitian, rayleigh
+
+from mxl_gym import InputError, Utility
+from mxl_gym.control import (
+    Objective,
+    best_fixed,
+    loss_and_gradient,
+    mxl_covariance,
+    oracle,
+    project_euclidean,
+    rate_and_gradient,
+)
+from mxl_gym.control.hermitian import spectrum
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
+SHAPES = {"1x1": (1, 1, 1), "2x2": (2, 2, 2), "4x2": (4, 2, 2), "2x4": (2, 4, 2), "rank-1": (3, 3, 1)}
+SQUARE_ROOT = Utility(lambda r: np.sqrt(1 + r), lambda r: 0.5 / np.sqrt(1 + r))
+COSTS = {
+    "target": lambda r: 0.8 * cp.pos(5.0 - r),
+    "linear": lambda r: -0.8 * r,
+    "log": lambda r: -0.8 * 5.0 * cp.log1p(r / 5.0),
+    SQUARE_ROOT: lambda r: -cp.sqrt(1 + r),
+}
+
+
+def channels(name, frames, count):
+    n, m, rank = SHAPES[name]
+    return 2 * rayleigh(frames, count, n, rank) @ rayleigh(frames, count, rank, m, seed=1)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize("utility", COSTS)
+def test_gradient_matches_finite_differences(name, utility):
+    channel, objective = channels(name, 1, 11)[0], Objective(500.0, 0.8, utility)
+    q, direction = covariance(11, channel.shape[-1], 5.0), hermitian(11, channel.shape[-1], seed=2)
+    assert rate_and_gradient(channel, q)[0] == pytest.approx(literal.rate(channel, q), rel=1e-12)
+    above, below = (loss_and_gradient(channel, q + step * direction, objective)[0] for step in (1e-6, -1e-6))
+    gradient = loss_and_gradient(channel, q, objective)[1]
+    assert np.vdot(gradient, direction).real == pytest.approx((above - below) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "utility", "max_power_w", "caps_w"),
+    [(name, "target", 4.0, None) for name in SHAPES]
+    + [("2x2", utility, 4.0, None) for utility in list(COSTS)[1:]]
+    + [("2x2", "target", 0.3, None), ("2x2", "target", 4.0, [0.05, 2.0]), ("2x2", "linear", 1.0, [0.0, 2.0])],
+)
+def test_comparators_match_cvxpy(name, utility, max_power_w, caps_w):
+    frames, objective = channels(name, 3, 2), Objective(5.0, 0.8, utility)
+    caps = None if caps_w is None else np.array(caps_w)
+    first, fixed = (
+        oracle(frames[0], objective, max_power_w, caps),
+        best_fixed(frames, objective, max_power_w, caps),
+    )
+    assert first.loss == pytest.approx(
+        literal.best_fixed_loss(frames[:1], COSTS[utility], max_power_w, caps), abs=2e-5
+    )
+    truth = literal.best_fixed_loss(frames, COSTS[utility], max_power_w, caps)
+    assert fixed.loss - fixed.gap - 2e-5 <= truth <= fixed.loss + 2e-5
+    assert fixed.gap < 1e-3
+    assert fixed.loss == pytest.approx(loss_and_gradient(frames, fixed.covariance, objective)[0].mean())
+    assert_feasible(np.array([first.covariance, fixed.covariance]), max_power_w, caps)
+
+
+@pytest.mark.parametrize("caps_w", [None, np.array([0.2, 5.0, 0.7])])
+@pytest.mark.parametrize("max_power_w", [1.0, 50.0])
+def test_euclidean_projection_is_the_nearest_feasible_point(caps_w, max_power_w):
+    point = hermitian(3, 3)
+    blocks, _, limits = literal.feasible_variables(3, 3, max_power_w, caps_w)
+    least = literal.minimum(sum(cp.sum_squares(q - a) for q, a in zip(blocks, point, strict=True)), limits)
+    projected = project_euclidean(point, max_power_w, caps_w)
+    assert_feasible(projected, max_power_w, caps_w)
+    assert np.linalg.norm(projected - point) ** 2 == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 6])
+def test_exponential_map_is_the_papers_and_never_overflows(m):
+    score = hermitian(9, m)
+    np.testing.assert_allclose(mxl_covariance(score, 3.0), literal.exponential_map(score, 3.0), atol=1e-12)
+    for scale in (1e3, 1e30, 1e300):
+        assert_feasible(mxl_covariance(scale * score, 3.0), 3.0)
+        assert np.einsum("kii->", mxl_covariance(scale * score, 3.0)).real == pytest.approx(3.0)
+    assert not mxl_covariance(-1e300 * covariance(9, m, 1.0), 3.0).any()
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4])
+def test_spectrum_matches_lapack(m):
+    matrices = hermitian(19, m)
+    matrices[0], matrices[1] = 0.0, np.eye(m)
+    values, vectors = spectrum(matrices)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-12)
+    np.testing.assert_allclose(matrices @ vectors, vectors * values[:, None], atol=1e-12)
+    np.testing.assert_allclose(np.abs(np.linalg.det(vectors)), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("utility", "cause"),
+    [
+        (Utility(lambda r: r**2, lambda r: 2 * r), "concave"),
+        (Utility(np.log1p, lambda r: 1 + 0 * r), "derivative"),
+    ],
+)
+def test_a_wrong_utility_is_refused(utility, cause):
+    with pytest.raises(InputError, match=cause):
+        utility.check(10.0)
