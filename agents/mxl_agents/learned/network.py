@@ -13,7 +13,7 @@ import numpy as np
 from mxl_agents.learned import features as f
 from mxl_gym.arrays import Array
 
-MODE_WIDTH, LINK_WIDTH = 48, 96
+MODE_WIDTH, LINK_WIDTH = 48, 128
 LAYERS = {
     "link_in": (f.LINK_FEATURES, LINK_WIDTH),
     "mode_in": (f.MODE_FEATURES, MODE_WIDTH),
@@ -21,6 +21,7 @@ LAYERS = {
     "link_hidden": (LINK_WIDTH, LINK_WIDTH),
     "pool_in": (MODE_WIDTH, LINK_WIDTH),
     "mode_hidden": (MODE_WIDTH, MODE_WIDTH),
+    "subcarrier_hidden": (MODE_WIDTH, MODE_WIDTH),
     "hidden_to_mode": (LINK_WIDTH, MODE_WIDTH),
     "link_last": (LINK_WIDTH, LINK_WIDTH),
     "pool_last": (MODE_WIDTH, LINK_WIDTH),
@@ -40,7 +41,7 @@ class NumpyOps:
 
 
 def initial_weights(rng: np.random.Generator) -> dict[str, Array]:
-    """With its output layers near zero, the policy starts as water-filling on the last report."""
+    """With its output layers near zero, the policy starts as water-filling on the forecast."""
     weights = {}
     for name, (inputs, outputs) in LAYERS.items():
         scale = (0.01 if name.endswith("out") else 1.0) / np.sqrt(inputs)
@@ -60,7 +61,8 @@ def forward(weights: Mapping[str, Any], modes: Any, link: Any, ops: Any = NumpyO
     whole = ops.silu(layer("link_in", squashed_link))
     each = ops.silu(layer("mode_in", squashed_modes) + layer("link_to_mode", whole)[:, None, None])
     whole = whole + ops.silu(layer("link_hidden", whole) + layer("pool_in", each.mean((1, 2))))
-    each = each + ops.silu(layer("mode_hidden", each) + layer("hidden_to_mode", whole)[:, None, None])
+    around = layer("subcarrier_hidden", each.mean(2)) + layer("hidden_to_mode", whole)[:, None]
+    each = each + ops.silu(layer("mode_hidden", each) + around[:, :, None])
     whole = whole + ops.silu(layer("link_last", whole) + layer("pool_last", each.mean((1, 2))))
     each, whole = 0.3 * layer("mode_out", each), 0.3 * layer("link_out", whole)
 
@@ -68,7 +70,7 @@ def forward(weights: Mapping[str, Any], modes: Any, link: Any, ops: Any = NumpyO
     forecast = forecast + (each[..., 2:] * modes[..., : f.MODE_DEVIATIONS]).sum(-1).mean((1, 2))
     need = link[:, f.NEED] + forecast + whole[:, 0] * link[:, f.SPREAD] + 0.1 * whole[:, 1]
     level = ops.minimum(ops.minimum(need, link[:, f.CEILING] + whole[:, 2]), link[:, f.HEADROOM])
-    doubt = 0.5 + 0.5 * ops.tanh(3.0 * each[..., 0] - 1.0)  # in the last report's water-filling
+    doubt = 0.5 + 0.5 * ops.tanh(3.0 * each[..., 0] - 1.0)  # in the forecast's water-filling
     shares = (1.0 - doubt) * modes[..., f.MODE_SHARE] + doubt * ops.exp(5.0 * ops.tanh(0.4 * each[..., 1]))
     return level, shares
 

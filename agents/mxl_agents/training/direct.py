@@ -16,6 +16,7 @@ from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.features import observe
 from mxl_agents.learned.network import forward, relative_powers
 from mxl_agents.learned.policy_files import StoredPolicy
+from mxl_agents.training.muon import Muon
 from mxl_agents.training.recipes import Recipe
 from mxl_agents.training.shared_policy import TORCH_OPS, Network
 from mxl_agents.training.trainer import episode_seeds, restore_torch_state, to_array, torch_state
@@ -69,8 +70,9 @@ class DirectTrainer:
         self._stream, self._rng = stream, np.random.default_rng(stream.spawn(1)[0])
         self._device = torch.device(device)
         self._network = Network().to(self._device)
-        self._optimiser = torch.optim.Adam(self._network.parameters(), betas=(0.9, 0.99), fused=True)
-        self._parts: Any = {"network": self._network, "optimiser": self._optimiser}
+        matrices, biases = ([p for p in self._network.parameters() if p.ndim == ndim] for ndim in (2, 1))
+        self._optimisers = {"matrices": Muon(matrices), "biases": torch.optim.Adam(biases, fused=True)}
+        self._parts: Any = {"network": self._network, **self._optimisers}
         self._turn = 0
         self._losses: dict[str, float] = {}
         self._replays: dict[tuple[int, ...], tuple[World, _Replay]] = {}
@@ -126,19 +128,20 @@ class DirectTrainer:
             frames["channel"], powers_w[..., None] * np.eye(powers_w.shape[-1]), objective
         )
         self._losses = {"train/score": float(np.mean(loss / frames["nominal_power_w"]))}
-        self._optimiser.zero_grad()
+        self._network.zero_grad()
         powers.backward(torch.tensor(np.einsum("bkii->bki", gradient).real / len(powers)).to(powers))
         torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
-        self._optimiser.step()
+        for optimiser in self._optimisers.values():
+            optimiser.param_groups[0]["lr"] = self._recipe.learning_rate * (
+                1 - self.steps / self._total_steps
+            )
+            optimiser.step()
 
     def advance(self, until_steps: int, progress: Callable[[int], None]) -> None:
         arguments = self._recipe.arguments
         while self.steps < until_steps:
             world = self._worlds[self._turn % len(self._worlds)]
             played = self._collect(world)
-            self._optimiser.param_groups[0]["lr"] = self._recipe.learning_rate * (
-                1 - self.steps / self._total_steps
-            )
             for _ in range(
                 max(played * arguments["reuse"] // _scaled_down(arguments["batch_size"], world), 1)
             ):

@@ -6,6 +6,8 @@ An action hardly affects later frames, so the problem is almost a bandit: gamma 
 from dataclasses import dataclass, field
 from typing import Any
 
+from mxl_agents.training.capture_model import Capture
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -21,11 +23,25 @@ class Recipe:
     arguments: dict[str, Any] = field(default_factory=dict)  # of the Stable-Baselines3 class
 
 
-_OFF_POLICY = {"buffer_size": 200_000, "batch_size": 256, "train_freq": 1, "gradient_steps": 4}
+_OFF_POLICY: dict[str, Any] = {
+    "steps": 500_000,
+    "learning_rate": 1e-3,
+    "level_scale": 0.8,
+    "block_scale": 0.25,
+    "regret_knee": 0.2,
+}
+_REPLAY = {
+    "buffer_size": 200_000,
+    "batch_size": 256,
+    "train_freq": 1,
+    "gradient_steps": 4,
+    "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1},
+}
 
 RECIPES = {
     "ppo": Recipe(
         steps=1_000_000,
+        regret_knee=1.0,
         learning_rate=1e-3,
         arguments={
             "n_steps": 32,
@@ -34,20 +50,8 @@ RECIPES = {
             "policy_kwargs": {"net_arch": {"pi": [128, 128], "vf": [64, 64]}, "log_std_init": -1.5},
         },
     ),
-    "sac": Recipe(
-        steps=400_000,
-        learning_rate=1e-3,
-        arguments={
-            **_OFF_POLICY,
-            "ent_coef": 0.005,
-            "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1},
-        },
-    ),
-    "td3": Recipe(
-        steps=400_000,
-        learning_rate=1e-3,
-        arguments={**_OFF_POLICY, "noise": 0.2, "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1}},
-    ),
+    "sac": Recipe(**_OFF_POLICY, arguments={**_REPLAY, "ent_coef": 0.005}),
+    "td3": Recipe(**_OFF_POLICY, arguments={**_REPLAY, "noise": 0.15}),
     # PPO on the network of `learned`.
     "ppo-learned": Recipe(
         steps=300_000,
@@ -57,38 +61,38 @@ RECIPES = {
     # The network of `learned`, trained through the gradient of the loss. Each sample is used `reuse` times.
     "learned": Recipe(
         steps=300_000,
-        learning_rate=2e-3,
+        learning_rate=3e-3,
         envs=64,
-        arguments={"batch_size": 256, "reuse": 3, "buffer_modes": 6_000_000},
+        arguments={"batch_size": 512, "reuse": 3, "buffer_modes": 6_000_000},
     ),
 }
 
-# With `--varied`, episodes take turns among these changes to the scenario.
-VARIATIONS: list[dict[str, Any]] = [
-    {},
+_CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}
+_CHANGES: list[dict[str, Any]] = [
     {"focal": 2},
+    _CAPTURE,
     {"focal": 3},
     {"subcarriers": 32},
     {"focal": 1},
     {"speed_kmh": 0.0},
-    {},
     {"estimation_error": 0.3},
     {"speed_kmh": (6.0, 2.0, 30.0, 130.0), "profile": "eva"},
     {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16, "correlation": "medium"},
     {"feedback_delay_frames": 4},
     {"tolerance_factor": 10.0},
-    {},
     {"update_probability": 0.5},
+    {**_CAPTURE, "rx_antennas": 3, "subcarriers": 16},
     {"jammer_to_noise_db": 10.0},
     {"focal": 2, "speed_kmh": (2.0, 2.0, 14.0, 130.0)},
     {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
     {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8},
-    {},
     {"target_swing": 0.3},
     {"mean_off_frames": 25.0},
     {"focal": 3, "subcarriers": 32, "correlation": "high"},
-    {"tolerance_factor": 0.7},
-    {"speed_kmh": (0.5, 0.0, 3.0, 60.0), "profile": "etu", "subcarriers": 32},
+    {"tolerance_factor": 0.5},
+    {**_CAPTURE, "subcarriers": 8},
     {"rx_antennas": 2, "tx_antennas": 4},
     {"focal": 3, "speed_kmh": (2.0, 2.0, 30.0, 70.0), "tolerance_factor": 5.0},
 ]
+# With `--varied`, batches of episodes take turns among these changes; every other batch has none.
+VARIATIONS = [changes for varied in _CHANGES for changes in ({}, varied)]

@@ -41,8 +41,11 @@ class Network(torch.nn.Module):
         return {name: to_array(value) for name, value in self.weights.items()}
 
 
-def _flat(view: View) -> Array:
-    return np.concatenate([view.link, view.modes.reshape(len(view.link), -1)], axis=1)
+def _as_observation(view: View) -> Array:
+    """One row for each subcarrier, so that the observation's shape tells the policy how many there are."""
+    count, subcarriers = view.modes.shape[:2]
+    link = np.repeat(view.link[:, None], subcarriers, axis=1)
+    return np.concatenate([link, view.modes.reshape(count, subcarriers, -1)], axis=-1)
 
 
 class WithMemory(VecEnvWrapper):
@@ -50,8 +53,9 @@ class WithMemory(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv) -> None:
         self._agent = LearnedAgent(venv.get_attr("seat", 0)[0], {})
-        modes = self._agent.seat.dimensions
-        observations = Box(-np.inf, np.inf, (LINK_FEATURES + modes * MODE_FEATURES,), np.float32)
+        seat = self._agent.seat
+        modes, row = seat.dimensions, LINK_FEATURES + seat.tx_antennas * MODE_FEATURES
+        observations = Box(-np.inf, np.inf, (seat.subcarriers, row), np.float32)
         super().__init__(venv, observations, Box(-_ACTION_LIMIT, _ACTION_LIMIT, (1 + modes,), np.float32))
         self._memory: Memory = {}
 
@@ -59,7 +63,7 @@ class WithMemory(VecEnvWrapper):
         self._feedback = self._agent.seat.decode(observations)
         self._memory = self._agent.recall(self._feedback, self._memory)
         self._view = observe(self._agent.seat, self._feedback, self._memory)
-        return _flat(self._view)
+        return _as_observation(self._view)
 
     def reset(self) -> Array:
         return self._observe(self.venv.reset())
@@ -73,22 +77,24 @@ class WithMemory(VecEnvWrapper):
         if len(rows := np.flatnonzero(ended)):
             seat, memory = self._agent.seat, {name: value[rows] for name, value in self._memory.items()}
             last = observe(seat, seat.decode([infos[row]["terminal_observation"] for row in rows]), memory)
-            for row, features in zip(rows, _flat(last), strict=True):
+            for row, features in zip(rows, _as_observation(last), strict=True):
                 infos[row]["terminal_observation"] = features
         return self._observe(observations), rewards, ended, infos
 
 
 class _Extractor(torch.nn.Module):
-    def __init__(self, actions: int) -> None:
+    def __init__(self, subcarriers: int, actions: int) -> None:
         super().__init__()
+        self._subcarriers = subcarriers
         self.latent_dim_pi, self.latent_dim_vf = actions, _CRITIC_WIDTH
         self.network = Network()
         self.critic = torch.nn.Sequential(torch.nn.Linear(LINK_FEATURES, _CRITIC_WIDTH), torch.nn.Tanh())
 
     def forward_actor(self, features: torch.Tensor) -> torch.Tensor:
-        modes = features[:, LINK_FEATURES:].reshape(len(features), -1, 1, MODE_FEATURES)
+        rows = features.reshape(len(features), self._subcarriers, -1)
+        modes = rows[..., LINK_FEATURES:].unflatten(-1, (-1, MODE_FEATURES))
         level, shares = self.network(modes, features[:, :LINK_FEATURES])
-        return torch.column_stack([level, shares[..., 0]])
+        return torch.column_stack([level, shares.flatten(1)])
 
     def forward_critic(self, features: torch.Tensor) -> torch.Tensor:
         return self.critic(features[:, :LINK_FEATURES])
@@ -104,7 +110,8 @@ class LearnedPolicy(ActorCriticPolicy):
         super().__init__(*args, **{"log_std_init": -3.0, **kwargs, "ortho_init": False})
 
     def _build_mlp_extractor(self) -> None:
-        self.mlp_extractor = _Extractor(self.action_space.shape[0])  # type: ignore[assignment,index]
+        sizes = [len(space.sample()) for space in (self.observation_space, self.action_space)]
+        self.mlp_extractor = _Extractor(*sizes)  # type: ignore[assignment]
 
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TRACES := ../shared/traces
+
+.PHONY: demo compare test lint benchmark leaderboard paper tune
+
+demo: .venv/installed  ## train PPO for a few minutes, then compare it with MXL
+	$(BIN)/python train.py
+
+compare: .venv/installed  ## every agent against MXL, with no training
+	$(BIN)/mxl-gym compare
+
+test: .venv/installed
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/installed
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+benchmark: .venv/installed  ## the table of docs/speed.md
+	$(BIN)/pip install -q -c constraints.txt -e ".[benchmark]"
+	$(BIN)/python benchmarks/speed.py
+
+leaderboard: .venv/installed  ## with the measured traces, where TRACES holds them
+	$(BIN)/mxl-gym leaderboard --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
+	  $(if $(wildcard $(TRACES)),--traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
+	  "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
+	  "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier")
+
+paper: .venv/installed
+	$(BIN)/mxl-gym reproduce --out docs/paper
+
+tune: .venv/installed
+	$(BIN)/mxl-gym tune --all-presets --out agents/mxl_agents/tuned.json
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@

@@ -1,0 +1,209 @@
+"""Measures every speed and memory target, both sides of each ratio in one run, and prints a Markdown table.
+
+Usage: python benchmarks/speed.py [NAME ...], with names from MEASUREMENTS. Needs the `benchmark` extra.
+"""
+
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import importlib.util
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import h5py
+import numpy as np
+import psutil
+from numpy_network import NumpyNetwork
+
+import mxl_agents
+
+ID = "MXLPowerControl-v0"
+
+
+def stepper(env, steps):
+    """A function that takes `steps` steps with resets included, and how many environment steps that is."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(10)]
+
+    def run():
+        for step in range(steps):
+            _, _, terminated, truncated, _ = env.step(actions[step % 10])
+            if truncated is True or terminated is True or truncated is np.True_:
+                env.reset()
+
+    return run, steps * getattr(env, "num_envs", 1)
+
+
+def compared(ours, theirs, rounds=15):
+    """The median ratio of their times a step, and both medians in us. They take turns, to share any drift."""
+    times_us = np.empty((rounds + 1, 2))
+    for row in times_us:
+        for side, (run, steps) in enumerate((ours, theirs)):
+            start_s = time.perf_counter()
+            run()
+            row[side] = 1e6 * (time.perf_counter() - start_s) / steps
+    ours_us, theirs_us = np.median(times_us[1:], axis=0)
+    return np.median(times_us[1:, 0] / times_us[1:, 1]), f"{ours_us:,.1f} us against {theirs_us:,.1f} us"
+
+
+def batch(envs, steps=200, **settings):
+    return stepper(gym.make_vec(ID, envs, autoreset_mode="same-step", **settings), steps)
+
+
+def pendulum():
+    yardstick = stepper(gym.make("Pendulum-v1"), 20_000)
+    yield "a `gym.make` step over a Pendulum step", *compared(stepper(gym.make(ID), 10_000), yardstick), 2.5
+    for threads, target in ((1, 1.0), (2, 0.6)):
+        name = f"a step per environment, 256 on {threads} thread{'s' * (threads > 1)}, over a Pendulum step"
+        yield name, *compared(batch(256, threads=threads), yardstick), target
+
+
+def mobile_env():
+    if importlib.util.find_spec("mobile_env") is None:
+        print("mobile-env is not installed; skipping it", file=sys.stderr)
+        return
+    theirs = stepper(gym.make("mobile_env:mobile-small-central-v0"), 200)
+    yield "mobile-env's step over a `gym.make` step", *compared(theirs, stepper(gym.make(ID), 10_000)), -30
+    yield "mobile-env's step over a batched step", *compared(theirs, batch(256), rounds=5), -30
+
+
+def ppo():
+    from stable_baselines3 import PPO
+
+    from mxl_agents.training.recipes import RECIPES
+
+    for name, arguments in (
+        ("its defaults", {"n_steps": 64}),
+        ("the `ppo` recipe", RECIPES["ppo"].arguments),
+    ):
+        envs, spent_s = mxl_agents.make_vec_env(128), [0.0]
+
+        def timed(actions, step=envs.step, spent_s=spent_s):
+            start_s = time.perf_counter()
+            result = step(actions)
+            spent_s[0] += time.perf_counter() - start_s
+            return result
+
+        envs.step = timed
+        model, start_s = PPO("MlpPolicy", envs, gamma=0.0, device="cpu", **arguments), time.perf_counter()
+        model.learn(128 * 448)
+        total_s = time.perf_counter() - start_s
+        yield (
+            f"the environment's share of PPO's time, with {name}",
+            spent_s[0] / total_s,
+            f"{spent_s[0]:.1f} s of {total_s:.1f} s",
+            0.25,
+        )
+
+
+def scaling():
+    def whole(timed):
+        return timed[0], 1
+
+    pairs = {
+        "subcarriers (80 over 8)": (batch(32, subcarriers=80), batch(32)),
+        "subcarriers (800 over 80)": (batch(4, subcarriers=800), batch(4, subcarriers=80)),
+        "environments (640 over 64)": (batch(640), batch(64)),
+        "frames (2000 over 200)": (batch(32, 2000, episode_frames=2000), batch(32)),
+    }
+    for name, (more, fewer) in pairs.items():
+        yield f"time for 10 x the {name}", compared(whole(more), whole(fewer), rounds=5)[0], "", 12
+
+
+def memory():
+    run, process = stepper(gym.make(ID), 100_000)[0], psutil.Process()
+    run()
+    before = process.memory_info().rss
+    for _ in range(10):
+        run()
+    yield "memory after a million more steps, over before", process.memory_info().rss / before, "", 1.01
+
+
+def large():
+    network = NumpyNetwork(19, 64, 4, np.random.default_rng(0))
+    theirs = (lambda: [network.step() for _ in range(30)]), 30
+    yield (
+        "batched NumPy over ours, `large`",
+        *compared(theirs, stepper(gym.make(ID, scenario="large"), 200), 7),
+        -3,
+    )
+
+
+def fresh_process(code, **variables):
+    command = [
+        sys.executable,
+        "-c",
+        f"import time; start_s = time.perf_counter(); import gymnasium as gym, mxl_gym\n{code}",
+    ]
+    return float(subprocess.run(command, env=os.environ | variables, check=True, capture_output=True).stdout)
+
+
+def start_up():
+    code = f"env = gym.make({ID!r}); env.reset(); env.step(env.action_space.sample()); print(time.perf_counter() - start_s)"
+    with tempfile.TemporaryDirectory() as cache:
+        cold_s, *warm_s = (fresh_process(code, NUMBA_CACHE_DIR=cache) for _ in range(4))
+    yield "import to first step, cold cache (s)", cold_s, "", 30
+    yield "import to first step, warm cache (s)", np.median(warm_s), "", 2
+
+
+def big_trace():
+    frames, block = (
+        32_768,
+        9 * np.random.default_rng(0).standard_normal((512, 256, 4, 4, 2)).view(complex)[..., 0],
+    )
+    code = (
+        "env = gym.make('MXLPowerControlTrace-v0', trace={!r}, axes={!r}); env.reset()\n"
+        "while not env.step(0 * env.action_space.low)[3]: pass\n"
+        "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024 / 1e6)"
+    )
+    for name, axes in (
+        ("h.npy", "time,subcarrier,rx,tx"),
+        ("h.npy", "quadriga"),
+        ("h.h5", "time,subcarrier,rx,tx"),
+    ):
+        with tempfile.TemporaryDirectory() as folder, h5py.File(Path(folder, "h.h5"), "w") as file:
+            path, shape = Path(folder, name), (frames, *block.shape[1:])
+            if name == "h.h5":
+                data = file.create_dataset("H", shape, complex)
+            elif axes == "quadriga":
+                data = np.lib.format.open_memmap(path, "w+", complex, (4, 4, 256, frames)).transpose(
+                    3, 2, 0, 1
+                )
+            else:
+                data = np.lib.format.open_memmap(path, "w+", complex, shape)
+            for first in range(0, frames, len(block)):
+                data[first : first + len(block)] = block
+            del data
+            file.close()
+            yield (
+                f"peak memory replaying a 2.1 GB {path.suffix} trace, {axes} (MB)",
+                fresh_process(code.format(str(path), axes)),
+                "",
+                500,
+            )
+
+
+MEASUREMENTS = {
+    f.__name__: f for f in (pendulum, mobile_env, ppo, scaling, memory, large, start_up, big_trace)
+}
+
+if __name__ == "__main__":
+    print(f"{psutil.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print("| what | measured | target | met | times |\n| --- | --- | --- | --- | --- |")
+    for chosen in sys.argv[1:] or MEASUREMENTS:
+        for what, value, detail, target in MEASUREMENTS[chosen]():  # a negative target is a least value
+            wanted, met = (
+                (f"at most {target}", value <= target)
+                if target > 0
+                else (f"at least {-target}", value >= -target)
+            )
+            print(
+                f"| {what} | {value:.3g} | {wanted} | {'yes' if met else '**no**'} | {detail} |", flush=True
+            )

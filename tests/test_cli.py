@@ -1,0 +1,130 @@
+"""Commands, their files and their pictures."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import make, play, rayleigh
+from matplotlib.image import imread
+
+import mxl_agents
+from mxl_agents.learned.policy_files import shipped_path
+from mxl_agents.reports.text import markdown_text
+
+QUICK = ["--episodes", 3, "--episode-frames", 20, "--no-tune"]
+
+
+def test_compare_saves_what_evaluate_measures(cli):
+    code, out, _ = cli(
+        "compare", "--scenario", "STATIC", "--agents", "uniform", "mxl:eta=1", *QUICK, "--seed", 5
+    )
+    document, env = (
+        json.loads(Path("results/STATIC/results.json").read_text()),
+        make(scenario="static", episode_frames=20),
+    )
+    ours, mxl = (
+        mxl_agents.evaluate(mxl_agents.make(name, env), env, range(5, 8))
+        for name in ("mxl:eta=1", "mxl-warm")
+    )
+    assert (code, document["format_version"], document["seeds"]) == (0, 1, [5, 6, 7])
+    assert document["agents"]["mxl:eta=1"]["episodes"]["score"] == pytest.approx(ours.score)
+    assert mxl_agents.difference(ours, mxl).text("+") in out
+    rows = {
+        row["agent"]: row
+        for row in csv.DictReader(Path("results/STATIC/results.csv").read_text().splitlines())
+    }
+    assert float(rows["mxl:eta=1"]["regret_best_fixed"]) == pytest.approx(
+        np.mean(ours.score - ours.best_fixed_score)
+    )
+    assert imread("results/STATIC/comparison.png").std() > 0
+    cli("compare", "--scenario", "STATIC", "--agents", "uniform", *QUICK)
+    assert json.loads(Path("results/STATIC/results.json").read_text()) == document
+
+
+def test_compare_leaves_out_default_agents_that_cannot_play(cli):
+    code, out, _ = cli("compare", "--scenario", "rate-only", *QUICK)
+    assert (code, "Left out mxl-warm: needs feedback" in out, "mxl-bandit" in out) == (0, True, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["compare", "--speed-kph", 3], "did you mean '--speed-kmh'"),
+        (["compare", "--carrier-hz", 2.5], "in Hz) [--carrier-hz]"),
+        (["compare", "--key", "H"], "needs --trace"),
+        (["compare", "--episodes", 0], "at least 1"),
+        (["compare", "--scenario", "rate-only", "--agents", "mxl"], "needs feedback"),
+        (["compare", "--scenario", "missing.toml"], "No such file"),
+        (["compare", "--out", "/dev/null/out"], "cannot write"),
+        (["train", "--algorithm", "dqn"], "invalid choice"),
+        (["train", "--resume"], "no run"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_no_files(arguments, cause, cli):
+    code, _, errors = cli(*arguments)
+    assert (code, errors.count("\n"), list(Path().iterdir())) == (2, 1, [])
+    assert cause in errors
+
+
+def test_users_names_stay_text(cli):
+    name = "=SUM(1)[bold]$\\x{$\x1b[2J.npz"
+    shutil.copy(shipped_path("learned"), name)
+    np.save("$\\frac$[red].npy", 9 * rayleigh(12, 2, 2, 2))
+    code, out, errors = cli(
+        "compare", "--trace", "$\\frac$[red].npy", "--agents", name, "--no-tune", "--out", "out"
+    )
+    assert (code, "\x1b" in out + errors, "[bold]" in out, "[red]" in out) == (0, False, True, True)
+    assert "\n'=SUM(1)" in Path("out/results.csv").read_text()
+    assert markdown_text("<b>|*x*\n") == r"\<b\>\|\*x\*\\n"
+
+
+def test_scenario_export_and_tune(cli):
+    assert (
+        cli("scenario", "jammer", "--tx-antennas", "1,2,2,4", "--episode-frames", 9, "--out", "s.toml")[0]
+        == 0
+    )
+    assert "exists" in cli("scenario", "mobile", "--out", "s.toml")[2]
+    assert cli("export", "e.npz", "--scenario", "s.toml", "--seed", 3)[0] == 0
+    assert np.array_equal(play(make(trace="e.npz"))["loss"], play(make(scenario="s.toml"), 3)["loss"])
+    assert "4 connections" in cli("inspect", "e.npz")[1]
+    specs = cli("tune", "--scenario", "s.toml", "--episodes", 2)[1].split("--agents")[1].split()
+    assert cli("compare", "--scenario", "s.toml", "--episodes", 2, "--no-tune", "--agents", *specs)[0] == 0
+
+
+def test_the_leaderboard_lists_every_agent(cli):
+    assert cli("leaderboard", "--episodes", 2, "--presets", "rate-only", "--out", "page.md")[0] == 0
+    page = Path("page.md").read_text()
+    assert all(f"`{name}`" in page for name in mxl_agents.AGENTS)
+    assert "| rate-only | - |" in page
+
+
+@pytest.mark.parametrize(
+    "settings", [{"scenario": "masked"}, {"scenario": "large"}, {"trace": 9 * rayleigh(5, 3, 1, 1)}]
+)
+def test_pictures_follow_the_episode(settings):
+    env = make(render_mode="rgb_array", **settings)
+    env.reset(seed=0)
+    before = env.render()
+    env.step(env.action_space.sample())
+    assert (before.dtype, before.shape) == (np.uint8, env.render().shape)
+    assert not np.array_equal(before, env.render())
+
+
+def test_text_video_and_a_missing_window(tmp_path, capsys):
+    env = make(render_mode="ansi")
+    rate_nats = play(env, frames=3)["rate_nats"][-1]
+    assert f"{rate_nats:.4g}" in env.render()
+    recorded = gym.wrappers.RecordVideo(
+        make(render_mode="rgb_array", episode_frames=2), str(tmp_path / "video")
+    )
+    play(recorded)
+    recorded.close()
+    assert next(tmp_path.glob("video/*.mp4")).stat().st_size > 0
+    windowed = make(render_mode="human")
+    play(windowed, frames=1)
+    windowed.close()
+    assert "no window" in capsys.readouterr().err

@@ -1,0 +1,64 @@
+"""The README, the examples and the wheel, used as a newcomer would."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def test_the_readmes_snippets_run(capsys):
+    snippets = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    shortened, count = re.subn(r"\.learn\([\d_]+\)", ".learn(5_000)", "\n".join(snippets))
+    exec(shortened, {})
+    assert count == 1
+    assert "±" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name, *["1000"] * (path.name == "own_training.py")])
+    runpy.run_path(str(path), run_name="__main__")
+    assert re.search(r"score \d\.\d", capsys.readouterr().out) or Path("picture.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_wheel_runs_with_no_torch_and_no_writable_cache(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    site = tmp_path / "site"
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    contents = set(site.rglob("*"))
+    assert {site / "mxl_gym/py.typed", site / "mxl_agents/py.typed"} < contents
+    code = (
+        "import sys; sys.modules['torch'] = sys.modules['stable_baselines3'] = None; import mxl_agents.cli as cli;"
+        "print(cli.__file__); print(cli.main('compare --episodes 2 --no-best-fixed'.split()), cli.main(['train']))"
+    )
+    variables = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": os.path.join(os.devnull, "cache")}
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", code],
+        cwd=tmp_path,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.startswith(str(site))
+    assert done.stdout.endswith("0 2\n"), done.stderr
+    assert "learned" in done.stdout
+    assert "compiling" in done.stderr
+    assert 'pip install ".[train]"' in done.stderr
+    assert set(site.rglob("*")) == contents

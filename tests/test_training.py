@@ -1,0 +1,228 @@
+"""Training, run folders and sweeps."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from helpers import make, rayleigh
+from stable_baselines3 import PPO
+
+import mxl_agents
+from mxl_agents.learned.policy_files import load_arrays
+from mxl_agents.training.plan import Plan, stages
+from mxl_agents.training.recipes import RECIPES
+from mxl_agents.training.reinforcement import ReinforcementTrainer
+from mxl_agents.training.trainer import episode_seeds
+from mxl_gym.envs.worlds import build_world
+
+COMMAND = [sys.executable, "-m", "mxl_agents"]
+SMALL = ["--episode-frames", "10", "--episodes", "4"]
+SWEEP = ["sweep", "--algorithms", "learned", "--steps", "2000", *SMALL]
+
+
+def curve(folder):
+    return load_arrays(Path(folder, "checkpoint.npz"), "checkpoint")[0]["curve"]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "ppo-learned"])
+def test_losses_are_finite_and_the_stored_policy_is_the_models(algorithm):
+    def trainer():
+        return ReinforcementTrainer(
+            algorithm, {"episode_frames": 20}, RECIPES[algorithm], 10**4, np.random.SeedSequence(0), "cpu", 0
+        )
+
+    trained, restored = trainer(), trainer()
+    trained.advance(4000, lambda _: None)
+    losses = [value for name, value in trained.losses().items() if "loss" in name]
+    assert losses
+    assert np.isfinite(losses).all()
+    restored.restore(trained.state())
+    assert all(np.array_equal(value, restored.state()[name]) for name, value in trained.state().items())
+    if algorithm != "ppo-learned":
+        env, policy = make(), trained.policy()
+        env.reset(seed=0)
+        observation = env.step(np.zeros(33))[0]
+        action = trained.model.predict(trained.model.env.normalize_obs(observation), deterministic=True)[0]
+        np.testing.assert_allclose(
+            policy.agent(env.unwrapped.seat).predict(observation)[0],
+            action * policy.arrays["action_scale"],
+            atol=1e-5,
+        )
+
+
+def test_evaluate_takes_a_stable_baselines3_model():
+    env = make(episode_frames=10)
+    untrained, uniform = PPO("MlpPolicy", env, seed=0, device="cpu"), mxl_agents.make("uniform", env)
+    ours, expected = (mxl_agents.evaluate(agent, env, range(4)).score for agent in (untrained, uniform))
+    assert ours == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize(("algorithm", "steps", "focal"), [("ppo", 60_000, 0), ("learned", 20_000, 3)])
+def test_training_lowers_the_loss(algorithm, steps, focal, cli):
+    assert (
+        cli("train", "--algorithm", algorithm, "--steps", steps, "--focal", focal, *SMALL, "--out", "run")[0]
+        == 0
+    )
+    assert curve("run")[-1][1] < curve("run")[0][1] - 0.03
+
+
+def test_a_run_folder(cli):
+    train = ["train", "--steps", 1, *SMALL, "--out", "run"]
+    assert cli(*train, "--tensorboard")[0] == 0
+    document, policy = json.loads(Path("run/run.json").read_text()), Path("run/policy.npz").read_bytes()
+    assert (document["format_version"], document["plan"]["settings"]["episode_frames"]) == (1, 10)
+    assert {"torch", "stable-baselines3"} < document["versions"].keys()
+    assert Path("run/learning_curve.png").exists()
+    assert list(Path("run/tensorboard").iterdir())
+    for arguments, cause in [
+        (train, "--overwrite"),
+        (["train", "--resume", "run", "--focal", 1], "--focal"),
+        ([*train, "--overwrite", "--device", "abacus"], "--device"),
+        (["train", "--out", ".", "--overwrite"], "not a run folder"),
+        (["compare", "--agents", "run", "--tx-antennas", 4], "tx_antennas=2"),
+    ]:
+        code, _, errors = cli(*arguments)
+        assert (code, cause in errors) == (2, True)
+    assert Path("run/policy.npz").read_bytes() == policy
+    code = (
+        "import sys, mxl_agents, mxl_gym; env = mxl_gym.PowerControlEnv();"
+        "print(mxl_agents.make('run', env).predict(env.reset(seed=0)[0])[0].tolist(), 'torch' in sys.modules)"
+    )
+    here = mxl_agents.make(Path("run"), make()).predict(make().reset(seed=0)[0])[0].tolist()
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+        == f"{here} False\n"
+    )
+    Path("run/notes.txt").write_text("mine")
+    assert cli(*train, "--overwrite", "--seed", 1)[0] == 0
+    assert Path("run/notes.txt").exists()
+    assert json.loads(Path("run/run.json").read_text())["plan"]["seed"] == 1
+
+
+@pytest.mark.parametrize(("algorithm", "how"), [("ppo", signal.SIGINT), ("sac", signal.SIGKILL)])
+def test_resume_continues_an_interrupted_run(algorithm, how, cli):
+    process = subprocess.Popen(
+        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "1e5", *SMALL],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
+    )
+    folder = Path(f"runs/{algorithm}-mobile")
+    wait_for(lambda: (folder / "checkpoint.npz").exists() and len(curve(folder)) > 1)
+    assert "another process" in cli("train", "--resume")[2]
+    process.send_signal(how)
+    assert (f"--resume {folder}" in process.communicate()[1]) == (how == signal.SIGINT)
+    before = curve(folder)
+    assert cli("train", "--resume", "--steps", before[-1][0] + 1000)[0] == 0
+    assert curve(folder)[: len(before)] == before
+    assert curve(folder)[-1][0] > before[-1][0]
+
+
+def test_a_trace_keeps_training_and_test_frames_apart(cli):
+    trace = 9 * rayleigh(41, 3, 2, 2)
+    np.save("h.npy", trace)
+    parts, played = stages(Plan.of("h", build_world(trace="h.npy"))), []
+    for settings in (parts.training[0], parts.validation, parts.test):
+        env, frames = make(**settings), set()
+        for seed in range(80):
+            env.reset(seed=seed)
+            frames |= set(env.unwrapped.world.starts[0] + np.arange(env.unwrapped.world.episode_frames))
+        played.append(sorted(frames))
+    assert played == [list(range(25)), list(range(25, 31)), list(range(31, 41))]
+    assert cli("train", "--trace", "h.npy", "--algorithm", "learned", "--steps", 1)[0] == 0
+
+
+def test_runs_share_no_episodes():
+    plans = [
+        Plan.of(s, build_world(s), algorithm=a, seed=n)
+        for a in ("ppo", "sac")
+        for s in ("mobile", "static")
+        for n in (0, 1)
+    ]
+    seeds = [seed for plan in plans for steps in (0, 500) for seed in episode_seeds(plan.stream(steps), 128)]
+    assert len(set(seeds)) == len(seeds)
+    assert min(seeds) > 10**9
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A real scheduler and two workers, each in a folder of its own."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    dask, local = [sys.executable, "-m", "dask"], ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = [*dask, "worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", *local]
+    processes = []
+    for index, command in enumerate([[*dask, "scheduler", "--host", address, *local], worker, worker]):
+        (tmp_path / f"node{index}").mkdir()
+        processes.append(subprocess.Popen(command, cwd=tmp_path / f"node{index}", stderr=subprocess.DEVNULL))
+    yield address, processes[1:]
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def test_sweeps_survive_kills_and_agree_between_backends(cli, cluster):
+    sweep = [*SWEEP, "--seeds", "0", "1", "2", "3", "4"]
+    client = subprocess.Popen([*COMMAND, *sweep, "--jobs", "2", "--out", "local"])
+    wait_for(lambda: list(Path("local").glob("learned-*")))
+    for process in [*psutil.Process(client.pid).children(recursive=True), client]:
+        process.kill()
+    client.wait()
+    finished = {path: path.stat().st_mtime_ns for path in Path("local").glob("learned-*/results.json")}
+    assert f"{len(finished)} jobs already finished" in cli(*sweep, "--jobs", 1, "--out", "local")[1]
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
+
+    client = subprocess.Popen([*COMMAND, *sweep, "--scheduler", cluster[0], "--out", "dask"])
+    wait_for(lambda: list(Path("dask").glob("learned-*")))
+    cluster[1][0].kill()
+    assert client.wait(240) == 0
+    assert Path("dask/summary.csv").read_text() == Path("local/summary.csv").read_text()
+    assert not list(Path().glob("node*/*"))
+
+
+def test_a_failed_job_and_a_killed_worker_lose_no_other_job(tmp_path):
+    arguments = [
+        *SWEEP,
+        "--scenarios",
+        "rate-only",
+        "mobile",
+        "--seeds",
+        "0",
+        "1",
+        "--jobs",
+        "2",
+        "--out",
+        tmp_path,
+    ]
+    client = subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True)
+
+    def workers():
+        return [
+            child
+            for child in psutil.Process(client.pid).children()
+            if "LokyProcess" in " ".join(child.cmdline())
+        ]
+
+    wait_for(workers)
+    workers()[0].kill()
+    assert "learned-rate-only-1 failed: learned: needs feedback='channel'" in client.communicate()[0]
+    assert client.returncode == 1
+    assert {path.parent.name for path in tmp_path.glob("*/policy.npz")} == {
+        "learned-mobile-0",
+        "learned-mobile-1",
+    }
