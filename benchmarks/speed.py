@@ -146,7 +146,8 @@ def fresh_process(code, **variables):
 
 
 def start_up():
-    code = f"env = gym.make({ID!r}); env.reset(); env.step(env.action_space.sample()); print(time.perf_counter() - start_s)"
+    code = f"env = gym.make({ID!r}); env.reset(); env.step(env.action_space.sample())\n"
+    code += "print(time.perf_counter() - start_s)"
     with tempfile.TemporaryDirectory() as cache:
         cold_s, *warm_s = (fresh_process(code, NUMBA_CACHE_DIR=cache) for _ in range(4))
     yield "import to first step, cold cache (s)", cold_s, "", 30

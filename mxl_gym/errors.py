@@ -9,6 +9,10 @@ class InputError(ValueError):
     """A setting, action or file that cannot be used. The message is one line that names the cause."""
 
 
+class AmbiguousInput(InputError):
+    """A sound file that can be read in several ways, until a setting says which."""
+
+
 class InputWarning(UserWarning):
     """Input that can be used but probably does not mean what was intended."""
 

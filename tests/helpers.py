@@ -53,7 +53,7 @@ def play(env, seed=0, frames=None, agent=None, spread=0.5):
 
 
 def raw_links(env, seed, frames, spread=0.5):
-    """(frame, receiver, transmitter, K, N, M) and every connection's covariances, from inside the simulator."""
+    """From inside the simulator: (frame, receiver, transmitter, K, N, M), all covariances, and the infos."""
     network, rng = env.unwrapped.batch.network, np.random.default_rng(1)
     env.reset(seed=seed)
     links, covariances, infos = [], [], []

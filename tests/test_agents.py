@@ -4,13 +4,13 @@ import copy
 import json
 
 import gymnasium as gym
-import literal
 import numpy as np
 import pytest
-from helpers import ID, assert_feasible, make, play, rayleigh
 
+import literal
 import mxl_agents
 import mxl_gym
+from helpers import ID, assert_feasible, make, play, rayleigh
 from mxl_agents.catalogue import BASELINES
 from mxl_agents.comparison import playable
 from mxl_agents.evaluation import evaluate

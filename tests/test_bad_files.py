@@ -9,8 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import rayleigh
 from scipy.io import savemat
+
+from helpers import rayleigh
 
 H = rayleigh(40, 8, 2, 2)
 HUGE = (1_000_000, 4096, 64, 64)

@@ -8,10 +8,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import make, play, rayleigh
 from matplotlib.image import imread
 
 import mxl_agents
+from helpers import make, play, rayleigh
 from mxl_agents.learned.policy_files import shipped_path
 from mxl_agents.reports.text import markdown_text
 
@@ -93,6 +93,13 @@ def test_scenario_export_and_tune(cli):
     assert "4 connections" in cli("inspect", "e.npz")[1]
     specs = cli("tune", "--scenario", "s.toml", "--episodes", 2)[1].split("--agents")[1].split()
     assert cli("compare", "--scenario", "s.toml", "--episodes", 2, "--no-tune", "--agents", *specs)[0] == 0
+
+
+def test_inspect_lists_what_an_ambiguous_file_holds(cli):
+    np.savez("h.npz", first=rayleigh(5, 3, 2, 2), second=rayleigh(6, 3, 2, 2))
+    code, out, _ = cli("inspect", "h.npz")
+    assert (code, "6 x 3 x 2 x 2" in out, "--key" in out) == (0, True, True)
+    assert cli("compare", "--trace", "h.npz")[0] == 2
 
 
 def test_the_leaderboard_lists_every_agent(cli):

@@ -1,11 +1,11 @@
 """Rate, gradient, projections and comparators against literal formulas and CVXPY."""
 
 import cvxpy as cp
-import literal
 import numpy as np
 import pytest
-from helpers import assert_feasible, covariance, hermitian, rayleigh
 
+import literal
+from helpers import assert_feasible, covariance, hermitian, rayleigh
 from mxl_gym import InputError, Utility
 from mxl_gym.control import (
     Objective,

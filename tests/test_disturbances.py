@@ -1,10 +1,11 @@
 """What the paper describes but does not simulate."""
 
-import literal
 import numpy as np
 import pytest
-from helpers import make, play, raw_links
 from scipy.stats import kurtosis
+
+import literal
+from helpers import make, play, raw_links
 
 
 def reports(**settings):

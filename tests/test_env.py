@@ -7,12 +7,12 @@ import sys
 import warnings
 
 import gymnasium as gym
-import literal
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import assert_feasible, covariance, make, play, raw_links, rayleigh
 
+import literal
+from helpers import assert_feasible, covariance, make, play, raw_links, rayleigh
 from mxl_gym import PRESETS, InputError, Utility
 
 PROJECTIONS = ("scaled", "euclidean", "exponential")

@@ -4,10 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import ID, make, play, rayleigh
 from scipy.stats import unitary_group
 
 import mxl_agents
+from helpers import ID, make, play, rayleigh
 from mxl_agents.learned.features import LINK_FEATURES, MODE_FEATURES
 from mxl_agents.learned.network import forward
 from mxl_agents.learned.policy_files import SHIPPED, load_policy, shipped_path

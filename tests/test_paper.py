@@ -3,14 +3,14 @@
 import json
 from pathlib import Path
 
-import literal
 import numpy as np
 import pytest
-from helpers import make, rayleigh
 from scipy.optimize import minimize_scalar
 
+import literal
 import mxl_agents
 import mxl_gym
+from helpers import make, rayleigh
 from mxl_agents.paper.claims import CLAIMS, judge
 from mxl_agents.paper.experiments import run_experiment
 from mxl_agents.paper.regret import Regret

@@ -45,8 +45,9 @@ def test_the_wheel_runs_with_no_torch_and_no_writable_cache(tmp_path):
     contents = set(site.rglob("*"))
     assert {site / "mxl_gym/py.typed", site / "mxl_agents/py.typed"} < contents
     code = (
-        "import sys; sys.modules['torch'] = sys.modules['stable_baselines3'] = None; import mxl_agents.cli as cli;"
-        "print(cli.__file__); print(cli.main('compare --episodes 2 --no-best-fixed'.split()), cli.main(['train']))"
+        "import sys; sys.modules['torch'] = sys.modules['stable_baselines3'] = None;"
+        "import mxl_agents.cli as cli; print(cli.__file__);"
+        "print(cli.main('compare --episodes 2 --no-best-fixed'.split()), cli.main(['train']))"
     )
     variables = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": os.path.join(os.devnull, "cache")}
     done = subprocess.run(

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import make, play, raw_links
 from scipy.special import j0
 
+from helpers import make, play, raw_links
 from mxl_gym import Scenario
 from mxl_gym.radio.fading import PROFILES
 from mxl_gym.radio.layout import hata_loss_db, mast_positions_m

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make, play, rayleigh
 
+from helpers import make, play, rayleigh
 from mxl_gym import PRESETS, InputError, Scenario, load_scenario, scenario_text
 from mxl_gym.settings import Settings
 from mxl_gym.traces.settings import TraceSettings
@@ -18,12 +18,12 @@ class Steady:
 
 
 SHARED_CHANGES = {
-    "focal": 1, "max_power_w": 20.0, "target_nats": 30.0, "tolerance": 0.5, "tolerance_factor": 3.0, "utility": "log",
-    "subcarrier_cap_w": 0.01, "subcarrier_spacing_hz": 15e3, "projection": "euclidean", "feedback": "rate",
-    "gradient_noise": 0.5, "gradient_noise_tails": "heavy", "estimation_error": 0.1, "feedback_delay_frames": 1,
-    "update_probability": 0.5, "background": "mxl", "background_eta": 1.0, "background_exponent": 0.3,
-    "jammer_to_noise_db": 3.0, "mean_off_frames": 3, "mean_on_frames": 2, "target_swing": 0.2, "target_hold_frames": 2,
-    "tx_antennas": 1, "rx_antennas": 1, "episode_frames": 7,
+    "focal": 1, "max_power_w": 20.0, "target_nats": 30.0, "tolerance": 0.5, "tolerance_factor": 3.0,
+    "utility": "log", "subcarrier_cap_w": 0.01, "subcarrier_spacing_hz": 15e3, "projection": "euclidean",
+    "feedback": "rate", "gradient_noise": 0.5, "gradient_noise_tails": "heavy", "estimation_error": 0.1,
+    "feedback_delay_frames": 1, "update_probability": 0.5, "background": "mxl", "background_eta": 1.0,
+    "background_exponent": 0.3, "jammer_to_noise_db": 3.0, "mean_off_frames": 3, "mean_on_frames": 2,
+    "target_swing": 0.2, "target_hold_frames": 2, "tx_antennas": 1, "rx_antennas": 1, "episode_frames": 7,
 }  # fmt: skip
 SCENARIO_CHANGES = SHARED_CHANGES | {
     "connections": 3, "subcarriers": 4, "frame_duration_s": 1e-3, "speed_kmh": 9.0, "profile": "etu",
@@ -33,9 +33,9 @@ SCENARIO_CHANGES = SHARED_CHANGES | {
     "positions_m": [[100, 0], [0, 1500], [1500, 500], [-1500, 500]], "channel_model": Steady(),
 }  # fmt: skip
 TRACE_CHANGES = SHARED_CHANGES | {
-    "key": "b", "axes": "batch,time,transmitter,receiver,subcarrier,rx,tx", "frames": "5:", "subcarriers": ":2",
-    "connections": "1:", "batch": 1, "serving": [1, 0], "noise_power": 2.0, "mean_snr_db": 12.0,
-    "nominal_power_w": 1.0, "episode_span": (0.5, 1.0),
+    "key": "b", "axes": "batch,time,transmitter,receiver,subcarrier,rx,tx", "frames": "5:",
+    "subcarriers": ":2", "connections": "1:", "batch": 1, "serving": [1, 0], "noise_power": 2.0,
+    "mean_snr_db": 12.0, "nominal_power_w": 1.0, "episode_span": (0.5, 1.0),
 }  # fmt: skip
 NEEDS = {
     "gradient_noise": {"feedback": "gradient"},

@@ -8,14 +8,14 @@ from pathlib import Path
 import gymnasium as gym
 import h5py
 import hdf5storage
-import literal
 import numpy as np
 import pytest
-from helpers import TRACE_ID, make, play, rayleigh
 from scipy.io import savemat
 
+import literal
 import mxl_agents
 import mxl_gym
+from helpers import TRACE_ID, make, play, rayleigh
 from mxl_gym import InputError, InputWarning
 from mxl_gym.network import recorded
 from mxl_gym.traces import numpy_files, trace

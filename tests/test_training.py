@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from helpers import make, rayleigh
 from stable_baselines3 import PPO
 
 import mxl_agents
+from helpers import make, rayleigh
 from mxl_agents.learned.policy_files import load_arrays
 from mxl_agents.training.plan import Plan, stages
 from mxl_agents.training.recipes import RECIPES
@@ -69,6 +69,9 @@ def test_evaluate_takes_a_stable_baselines3_model():
     untrained, uniform = PPO("MlpPolicy", env, seed=0, device="cpu"), mxl_agents.make("uniform", env)
     ours, expected = (mxl_agents.evaluate(agent, env, range(4)).score for agent in (untrained, uniform))
     assert ours == pytest.approx(expected, rel=0.05)
+    assert np.array_equal(
+        mxl_agents.evaluate(untrained, mxl_agents.make_vec_env(2, episode_frames=10), range(4)).score, ours
+    )
 
 
 @pytest.mark.parametrize(("algorithm", "steps", "focal"), [("ppo", 60_000, 0), ("learned", 20_000, 3)])

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as vector_wrappers
-from helpers import ID, TRACE_ID, make, play, rayleigh
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 import mxl_agents
 import mxl_gym
+from helpers import ID, TRACE_ID, make, play, rayleigh
 from mxl_agents.sb3 import PowerControlVecEnv
 
 LINKS = {"trace": 9 * rayleigh(30, 2, 2, 4, 2, 2), "axes": "time,receiver,transmitter,subcarrier,rx,tx"}

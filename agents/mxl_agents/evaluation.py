@@ -137,6 +137,8 @@ def _play_through(agent: Any, env: Any, seed: int, comparators: int, advance: Ad
 def _is_bare(env: Any) -> bool:
     while type(env) in (OrderEnforcing, PassiveEnvChecker):
         env = env.env
+    if type(env).__name__ == "VecMonitor":
+        env = env.venv
     return type(env).__module__.startswith(("mxl_gym.", "mxl_agents."))
 
 

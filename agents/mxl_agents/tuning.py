@@ -13,6 +13,7 @@ from mxl_gym.arrays import Array
 from mxl_gym.network.world import World
 
 Point = tuple[int, ...]  # a rung on each parameter's ladder
+_MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
 
 
@@ -49,7 +50,10 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
     defaults = {key: parameter.default for key, parameter in inspect.signature(kind).parameters.items()}
     defaults |= stored_parameters(world.settings, world.settings.focal)[0].get(name, {})
     best: Point = tuple(int(np.abs(ladder - defaults[key]).argmin()) for key, ladder in ladders.items())
+    world = world.shortened(_MOST_FRAMES)
+    episodes = -(-episodes // len(ladders))  # more parameters mean many more points
     moves = np.array(list(itertools.product((0, -1, 1), repeat=len(ladders))))
+    moves = moves[np.count_nonzero(moves, axis=1) <= (2 if len(ladders) == 2 else 1)]
     moves = np.vstack([moves, *(size * np.eye(len(ladders), dtype=int) for size in (-4, 4))])  # over plateaus
     tops = [len(ladder) - 1 for ladder in ladders.values()]
     scores: dict[Point, float] = {}

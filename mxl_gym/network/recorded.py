@@ -54,7 +54,7 @@ class RecordedWorld(World):
 
     def _cut_episodes(self) -> None:
         self._first, stop = (round(fraction * len(self.trace)) for fraction in self.settings.episode_span)
-        available = stop - self._first
+        self._available = available = stop - self._first
         if available < 1:
             raise InputError(
                 f"episode_span = {self.settings.episode_span} holds none of the {len(self.trace)} frames"
@@ -64,8 +64,14 @@ class RecordedWorld(World):
             raise InputError(
                 f"episode_frames = {self.episode_frames}: the trace has only {available} to play"
             )
-        self.window_count = max(available - self.episode_frames + 1, 1)
-        self.repeats = self.window_count == 1 and not self.settings.disturbed
+
+    @property
+    def window_count(self) -> int:
+        return max(self._available - self.episode_frames + 1, 1)
+
+    @property
+    def repeats(self) -> bool:
+        return self.window_count == 1 and not self.settings.disturbed
 
     def _calibrate(self) -> None:
         trace, settings, (users, _, count, _, _) = self.trace, self.settings, self.trace.frame_shape

@@ -1,5 +1,6 @@
 """What the simulator needs from a source of channels, and the connections that live in it."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -85,15 +86,25 @@ class World(ABC):
     settings: Settings
     connections: list[Connection]
     episode_frames: int
-    repeats = False  # whether every episode is the same, whatever the seed
     fading: Fading
     links: Array  # (E, receiver, transmitter, K, N, M)
+
+    @property
+    def repeats(self) -> bool:
+        """Whether every episode is the same, whatever the seed."""
+        return False
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """U, K and the largest N and M."""
         n, m = (max(getattr(c, name) for c in self.connections) for name in ("rx_antennas", "tx_antennas"))
         return len(self.connections), self.connections[0].subcarriers, n, m
+
+    def shortened(self, most_frames: int) -> "World":
+        """The same world, with episodes of at most this many frames."""
+        world = copy.copy(self)
+        world.episode_frames = min(self.episode_frames, most_frames)
+        return world
 
     def allocate(self, envs: int) -> None:
         users, count, n, m = self.shape

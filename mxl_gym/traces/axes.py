@@ -3,7 +3,8 @@
 import re
 import warnings
 
-from mxl_gym.errors import InputError, InputWarning, suggest
+from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, suggest
+from mxl_gym.limits import MAX_ANTENNAS
 from mxl_gym.traces.sources import Source
 from mxl_gym.traces.variables import REAL, Variable, shape_text
 from mxl_gym.validation import canonical_name
@@ -56,7 +57,10 @@ def _readings(shape: tuple[int, ...]) -> str:
     for name, order in orders.items():
         if len(order) == len(shape) or (name == "deepmimo" and len(shape) == 4):
             n = {"time": 1} | dict(zip(order, shape, strict=False))
-            found.append(f"{name} ({n['time']} frames, {n['subcarrier']} subcarriers, {n['rx']}x{n['tx']})")
+            if max(n["rx"], n["tx"]) <= MAX_ANTENNAS:
+                found.append(
+                    f"{name} ({n['time']} frames, {n['subcarrier']} subcarriers, {n['rx']}x{n['tx']})"
+                )
     if found:
         return f"settle it with axes: {'; '.join(found)}; or any other order"
     return f"name them in order with axes, from {', '.join(CANONICAL)}, batch and {PARTS}"
@@ -67,16 +71,16 @@ def _assumed(source: Source, key: str, variable: Variable) -> Axes:
     axes: Axes = DEFAULT
     if variable.kind == REAL and shape[-1:] == (2,):
         if len(shape) == len(DEFAULT):
-            raise InputError(
+            raise AmbiguousInput(
                 f"{found} and real, so its last axis could be antennas or real and imaginary parts; "
                 f"settle it with axes: {','.join(DEFAULT)}, or three names and then {PARTS}"
             )
         shape, axes = shape[:-1], (*DEFAULT, PARTS)
     if len(shape) != len(DEFAULT):
-        raise InputError(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}")
+        raise AmbiguousInput(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}")
     many_antennas = max(shape[2:]) > max(_FEW_ANTENNAS, min(shape[:2]))
     if many_antennas and source.format != "array":
-        raise InputError(f"{found}, which can be read in more than one way; {_readings(shape)}")
+        raise AmbiguousInput(f"{found}, which can be read in more than one way; {_readings(shape)}")
     if many_antennas or source.is_matlab:
         message = f"{source.name}: {found}, taken as ({', '.join(DEFAULT)}); {_readings(shape)}"
         warnings.warn(message, InputWarning, stacklevel=2)
@@ -94,7 +98,7 @@ def resolve_axes(source: Source, key: str, variable: Variable, text: str | None)
         return _assumed(source, key, variable)
     names, shape, tool = _parse(text), variable.shape, canonical_name(text)
     if tool == "deepmimo" and variable.kind == REAL and shape[4:] == (2,):
-        raise InputError(f"{key}'s last axis could be time or complex parts; name every axis in axes")
+        raise AmbiguousInput(f"{key}'s last axis could be time or complex parts; name every axis in axes")
     if variable.kind == REAL and PARTS not in names and shape[len(names) :] == (2,):
         names += (PARTS,)
     axes: Axes = names

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxl_gym.errors import InputError, suggest
+from mxl_gym.errors import AmbiguousInput, InputError, suggest
 from mxl_gym.stored import VERSION_KEY, check_version
 from mxl_gym.traces.numpy_files import npy_variables, npz_variables
 from mxl_gym.traces.variables import (
@@ -45,7 +45,7 @@ def reading(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise type(error)(f"{name}: {error}") from None
     except Warning:
         raise
     except Exception as error:
@@ -131,7 +131,7 @@ def _named(variables: Variables, key: str) -> Variable:
     if name is not None:
         return variables[name]
     if members := {name: v for name, v in variables.items() if name.replace("/", ".").startswith(f"{key}.")}:
-        raise InputError(f"{key!r} has several parts; give key as one of {_listing(members)}")
+        raise AmbiguousInput(f"{key!r} has several parts; give key as one of {_listing(members)}")
     nearest = suggest(key, variables)
     raise InputError(
         f"no variable is named {key!r}; " + (nearest if "?" in nearest else f"found {_listing(variables)}")
@@ -147,7 +147,7 @@ def choose_variable(source: Source, key: str | None) -> tuple[str, Variable]:
                 f"no variable looks like a channel; found {_listing(variables)}; name one with key"
             )
         if len(found) > 1:
-            raise InputError(
+            raise AmbiguousInput(
                 f"several variables could be the channel: {_listing(found)}; choose one with key"
             )
         key = next(iter(found))

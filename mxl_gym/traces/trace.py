@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mxl_gym.arrays import Array
-from mxl_gym.errors import InputError
+from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.limits import MAX_ANTENNAS, MAX_CONNECTIONS, MAX_FRAMES, MAX_SUBCARRIERS, require_memory
 from mxl_gym.traces.axes import CANONICAL, PARTS, resolve_axes
 from mxl_gym.traces.settings import TraceSettings, selected
@@ -29,7 +29,7 @@ def _ends(settings: TraceSettings, receivers: int, transmitters: int) -> tuple[A
     """The receiver and the transmitter of each connection. An end that there is only one of is shared."""
     serving = settings.serving
     if serving is None and receivers != transmitters and 1 not in (receivers, transmitters):
-        raise InputError(
+        raise AmbiguousInput(
             f"it has {receivers} receivers and {transmitters} transmitters; pair them with serving"
         )
     if serving is not None and (len(serving) != transmitters or max(serving) >= receivers):
@@ -68,7 +68,7 @@ class Trace:
         )
         batch = settings.batch or 0
         if batch >= lengths["batch"] or (settings.batch is None and lengths["batch"] > 1):
-            raise InputError(f"it holds a batch of {lengths['batch']}; choose one with batch, from 0")
+            raise AmbiguousInput(f"it holds a batch of {lengths['batch']}; choose one with batch, from 0")
         self.frames = selected("frames", settings.frames, lengths["time"], MAX_FRAMES)
         subcarriers = selected("subcarriers", settings.subcarriers, lengths["subcarrier"], MAX_SUBCARRIERS)
         receivers, transmitters = _ends(settings, lengths["receiver"], lengths["transmitter"])

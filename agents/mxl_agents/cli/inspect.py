@@ -3,9 +3,9 @@
 import argparse
 import math
 
-from mxl_agents.cli.options import add_settings, given_settings
+from mxl_agents.cli.options import add_settings, given_settings, with_flags
 from mxl_agents.reports.text import print_table, say
-from mxl_gym import InputError
+from mxl_gym.errors import AmbiguousInput
 from mxl_gym.network.recorded import RecordedWorld, trace_settings
 from mxl_gym.traces.calibration import gram_correlation
 from mxl_gym.traces.sources import Source, candidates, open_source
@@ -42,10 +42,9 @@ def run(options: argparse.Namespace) -> None:
     try:
         settings = trace_settings(source, given)
         world = RecordedWorld(Trace(source, settings), settings)
-    except InputError:
-        if candidates(source.variables):
-            _print_variables(source)
-        raise
+    except AmbiguousInput as question:
+        _print_variables(source)
+        return say(with_flags(str(question)))
     _print_variables(source)
     trace, (users, count, n, m) = world.trace, world.shape
     say(f"Reading {trace.key} as ({', '.join(axis or 'unused' for axis in trace.axes)}):")

@@ -20,7 +20,7 @@ from mxl_gym.stored import VERSION_KEY, write_text
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--all-presets", action="store_true", help="every preset, and every seat of mobile")
     parser.add_argument(
-        "--episodes", type=whole(1), default=128, help="validation episodes; fewer for a large network"
+        "--episodes", type=whole(1), default=96, help="validation episodes; fewer for a large network"
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="also write the parameters as JSON")
     add_settings(parser)
