@@ -50,7 +50,7 @@ def test_mxl_is_the_recursion(name, eta, exponent):
         ("gradient-descent", {"step": 0.3}, 0.03),
         ("mxl-warm", {"eta": 0.5}, 0.04),
         ("mxl-adaptive", {}, 0.03),
-        ("mxl-bandit", {"eta": 0.5, "perturbation": 0.1, "trust": 0.1}, 0.1),
+        ("mxl-bandit", {"eta": 0.3, "perturbation": 0.05, "trust": 1}, 0.1),
     ],
 )
 def test_on_a_static_channel_agents_near_the_optimum_that_uniform_power_misses(name, parameters, slack):

@@ -28,6 +28,7 @@ from mxl_gym.control.projection import SCALED, project_matrices
 # One setting for all scenarios, chosen on validation seeds. A discount is the weight of the newest report.
 _SHAPE_STEP = 0.4
 _SHAPE_DISCOUNT = 0.02
+_STILL_ERROR = 1e-3  # under this mean square forecast error the channel stands still, so less is forgotten
 _SIZE_DISCOUNT = 0.08
 _MARGIN_STEP = 0.1
 _CEILING_DISCOUNT = 0.4
@@ -129,7 +130,8 @@ class AdaptiveMXL(Agent):
         size = (np.abs(across) ** 2).sum(axis=(1, 2, 3)) / self.seat.dimensions + (1 - slope) ** 2
         memory["shape_size"] = memory["shape_size"] + fresh * (size - _SIZE_DISCOUNT * memory["shape_size"])
         step = fresh * _SHAPE_STEP / np.sqrt(memory["shape_size"] + 1e-8)
-        memory["shape"] = rows(1 - fresh * _SHAPE_DISCOUNT) * memory["shape"] - rows(step) * across
+        discount = _SHAPE_DISCOUNT * np.minimum(memory["error"] / _STILL_ERROR, 1.0)
+        memory["shape"] = rows(1 - fresh * discount) * memory["shape"] - rows(step) * across
         values, vectors = spectrum(memory["shape"])
         return from_spectrum(np.exp(values - values.max(axis=(1, 2), keepdims=True)), vectors)
 

@@ -11,6 +11,7 @@ from mxl_gym import Feedback, Seat
 from mxl_gym.arrays import Array
 from mxl_gym.control import mxl_covariance, total_power_w
 from mxl_gym.control.hermitian import from_coordinates
+from mxl_gym.control.projection import SCALED, project_matrices
 
 
 class BanditMXL(WarmMXL):
@@ -57,4 +58,8 @@ class BanditMXL(WarmMXL):
         probe = from_coordinates(signs / np.sqrt(2.0 - identity))  # white in the inner product tr(A B)
         probe -= rows(total_power_w(probe) / seat.dimensions) * identity
         memory["probes"] = pushed(memory["probes"], probe)
-        return mxl_covariance(score + rows(self.perturbation) * probe, seat.max_power_w, seat.caps_w)
+        plain, probed = mxl_covariance(
+            np.array([score, score + rows(self.perturbation) * probe]), seat.max_power_w, seat.caps_w
+        )
+        # The probe must not change the total power, or the flat model's error would bias the estimate.
+        return project_matrices(SCALED, probed, total_power_w(plain), seat.caps_w)
