@@ -22,6 +22,10 @@ class Claim(NamedTuple):
     why_not: str
 
 
+_BLIND = (
+    "While the target is met the gradient is I, so MXL learns nothing of the channel until its first miss. "
+    "At a low SINR, uniform power needs well over the optimum, so that miss comes before the optimum is near."
+)
 _KICKS = (
     "A missed target brings a gradient of norm near lambda times the channel gain. For a connection with a "
     "low SINR that is several times the pull of 1 that lowers its power, so each miss throws the power up "
@@ -34,7 +38,7 @@ _COLD_START = (
 )
 _BOUND = "The paper's eta terms are too small by a factor of 2."
 CLAIMS = (
-    Claim("static/first_near", "Static: within 2 dB of the optimal power in 5 to 15 frames", 0, 15, _KICKS),
+    Claim("static/first_near", "Static: within 2 dB of the optimal power in 5 to 15 frames", 0, 15, _BLIND),
     Claim(
         "static/rate_error", "Static: rates within 2 to 5% of target (error in %, second half)", 0, 5, _KICKS
     ),

@@ -46,10 +46,13 @@ def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> N
     for place, name in enumerate(names):
         mean, half_width = difference(comparison.results[name], reference)
         axes.barh(place, min(mean, edge), color=_COLOURS[place % len(_COLOURS)], height=0.7)
+        axes.plot(
+            0.0, place, "s", color=_COLOURS[place % len(_COLOURS)]
+        )  # the key to the curves, bar or no bar
         half_width, least = np.nan_to_num(half_width), min(least, mean)
         if mean < edge:
             axes.errorbar(mean, place, xerr=half_width, color="black", linewidth=1, capsize=2)
-        text = f" {mean:+.3f}" + " (off the scale)" * (mean >= edge)
+        text = f"  {mean:+.3f}" + " (off the scale)" * (mean >= edge)
         axes.text(min(max(mean + half_width, 0.0), edge), place, text, va="center", fontsize=8)
     axes.axvline(0.0, color="black", linewidth=0.8)
     axes.axvline(oracle, color="black", linestyle="dashed", linewidth=1)
