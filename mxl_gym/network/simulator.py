@@ -64,9 +64,7 @@ class Network:
 
     def start(self, env: int, rng: np.random.Generator) -> None:
         """Begin an episode in one network."""
-        disturbance_seed = (
-            rng.bit_generator.random_raw()
-        )  # first, so that an exported episode meets the same ones
+        disturbance_seed = rng.bit_generator.random_raw()  # first, so that a replay draws the same one
         nominal_w, level_w = self.world.start(env, rng)
         tolerances = self._factors * level_w if self._tolerances is None else self._tolerances
         priors = warm_prior(nominal_w, self.rules.users["max_power_w"], self._dimensions)

@@ -85,10 +85,8 @@ def _forecast(memory: Memory, newest: Array, fresh: Array, norms: Array) -> tupl
     history, squares = _remember(memory, "matrices", newest, fresh), moments[..., :-1]
     share = _RIDGE / (newest[0].size * np.clip(memory["reports"], 1, 1 / _FIT_AVERAGING))
     ridge = share * squares[:, 0, 0] + 1e-9 * (1 + np.einsum("bii->b", squares))
-    weights = np.linalg.solve(squares + ridge[:, None, None] * np.eye(_FILTER_TAPS), moments[..., -1:])[
-        ..., 0
-    ]
-    weights = weights.clip(-3.0, 3.0)
+    weights = np.linalg.solve(squares + ridge[:, None, None] * np.eye(_FILTER_TAPS), moments[..., -1:])
+    weights = weights[..., 0].clip(-3.0, 3.0)
     return (
         history,
         history[:, 0] + np.einsum("bj,bjkc->bkc", weights, history[:, 1:] - history[:, :1]),

@@ -45,20 +45,20 @@ def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> N
     least = oracle
     for place, name in enumerate(names):
         mean, half_width = difference(comparison.results[name], reference)
-        axes.barh(place, min(mean, edge), color=_COLOURS[place % len(_COLOURS)], height=0.7)
-        axes.plot(
-            0.0, place, "s", color=_COLOURS[place % len(_COLOURS)]
-        )  # the key to the curves, bar or no bar
+        colour = _COLOURS[place % len(_COLOURS)]
+        axes.barh(place, min(mean, edge), color=colour, height=0.7)
+        axes.plot(0.015, place, "s", color=colour, transform=axes.get_yaxis_transform())  # the curves' key
         half_width, least = np.nan_to_num(half_width), min(least, mean)
         if mean < edge:
             axes.errorbar(mean, place, xerr=half_width, color="black", linewidth=1, capsize=2)
         text = f"  {mean:+.3f}" + " (off the scale)" * (mean >= edge)
-        axes.text(min(max(mean + half_width, 0.0), edge), place, text, va="center", fontsize=8)
+        beyond_bar = min(max(mean + half_width, 0.0), 1.55 * edge) if mean < edge else edge
+        axes.text(beyond_bar, place, text, va="center", fontsize=8)
     axes.axvline(0.0, color="black", linewidth=0.8)
     axes.axvline(oracle, color="black", linestyle="dashed", linewidth=1)
     axes.set_yticks(range(len(names)), map(label, names))
     axes.set(
-        xlim=(1.15 * least, 1.75 * edge),
+        xlim=(1.1 * least - 0.08 * edge, 1.75 * edge),
         ylim=(len(names) - 0.4, -0.6),
         title="Paired difference, 95% interval",
     )

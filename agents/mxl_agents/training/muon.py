@@ -33,7 +33,5 @@ class Muon(torch.optim.Optimizer):
             direction = _orthogonalised(
                 weight.grad.lerp(momentum.lerp_(weight.grad, 1 - _MOMENTUM), _MOMENTUM)
             )
-            scale = (
-                0.2 * max(weight.shape) ** 0.5
-            )  # the size of Adam's steps, so one learning rate serves both
+            scale = 0.2 * max(weight.shape) ** 0.5  # as large as Adam's steps, so one rate serves both
             weight.data.mul_(1 - rate * _WEIGHT_DECAY).add_(direction, alpha=-rate * scale)
