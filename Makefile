@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 TRACES := ../shared/traces
+TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
+  "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
+  "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier"
 
 .PHONY: demo compare test lint benchmark leaderboard paper tune
 
@@ -24,9 +27,7 @@ benchmark: .venv/installed  ## the table of docs/speed.md
 
 leaderboard: .venv/installed  ## with the measured traces, where TRACES holds them
 	$(BIN)/mxl-gym leaderboard --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
-	  $(if $(wildcard $(TRACES)),--traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
-	  "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
-	  "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier")
+	  $(if $(wildcard $(TRACES)),$(TRACE_CASES))
 
 paper: .venv/installed
 	$(BIN)/mxl-gym reproduce --out docs/paper

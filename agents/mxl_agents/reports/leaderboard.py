@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from mxl_agents import standings
 from mxl_agents.catalogue import AGENTS, BASELINES, REFERENCE
 from mxl_agents.comparison import Comparison
-from mxl_agents.learned.policy_files import SHIPPED
+from mxl_agents.learned.policy_files import SHIPPED, load_policy
 from mxl_agents.progress import Progress
 from mxl_agents.reports.comparison_report import percent_text, summaries
 from mxl_agents.reports.text import markdown_table, markdown_text
@@ -171,15 +171,17 @@ def leaderboard_page(
     cases = [standings.Case(name, {"scenario": name}) for name in dict.fromkeys(["mobile", *presets])]
     cases[1:1] = standings.MOBILE_CASES if "mobile" in presets else ()
     cases += map(standings.trace_case, traces)
+    for path in policies:
+        load_policy(path)  # so that a wrong path fails now, and not at the end
     comparisons = []
     with progress.bar("playing", len(cases) + 1) as bar:
-        times_s, runs = standings.decision_times_s(), standings.training_seeds(policies, episodes)
-        games = {name: standings.all_seats(name, episodes) for name in (REFERENCE, "learned")}
-        bar.advance()
         parallel = Parallel(-1 if len(cases) > 2 else 1, return_as="generator")
         for comparison in parallel(delayed(standings.play_case)(case, episodes) for case in cases):
             comparisons.append(comparison)
             bar.advance()
+        times_s, runs = standings.decision_times_s(), standings.training_seeds(policies, episodes)
+        games = {name: standings.all_seats(name, episodes) for name in (REFERENCE, "learned")}
+        bar.advance()
     sections = [
         _INTRODUCTION,
         _default_section(comparisons[0]),
