@@ -223,6 +223,15 @@ def test_reading_in_pieces_changes_nothing(kind, tmp_path, monkeypatch):
     )
 
 
+def test_no_mapped_piece_spans_much_of_a_file_with_time_last():
+    shape, strides = (4, 4, 256, 100), (2**29, 2**27, 2**19, 16)  # 100 frames of a 2 GB QuaDRiGa array
+    covered = np.zeros(shape, int)
+    for piece in numpy_files._pieces(shape, strides):
+        covered[piece] += 1
+        assert np.dot(np.array(covered[piece].shape) - 1, strides) <= 32 << 20
+    assert (covered == 1).all()
+
+
 def test_gram_correlation_tells_static_from_independent():
     static = rayleigh(1, 30, 2, 2) * np.exp(1j * np.arange(200))[:, None, None, None]
     assert (gram_correlation(static), gram_correlation(rayleigh(200, 30, 2, 2))) == pytest.approx(

@@ -1,8 +1,10 @@
 """NumPy's .npy and .npz files. Headers are read by themselves, and pickles never."""
 
+import itertools
 import math
 import struct
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +18,17 @@ from mxl_gym.traces.variables import Index, Unusable, Variable, Variables, as_nu
 
 _MOST_MAPPED_BYTES = 32 << 20
 _SMALL_BYTES = 64 << 20
+
+
+def _pieces(shape: tuple[int, ...], strides: tuple[int, ...]) -> Iterator[Index]:
+    """Parts of a strided array, each of which spans little of the file whatever the order of its axes."""
+    steps, span_bytes = list(shape), 0
+    for axis in sorted(range(len(shape)), key=strides.__getitem__):
+        room = max(_MOST_MAPPED_BYTES - span_bytes, 0) // max(strides[axis], 1)
+        steps[axis] = min(room + 1, shape[axis])
+        span_bytes += (steps[axis] - 1) * strides[axis]
+    cuts = ([slice(i, i + step) for i in range(0, n, step)] for n, step in zip(shape, steps, strict=True))
+    return itertools.product(*cuts)
 
 
 class _Npy(Variable):
@@ -42,15 +55,8 @@ class _Npy(Variable):
         """Mapped pages count as memory in use, so each piece is copied through a map of its own."""
         view = self._mapped(index)
         out = np.empty(view.shape, self.dtype, self.order)
-        spans = [(length - 1) * stride for length, stride in zip(view.shape, view.strides, strict=True)]
-        if sum(spans) <= _MOST_MAPPED_BYTES:
-            out[...] = view
-            return as_numbers(out)
-        axis = max((a for a in range(view.ndim) if spans[a]), key=lambda a: view.strides[a])
-        step = max(_MOST_MAPPED_BYTES // view.strides[axis], 1)
-        for first in range(0, view.shape[axis], step):
-            piece = (slice(None),) * axis + (slice(first, first + step),)
-            out[piece] = self._mapped(index)[piece]
+        for piece in _pieces(view.shape, view.strides):
+            out[(*piece, ...)] = self._mapped(index)[piece]
         return as_numbers(out)
 
 
