@@ -56,7 +56,7 @@ class _Npy(Variable):
         view = self._mapped(index)
         out = np.empty(view.shape, self.dtype, self.order)
         for piece in _pieces(view.shape, view.strides):
-            out[(*piece, ...)] = self._mapped(index)[piece]
+            out[piece] = self._mapped(index)[piece]
         return as_numbers(out)
 
 
