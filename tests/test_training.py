@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -119,7 +120,7 @@ def test_a_run_folder(cli):
 @pytest.mark.parametrize(("algorithm", "how"), [("ppo", signal.SIGINT), ("sac", signal.SIGKILL)])
 def test_resume_continues_an_interrupted_run(algorithm, how, cli):
     process = subprocess.Popen(
-        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "1e5", *SMALL],
+        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "2e5", *SMALL],
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
@@ -184,7 +185,8 @@ def test_sweeps_survive_kills_and_agree_between_backends(cli, cluster):
     client = subprocess.Popen([*COMMAND, *sweep, "--jobs", "2", "--out", "local"])
     wait_for(lambda: list(Path("local").glob("learned-*")))
     for process in [*psutil.Process(client.pid).children(recursive=True), client]:
-        process.kill()
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
     client.wait()
     finished = {path: path.stat().st_mtime_ns for path in Path("local").glob("learned-*/results.json")}
     assert f"{len(finished)} jobs already finished" in cli(*sweep, "--jobs", 1, "--out", "local")[1]
@@ -215,10 +217,9 @@ def test_a_failed_job_and_a_killed_worker_lose_no_other_job(tmp_path):
     client = subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True)
 
     def workers():
+        processes = psutil.process_iter(["ppid", "cmdline"])
         return [
-            child
-            for child in psutil.Process(client.pid).children()
-            if "LokyProcess" in " ".join(child.cmdline())
+            p for p in processes if p.info["ppid"] == client.pid and "LokyProcess" in str(p.info["cmdline"])
         ]
 
     wait_for(workers)
