@@ -15,6 +15,25 @@ def rate(own, covariance, interferers=(), noise=1.0):
     return total
 
 
+def rates_nats(links, covariances, noise=1.0):
+    """(..., U), for links (..., U, U, K, N, M) and covariances (..., U, K, M, M)."""
+    heard = links @ covariances[..., None, :, :, :, :] @ links.conj().mT
+    everything = np.reshape(noise, (-1, 1, 1, 1)) * np.eye(links.shape[-2]) + heard.sum(axis=-4)
+    own = np.einsum("...uukij->...ukij", heard)
+    return (np.linalg.slogdet(everything)[1] - np.linalg.slogdet(everything - own)[1]).sum(axis=-1)
+
+
+def wmmse_round(links, precoders, weights, power_prices):
+    """One of Shi, Razaviyayn, Luo and He's, for the most weighted rate minus priced power."""
+    n, m = links.shape[-2:]
+    own, heard = np.einsum("...uukij->...ukij", links), links @ precoders[..., None, :, :, :, :]
+    receivers = np.linalg.solve(np.eye(n) + (heard @ heard.conj().mT).sum(axis=-4), own @ precoders)
+    errors = np.eye(m) - receivers.conj().mT @ own @ precoders
+    weighted = weights[..., None, None, None] * receivers @ np.linalg.inv(errors)
+    harm = (links.conj().mT @ (weighted @ receivers.conj().mT)[..., None, :, :, :] @ links).sum(axis=-5)
+    return np.linalg.solve(harm + power_prices[..., None, None, None] * np.eye(m), own.conj().mT @ weighted)
+
+
 def rate_gradient(channel, covariance):
     return np.array(
         [

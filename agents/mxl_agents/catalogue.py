@@ -37,6 +37,12 @@ def agents_for(world: World) -> tuple[str, ...]:
     return _OF_TASK[world.task]
 
 
+def limited_world(env: EnvLike) -> World:
+    """The world of `env`, with episodes that end at its step limits."""
+    world = world_of(env)
+    return world.shortened(seat_of(env).episode_frames or world.episode_frames)
+
+
 def parse_agent(text: str | os.PathLike[str]) -> tuple[str | Path, dict[str, Any]]:
     """'mxl:eta=1,exponent=0.4' as a name and its parameters; anything else that exists, as a path."""
     if not isinstance(text, str | os.PathLike):
@@ -94,7 +100,7 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
         An object with Stable-Baselines3's `predict`, for one observation or a batch: an `Agent`, or a
         `TeamAgent` of them.
     """
-    world, (kind, listed) = world_of(env), parse_agent(name)
+    world, (kind, listed) = limited_world(env), parse_agent(name)
     if seat is not None:
         number = str(seat).removeprefix("connection_")
         seat = whole_number_or_text("seat", number, len(world.connections) - 1, least=0)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas
 
 TEST_SEEDS_FROM = 0
+TEST_EPISODES = 200  # of the leaderboards and the commands, so that all print the same figures
 VALIDATION_SEEDS_FROM = 1_000_000
 _TIME_BLOCKS = 10
 CONNECTION_MEASURES = ("loss", "oracle_loss", "nominal_power_w", "power_w", "outage")

@@ -64,14 +64,19 @@ class Batch(OwnsArrays):
 
     Attributes:
         controller: whose observations, actions and infos a face passes on: here, the first seat.
+        episode_frames: the world's, or `most_frames` if that is less.
     """
 
-    def __init__(self, world: World, seated: list[int], envs: int = 1, threads: int = 1) -> None:
+    def __init__(
+        self, world: World, seated: list[int], envs: int = 1, threads: int = 1, most_frames: int | None = None
+    ) -> None:
         others = other_indices(world, seated)
         self.network = Network(world, seated + others, envs, threads)
         self.world, self._given_world = self.network.world, world
+        self.episode_frames = min(world.episode_frames, most_frames or world.episode_frames)
         self.seats, self._other_seats = (
-            [Seat(**vars(world.connections[index])) for index in indices] for indices in (seated, others)
+            [Seat(**vars(world.connections[index]), episode_frames=self.episode_frames) for index in indices]
+            for indices in (seated, others)
         )
         self.controller: Any = self.seats[0]
         everybody = self.seats + self._other_seats
@@ -200,8 +205,8 @@ class Batch(OwnsArrays):
 class TeamBatch(Batch):
     """Every connection has a seat, and the controller is their `Team`."""
 
-    def __init__(self, world: World, envs: int = 1, threads: int = 1) -> None:
-        super().__init__(world, list(range(len(world.connections))), envs, threads)
+    def __init__(self, world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> None:
+        super().__init__(world, list(range(len(world.connections))), envs, threads, most_frames)
         self.controller = Team(self.seats)
         # Where the concatenated numbers lie in the padded arrays; None where nothing is padded.
         self._observed = _places(self._sizes, self._outputs.observations.shape[-1])
@@ -239,8 +244,8 @@ def _places(sizes: list[int], padded_size: int) -> Array | None:
     return np.concatenate([seat * padded_size + np.arange(size) for seat, size in enumerate(sizes)])
 
 
-def controlled_batch(world: World, envs: int = 1, threads: int = 1) -> Batch:
+def controlled_batch(world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> Batch:
     """That of a Gymnasium face, for the world's task."""
     if world.task == "team":
-        return TeamBatch(world, envs, threads)
-    return Batch(world, [world.settings.focal], envs, threads)
+        return TeamBatch(world, envs, threads, most_frames)
+    return Batch(world, [world.settings.focal], envs, threads, most_frames)

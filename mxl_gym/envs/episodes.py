@@ -42,12 +42,14 @@ class Episodes:
     ) -> None:
         self.world, self._with_links = world_of(env), with_links
         seats = played_connections(self.world) if seats is None else list(seats)
-        self.seats: list[Seat] = [seat_of(self.world, index) for index in seats]
-        if not seats or len(set(seats)) < len(seats):
-            raise InputError(f"seats = {seats}: name one or more connections, each once")
         self.episode_frames = self.world.episode_frames
         if most_frames is not None:
             self.episode_frames = min(self.episode_frames, whole_number("most_frames", most_frames, 2**63))
+        self.seats: list[Seat] = [
+            seat_of(self.world.shortened(self.episode_frames), index) for index in seats
+        ]
+        if not seats or len(set(seats)) < len(seats):
+            raise InputError(f"seats = {seats}: name one or more connections, each once")
         self._batch: Batch | None = None
         self._frames_left = 0
 

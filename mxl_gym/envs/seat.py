@@ -1,5 +1,7 @@
 """A connection as an agent meets it: its spaces and its two codecs."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
@@ -12,11 +14,12 @@ from mxl_gym.support.arrays import Array, Numbers
 FEEDBACK_KINDS = tuple(PARTS)  # each holds all that those before it do
 
 
+@dataclass(frozen=True)
 class Seat(Connection):
     """What a transmitter knows of itself, with the codecs of its actions and observations.
 
-    It holds nothing about any episode, so an agent that is given one still sees observations only. Get it
-    from `seat_of(env)` or `env.unwrapped.seat`.
+    Of an episode it holds only the length, so an agent that is given one still sees observations only. Get
+    it from `seat_of(env)` or `env.unwrapped.seat`.
 
     Attributes:
         index: the connection's number, from 0.
@@ -35,7 +38,11 @@ class Seat(Connection):
         estimation_error: the rms error of its channel estimates, over the channel's rms.
         network_tx_antennas: those of every connection, which size the links that it may be told of.
         queue: its `Queue` in the queue task, and otherwise None.
+        episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
+            limit of a `TimeLimit` wrapper.
     """
+
+    episode_frames: int | None = None
 
     @property
     def action_size(self) -> int:

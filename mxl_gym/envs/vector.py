@@ -70,7 +70,10 @@ class PowerControlVectorEnv(OwnsArrays, StorableSpec, VectorEnv[Array, Array, Ar
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = RENDER_METADATA | {"autoreset_mode": self.autoreset_mode}
         world, render_mode = face_arguments(scenario, render_mode, settings, self.task)
-        self.batch = controlled_batch(world, num_envs, threads)
+        most_frames = None
+        if max_episode_steps not in (None, _NO_STEP_LIMIT):
+            most_frames = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
+        self.batch = controlled_batch(world, num_envs, threads, most_frames)
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.num_envs = self.batch.network.envs
         self.single_observation_space = self.seat.new_observation_space()
@@ -78,10 +81,7 @@ class PowerControlVectorEnv(OwnsArrays, StorableSpec, VectorEnv[Array, Array, Ar
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
-        self.episode_frames = world.episode_frames
-        if max_episode_steps not in (None, _NO_STEP_LIMIT):
-            limit = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
-            self.episode_frames = min(limit, world.episode_frames)
+        self.episode_frames = self.batch.episode_frames
         self._generators: dict[int, np.random.Generator] = {}
         self._running = np.zeros(self.num_envs, bool)
 

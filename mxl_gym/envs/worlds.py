@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+from gymnasium.wrappers import TimeLimit
+
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
@@ -13,6 +15,7 @@ from mxl_gym.radio.drop import DropLike
 from mxl_gym.scenario_files import ScenarioLike, load_scenario
 from mxl_gym.support.stored import VERSION_KEY
 from mxl_gym.support.validation import choice, setting_names, whole_number
+from mxl_gym.support.wrappers import wrapper_layers
 from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.sources import TraceLike
 from mxl_gym.units import overridden
@@ -127,18 +130,25 @@ def world_of(env: EnvLike) -> World:
     return world
 
 
+def _episode_frames(env: EnvLike) -> int:
+    """After every step limit. A vector environment's is in its batch, and not in a wrapper."""
+    layers = list(wrapper_layers(env))
+    limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
+    return min([getattr(layers[-1], "batch", world_of(env)).episode_frames, *limits])
+
+
 def seat_of(env: EnvLike, index: int | None = None) -> Seat:
     """The seat of connection `index` of `env`, an environment or a world; by default the focal one."""
     world = world_of(env)
     if index is None:
         index = world.settings.focal
-    return Seat(**vars(world.connections[whole_number("seat", index, len(world.connections) - 1, least=0)]))
+    connection = world.connections[whole_number("seat", index, len(world.connections) - 1, least=0)]
+    return Seat(**vars(connection), episode_frames=_episode_frames(env))
 
 
 def team_of(env: EnvLike) -> Team:
     """All seats of `env`, an environment or a world, as the team task's controller meets them."""
-    world = world_of(env)
-    return Team([seat_of(world, index) for index in range(len(world.connections))])
+    return Team([seat_of(env, index) for index in range(len(world_of(env).connections))])
 
 
 def require_trace(trace: Any) -> TraceLike:

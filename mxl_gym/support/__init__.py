@@ -6,6 +6,7 @@ from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.moved import keep_importable
 from mxl_gym.support.stored import VERSION_KEY, atomic_file, check_version, write_text
 from mxl_gym.support.validation import Name, Validated, canonical_name, whole_number, whole_number_or_text
+from mxl_gym.support.wrappers import wrapper_layers
 
 __all__ = [
     "VERSION_KEY",
@@ -24,5 +25,6 @@ __all__ = [
     "suggest",
     "whole_number",
     "whole_number_or_text",
+    "wrapper_layers",
     "write_text",
 ]

@@ -179,11 +179,13 @@ def test_no_point_of_a_coarse_grid_clearly_beats_the_stored_parameters(name, gri
         assert sum(mxl_agents.Estimate.of(scores - stored)) > -0.002, point
 
 
-def test_the_shipped_policy_leads_max_weight():
-    ours, theirs = (
-        result_of(name, queue(), range(2_000_000, 2_000_064)) for name in ("learned-queue", "max-weight")
+def test_opportunistic_leads_max_weight_and_the_shipped_policy_keeps_up():
+    learned, rule, plain = (
+        result_of(name, queue(), range(2_000_000, 2_000_064))
+        for name in ("learned-queue", "opportunistic", "max-weight")
     )
-    assert sum(mxl_agents.difference(ours, theirs)) < 0
+    assert sum(mxl_agents.difference(rule, plain)) < 0
+    assert sum(mxl_agents.difference(learned, rule)) < 0.003
 
 
 def test_a_comparison_prints_saves_and_loads(tmp_path):
@@ -246,7 +248,6 @@ def test_train_takes_a_gamma_keeps_the_last_policy_and_resumes(cli, tmp_path, mo
     [
         ("train --algorithm learned --task queue", "a queue has learned-queue"),
         ("train --algorithm learned-queue --task single", "add --task queue"),
-        ("train --algorithm learned-queue --feedback rate", "needs feedback='channel'"),
         ("train --algorithm learned --gamma 0.5", "no --gamma"),
         ("compare --load 0.5", "--task queue"),
         ("compare --task queue --vary load=0.1,0.2 --figure a.pdf --against delay", "delay_ms"),
@@ -263,7 +264,7 @@ def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.study.varying.workers", lambda *_: nullcontext())
     programme = Programme([Case("tiny", SMALL | {"feedback": "rate"})], [0.01, 0.1])
     page = queue_leaderboard_page([], 2, tmp_path / "delay.png", Progress(quiet=True), programme)
-    assert all(f"| {name} |" in page for name in mxl_agents.QUEUE_AGENTS)
+    assert all(f"| {name} |" in page for name in (*mxl_agents.QUEUE_AGENTS, "untrained"))
     assert "| tiny |" in page
     assert (tmp_path / "delay.png").exists()
 

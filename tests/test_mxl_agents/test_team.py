@@ -22,6 +22,7 @@ from mxl_agents.reports.team_leaderboard import team_leaderboard_page
 from mxl_agents.support.progress import Progress
 from mxl_gym import InputError
 from mxl_gym.control import Objective, coordinate
+from team_solvers import last_frame_scores
 from test_mxl_gym.envs.test_team import NETWORKS, SMALL, team
 
 ROUGH = SMALL | {
@@ -73,15 +74,25 @@ def test_the_comparator_is_the_local_optimum_of_each_true_frame():
     )
 
 
+def test_the_comparator_is_as_good_as_many_starts_of_pricing_and_of_wmmse():
+    crowded = {"connections": 4, "subcarriers": 3, "target_nats": 11.0}
+    scores = last_frame_scores(range(8), 30, 4, 150, **crowded)
+    ours, warm, _, nine, wmmse = (np.exp(np.log(values).mean()) for values in scores.values())
+    assert ours < 1.01 * min(nine, wmmse)
+    assert wmmse < 1.15 * ours  # or it would be no check
+    assert ours < 0.98 * warm
+
+
 def test_cooperation_pays_and_learning_pays_more():
     env = team(feedback="links")
-    selfish, priced, learned = (
+    selfish, priced, forecast, learned = (
         evaluate(mxl_agents.make(name, env), env, range(24), best_fixed=False)
-        for name in ("water-filling", "priced-water-filling", "learned-team")
+        for name in ("water-filling", "priced-water-filling", "forecast-pricing", "learned-team")
     )
     assert priced.score.mean() < selfish.score.mean() / 2.5
-    assert learned.score.mean() < 0.88 * priced.score.mean()
+    assert forecast.score.mean() < 0.8 * priced.score.mean()
     assert sum(difference(learned, priced)) < 0
+    assert np.median(learned.score / forecast.score) < 0.95
 
 
 def test_a_forecast_helps_the_central_controller():
@@ -141,6 +152,9 @@ def test_an_agent_that_does_not_fit_is_refused(call, cause):
 def test_a_teams_comparison_is_drawn_and_saved_whole(tmp_path):
     found = compare({"mine": Uniform}, team(**SMALL), range(3), tune=False, record=True)
     assert "local optimum" in str(found)
+    middle = sorted(found.results["mine"].score)[1]
+    assert found.to_pandas().set_index("agent").median_score["mine"] == middle
+    assert f" {middle:.3f} " in str(found)
     assert {"worst_outage", "outage_2"} <= set(found.to_pandas().columns)
     assert found.results["mine"].relative_power == pytest.approx(1.0)
     found.save(tmp_path)
@@ -180,6 +194,9 @@ def test_the_commands_take_the_task(cli):
     assert "prices" in cli("train", "--algorithm", "learned-team", "--scenario", "mobile")[2]
 
 
-def test_the_leaderboard_has_every_agent():
+def test_the_leaderboard_has_every_agent(monkeypatch):
+    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
     page = team_leaderboard_page([], 2, Progress(quiet=True), [Case("tiny", SMALL)])
-    assert all(f"| {name} |" in page for name in (*mxl_agents.TEAM_AGENTS, "water-filling", "tiny"))
+    assert all(
+        f"| {name} |" in page for name in (*mxl_agents.TEAM_AGENTS, "water-filling", "untrained", "tiny")
+    )

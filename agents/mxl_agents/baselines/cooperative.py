@@ -10,7 +10,7 @@ from mxl_gym.control import Objective, coordinate, from_spectrum, identity, pric
 from mxl_gym.support import Array, Numbers
 
 
-def _require_built_in(seat: Seat) -> None:
+def require_built_in(seat: Seat) -> None:
     if not isinstance(seat.utility, str):
         raise InputError("knows the built-in utilities only, and not a Utility")
 
@@ -55,7 +55,7 @@ class PricedWaterFilling(WaterFilling):
         seed: int = 0,
     ) -> None:
         super().__init__(seat, margin, smoothing, seed)
-        _require_built_in(seat)
+        require_built_in(seat)
         self.patience = patience
 
     def start(self, feedback: Feedback) -> Memory:

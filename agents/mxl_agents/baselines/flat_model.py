@@ -8,6 +8,7 @@ from mxl_gym.compiled import agent_helper
 from mxl_gym.support import Array, Numbers
 
 LEAST_POWER = 1e-6  # of the nominal power, so that a closed loop can always climb back
+LEAST_RATE = 1e-5  # of the target: a reported rate is single precision, so less is silence
 
 
 def usable_modes(seat: Seat) -> int:

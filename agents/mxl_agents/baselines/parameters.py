@@ -11,7 +11,11 @@ from mxl_agents.baselines.bandit import BanditMXL
 from mxl_agents.baselines.closed_loop import FoschiniMiljanic, WaterFilling
 from mxl_agents.baselines.cooperative import Central, PricedMXL, PricedWaterFilling
 from mxl_agents.baselines.fixed import FullPower, Random, Uniform
+from mxl_agents.baselines.forecast_filling import ForecastPricing, ForecastWaterFilling
+from mxl_agents.baselines.forecast_mxl import ForecastMetricMXL, ForecastMXL
 from mxl_agents.baselines.gradient import MXL, GradientDescent, WarmMXL
+from mxl_agents.baselines.metric_mxl import MetricMXL
+from mxl_agents.baselines.opportunistic import Opportunistic
 from mxl_agents.baselines.queueing import BacklogMXL, ConstantRate, EmptyQueue, MaxWeight
 
 PAPER_EXPONENT = 0.5
@@ -29,6 +33,7 @@ class Baseline(NamedTuple):
     kind: Callable[..., Agent]
     parameters: dict[str, Parameter]
     step: str | None = None  # the parameter that is divided by n^exponent
+    most_tuning_episodes: int = 2**63  # for a slow agent that has no rare blow-up to meet
 
     @property
     def is_central(self) -> bool:
@@ -59,6 +64,13 @@ _EXPONENT = Parameter(0, 1, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1))
 _SMALL = (1e-4, 1e-3, 0.0025, 0.005, 0.01, 0.015, 0.02, 0.03, 0.04, 0.06, 0.08, 0.12, 0.2, 0.3, 0.5)
 _MARGIN = Parameter(-0.99, 100, (*(-x for x in reversed(_SMALL[2:])), *_SMALL))
 _SMOOTHING = Parameter(0, 1, (0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 1))
+_DEVIATIONS = Parameter(
+    -10, 10, (-1.5, -1, -0.8, -0.6, -0.5, -0.4, -0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.5, 1)
+)
+_ERROR_SMOOTHING = Parameter(0, 1, (0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 1))
+_CONSTANT_STEP = Parameter(0, 1e6, _ratios(0.003, 3, 6))
+_DISCOUNT = Parameter(0, 1, (0, 0.003, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5))
+_OPENING = Parameter(0, 1e6, (0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1))
 BASELINES = {
     # The paper's algorithm, so its exponent is not tuned.
     "mxl": Baseline(MXL, {"eta": _STEP, "exponent": Parameter(0, 1)}, step="eta"),
@@ -73,6 +85,11 @@ BASELINES = {
             "trust": Parameter(0, 1, _ratios(1e-5, 1, 2)),
         },
         step="eta",
+    ),
+    "mxl-forecast": Baseline(
+        ForecastMXL,
+        {"eta": _CONSTANT_STEP, "discount": _DISCOUNT, "margin": _DEVIATIONS, "smoothing": _ERROR_SMOOTHING},
+        most_tuning_episodes=48,
     ),
     "gradient-descent": Baseline(
         GradientDescent,
@@ -89,6 +106,9 @@ BASELINES = {
             "margin": _MARGIN,
             "smoothing": _SMOOTHING,
         },
+    ),
+    "forecast-water-filling": Baseline(
+        ForecastWaterFilling, {"margin": _DEVIATIONS, "smoothing": _ERROR_SMOOTHING}, most_tuning_episodes=128
     ),
     "foschini-miljanic": Baseline(
         FoschiniMiljanic,
@@ -108,6 +128,31 @@ TEAM_BASELINES = {
     "priced-mxl": Baseline(PricedMXL, {"eta": _STEP, "exponent": _EXPONENT}, step="eta"),
     "priced-water-filling": Baseline(
         PricedWaterFilling, {"margin": _MARGIN, "smoothing": _SMOOTHING, "patience": _SMOOTHING}
+    ),
+    "metric-mxl": Baseline(
+        MetricMXL,
+        {
+            "eta": _CONSTANT_STEP,
+            "discount": _DISCOUNT,
+            "optimism": Parameter(0, 100, (0, 0.5, 1, 1.5, 2, 3, 5)),
+            "weight": Parameter(0, 10, (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2)),
+            "quiet": Parameter(-50, 50, (0, 0.5, 1, 1.5, 2, 2.5, 3, 4)),
+        },
+    ),
+    "metric-mxl-forecast": Baseline(
+        ForecastMetricMXL,
+        {"eta": _CONSTANT_STEP, "discount": _DISCOUNT, "margin": _DEVIATIONS, "opening": _OPENING},
+        most_tuning_episodes=64,
+    ),
+    "forecast-pricing": Baseline(
+        ForecastPricing,
+        {
+            "margin": _DEVIATIONS,
+            "trend": Parameter(0, 10, (0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1)),
+            "weight": Parameter(0, 1e6, (0.5, 0.7, 0.9, 1.1, 1.3, 1.6, 2, 3)),
+            "opening": _OPENING,
+            "smoothing": _ERROR_SMOOTHING,
+        },
     ),
     "central": Baseline(
         Central,
@@ -132,9 +177,25 @@ QUEUE_BASELINES = {
     "max-weight": Baseline(
         MaxWeight, {"weight": _WEIGHT, "steepness": _STEEPNESS, "margin": _MARGIN, "smoothing": _SMOOTHING}
     ),
+    "opportunistic": Baseline(
+        Opportunistic,
+        {
+            "weight": _WEIGHT._replace(ladder=_ratios(0.003, 3, 24)),
+            "steepness": _STEEPNESS,
+            "sensitivity": Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1)),
+            "drain": Parameter(0, 1e6, (0, 0.2, 0.4, 0.6, 0.8, 1, 1.3, 2)),
+            "margin": _MARGIN._replace(ladder=(-0.03, 0, 0.03, 0.08, 0.2, 0.5)),
+        },
+    ),
     "constant-rate": Baseline(
         ConstantRate, {"rate": Parameter(0, 1e6, _ratios(0.01, 10, 40)), "smoothing": _SMOOTHING}
     ),
     "empty-queue": Baseline(EmptyQueue, {"margin": _MARGIN._replace(ladder=_SMALL), "smoothing": _SMOOTHING}),
 }
 EVERY_BASELINE = BASELINES | TEAM_BASELINES | QUEUE_BASELINES
+# On each task's leaderboard. The first that can play with a given feedback is the strongest for it.
+STRONGEST = {
+    "single": ("forecast-water-filling",),
+    "team": ("central", "forecast-pricing", "metric-mxl", "forecast-water-filling"),
+    "queue": ("opportunistic",),
+}

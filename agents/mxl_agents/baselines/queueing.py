@@ -1,17 +1,16 @@
-"""Agents for the queue task. None knows when the episode ends, and all are silent while nothing waits."""
+"""Agents for the queue task that ignore the clock. All are silent while nothing waits."""
 
 import numpy as np
 
 from mxl_agents.agent import Memory, pushed, rows
 from mxl_agents.baselines.closed_loop import WaterFilling
-from mxl_agents.baselines.flat_model import elasticity_nats, power_history, reported_power_w
+from mxl_agents.baselines.flat_model import LEAST_RATE, elasticity_nats, power_history, reported_power_w
 from mxl_agents.baselines.gradient import WarmMXL
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import Objective, identity, mxl_covariance
 from mxl_gym.support import Array, Numbers
 
 _LEAST_PRICE = 1e-12  # of lambda
-_LEAST_RATE = 1e-5  # of the target: a reported rate is single precision
 
 
 def backlog_price(feedback: Feedback, weight: Numbers, steepness: Numbers) -> Array:
@@ -107,7 +106,7 @@ class BacklogMXL(WarmMXL):
         reported_price, unit = memory["prices"][:, -1], identity(seat.tx_antennas)
         memory["prices"] = pushed(memory["prices"], price)
         gradient = unit - rows(reported_price) * self._rate_gradient(feedback, memory)
-        was_sending = feedback.rate_nats > _LEAST_RATE * feedback.target_nats
+        was_sending = feedback.rate_nats > LEAST_RATE * feedback.target_nats
         nominal_price = feedback.nominal_power_w / elasticity_nats(seat, seat.target_nats)
         lift = rows(self.response * np.log(price / nominal_price)) * unit
         score = self.score(feedback, memory, gradient * rows(was_sending)) + lift

@@ -15,14 +15,11 @@ from mxl_agents.cli.options import (
     varied_setting,
     whole,
 )
-from mxl_agents.evaluation.tuning import affordable_episodes
-from mxl_agents.result import EPISODE_MEASURES, QUEUE_RESULTS, TEST_SEEDS_FROM
+from mxl_agents.evaluation.tuning import reported_episodes
+from mxl_agents.result import EPISODE_MEASURES, QUEUE_RESULTS, TEST_EPISODES, TEST_SEEDS_FROM
 from mxl_agents.support.terminal import say
 from mxl_gym import InputError
 from mxl_gym.support import suggest
-
-_EPISODES = 50
-_TEAM_EPISODES = 200  # a few crowded drops make up much of a team's mean
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--agents", nargs="+", action="extend", metavar="AGENT", help=agents)
     parser.add_argument(
-        "--episodes", type=whole(1), help=f"default: {_EPISODES}, fewer for a large network, more for a team"
+        "--episodes", type=whole(1), help=f"default: {TEST_EPISODES}, fewer for a large network"
     )
     parser.add_argument("--seed", type=whole(0), default=TEST_SEEDS_FROM, help="the first episode's seed")
     parser.add_argument(
@@ -75,8 +72,7 @@ def run(options: argparse.Namespace) -> None:
         if options.against not in measures:
             raise InputError(f"--against {options.against}: {suggest(options.against, measures)}")
     print_reading(world)
-    usual = _TEAM_EPISODES if world.task == "team" else _EPISODES
-    seeds = range(options.seed, options.seed + (options.episodes or affordable_episodes(world, usual)))
+    seeds = range(options.seed, options.seed + (options.episodes or reported_episodes(world, TEST_EPISODES)))
     shared: dict[str, Any] = {
         "tune": not options.no_tune,
         "record": options.record,

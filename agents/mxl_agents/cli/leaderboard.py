@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from mxl_agents.cli.options import add_task, check_outside_runs, check_writable, whole
+from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_gym import PRESETS, InputError
@@ -12,7 +13,7 @@ from mxl_gym.support import write_text
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--episodes", type=whole(2), default=200, help="test episodes; fewer for a large network"
+        "--episodes", type=whole(2), default=TEST_EPISODES, help="test episodes; fewer for a large network"
     )
     parser.add_argument(
         "--presets", nargs="+", choices=PRESETS, metavar="NAME", help="default: all but the team's"

@@ -3,7 +3,8 @@
 ppo, sac and td3 are Stable-Baselines3's with a flat network. learned is the policy made for the problem,
 trained through the gradient of the loss; ppo-learned trains the same network with PPO. learned-team is
 that network in every seat of the team task; there, ppo, sac and td3 share their parameters among the seats.
-learned-queue is PPO on the water level, in the queue task.
+learned-queue is PPO on the water level, in the queue task. These four start as their task's strongest
+classical agent, and learn to correct it.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from mxl_agents.cli.options import (
     unused_folder,
     whole,
 )
+from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_agents.training.plan import ALGORITHMS, OWN_TASKS, Plan
@@ -40,7 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", choices=("best", "last"), help="the policy that validates best (default), or the last"
     )
-    parser.add_argument("--episodes", type=whole(1), help="of the final comparison (default: 100)")
+    parser.add_argument(
+        "--episodes", type=whole(1), help=f"of the final comparison (default: {TEST_EPISODES})"
+    )
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda or auto")
     parser.add_argument("--tensorboard", action="store_true", help="log to the run folder's tensorboard/")
     parser.add_argument(

@@ -12,6 +12,7 @@ from mxl_agents.baselines.tuned import (
     TUNED_IN_EVERY_SEAT,
     Parameters,
     case_name,
+    world_parameters,
 )
 from mxl_agents.catalogue import agents_for
 from mxl_agents.cli.options import (
@@ -26,7 +27,7 @@ from mxl_agents.evaluation.comparison import playable
 from mxl_agents.evaluation.tuning import tune, tuning_episodes
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
-from mxl_gym import PRESETS, World, build_world
+from mxl_gym import PRESETS, InputError, World, build_world
 from mxl_gym.support import VERSION_KEY, write_text
 
 
@@ -38,6 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--episodes", type=whole(1), default=512, help="validation episodes; fewer for a large network"
+    )
+    parser.add_argument(
+        "--agents",
+        nargs="+",
+        choices=EVERY_BASELINE,
+        metavar="NAME",
+        help="tune only these; the others' stored parameters are kept (default: all that can play)",
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="also write the parameters as JSON")
     add_task(parser)
@@ -53,8 +61,12 @@ def _tunable(world: World) -> list[str]:
     return names + (playable(world.varied(feedback="links"), ["central"])[0] if can_link else [])
 
 
-def _tune_all(world: World, episodes: int) -> Parameters:
-    found = {name: tune(name, world, tuning_episodes(world, episodes)) for name in _tunable(world)}
+def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Parameters:
+    stored, episodes = world_parameters(world)[0], tuning_episodes(world, episodes)
+    found = {
+        name: stored.get(name, {}) if chosen and name not in chosen else tune(name, world, episodes)
+        for name in _tunable(world)
+    }
     return {name: parameters for name, parameters in found.items() if parameters}
 
 
@@ -72,10 +84,11 @@ def run(options: argparse.Namespace) -> None:
         worlds[TEAM_CASE] = build_world(task="team")
         worlds[QUEUE_CASE] = build_world(task="queue")
     parallel, found = Parallel(cpu_count() if options.all_presets else 1, return_as="generator"), {}
+    if unplayable := set(options.agents or ()).difference(*map(_tunable, worlds.values())):
+        raise InputError(f"--agents {min(unplayable)}: it cannot play this task or feedback")
+    jobs = (delayed(_tune_all)(world, options.episodes, options.agents) for world in worlds.values())
     with Progress().bar("tuning", len(worlds)) as bar:
-        for case, agents in zip(
-            worlds, parallel(delayed(_tune_all)(w, options.episodes) for w in worlds.values()), strict=True
-        ):
+        for case, agents in zip(worlds, parallel(jobs), strict=True):
             found[case] = agents
             bar.advance()
     for case, agents in found.items():

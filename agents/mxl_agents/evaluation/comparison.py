@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Agent, Policy
-from mxl_agents.baselines.parameters import EVERY_BASELINE, QUEUE_BASELINES
+from mxl_agents.baselines.parameters import EVERY_BASELINE, QUEUE_BASELINES, STRONGEST
 from mxl_agents.baselines.tuned import Parameters, world_parameters
 from mxl_agents.catalogue import REFERENCE, agents_for, checked_parameters, make
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, Named, entrants
 from mxl_agents.evaluation.measuring import checked_seeds, evaluate
 from mxl_agents.evaluation.players import require_fit
-from mxl_agents.evaluation.tuning import tune, tuning_episodes
+from mxl_agents.evaluation.tuning import confirmed, tune, tuning_episodes
 from mxl_agents.result import TEST_SEEDS_FROM, VALIDATION_SEEDS_FROM, Result
 from mxl_agents.support.progress import Progress
 from mxl_agents.team import TeamAgent
@@ -71,6 +71,7 @@ class Comparison:
     versions: dict[str, str] = field(default_factory=dict)  # of the packages that a stored one was made with
     # By label, the means that results of release 0.1 hold in place of each episode's values.
     stored_means: dict[str, dict[str, float]] = field(default_factory=dict)
+    missing_strongest: str | None = None  # the strongest classical agent, if it did not play
 
 
 def reference_for(world: World) -> str:
@@ -80,6 +81,14 @@ def reference_for(world: World) -> str:
     if world.task == "queue":
         return "backlog-mxl"
     return "mxl-bandit" if world.settings.feedback == "rate" else REFERENCE
+
+
+def missing_strongest(given: dict[str, Entrant], world: World) -> str | None:
+    """The strongest classical agent for the world's task and feedback, unless it is among the entrants."""
+    for name in playable(world, STRONGEST[world.task])[0][:1]:
+        if not any(entrant.is_baseline(name) for entrant in given.values()):
+            return name
+    return None
 
 
 def playable(world: World, names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
@@ -127,7 +136,8 @@ class TunedBaselines:
             return self.stored.get(name, {})
         if name not in self._found:
             episodes = tuning_episodes(self._validation, TUNING_EPISODES)
-            self._found[name] = tune(name, self._validation, episodes)
+            found = tune(name, self._validation, episodes)
+            self._found[name] = confirmed(name, self._validation, found, episodes)
         return self._found[name]
 
     def completed(self, kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
@@ -285,4 +295,5 @@ def compare(
         rules = Rules(reported_seeds(world, range(first_seed, first_seed + rules)), best_fixed)
     results, parameters = play_all(given, world, baselines, rules, progress or Progress(quiet=True))
     _require_same_episodes(results, reference)
-    return Comparison(title, Setup.of(world), reference, results, parameters, skipped, baselines.note, world)
+    found = Comparison(title, Setup.of(world), reference, results, parameters, skipped, baselines.note, world)
+    return replace(found, missing_strongest=missing_strongest(given, world))

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from mxl_agents.agent import Agent, Policy
+from mxl_agents.baselines.parameters import EVERY_BASELINE
 from mxl_agents.catalogue import NAMES, for_task, make, parse_agent
 from mxl_agents.evaluation import outsiders
+from mxl_agents.team import TeamAgent
 from mxl_gym import EnvLike, InputError, PowerControlEnv, QueueEnv, TeamEnv, World, world_of
 from mxl_gym.support import canonical_name
 
@@ -32,6 +34,14 @@ class Entrant(NamedTuple):
     def is_built_in(self) -> bool:
         """Whether its name is all that another process needs."""
         return isinstance(self.source, Named) and isinstance(self.source.kind, str) and self.env is None
+
+    def is_baseline(self, name: str) -> bool:
+        """Whether it is that one: by its name, as its class, or as `make` made it."""
+        source, kind = self.source, EVERY_BASELINE[name].kind
+        if isinstance(source, Named):
+            return source.kind == name
+        agent = source.members[0].caller.agent if isinstance(source, TeamAgent) else source
+        return agent is kind or type(agent) is kind
 
     def player(self, world: World) -> Policy:
         """For this world; a baseline with the nearest preset's parameters."""

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
+from mxl_agents.catalogue import limited_world
 from mxl_agents.support.optional import (
     OUR_VEC_ENV,
     PARALLEL_ENV,
@@ -26,13 +27,12 @@ from mxl_gym import (
     PowerControlEnv,
     PowerControlVectorEnv,
     Seat,
-    SharedVectorEnv,
     Team,
     World,
     watch,
     world_of,
 )
-from mxl_gym.support import Array
+from mxl_gym.support import Array, wrapper_layers
 
 
 class Step(NamedTuple):
@@ -107,8 +107,8 @@ class _WrappedStage(Stage):
 
     def __init__(self, env: EnvLike, seats: list[Seat], watched: list[Frame]) -> None:
         self.env, self.seats, self._watched = env, seats, watched
-        self.episode_frames = _frame_limit(env.unwrapped)
-        self.normalises = any(map(VEC_NORMALIZE.has_instance, _layers(env)))
+        self.episode_frames = env.unwrapped.batch.episode_frames
+        self.normalises = any(map(VEC_NORMALIZE.has_instance, wrapper_layers(env)))
         self.rows = env.num_envs if self.batched else 1
 
     @abstractmethod
@@ -174,13 +174,6 @@ class _Game(_WrappedStage):
         return [observations[name] for name in names]
 
 
-def _layers(env: EnvLike) -> Iterator[EnvLike]:
-    """The wrappers from the outermost, then what they wrap."""
-    while env is not None:
-        yield env
-        env = vars(env).get("venv", vars(env).get("env"))
-
-
 def _changes_nothing(layer: EnvLike) -> bool:
     """Whether this is one of our own faces, or a wrapper that only checks or logs. A subclass is neither."""
     kind = type(layer)
@@ -192,24 +185,9 @@ def _gymnasium_face(face: EnvLike) -> EnvLike:
     return face.vector if OUR_VEC_ENV.has_instance(face) else face
 
 
-def _frame_limit(face: EnvLike) -> int:
-    """A vector environment's `max_episode_steps` is its own, and not a wrapper's."""
-    face = _gymnasium_face(face)
-    return (
-        face if isinstance(face, PowerControlVectorEnv | SharedVectorEnv) else world_of(face)
-    ).episode_frames
-
-
-def limited_world(env: EnvLike) -> World:
-    """The world of `env`, with episodes that end at its step limits."""
-    layers = list(_layers(env))
-    limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
-    return world_of(env).shortened(min([_frame_limit(layers[-1]), *limits]))
-
-
 def wrappers_of(env: EnvLike) -> list[str]:
     """The names of the wrappers, or of the subclass, that do more than `limited_world` says."""
-    layers = () if isinstance(env, World) else _layers(env)
+    layers = () if isinstance(env, World) else wrapper_layers(env)
     return [type(one).__name__ for one in layers if not (_changes_nothing(one) or type(one) is TimeLimit)]
 
 
@@ -248,13 +226,13 @@ def _statistics_held(layer: EnvLike) -> Iterator[None]:
 
 
 def _is_bare(env: EnvLike) -> bool:
-    return isinstance(env, World) or all(map(_changes_nothing, _layers(env)))
+    return isinstance(env, World) or all(map(_changes_nothing, wrapper_layers(env)))
 
 
 @contextmanager
 def _wrapped_stage(env: EnvLike, seats: list[Seat], with_links: bool = False) -> Iterator[Stage]:
     with ExitStack() as stack:
-        for layer in _layers(env):
+        for layer in wrapper_layers(env):
             stack.enter_context(_statistics_held(layer))
         yield _wrapped_kind(env)(env, seats, stack.enter_context(watch(env, with_links)))
 

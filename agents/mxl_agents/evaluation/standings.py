@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxl_agents.catalogue import AGENTS, make
+from mxl_agents.catalogue import AGENTS, for_task, make
 from mxl_agents.evaluation import evaluate, evaluate_game
-from mxl_agents.evaluation.comparison import Comparison, compare
-from mxl_agents.evaluation.tuning import affordable_episodes
-from mxl_agents.learned.policy_files import SHIPPED, load_policy, shipped_path
+from mxl_agents.evaluation.comparison import Comparison, compare, playable
+from mxl_agents.evaluation.tuning import reported_episodes
+from mxl_agents.learned.network import features_of
+from mxl_agents.learned.policy_files import INFERRING_WEIGHTS, SHIPPED, load_policy, shipped_path
+from mxl_agents.learned.untrained import untrained_agent
 from mxl_agents.result import Result
 from mxl_gym import PowerControlEnv, World, build_world
 
-_LEAST_EPISODES = 16
+UNTRAINED = "untrained"  # the label of the learned policy before any training
 
 
 class Case(NamedTuple):
@@ -24,7 +26,10 @@ class Case(NamedTuple):
     settings: dict[str, Any]
 
 
+# So long that neither a quiet first frame nor draining a queue before the end gains anything.
+LONG = {"episode_frames": 2000}
 MOBILE_CASES = (
+    Case("mobile, 2,000 frames", LONG),
     Case("mobile, low SINR (focal 1)", {"focal": 1}),
     Case("mobile, 30 km/h (focal 2)", {"focal": 2}),
     Case("mobile, 130 km/h (focal 3)", {"focal": 3}),
@@ -46,16 +51,17 @@ def trace_case(text: str) -> Case:
     )
 
 
-def case_episodes(world: World, episodes: int) -> int:
-    """Fewer for a large network."""
-    return min(max(affordable_episodes(world, 4 * episodes), _LEAST_EPISODES), episodes)
+def lineup(world: World, names: Sequence[str]) -> dict[str, Any]:
+    """Those of the `names` that can play in this world, and its task's untrained network."""
+    untrained = for_task(world, lambda seat: untrained_agent(seat, world.task), is_central=False)
+    return {name: name for name in playable(world, names)[0]} | {UNTRAINED: untrained}
 
 
-def play_case(case: Case, episodes: int) -> Comparison:
-    world = build_world(**case.settings)
-    return compare(
-        case.title, world, None, case_episodes(world, episodes), validation=world, best_fixed=False
-    )
+def play_case(case: Case, episodes: int, names: Sequence[str] = AGENTS, task: str = "single") -> Comparison:
+    """With the baselines tuned for it, and fewer `episodes` for a large network."""
+    world = build_world(task=task, **case.settings)
+    agents, count = lineup(world, names), reported_episodes(world, episodes)
+    return compare(case.title, world, agents, count, validation=world, best_fixed=False)
 
 
 def all_seats(name: str, episodes: int) -> list[Result]:
@@ -66,13 +72,24 @@ def all_seats(name: str, episodes: int) -> list[Result]:
     )
 
 
-def training_seeds(paths: Sequence[Path], episodes: int) -> list[tuple[dict[str, Any], Result]]:
-    """The descriptions and results of the shipped policies, and of these others."""
-    world = build_world()
-    return [
-        (load_policy(path).description, evaluate(make(path, world), world, range(episodes), best_fixed=False))
-        for path in (*map(shipped_path, SHIPPED), *paths)
-    ]
+class TrainingSeed(NamedTuple):
+    policy: str
+    description: dict[str, Any]
+    result: Result
+
+
+def training_seeds(paths: Sequence[Path], episodes: int) -> list[TrainingSeed]:
+    """The shipped policies and these others on the default scenario, with the feedback that they are for."""
+    found = []
+    for path in (*map(shipped_path, (*SHIPPED, INFERRING_WEIGHTS)), *paths):
+        description, arrays = load_policy(path)
+        infers = features_of(arrays).endswith("inferring")
+        world = build_world("gradient-only" if infers else "mobile")
+        result = evaluate(make(path, world), world, range(episodes), best_fixed=False)
+        found.append(
+            TrainingSeed(description["algorithm"] + ", on the gradient" * infers, description, result)
+        )
+    return found
 
 
 def decision_times_s() -> dict[str, float]:

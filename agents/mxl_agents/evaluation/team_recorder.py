@@ -6,14 +6,15 @@ import numpy as np
 
 from mxl_agents.baselines.cooperative import shared_utility, team_limits_w
 from mxl_agents.evaluation.recorder import Recorder
+from mxl_agents.evaluation.team_optimum import TeamOptimum
 from mxl_agents.result import Result
 from mxl_gym import Frame, Team
-from mxl_gym.control import Objective, coordinate
+from mxl_gym.control import Objective
 from mxl_gym.support import Array
 
 
 class TeamRecorder:
-    """As `Recorder`. The comparator is iterated pricing on each true frame, from its answer to the last.
+    """As `Recorder`. The comparator is the `TeamOptimum` of each true frame.
 
     It is NaN unless it is wanted, the frames hold their links, and all share a built-in utility.
     """
@@ -21,11 +22,11 @@ class TeamRecorder:
     def __init__(
         self, team: Team, seeds: Sequence[int], most_frames: int, with_optimum: bool, record: bool
     ) -> None:
-        self._team, self._utility = team, shared_utility(team) if with_optimum else None
+        self._utility = shared_utility(team) if with_optimum else None
         self._recorders = [
             Recorder(seat, seat.index, seeds, most_frames, False, record) for seat in team.seats
         ]
-        self._start: tuple[Array, Array] | None = None
+        self._solver = TeamOptimum(*team_limits_w(team))
 
     def _optimum(self, frame: Frame) -> tuple[Array, Array]:
         """Its losses and powers, (E, U)."""
@@ -36,8 +37,7 @@ class TeamRecorder:
         if self._utility is None or frame.links is None:
             return np.full(active.shape, np.nan), np.full(active.shape, np.nan)
         objective = Objective(target_nats, tolerance * active, self._utility)
-        found = coordinate(frame.links, objective, nominal_w, *team_limits_w(self._team), start=self._start)
-        self._start = found.covariances, found.nat_costs
+        found = self._solver.solve(frame.links, objective, nominal_w)
         return found.loss * active, found.power_w * active
 
     def add(self, frame: Frame) -> None:

@@ -19,6 +19,8 @@ from mxl_gym.support import Array
 
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _FULL_SEARCH_COST = 16  # in default episodes; where one costs more, the search is narrower
+_LEAST_REPORTED = 16
+_FEW_EPISODES, _CHECKING_EPISODES = 48, 64
 _CENTRAL_COST = 12  # of an episode of `central`, over another agent's
 _CENTRAL_SAVING = 2  # so it plays this many times fewer
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
@@ -33,6 +35,11 @@ def _cheapness(world: World) -> float:
 def affordable_episodes(world: World, usual: int) -> int:
     """Fewer than `usual` where episodes cost more than the default one, and one where all are the same."""
     return 1 if world.repeats else int(np.clip(usual * _cheapness(world), max(usual // 32, 1), usual))
+
+
+def reported_episodes(world: World, usual: int) -> int:
+    """For a table: `usual`, unless an episode costs more than four default ones."""
+    return 1 if world.repeats else min(max(affordable_episodes(world, 4 * usual), _LEAST_REPORTED), usual)
 
 
 def tuning_episodes(world: World, usual: int) -> int:
@@ -110,6 +117,7 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
         return {}
     guess = grid.nearest(world_parameters(world)[0].get(name, {}))
     world, cheapness = world.shortened(_MOST_FRAMES), _cheapness(world.shortened(_MOST_FRAMES))
+    episodes = min(episodes, EVERY_BASELINE[name].most_tuning_episodes)
     if EVERY_BASELINE[name].is_central:
         world, cheapness = world.varied(feedback="links"), cheapness / _CENTRAL_COST
         episodes = -(-episodes // _CENTRAL_SAVING)
@@ -120,3 +128,22 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
 
     sizes, breadth = [len(ladder) for ladder in grid.ladders.values()], cheapness * _FULL_SEARCH_COST
     return grid.values(search(scorer, sizes, episodes, guess, min(breadth, 1.0)))
+
+
+def confirmed(name: str, world: World, found: dict[str, float], episodes: int) -> dict[str, float]:
+    """What was `found` on few `episodes`, unless the nearest preset's parameters win on further ones."""
+    grid = _Grid(name)
+    stored = grid.values(grid.nearest(world_parameters(world)[0].get(name, {})))
+    if (
+        not found
+        or found == stored
+        or episodes >= _FEW_EPISODES
+        or world.reading
+        or EVERY_BASELINE[name].is_central
+    ):
+        return found
+    first = VALIDATION_SEEDS_FROM + episodes
+    seeds = range(first, first + min(8 * episodes, _CHECKING_EPISODES))
+    trials = [(values, seed) for values in (found, stored) for seed in seeds]
+    ours, theirs = episode_scores(name, world.shortened(_MOST_FRAMES), trials).reshape(2, -1).mean(axis=1)
+    return stored if theirs < ours else found

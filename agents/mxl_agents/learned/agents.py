@@ -6,15 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_agents.agent import Agent, Memory
-from mxl_agents.learned import history, inference, pricing
+from mxl_agents.baselines import estimation
+from mxl_agents.learned import guided, history, inference, pricing
 from mxl_agents.learned.features import View, observe
-from mxl_agents.learned.network import features_of, flat_outputs, forward, relative_powers
+from mxl_agents.learned.layout import GUIDED
+from mxl_agents.learned.network import features_of, flat_outputs, forward, relative_powers, turned
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum
 from mxl_gym.support import Array
 
 OBSERVATION_CLIP = 10.0
 _NEEDS = {"exact": "channel", "inferring": "rate", "priced": "prices"}
+_NEEDS |= {GUIDED[features]: needs for features, needs in _NEEDS.items()}
 
 
 class LearnedAgent(Agent):
@@ -24,7 +27,9 @@ class LearnedAgent(Agent):
         seat: the connection that it plays, of any size.
         weights: the network's, as from `LearnedPolicy.network.arrays()`.
         features: what the network is shown: "exact" channels as they are reported, ones that it is
-            "inferring" from any feedback, or "priced" ones for a team. Weights tell it themselves.
+            "inferring" from any feedback, or "priced" ones for a team. With "forecast", "forecast-inferring"
+            and "forecast-priced", it corrects `forecast-water-filling` or `forecast-pricing`, and not plain
+            water-filling. Weights tell it themselves.
     """
 
     needs = "channel"
@@ -34,18 +39,23 @@ class LearnedAgent(Agent):
         self.weights, self.features = weights, features_of(weights) if weights else features
         self.needs = _NEEDS[self.features]
         super().__init__(seat)
+        self._rule = guided.rule_for(seat, self.features) if self.features in GUIDED.values() else None
 
     def start(self, feedback: Feedback) -> Memory:
         """An empty history for each observation in `feedback`."""
+        if self._rule:
+            return guided.empty_memory(self._rule, feedback)
         memory = history.empty_memory(self.seat, len(feedback.frames))
         if self.features == "inferring":
-            return memory | inference.empty_memory(self.seat, feedback)
+            return memory | estimation.empty_memory(self.seat, feedback) | inference.no_sightings(feedback)
         return (
             memory | {"priced_need": np.zeros(len(feedback.frames))} if self.features == "priced" else memory
         )
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
         """The network's inputs for this `feedback`, which is taken into `memory`."""
+        if self._rule:
+            return guided.observe(self._rule, feedback, memory)
         return observe(self.seat, feedback, memory, self.features)
 
     def action_for(self, feedback: Feedback, view: View, level: Array, shares: Array) -> Array:
@@ -59,14 +69,21 @@ class LearnedAgent(Agent):
         """
         powers_w = relative_powers(level, shares, view.modes) * feedback.nominal_power_w[:, None, None]
         covariances = from_spectrum(powers_w, view.vectors)
-        if self.features == "priced":
+        if self.needs == "prices":
             covariances = pricing.within_limits(self.seat, covariances)
         return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback`, which is taken into `memory`."""
         view = self.view_of(feedback, memory)
-        return self.action_for(feedback, view, *forward(self.weights, view.modes, view.link))
+        return self.decided_action(feedback, view)
+
+    def decided_action(self, feedback: Feedback, view: View) -> Array:
+        """The actions that the network chooses for this `view` of the `feedback`."""
+        level, shares, turn_weights = forward(self.weights, view.modes, view.link)
+        if view.turns is not None:
+            view = view._replace(vectors=view.vectors @ turned(view.turns, turn_weights))
+        return self.action_for(feedback, view, level, shares)
 
 
 class FlatAgent(Agent):

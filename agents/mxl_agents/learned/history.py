@@ -4,16 +4,15 @@ A report's Gram matrices G are kept as the coordinates of log(I + q G): the nats
 power q would carry. A history holds its lags, the newest first, and then its running means.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mxl_agents.agent import Memory
+from mxl_agents.baselines.wiener import as_coordinates
 from mxl_agents.learned.layout import FILTER_TAPS, LINK_DEVIATIONS, MEAN_WEIGHTS, MODE_DEVIATIONS, Variances
 from mxl_gym import Seat
 from mxl_gym.compiled import agent_kernel
-from mxl_gym.control import from_spectrum, to_coordinates
 from mxl_gym.support import Array
 
 _FIT_WEIGHT = 0.02  # of the newest report
@@ -47,15 +46,9 @@ def empty_memory(seat: Seat, count: int) -> Memory:
     }
 
 
-@cache
-def coordinate_norms(m: int) -> Array:
-    """(M^2,): the weights with which a dot product of coordinates is tr(A B)."""
-    return (2.0 - np.eye(m)).ravel()
-
-
 def as_matrices(snrs: Array, vectors: Array) -> Array:
     """The coordinates, (E, K, M^2), of eigenmodes with these SNRs at a mode's nominal power."""
-    return to_coordinates(from_spectrum(np.log1p(snrs), vectors)).reshape(*snrs.shape[:2], -1)
+    return as_coordinates(np.log1p(snrs), vectors)
 
 
 def count_report(memory: Memory, fresh: Array) -> None:
@@ -82,7 +75,7 @@ def _push(histories: Array, newest: Array, counts: Array, fresh: Array) -> None:
 
 
 def remember(memory: Memory, name: str, newest: Array, counts: Array, fresh: Array) -> Array:
-    """Put the `counts`-th report into the history of "matrices" or "needs", and return that."""
+    """Put the `counts`-th report into the history that has this `name`, and return that."""
     memory[name] = histories = memory[name].copy()
     _push(histories.reshape(*histories.shape[:2], -1), newest.reshape(len(newest), -1), counts, fresh)
     return histories

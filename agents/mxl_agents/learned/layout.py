@@ -94,6 +94,24 @@ class Market(NamedTuple):
     last_surplus: Array  # of the rate over its target
 
 
+class Guidance(NamedTuple):
+    """What the classical rule knows. A policy that corrects one has these columns before those two groups."""
+
+    error_size: Array  # the logarithm of the rms rate error, over the target
+    margin: Array  # in rms errors, like the next three
+    newest_error: Array
+    error_before: Array
+    surplus: Array  # of the reported rate over its target
+    matrix_error: Array  # the logarithm of the forecast's, as a mean over the subcarriers
+    worst_matrix_error: Array
+    mean_tap: Array  # the weight of the long-run mean in the forecast
+
+
+TURN_LAGS = 3
+TURNS = (
+    2 * (TURN_LAGS + 1) + 1
+)  # the lags and a mean of the channel and of the metric, and the last covariance
+TURNING_FEATURES = 2 * TURNS + 2  # the last columns of a mode that can be turned
 MODE_FEATURES = 2 * MODE_DEVIATIONS + len(ModeFeatures._fields)
 LINK_FEATURES = (
     2 * LINK_DEVIATIONS
@@ -106,5 +124,9 @@ LINK_WIDTHS = {
     "inferring": LINK_FEATURES + len(Evidence._fields),
     "priced": LINK_FEATURES + len(Market._fields),
 }
+# The same three, on a classical rule's forecast and margin.
+GUIDED = {"exact": "forecast", "inferring": "forecast-inferring", "priced": "forecast-priced"}
+GUIDED_WIDTHS = {GUIDED[features]: width + len(Guidance._fields) for features, width in LINK_WIDTHS.items()}
+LINK_WIDTHS |= GUIDED_WIDTHS
 MODE_COLUMN = {name: MODE_DEVIATIONS + place for place, name in enumerate(ModeFeatures._fields)}
 LINK_COLUMN = {name: LINK_DEVIATIONS + place for place, name in enumerate(Anchors._fields)}

@@ -6,11 +6,12 @@ which lets one set of weights serve every speed.
 """
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mxl_agents.learned.layout import (
+    GUIDED_WIDTHS,
     LINK_COLUMN,
     LINK_DEVIATIONS,
     LINK_FEATURES,
@@ -18,6 +19,8 @@ from mxl_agents.learned.layout import (
     MODE_COLUMN,
     MODE_DEVIATIONS,
     MODE_FEATURES,
+    TURNING_FEATURES,
+    TURNS,
 )
 from mxl_gym.support import Array
 
@@ -26,6 +29,8 @@ Tensor: TypeAlias = Any  # a NumPy array or a torch tensor
 MODE_WIDTH, LINK_WIDTH = 48, 128
 # The first outputs for a mode and for the link. The others are the coefficients of the deviations.
 _DOUBT, _OWN_SHARE, _MODE_FILTER = range(3)
+_STRETCH, _SHIFT = _DOUBT, _OWN_SHARE  # what those two mean to a network that corrects a rule
+_TURNS_FROM = _MODE_FILTER + MODE_DEVIATIONS
 _MARGIN, _BIAS, _CEILING_SHIFT, _LINK_FILTER = range(4)
 LAYERS = {
     "link_in": (LINK_FEATURES, LINK_WIDTH),
@@ -38,9 +43,21 @@ LAYERS = {
     "hidden_to_mode": (LINK_WIDTH, MODE_WIDTH),
     "link_last": (LINK_WIDTH, LINK_WIDTH),
     "pool_last": (MODE_WIDTH, LINK_WIDTH),
-    "mode_out": (MODE_WIDTH, _MODE_FILTER + MODE_DEVIATIONS),
+    "mode_out": (MODE_WIDTH, _TURNS_FROM),
     "link_out": (LINK_WIDTH, _LINK_FILTER + LINK_DEVIATIONS),
 }
+_TURNING_LAYERS = {
+    "mode_in": (MODE_FEATURES + TURNING_FEATURES, MODE_WIDTH),
+    "mode_out": (MODE_WIDTH, _TURNS_FROM + TURNS),
+}
+
+
+class Decision(NamedTuple):
+    """What the network makes of a `View`."""
+
+    level: Tensor  # log(total power / nominal power), (E,)
+    shares: Tensor  # of it, (E, K, M), near 1
+    turn_weights: Tensor  # (E, K, M, TURNS), or none on the last axis
 
 
 class NumpyOps:
@@ -65,9 +82,11 @@ def features_of(weights: Mapping[str, Tensor]) -> str:
 
 
 def initial_weights(rng: np.random.Generator, features: str = "exact") -> dict[str, Array]:
-    """With its output layers near zero, the policy starts as water-filling on the forecast."""
-    weights = {}
-    for name, (inputs, outputs) in (LAYERS | {"link_in": (LINK_WIDTHS[features], LINK_WIDTH)}).items():
+    """With its output layers near zero, the policy starts as the water-filling that it corrects."""
+    weights, layers = {}, LAYERS | {"link_in": (LINK_WIDTHS[features], LINK_WIDTH)}
+    for name, (inputs, outputs) in (
+        layers | _TURNING_LAYERS if features == "forecast-priced" else layers
+    ).items():
         scale = (0.01 if name.endswith("out") else 1.0) / np.sqrt(inputs)
         weights[f"{name}_weight"] = rng.normal(0.0, scale, (inputs, outputs)).astype(np.float32)
         weights[f"{name}_bias"] = np.zeros(outputs, np.float32)
@@ -95,21 +114,30 @@ def _outputs(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: An
     return 0.3 * layer("mode_out", each), 0.3 * layer("link_out", whole)
 
 
-def forward(
-    weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: Any = NumpyOps
-) -> tuple[Tensor, Tensor]:
-    """For a `View`: log(total power / nominal power), (E,), and shares of it, (E, K, M), near 1."""
+def _shares(each: Tensor, planned: Tensor, is_guided: bool, ops: Any) -> Tensor:
+    if is_guided:
+        return (planned * (1.0 + ops.tanh(each[..., _STRETCH])) + each[..., _SHIFT]).clip(0.0)
+    doubt = 0.5 + 0.5 * ops.tanh(3.0 * each[..., _DOUBT] - 1.0)  # in the forecast's water-filling
+    return (1.0 - doubt) * planned + doubt * ops.exp(5.0 * ops.tanh(0.4 * each[..., _OWN_SHARE]))
+
+
+def forward(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: Any = NumpyOps) -> Decision:
+    """For the `modes` and the `link` of a `View`."""
     each, whole = _outputs(weights, modes, link, ops)
     anchors = {name: link[:, column] for name, column in LINK_COLUMN.items()}
     change = (whole[:, _LINK_FILTER:] * link[:, :LINK_DEVIATIONS]).sum(-1)
-    of_modes = (each[..., _MODE_FILTER:] * modes[..., :MODE_DEVIATIONS]).sum((1, 2, 3))
+    of_modes = (each[..., _MODE_FILTER:_TURNS_FROM] * modes[..., :MODE_DEVIATIONS]).sum((1, 2, 3))
     change = change + of_modes / (modes.shape[1] * modes.shape[2])
     need = anchors["need"] + change + whole[:, _MARGIN] * anchors["spread"] + 0.1 * whole[:, _BIAS]
     ceiling = anchors["ceiling"] + whole[:, _CEILING_SHIFT]
     level = ops.minimum(ops.minimum(need, ceiling), anchors["headroom"])
-    doubt = 0.5 + 0.5 * ops.tanh(3.0 * each[..., _DOUBT] - 1.0)  # in the forecast's water-filling
-    own_shares = ops.exp(5.0 * ops.tanh(0.4 * each[..., _OWN_SHARE]))
-    return level, (1.0 - doubt) * modes[..., MODE_COLUMN["share"]] + doubt * own_shares
+    shares = _shares(each, modes[..., MODE_COLUMN["share"]], link.shape[1] in GUIDED_WIDTHS.values(), ops)
+    return Decision(level, shares, each[..., _TURNS_FROM:])
+
+
+def turned(turns: Tensor, turn_weights: Tensor) -> Tensor:
+    """(E, K, M, M): the modes' new directions as columns, in the basis of the old."""
+    return turns[:, :, 0] + (turns[:, :, 1:] * turn_weights.mT[..., None, :]).sum(2)
 
 
 def relative_powers(level: Tensor, shares: Tensor, modes: Tensor, ops: Any = NumpyOps) -> Tensor:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Agent
-from mxl_agents.learned import inference
+from mxl_agents.baselines import estimation
 from mxl_agents.learned.agents import FlatAgent, LearnedAgent
+from mxl_agents.learned.guided_queueing import queue_agent
 from mxl_agents.learned.network import LAYERS
-from mxl_agents.learned.queueing import QueueAgent
 from mxl_gym import InputError, Seat, read_npz
 from mxl_gym.support import VERSION_KEY, Array, atomic_file, check_version, json_object, reading
 
-FORMAT_VERSION = 2  # version 1 has only "exact" features, and is otherwise the same
+FORMAT_VERSION = 3  # each version adds kinds of features, and is otherwise the same
 SHIPPED = ("ppo", "sac", "ppo-learned", "learned")
 TEAM_SHIPPED = ("learned-team",)
 QUEUE_SHIPPED = ("learned-queue",)
@@ -25,7 +25,7 @@ _DESCRIPTION = "description"
 
 def shipped_path(name: str, seat: Seat | None = None) -> Path:
     """The weights of a shipped policy; with a `seat`, those for its feedback."""
-    infers = name == "learned" and seat is not None and inference.is_needed(seat)
+    infers = name == "learned" and seat is not None and estimation.is_needed(seat)
     return Path(__file__).with_name("weights") / f"{INFERRING_WEIGHTS if infers else name}.npz"
 
 
@@ -62,7 +62,7 @@ class StoredPolicy(NamedTuple):
         if self.description["kind"] == "learned":
             return LearnedAgent(seat, self.arrays)
         if self.description["kind"] == "queue":
-            return QueueAgent(seat, self.arrays)
+            return queue_agent(seat, self.arrays)
         trained, found = {"queue": False} | self.description["fitted_to"], fitted_to(seat)
         if differing := [name for name in found if trained[name] != found[name]]:
             raise InputError(

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory, rows
+from mxl_agents.baselines.forecast_filling import modes_in_metric
 from mxl_agents.learned.columns import Plan
 from mxl_agents.learned.layout import Market
 from mxl_gym import Feedback, Seat
-from mxl_gym.control import from_spectrum, project_scaled, spectrum, total_power_w
+from mxl_gym.control import project_scaled, total_power_w
 from mxl_gym.support import Array
 
 _ROOM = 1e4  # a cost may be this far over the power limit
@@ -26,6 +27,10 @@ class Priced(NamedTuple):
     directions: Array  # (E, K, M, M), as columns
     powers: Array  # (E, K, M): what each really sends for one watt of cost
 
+    @classmethod
+    def of(cls, snrs: Array, directions: Array) -> "Priced":
+        return cls(snrs, directions, (np.abs(directions) ** 2).sum(axis=-2))
+
 
 def without_limits(seat: Seat) -> Seat:
     """The limits are on power and not on cost, so they come in later."""
@@ -33,11 +38,7 @@ def without_limits(seat: Seat) -> Seat:
 
 
 def priced_modes(feedback: Feedback, snrs: Array, vectors: Array) -> Priced:
-    costs, axes = feedback.metric_modes
-    root = from_spectrum(costs**-0.5, axes)
-    own_snrs, own_vectors = spectrum(from_spectrum(snrs, root @ vectors))
-    directions = root @ own_vectors
-    return Priced(np.maximum(own_snrs, 0.0), directions, (np.abs(directions) ** 2).sum(axis=-2))
+    return Priced.of(*modes_in_metric(snrs, vectors, *feedback.metric_modes))
 
 
 def market(feedback: Feedback, memory: Memory, priced: Priced, plan: Plan, selfish: Plan) -> Market:

@@ -1,8 +1,8 @@
 """`learned-queue`: a small network chooses the water level, on the forecast that `learned` uses too.
 
 A *level* here is the logarithm of a water level over the one that carries the load on an average channel.
-A channel's *need* is the level at which it carries the load, so it is high in a fade. No feature tells when
-the episode ends, which the baselines do not know either.
+A channel's *need* is the level at which it carries the load, so it is high in a fade. This is the policy of
+format 2; `guided_queueing` builds today's on its features.
 """
 
 from collections.abc import Mapping
@@ -12,15 +12,18 @@ import numpy as np
 
 from mxl_agents.agent import Agent, Memory, rows, spread, where
 from mxl_agents.baselines.flat_model import elasticity_nats, log_sinr
+from mxl_agents.baselines.margins import UNLIMITED
+from mxl_agents.baselines.opportunistic import LEAST_LOAD
+from mxl_agents.baselines.tracking import mode_share_w
+from mxl_agents.baselines.wiener import coordinate_norms, modes_of
 from mxl_agents.learned import history
 from mxl_agents.learned.network import flat_outputs
 from mxl_gym import Feedback, Seat
-from mxl_gym.control import Objective, from_coordinates, from_spectrum, mode_powers, spectrum
+from mxl_gym.control import Objective, from_spectrum, mode_powers
 from mxl_gym.support import Array
 
 MOST_CORRECTION = 3.0  # of the level
-_ANY_PRICE, _LEVEL_RANGE = 1e30, 6.0
-_LEAST_LOAD = 0.01
+_LEVEL_RANGE = 6.0
 _SETTLED_REPORTS = 40
 _ARRIVAL_WEIGHT = 0.25  # of the newest frame
 
@@ -57,7 +60,7 @@ class View(NamedTuple):
     gains: Array  # (E, K, M) in 1/W, of the forecast
     vectors: Array  # (E, K, M, M)
     usual_level_w: Array  # (E,): carries the load on an average channel
-    start_level_w: Array  # (E,): what the network corrects. It grows as the backlog's root
+    start_level_w: Array  # (E,): what the network corrects
     load_power_w: Array  # (E,): that would have carried the load in the reported frame
 
 
@@ -71,12 +74,13 @@ class QueueAgent(Agent):
 
     needs = "channel"
     needs_queue = True
+    feature_count = len(Features._fields)
 
     def __init__(self, seat: Seat, weights: Mapping[str, Array]) -> None:
         super().__init__(seat)
         assert seat.queue
         self.weights, self._queue = weights, seat.queue
-        self._load = max(seat.queue.load, _LEAST_LOAD)
+        self._load = max(seat.queue.load, LEAST_LOAD)
         load_nats = self._load * seat.target_nats
         power_share = np.exp(
             np.minimum(log_sinr(seat, load_nats) - log_sinr(seat, seat.target_nats), _LEVEL_RANGE)
@@ -91,14 +95,12 @@ class QueueAgent(Agent):
     def _forecast(self, feedback: Feedback, memory: Memory) -> tuple[Array, Array]:
         """The next frame's gains and eigenvectors."""
         m, (gains, vectors) = self.seat.tx_antennas, feedback.modes
-        share_w = feedback.nominal_power_w[:, None, None] / self.seat.dimensions
+        share_w = mode_share_w(self.seat, feedback)
         sample = history.Sample(
             history.as_matrices(share_w * gains, vectors), memory["reports"], feedback.fresh
         )
-        matrices = history.forecast_matrices(
-            memory, sample, feedback.fresh, history.coordinate_norms(m)
-        ).matrices
-        nats, vectors = spectrum(from_coordinates(matrices.reshape(*matrices.shape[:2], m, m)))
+        matrices = history.forecast_matrices(memory, sample, feedback.fresh, coordinate_norms(m)).matrices
+        nats, vectors = modes_of(matrices, m)
         return np.expm1(nats.clip(0.0, 200.0)) / share_w, vectors
 
     def _recent_arrivals(self, feedback: Feedback, memory: Memory) -> Array:
@@ -112,14 +114,18 @@ class QueueAgent(Agent):
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
         """The network's inputs for this `feedback`, which is taken into `memory`."""
+        history.count_report(memory, feedback.fresh)
+        return self._view_on(feedback, memory, feedback.modes[0], *self._forecast(feedback, memory))
+
+    def _view_on(
+        self, feedback: Feedback, memory: Memory, newest: Array, forecast: Array, vectors: Array
+    ) -> View:
+        """From the `newest` reported gains, and the `forecast` ones with their `vectors`."""
         seat, queue, packets = self.seat, self._queue, feedback.backlog_nats / self.seat.target_nats
         usual_level_w = feedback.nominal_power_w * self._level_per_watt
-        history.count_report(memory, feedback.fresh)
-        forecast, vectors = self._forecast(feedback, memory)
-
-        gains = np.array([feedback.modes[0], forecast, forecast])
+        gains = np.array([newest, forecast, forecast])
         rates_nats = seat.target_nats * np.array(np.broadcast_arrays(self._load, self._load, packets))
-        powers_w = mode_powers(gains, Objective(rates_nats, _ANY_PRICE), 1e4 * seat.max_power_w)
+        powers_w = mode_powers(gains, Objective(rates_nats, UNLIMITED), 1e4 * seat.max_power_w)
         levels_w = powers_w.max(axis=(-2, -1)) + 1 / np.maximum(gains.max(axis=(-2, -1)), 1e-100)
         reported, expected, emptying = np.log(levels_w / usual_level_w).clip(-_LEVEL_RANGE, _LEVEL_RANGE)
         needs = history.remember(memory, "needs", reported, memory["reports"], feedback.fresh)

@@ -16,6 +16,7 @@ from mxl_gym.support import suggest
 # The table's columns by their keys in `summaries`, with their headings.
 COLUMNS = {
     "score": "score",
+    "median_score": "median",
     "difference": "minus\n{reference}",
     "gap_closed": "gap\nclosed",
     "power_w": "power\n(W)",
@@ -36,7 +37,7 @@ QUEUE_COLUMNS = {
 _LEADING = ("score", "difference", "gap_closed", "power_over_nominal")
 _TASK_COLUMNS = {
     "single": (*_LEADING, "rate_over_target", "outage", "regret_oracle", "regret_best_fixed"),
-    "team": (*_LEADING, "outage", "worst_outage", "outages"),
+    "team": ("score", "median_score", *_LEADING[1:], "outage", "worst_outage", "outages"),
     "queue": (*_LEADING, *QUEUE_COLUMNS),
 }
 # With the score and the difference, these fit one column of a paper.
@@ -79,6 +80,7 @@ def summaries(comparison: Comparison) -> list[dict[str, Any]]:
                 "gap_closed": closed.mean,
                 "gap_closed_ci95": closed.half_width,
             }
+            | {"median_score": float(np.median(result.score))}
             | {key: float(np.mean(values)) for key, values in means.items()}
             | {key: result.estimate_of(key).mean for key in result.queue or ()}
             | comparison.stored_means.get(name, {})
@@ -170,6 +172,13 @@ def delay_notes(comparison: Comparison) -> list[str]:
     return ["Delays take the trace's frames to be 5 ms apart; if not, set frame_duration_s."] * is_assumed
 
 
+def strongest_notes(comparison: Comparison) -> list[str]:
+    name = comparison.missing_strongest
+    return [
+        f"The strongest classical agent for this task and feedback, {name}, is not in this table."
+    ] * bool(name)
+
+
 def report(comparison: Comparison) -> Report:
     reference = comparison.results[comparison.reference]
     header, rows = _table(comparison, _TASK_COLUMNS[comparison.setup.task])
@@ -177,6 +186,7 @@ def report(comparison: Comparison) -> Report:
     if reference.connections:
         meanings = [
             "Score is the connections' mean of loss over nominal power; lower is better.",
+            "A few crowded drops make up much of that mean, so the episodes' median stands beside it.",
             "The worst outage is that of each episode's worst connection.",
             *[f"A clairvoyant local optimum, which is no bound, scores {oracle}."] * (oracle != "-"),
         ]
@@ -196,6 +206,7 @@ def report(comparison: Comparison) -> Report:
         interval_note(reference),
         comparison.tuning,
         *(f"Left out {name}: {reason}." for name, reason in comparison.skipped.items()),
+        *strongest_notes(comparison),
     ]
     return Report(f"{comparison.title}: {episodes_text(comparison)}", header, rows, notes)
 

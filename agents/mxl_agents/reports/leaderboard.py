@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, cpu_count, delayed
@@ -11,10 +10,12 @@ from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.catalogue import REFERENCE
 from mxl_agents.evaluation import standings
 from mxl_agents.evaluation.comparison import Comparison
+from mxl_agents.evaluation.standings import UNTRAINED, TrainingSeed
 from mxl_agents.learned.policy_files import SHIPPED, load_policy
+from mxl_agents.reports.board_parts import LEAD_KEY, best_classical, lead_text
 from mxl_agents.reports.comparison_report import percent_text, result_cells, summaries
 from mxl_agents.reports.text import markdown_table, markdown_text
-from mxl_agents.result import Estimate, Result, difference, gap_closed_estimate, number_text
+from mxl_agents.result import Result, difference, number_text
 from mxl_agents.support.progress import Progress
 from mxl_gym import Scenario
 
@@ -25,7 +26,8 @@ Written by `make leaderboard`. Score is the mean loss over the nominal power, so
 test seeds from 0, which nothing was tuned or trained on, and ± is a 95% interval over them. Differences are
 paired by seed. "Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). The baselines are tuned for each
 case. The learned policies play with their shipped weights everywhere, of which `learned` has one set for the
-exact channel and one for all other feedback. [Agents](agents.md) describes them all. The
+exact channel and one for all other feedback. `untrained` is its network before any training, which plays
+almost as `forecast-water-filling` does at its default parameters. [Agents](agents.md) describes them all. The
 [team](leaderboard-team.md) and the [queue](leaderboard-queue.md) have pages of their own.
 """
 _TRACES = """
@@ -39,6 +41,7 @@ next, and no policy can win much. The `nr-` presets have slots of 0.5 ms, which 
 predictable.
 """
 _MXL_FAMILY = tuple(name for name in BASELINES if name.startswith("mxl"))
+_LEARNED = (*SHIPPED, UNTRAINED)
 _OTHER_BASELINES = tuple(name for name in BASELINES if name not in _MXL_FAMILY)
 
 
@@ -84,7 +87,7 @@ def _scores_section(comparisons: list[Comparison]) -> str:
     if any(comparison.setup.reading for comparison in comparisons):
         key += _TRACES
     tables = [
-        _scores_table(comparisons, _MXL_FAMILY + SHIPPED, "episodes", lambda result: str(len(result.seeds))),
+        _scores_table(comparisons, _MXL_FAMILY + _LEARNED, "episodes", lambda result: str(len(result.seeds))),
         _scores_table(
             comparisons, _OTHER_BASELINES, "oracle", lambda result: number_text(result.oracle_score.mean())
         ),
@@ -94,42 +97,33 @@ def _scores_section(comparisons: list[Comparison]) -> str:
 
 def _losses_section(comparisons: list[Comparison]) -> str:
     rows = []
-    for comparison in comparisons:
-        results = comparison.results
-        best = min(
-            (name for name in results if name in BASELINES), key=lambda name: results[name].score.mean()
-        )
-        cells = []
-        for name in SHIPPED:
-            paired = difference(results[name], results[best]) if name in results else Estimate(np.nan, np.nan)
-            cells.append(f"**{paired.text('+')}**" if paired.mean > 0 else paired.text("+"))
-        rows.append([markdown_text(comparison.title), f"`{best}`", *cells])
-    table = markdown_table(["case", "best classical", *(f"`{name}`" for name in SHIPPED)], rows)
-    key = "Each learned policy's score minus the best classical agent's. Losses are bold.\n"
+    for found in comparisons:
+        best = best_classical(found)
+        leads = [lead_text(found, name, best) for name in _LEARNED]
+        rows.append([markdown_text(found.title), f"`{best}`", *leads])
+    table = markdown_table(["case", "best classical", *(f"`{name}`" for name in _LEARNED)], rows)
+    key = f"Each learned policy's score minus the best classical agent's. {LEAD_KEY}\n"
     return f"## Where learning loses\n\n{key}{_SPEED}\n{table}"
 
 
-def _seeds_section(runs: list[tuple[dict[str, Any], Result]], reference: Result) -> str:
+def _seeds_section(runs: list[TrainingSeed]) -> str:
     rows = []
-    for algorithm in dict.fromkeys(description["algorithm"] for description, _ in runs):
-        descriptions, results = zip(*(run for run in runs if run[0]["algorithm"] == algorithm), strict=True)
-        scores = [result.score.mean() for result in results]
+    for policy in dict.fromkeys(run.policy for run in runs):
+        own = [run for run in runs if run.policy == policy]
+        scores = [run.result.score.mean() for run in own]
         rows.append(
             [
-                markdown_text(algorithm),
-                ", ".join(str(description["seed"]) for description in descriptions),
+                markdown_text(policy),
+                ", ".join(str(run.description["seed"]) for run in own),
                 ", ".join(map(number_text, scores)),
                 number_text(np.std(scores, ddof=1) if len(scores) > 1 else np.nan),
-                ", ".join(percent_text(*gap_closed_estimate(result, reference)) for result in results),
-                f"`{descriptions[0]['command']}`" if algorithm in SHIPPED else "",
+                f"`{own[0].description['command']}`" if own[0].description["algorithm"] in SHIPPED else "",
             ]
         )
     table = markdown_table(
-        ["policy", "seeds", "scores", "standard deviation", "gap closed", "the shipped one's command"], rows
+        ["policy", "seeds", "scores", "standard deviation", "the shipped one's command"], rows
     )
-    return (
-        f"## Training seeds\n\nOn the default environment. The first seed is the one that ships.\n\n{table}"
-    )
+    return f"## Training seeds\n\nOn the default scenario. The first seed is the one that ships.\n\n{table}"
 
 
 def _game_section(games: dict[str, list[Result]]) -> str:
@@ -188,7 +182,7 @@ def leaderboard_page(
         _default_section(comparisons[0]),
         _losses_section(comparisons),
         _scores_section(comparisons),
-        _seeds_section(runs, comparisons[0].results[REFERENCE]),
+        _seeds_section(runs),
         _game_section(games),
         _time_section(times_s),
     ]

@@ -100,6 +100,7 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
         "order": list(comparison.results),
         "tuning": comparison.tuning,
         "skipped": comparison.skipped,
+        "missing_strongest": comparison.missing_strongest,
         "versions": comparison.versions or package_versions(),
         "frames_sha256": _save_frames([comparison.results[label] for label in agents], folder / _FRAMES_FILE),
         "agents": agents,
@@ -218,6 +219,9 @@ def load_comparison(path: Path) -> Comparison:
             skipped=member({"skipped": {}} | document, "skipped", dict),
             tuning=member(document, "tuning", str),
             versions=member(document, "versions", dict),
+            missing_strongest=member(document, "missing_strongest", str)
+            if document.get("missing_strongest")
+            else None,
             stored_means={
                 label: {name: float(_numbers([agent.get(name)], name, 1)[0]) for name in _STORED_MEANS}
                 for label, agent in agents.items()

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from joblib import Parallel, cpu_count, delayed
 
 from mxl_agents.catalogue import agents_for
-from mxl_agents.evaluation.comparison import Comparison, compare, playable
-from mxl_agents.evaluation.standings import Case, case_episodes
+from mxl_agents.evaluation.comparison import Comparison, compare
+from mxl_agents.evaluation.standings import LONG, UNTRAINED, Case, lineup, play_case
 from mxl_agents.learned.policy_files import load_policy, shipped_path
-from mxl_agents.reports.comparison_report import cells_of, percent_text, summaries
-from mxl_agents.reports.text import markdown_table, markdown_text
-from mxl_agents.result import difference, number_text
+from mxl_agents.reports.board_parts import LEAD_KEY, agents_table, best_classical, commands_block, lead_text
+from mxl_agents.reports.comparison_report import percent_text
+from mxl_agents.reports.text import markdown_table
+from mxl_agents.result import number_text
 from mxl_agents.support.progress import Progress
 from mxl_gym import build_world
 
@@ -21,18 +23,22 @@ _INTRODUCTION = """\
 
 Written by `make leaderboard-team`. Score is the connections' mean of loss over nominal power, so lower is
 better. Episodes use test seeds from 0, ± is a 95% interval over them, and differences are paired by seed.
-[The team task](team.md) describes the agents.
+A tenth of the drops makes up most of the mean, so the episodes' median stands beside it.
+[The team task](team.md) describes the agents. `untrained` is `learned-team` before any training.
 """
 _DENSE_KEY = """\
 Each agent plays in every seat, with parameters that are tuned for the team. Only `central` gets the cross
 links; with `trend=0` it uses the last frame's, at the margin that is then best on validation seeds. The worst
 outage is that of each episode's worst connection.
 """
-_CASES_KEY = """\
-`priced-water-filling` is tuned for each case, and `learned-team` has its shipped weights. Losses are bold.
+_CASES_KEY = f"""\
+The baselines are tuned for each case, and `learned-team` has its shipped weights. Medians are in brackets.
+Learning's difference is from the best classical agent that sees the same.
+{LEAD_KEY}
 """
 _COLUMNS = {
     "score": "score",
+    "median_score": "median",
     "difference": "minus priced-water-filling",
     "gap_closed": "gap closed",
     "power_over_nominal": "power / nominal",
@@ -40,7 +46,10 @@ _COLUMNS = {
     "worst_outage": "worst outage",
     "outages": "each connection's outage (%)",
 }
+_LEARNED = "learned-team"
+_RIVALS = ("priced-water-filling", "metric-mxl", "metric-mxl-forecast", "forecast-pricing")
 CASES = (
+    Case("2,000 frames", LONG),
     Case("4 connections", {"connections": 4}),
     Case("19 connections", {"connections": 19, "cells": 19}),
     Case("30 km/h", {"speed_kmh": 30.0}),
@@ -50,72 +59,49 @@ CASES = (
 
 
 def _policy_label(description: dict[str, Any]) -> str:
-    return f"{description['algorithm']}, shared (seed {description['seed']})"
+    algorithm = description["algorithm"]
+    return f"{algorithm}{', shared' * (algorithm != _LEARNED)} (seed {description['seed']})"
 
 
 def _play_dense(policies: Sequence[Path], episodes: int) -> Comparison:
     world, linked = build_world(task="team"), build_world(task="team", feedback="links")
-    agents: dict[str, Any] = {name: name for name in playable(world, agents_for(world))[0]}
+    agents = lineup(world, agents_for(world))
     agents |= {name: (name, linked) for name in ("central", "central:trend=0,margin=0.08")}
     agents |= {_policy_label(load_policy(path).description): path for path in policies}
     return compare("dense", world, agents, episodes, validation=world)
 
 
-def _play_case(case: Case, episodes: int) -> Comparison:
-    world = build_world(task="team", **case.settings)
-    return compare(
-        case.title,
-        world,
-        ["learned-team"],
-        case_episodes(world, episodes),
-        validation=world,
-        best_fixed=False,
-    )
-
-
 def _dense_section(found: Comparison, policies: Sequence[Path]) -> str:
-    rows = []
-    for row in summaries(found):
-        cells = cells_of(row, row["agent"] == found.reference)
-        rows.append([markdown_text(row["agent"]), *(cells[key] for key in _COLUMNS)])
     reference = found.results[found.reference]
     optimum = number_text(reference.oracle_score.mean())
-    commands = [
-        load_policy(path).description["command"] for path in (shipped_path("learned-team"), *policies)
-    ]
     return "\n".join(
         [
             f"## The dense preset, {len(reference.seeds)} episodes\n",
             _DENSE_KEY,
-            markdown_table(["agent", *_COLUMNS.values()], rows),
+            agents_table(found, _COLUMNS),
             f"The clairvoyant local optimum, which is no bound, scores {optimum}. The policies come from:\n",
-            "```sh",
-            *(command.replace("`", "").replace("\n", " ") for command in commands),
-            "```\n",
+            commands_block((shipped_path(_LEARNED), *policies)),
         ]
     )
 
 
 def _cases_section(comparisons: list[Comparison]) -> str:
-    rows = []
+    names, rows = (*_RIVALS, UNTRAINED, _LEARNED), []
     for found in comparisons:
-        ours, theirs = found.results["learned-team"], found.results[found.reference]
-        paired = difference(ours, theirs)
-        text = f"{paired.text('+')} ({paired.mean / theirs.score.mean():+.0%})"
-        worst = ", ".join(percent_text(result.worst_outage.mean()) for result in (theirs, ours))
-        scores = theirs.estimate.text(), ours.estimate.text()
+        results, best = [found.results[name] for name in names], best_classical(found, _RIVALS)
+        scores = [f"{result.estimate.text()} ({number_text(np.median(result.score))})" for result in results]
+        worst = ", ".join(percent_text(found.results[name].worst_outage.mean()) for name in (best, _LEARNED))
         rows.append(
-            [found.title, *scores, f"**{text}**" if paired.mean > 0 else text, worst, str(len(ours.seeds))]
+            [found.title, *scores, lead_text(found, _LEARNED, best), worst, str(len(results[0].seeds))]
         )
     header = [
         "case",
-        "`priced-water-filling`",
-        "`learned-team`",
-        "difference",
-        "their worst outages",
+        *(f"`{name}`" for name in names),
+        "learning's difference",
+        "worst outage: classical, learned",
         "episodes",
     ]
-    return f"## Other cases, without retraining\n\n{_CASES_KEY}\n{markdown_table(header, rows)}"
+    return f"## Every case\n\n{_CASES_KEY}\n{markdown_table(header, rows)}"
 
 
 def team_leaderboard_page(
@@ -125,7 +111,7 @@ def team_leaderboard_page(
         load_policy(path)  # so that a wrong path fails now, and not at the end
     jobs = [
         delayed(_play_dense)(policies, episodes),
-        *(delayed(_play_case)(case, episodes) for case in cases),
+        *(delayed(play_case)(case, episodes, (*_RIVALS, _LEARNED), "team") for case in cases),
     ]
     comparisons = []
     with progress.bar("playing", len(jobs)) as bar:

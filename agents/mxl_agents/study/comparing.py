@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+from mxl_agents.catalogue import limited_world
 from mxl_agents.evaluation import comparison as measured
 from mxl_agents.evaluation.entrants import AgentLike
-from mxl_agents.evaluation.stages import limited_world, wrappers_of
+from mxl_agents.evaluation.stages import wrappers_of
 from mxl_agents.reports.comparison_report import Report, comparison_latex, report, summaries
 from mxl_agents.reports.text import html_report, table_text
 from mxl_agents.support.optional import is_game
@@ -61,6 +62,7 @@ class Comparison(Printable, measured.Comparison):
         world: where they played; None after `load`.
         versions: after `load`, those of the packages that made it.
         stored_means: what results of release 0.1 hold in place of each episode's power, rate and outage.
+        missing_strongest: the strongest classical agent for this task and feedback, if it did not play.
     """
 
     @classmethod
@@ -104,7 +106,7 @@ class Comparison(Printable, measured.Comparison):
 
         Args:
             path: where to save it too.
-            columns: of "score", "difference", "gap_closed", "power_w", "power_over_nominal",
+            columns: of "score", "median_score", "difference", "gap_closed", "power_w", "power_over_nominal",
                 "rate_over_target", "outage", "worst_outage", "outages", "regret_oracle" and
                 "regret_best_fixed", and for a queue those of `Result.queue`. The default fits one column of a
                 paper.

@@ -14,6 +14,7 @@ from mxl_agents.reports.comparison_report import (
     interval_note,
     percent_text,
     queue_text,
+    strongest_notes,
     summaries,
 )
 from mxl_agents.reports.text import latex_number, latex_table, latex_text, write_csv
@@ -124,6 +125,7 @@ class Curves(Printable):
             *delay_notes(first),
             interval_note(reference),
             *dict.fromkeys(found.tuning for found in self.comparisons),
+            *dict.fromkeys(note for found in self.comparisons for note in strongest_notes(found)),
         ]
         header = [self.setting, "agent", "power (W)", "loss (W)", "score", *_service_cells(reference)]
         return Report(

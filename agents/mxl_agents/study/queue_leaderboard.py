@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from joblib import Parallel, cpu_count, delayed
 
+from mxl_agents.baselines.parameters import QUEUE_BASELINES
 from mxl_agents.catalogue import QUEUE_AGENTS, agents_for
-from mxl_agents.evaluation.comparison import Comparison, compare, playable
-from mxl_agents.evaluation.standings import Case, case_episodes
+from mxl_agents.evaluation.comparison import Comparison, compare
+from mxl_agents.evaluation.standings import LONG, UNTRAINED, Case, lineup, play_case
 from mxl_agents.learned.policy_files import load_policy, shipped_path
-from mxl_agents.reports.comparison_report import cells_of, summaries
-from mxl_agents.reports.text import markdown_table, markdown_text
-from mxl_agents.result import difference, number_text
+from mxl_agents.reports.board_parts import LEAD_KEY, agents_table, best_classical, commands_block, lead_text
+from mxl_agents.reports.text import markdown_table
+from mxl_agents.result import number_text
 from mxl_agents.study.varying import vary
 from mxl_agents.support.progress import Progress
 from mxl_gym import build_world
@@ -22,11 +23,13 @@ _INTRODUCTION = """\
 
 Written by `make leaderboard-queue`. Score is the mean loss over the nominal power, with the charge for what
 is left at the end, so lower is better. Episodes use test seeds from 0, ± is a 95% interval over them, and
-differences are paired by seed. [The queue task](queue.md) describes the agents.
+differences are paired by seed. [The queue task](queue.md) describes the agents. `untrained` is
+`learned-queue` before any training.
 """
-_CASES_KEY = """\
+_CASES_KEY = f"""\
 The baselines are tuned for each case, and `learned-queue` has its shipped weights. The last column is its
-score minus the best baseline's; losses are bold. A dash: the agent cannot play with that feedback.
+score minus the best baseline's. A dash: the agent cannot play with that feedback.
+{LEAD_KEY}
 """
 _COLUMNS = {
     "score": "score",
@@ -50,6 +53,7 @@ class Programme(NamedTuple):
 
 PROGRAMME = Programme(
     cases=(
+        Case("2,000 frames", LONG),
         *(Case(f"load {load}", {"load": load}) for load in (0.3, 0.45, 0.75, 0.9)),
         Case("bursty", {"traffic": "bursty"}),
         Case("a buffer of 3 packets", {"buffer_frames": 3}),
@@ -67,56 +71,33 @@ def _policy_label(description: dict[str, Any]) -> str:
 
 def _play_default(policies: Sequence[Path], episodes: int) -> Comparison:
     world = build_world(task="queue")
-    agents: dict[str, Any] = {name: name for name in agents_for(world)}
+    agents = lineup(world, agents_for(world))
     agents |= {_policy_label(load_policy(path).description): path for path in policies}
     return compare("default", world, agents, episodes, validation=world)
 
 
-def _play_case(case: Case, episodes: int) -> Comparison:
-    world = build_world(task="queue", **case.settings)
-    agents = playable(world, QUEUE_AGENTS)[0]
-    return compare(case.title, world, agents, case_episodes(world, episodes), validation=world)
-
-
 def _default_section(found: Comparison, policies: Sequence[Path]) -> str:
-    rows = []
-    for row in summaries(found):
-        cells = cells_of(row, row["agent"] == found.reference)
-        rows.append([markdown_text(row["agent"]), *(cells[key] for key in _COLUMNS)])
     reference = found.results[found.reference]
     plan = number_text(reference.oracle_score.mean())
-    commands = [load_policy(path).description["command"] for path in (shipped_path(_LEARNED), *policies)]
     return "\n".join(
         [
             f"## The default environment, {len(reference.seeds)} episodes\n",
-            markdown_table(["agent", *_COLUMNS.values()], rows),
+            agents_table(found, _COLUMNS),
             f"The clairvoyant plan scores {plan}. The policies come from:\n",
-            "```sh",
-            *(command.replace("`", "").replace("\n", " ") for command in commands),
-            "```\n",
+            commands_block((shipped_path(_LEARNED), *policies)),
         ]
     )
 
 
-def _lead_text(found: Comparison) -> str:
-    if _LEARNED not in found.results:
-        return "-"
-    baselines = [found.results[name] for name in QUEUE_AGENTS if name != _LEARNED and name in found.results]
-    best = min(baselines, key=lambda result: result.score.mean())
-    paired = difference(found.results[_LEARNED], best)
-    text = f"{paired.text('+')} ({paired.mean / best.score.mean():+.1%})"
-    return f"**{text}**" if paired.mean > 0 else text
-
-
 def _cases_section(comparisons: list[Comparison]) -> str:
-    rows = []
+    names, rows = (*QUEUE_AGENTS, UNTRAINED), []
     for found in comparisons:
-        scores = [
-            found.results[name].estimate.text() if name in found.results else "-" for name in QUEUE_AGENTS
-        ]
+        scores = [found.results[name].estimate.text() if name in found.results else "-" for name in names]
         plan = number_text(found.results[found.reference].oracle_score.mean())
-        rows.append([found.title, *scores, plan, _lead_text(found)])
-    header = ["case", *(f"`{name}`" for name in QUEUE_AGENTS), "plan", "learning's difference"]
+        rows.append(
+            [found.title, *scores, plan, lead_text(found, _LEARNED, best_classical(found, QUEUE_BASELINES))]
+        )
+    header = ["case", *(f"`{name}`" for name in names), "plan", "learning's difference"]
     return f"## Every case\n\n{_CASES_KEY}\n{markdown_table(header, rows)}"
 
 
@@ -144,7 +125,7 @@ def queue_leaderboard_page(
         load_policy(path)  # so that a wrong path fails now, and not at the end
     jobs = [
         delayed(_play_default)(policies, episodes),
-        *(delayed(_play_case)(case, episodes) for case in programme.cases),
+        *(delayed(play_case)(case, episodes, QUEUE_AGENTS, "queue") for case in programme.cases),
     ]
     comparisons = []
     with progress.bar("playing", len(jobs) + 1) as bar:

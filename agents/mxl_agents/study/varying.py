@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from mxl_agents.catalogue import agents_for
+from mxl_agents.catalogue import agents_for, limited_world
 from mxl_agents.evaluation import comparison as measured
 from mxl_agents.evaluation.comparison import Rules, Setup, TunedBaselines, play_all
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrants
-from mxl_agents.evaluation.stages import limited_world, wrappers_of
+from mxl_agents.evaluation.stages import wrappers_of
 from mxl_agents.result import Result
 from mxl_agents.study.comparing import Comparison, title_of
 from mxl_agents.study.curves import Curves
@@ -146,6 +146,7 @@ def vary(
             skipped={},
             tuning=TunedBaselines(world, world if tune else None).note,
             world=world,
+            missing_strongest=measured.missing_strongest(given, world),
         )
         for world, (results, parameters) in zip(worlds, played, strict=True)
     ]

@@ -2,26 +2,28 @@
 
 Frames are played with the current policy and kept with their true channels. The policy's features hardly
 depend on its own actions, so old frames stay useful. For `learned-team` the loss includes the price, so its
-gradient is that of the team's score.
+gradient is that of the team's score. That price is the frame's own, which arrives with its report.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 
+from mxl_agents.agent import rows
 from mxl_agents.catalogue import for_task
 from mxl_agents.evaluation.loop import batch_rows, play
 from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.features import View
-from mxl_agents.learned.network import relative_powers
+from mxl_agents.learned.network import Decision, relative_powers, turned
 from mxl_agents.learned.policy_files import StoredPolicy
 from mxl_agents.training.muon import Muon
 from mxl_agents.training.recipes import Recipe
 from mxl_agents.training.shared_policy import TORCH_OPS, Network
 from mxl_agents.training.trainer import Parts, episode_seeds, restore_torch_state, to_array, torch_state
-from mxl_gym import Feedback, World
+from mxl_gym import Feedback, Seat, World
 from mxl_gym.control import Objective, loss_and_gradient
 from mxl_gym.support import Array
 
@@ -51,13 +53,27 @@ class _Replay:
 
 
 class _OpenAgent(LearnedAgent):
-    """Keeps the features behind its last action."""
+    """Keeps what was behind its last action, and the frames whose prices it has still to hear."""
 
+    feedback: Feedback
     view: View
 
-    def action_for(self, feedback: Feedback, view: View, level: Array, shares: Array) -> Array:
-        self.view = view
-        return super().action_for(feedback, view, level, shares)
+    def __init__(self, seat: Seat, weights: dict[str, Array]) -> None:
+        super().__init__(seat, weights)
+        self._unpriced: deque[tuple[dict[str, Array], Array]] = deque()
+
+    def decided_action(self, feedback: Feedback, view: View) -> Array:
+        self.feedback, self.view = feedback, view
+        return super().decided_action(feedback, view)
+
+    def priced(self, frames: dict[str, Array]) -> dict[str, Array] | None:
+        """Take in the frames just played, and give back the earlier ones that the last reports were about."""
+        self._unpriced.append((frames, self.view.vectors))
+        if len(self._unpriced) <= self.seat.feedback_delay_frames + 1:
+            return None
+        frames, vectors = self._unpriced.popleft()
+        frames["metric"] = (vectors.conj().mT @ self.feedback.metric @ vectors).astype(np.complex64)
+        return {name: values[self.feedback.fresh] for name, values in frames.items()}
 
 
 def _scaled_down(count: int, world: World) -> int:
@@ -98,9 +114,9 @@ class DirectTrainer:
             self._replays[shape] = (world, _Replay(capacity))
         truth = {name: np.concatenate([info[name] for info in infos]) for name in _TRUTH}
         channel = (truth.pop("effective_channel") @ view.vectors).astype(np.complex64)
-        self._replays[shape][1].add(
-            {"modes": view.modes.astype(np.float16), "link": view.link, "channel": channel, **truth}
-        )
+        frames = {"modes": view.modes.astype(np.float16), "link": view.link, "channel": channel, **truth}
+        if ready := frames if view.turns is None else agent.priced(frames | {"turns": view.turns}):
+            self._replays[shape][1].add(ready)
 
     def _collect(self, world: World) -> int:
         """Play one batch of episodes. Each frame of each connection that is played counts as a step."""
@@ -113,26 +129,38 @@ class DirectTrainer:
                 self._remember(world, agent, [frame.infos[place] for place in places])
         return envs * len(stage.seats) * stage.episode_frames
 
+    def _covariances(self, decision: Decision, modes: torch.Tensor, frames: dict[str, Array]) -> torch.Tensor:
+        """Over the nominal power, in the basis of the view's modes."""
+        powers = relative_powers(decision.level, decision.shares, modes, TORCH_OPS)
+        if "turns" not in frames:
+            return torch.diag_embed(powers)
+        directions = turned(torch.as_tensor(frames["turns"]).to(self._device), decision.turn_weights)
+        return ((directions * powers[..., None, :])[..., None, :] * directions.conj()[..., None, :, :]).sum(
+            -1
+        )
+
     def _update(self) -> None:
-        replays = list(self._replays.values())
+        replays = [(world, replay) for world, replay in self._replays.values() if replay.added]
+        if not replays:
+            return
         sizes = np.array([replay.added / _scaled_down(1000, world) for world, replay in replays])
         world, replay = replays[self._rng.choice(len(replays), p=sizes / sizes.sum())]
         frames = replay.sample(_scaled_down(self._recipe.arguments["batch_size"], world), self._rng)
         modes, link = (
             torch.as_tensor(frames[name]).to(self._device, torch.float32) for name in ("modes", "link")
         )
-        level, shares = self._network(modes, link)
-        powers = relative_powers(level, shares, modes, TORCH_OPS)
-        powers_w = to_array(powers) * frames["nominal_power_w"][:, None, None]
+        covariances = self._covariances(self._network.decide(modes, link), modes, frames)
+        played_w = to_array(covariances) * rows(frames["nominal_power_w"])
         objective = Objective(
             frames["target_nats"], frames["tolerance"], world.connections[world.settings.focal].utility
         )
-        loss, gradient = loss_and_gradient(
-            frames["channel"], powers_w[..., None] * np.eye(powers_w.shape[-1]), objective
-        )
+        loss, gradient = loss_and_gradient(frames["channel"], played_w, objective)
+        if "metric" in frames:  # in place of the forecast one, which is I in this basis
+            gradient += frames["metric"] - np.eye(played_w.shape[-1])
         self._losses = {"train/score": float(np.mean(loss / frames["nominal_power_w"]))}
         self._network.zero_grad()
-        powers.backward(torch.tensor(np.einsum("bkii->bki", gradient).real / len(powers)).to(powers))
+        gradient = (gradient if covariances.is_complex() else gradient.real) / len(covariances)
+        covariances.backward(torch.tensor(gradient).to(covariances))
         torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
         learning_rate = self._recipe.learning_rate * (1 - self.steps / self._total_steps)
         for optimiser in self._optimisers.values():

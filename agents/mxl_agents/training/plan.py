@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from mxl_agents.result import TEST_EPISODES
 from mxl_agents.training.recipes import QUEUE_GAMMA, RECIPES, Recipe
 from mxl_gym import InputError, World
 from mxl_gym.support import Name, Validated
@@ -38,7 +39,7 @@ class Plan(Validated):
         default=None, description="the discount; unset, the recipe's"
     )
     keep: Name[Literal["best", "last"]] = Field(default="best", description="which checkpoint's policy")
-    episodes: int = Field(default=100, ge=1, le=100_000, description="test episodes")
+    episodes: int = Field(default=TEST_EPISODES, ge=1, le=100_000, description="test episodes")
     title: str = Field(default="mobile", description="the scenario's or the trace's name")
     trace: str | None = Field(default=None, description="a trace's path")
     trace_checksum: str | None = Field(default=None, description="of its channels; release 0.1 stored none")

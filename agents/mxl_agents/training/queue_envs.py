@@ -9,7 +9,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mxl_agents.agent import Memory
-from mxl_agents.learned.queueing import MOST_CORRECTION, Features, QueueAgent
+from mxl_agents.learned.guided_queueing import GuidedQueueAgent
+from mxl_agents.learned.queueing import MOST_CORRECTION, QueueAgent
 from mxl_agents.training.recipes import Recipe
 from mxl_gym import QueueVectorEnv, World
 from mxl_gym.support import Array
@@ -18,10 +19,10 @@ from mxl_gym.support import Array
 class _Group:
     """The environments of one world. Their episodes end together."""
 
-    def __init__(self, world: World, seeds: list[int], gamma: float) -> None:
-        self._gamma = gamma
+    def __init__(self, world: World, seeds: list[int], gamma: float, guided: bool) -> None:
+        self._gamma, self._knows_end = gamma, guided
         self._envs = QueueVectorEnv(len(seeds), world, autoreset_mode="disabled")
-        self._agent, self._seeds = QueueAgent(self._envs.seat, {}), seeds
+        self._agent, self._seeds = (GuidedQueueAgent if guided else QueueAgent)(self._envs.seat, {}), seeds
         self._is_poisson = world.settings.arrivals is None and world.settings.traffic != "bursty"
         self._memory: Memory = {}
 
@@ -56,31 +57,36 @@ class _Group:
         actions = self._agent.action_for(self._feedback, self._memory, self._view, level_w)
         observations, _, _, ended, info = self._envs.step(actions)
         debt_w, features = self._debt_w(), self._observe(observations)
-        shaping_w = self._luck_w(info, level_w) + debt_w - self._gamma * self._debt_w()
-        # The charge for what is left at the end, spread evenly, since the policy is not told when that is.
-        leftover_w = info["tolerance"] * info["backlog_nats"] / self._envs.episode_frames
-        packet_w = (
-            self._view.usual_level_w * self._agent.seat.target_nats
-        )  # so that drops and loads weigh alike
-        rewards = (shaping_w - info["loss"] - leftover_w) / packet_w
+        leftover_w, later_w = info["tolerance"] * info["backlog_nats"], self._gamma * self._debt_w()
+        if not self._knows_end:  # so the charge for what is left is spread evenly
+            later_w += leftover_w / self._envs.episode_frames
+        elif ended.any():
+            later_w = leftover_w
+        packet_w = self._view.usual_level_w * self._agent.seat.target_nats  # drops and loads weigh alike
+        rewards = (self._luck_w(info, level_w) + debt_w - later_w - info["loss"]) / packet_w
         if not ended.any():
             return features, rewards, ended, [{}] * len(ended)
+        if self._knows_end:  # one episode runs on into the next, so the critic need not count the frames left
+            return self.reset(), rewards, ~ended, [{}] * len(ended)
         infos = [{"TimeLimit.truncated": True, "terminal_observation": last} for last in features]
         return self.reset(), rewards, ended, infos
 
 
 class QueueTrainingEnv(VecEnv):
-    """The `worlds` share the `seeds` equally, with an environment for each."""
+    """The `worlds` share the `seeds` equally, with an environment for each. `guided` picks the features."""
 
-    def __init__(self, worlds: Sequence[World], seeds: list[int], recipe: Recipe) -> None:
+    def __init__(
+        self, worlds: Sequence[World], seeds: list[int], recipe: Recipe, guided: bool = True
+    ) -> None:
         each = max(len(seeds) // len(worlds), 1)
         self._groups = [
-            _Group(world, seeds[each * place :][:each], recipe.gamma) for place, world in enumerate(worlds)
+            _Group(world, seeds[each * place :][:each], recipe.gamma, guided)
+            for place, world in enumerate(worlds)
         ]
         self._reward_scale = recipe.reward_scale
         super().__init__(
             each * len(worlds),
-            Box(-np.inf, np.inf, (len(Features._fields),), np.float32),
+            Box(-np.inf, np.inf, ((GuidedQueueAgent if guided else QueueAgent).feature_count,), np.float32),
             Box(-MOST_CORRECTION, MOST_CORRECTION, (1,), np.float32),
         )
 

@@ -12,6 +12,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from mxl_agents.learned.agents import OBSERVATION_CLIP
+from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.policy_files import StoredPolicy, fitted_to
 from mxl_agents.sb3 import PowerControlVecEnv
 from mxl_agents.training.queue_envs import QueueTrainingEnv
@@ -151,7 +152,9 @@ class ReinforcementTrainer(_ModelTrainer):
             epsilon=_LEAST_VARIANCE,
         )
         env: VecEnv = (
-            WithMemory(self._env, infers=features == "inferring") if self._shared else self._normaliser
+            WithMemory(self._env, features.endswith("inferring"), features in GUIDED.values())
+            if self._shared
+            else self._normaliser
         )
         super().__init__(algorithm, env, recipe, total_steps, stream, device, steps)
 
@@ -195,8 +198,9 @@ class QueueTrainer(_ModelTrainer):
         stream: np.random.SeedSequence,
         device: str,
         steps: int,
+        guided: bool = True,
     ) -> None:
-        env = QueueTrainingEnv(worlds, episode_seeds(stream.spawn(1)[0], recipe.envs), recipe)
+        env = QueueTrainingEnv(worlds, episode_seeds(stream.spawn(1)[0], recipe.envs), recipe, guided)
         super().__init__("ppo", env, recipe, total_steps, stream, device, steps)
         # Exploration stays as it starts. With less, the arrivals' noise would hide what an action does.
         self.model.policy.log_std.requires_grad_(False)

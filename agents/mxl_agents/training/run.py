@@ -20,12 +20,12 @@ from mxl_agents.evaluation.comparison import (
     playable,
     reference_for,
 )
-from mxl_agents.evaluation.tuning import affordable_episodes
-from mxl_agents.learned import inference
-from mxl_agents.learned.agents import LearnedAgent
+from mxl_agents.evaluation.tuning import affordable_episodes, reported_episodes
+from mxl_agents.learned.guided_queueing import is_guided
+from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of
 from mxl_agents.learned.policy_files import POLICY_FILE, load_arrays, save_arrays
-from mxl_agents.learned.queueing import QueueAgent
+from mxl_agents.learned.untrained import new_features, untrained_agent
 from mxl_agents.reports.figures import CurvePoint, draw_learning_curve
 from mxl_agents.reports.results_files import save_comparison
 from mxl_agents.reports.text import write_csv
@@ -33,19 +33,28 @@ from mxl_agents.result import VALIDATION_SEEDS_FROM, Result, difference
 from mxl_agents.support.progress import Progress
 from mxl_agents.training import folder as files
 from mxl_agents.training.direct import DirectTrainer
-from mxl_agents.training.plan import DIRECT_ALGORITHMS, Plan
+from mxl_agents.training.plan import DIRECT_ALGORITHMS, OWN_TASKS, Plan
 from mxl_agents.training.reinforcement import QueueTrainer, ReinforcementTrainer
 from mxl_agents.training.trainer import Trainer
 from mxl_agents.training.worlds import Worlds, with_varied_feedback, worlds_of
 from mxl_gym import InputError, World, build_world, seat_of
 from mxl_gym.support import VERSION_KEY, require_extra
 
-RIVALS = ("mxl", "mxl-adaptive", "gradient-descent", "water-filling", "foschini-miljanic", "uniform")
+RIVALS = (
+    "mxl",
+    "mxl-adaptive",
+    "gradient-descent",
+    "water-filling",
+    "forecast-water-filling",
+    "foschini-miljanic",
+    "uniform",
+)
 _TASK_RIVALS = {
-    "team": ("priced-mxl", "water-filling", "learned", "uniform"),
-    "queue": ("max-weight", "constant-rate", "empty-queue"),
+    "team": ("forecast-pricing", "metric-mxl", "water-filling", "learned", "uniform"),
+    "queue": ("opportunistic", "max-weight", "constant-rate", "empty-queue"),
 }
 _CHECKPOINTS = 20
+_QUEUE_FIRST_LAYER = "weights/mlp_extractor.policy_net.0.weight"  # in a checkpoint
 _VALIDATION_EPISODES = 100
 
 
@@ -76,14 +85,16 @@ def _new_trainer(plan: Plan, worlds: Worlds, device: str, steps: int, features: 
     if plan.algorithm in DIRECT_ALGORITHMS:
         training = (
             with_varied_feedback(worlds.training)
-            if plan.varied and features == "inferring"
+            if plan.varied and features.endswith("inferring")
             else worlds.training
         )
         varied = [build_world(**settings) for settings in training]
         return DirectTrainer(varied, recipe, plan.total_steps, stream, device, steps, features)
     if plan.algorithm == "learned-queue":
         varied = [build_world(**settings) for settings in worlds.training]
-        return QueueTrainer(varied, recipe, plan.total_steps, stream, device, steps)
+        return QueueTrainer(
+            varied, recipe, plan.total_steps, stream, device, steps, features in GUIDED.values()
+        )
     return ReinforcementTrainer(
         plan.algorithm, worlds.training[0], recipe, plan.total_steps, stream, device, steps, features
     )
@@ -125,17 +136,10 @@ class Run:
         self._baselines = TunedBaselines(self.worlds.test, self.worlds.tuning)
         self._seat = seat_of(self.worlds.validation)
         try:
-            if plan.algorithm == "learned-team":
-                LearnedAgent(self._seat, {}, self._new_features())
-            elif plan.algorithm == "learned-queue":
-                QueueAgent(self._seat, {})
+            if plan.algorithm in OWN_TASKS:
+                untrained_agent(self._seat, plan.task)  # which refuses a feedback that it cannot use
         except InputError as error:
             raise InputError(f"{plan.algorithm}: {error}") from None
-
-    def _new_features(self) -> str:
-        if self.plan.algorithm == "learned-team":
-            return "priced"
-        return "inferring" if inference.is_needed(self._seat) else "exact"
 
     def _validate(self, agent: Agent) -> Result:
         world = self.worlds.validation
@@ -150,11 +154,15 @@ class Run:
     def _resumed(self, checkpoint: Path) -> tuple[Trainer, list[CurvePoint]]:
         """The trainer and the curve as the checkpoint left them, or new ones."""
         if not checkpoint.exists():
-            return _new_trainer(self.plan, self.worlds, self._device, 0, self._new_features()), []
+            return _new_trainer(
+                self.plan, self.worlds, self._device, 0, new_features(self._seat, self.plan.task)
+            ), []
         description, arrays = load_arrays(checkpoint, "checkpoint")
         curve = [CurvePoint(*row) for row in description["curve"]]
         # A run keeps the features that it began with.
-        trainer = _new_trainer(self.plan, self.worlds, self._device, curve[-1].steps, features_of(arrays))
+        is_guided_queue = self.plan.algorithm == "learned-queue" and is_guided(arrays[_QUEUE_FIRST_LAYER].T)
+        features = GUIDED["exact"] if is_guided_queue else features_of(arrays)
+        trainer = _new_trainer(self.plan, self.worlds, self._device, curve[-1].steps, features)
         trainer.restore(arrays)
         return trainer, curve
 
@@ -203,7 +211,7 @@ class Run:
             f"{plan.title}, last quarter" if plan.trace else plan.title,
             world,
             [folder, *playable(world, rivals and _TASK_RIVALS.get(plan.task, rivals))[0]],
-            affordable_episodes(world, plan.episodes),
+            reported_episodes(world, plan.episodes),
             validation=self._baselines,
             progress=progress,
         )

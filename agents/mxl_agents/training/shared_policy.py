@@ -2,7 +2,7 @@
 
 For example::
 
-    model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env(reward="regret")), gamma=0)
+    model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env(reward="regret"), guided=True), gamma=0)
     mxl_agents.evaluate(model, gym.make("MXLPowerControl-v0"))
 """
 
@@ -17,11 +17,11 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mxl_agents.agent import Memory
-from mxl_agents.learned import inference
+from mxl_agents.baselines import estimation
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.features import View
-from mxl_agents.learned.layout import LINK_WIDTHS, MODE_FEATURES
-from mxl_agents.learned.network import forward, initial_weights
+from mxl_agents.learned.layout import GUIDED, LINK_WIDTHS, MODE_FEATURES
+from mxl_agents.learned.network import Decision, forward, initial_weights
 from mxl_agents.training.trainer import to_array
 from mxl_gym import InputError, Seat
 from mxl_gym.support import Array
@@ -49,6 +49,10 @@ class Network(torch.nn.Module):
 
     def forward(self, modes: torch.Tensor, link: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The log power (E,) and shares (E, K, M), from the features of the `modes` and of the `link`."""
+        return self.decide(modes, link)[:2]
+
+    def decide(self, modes: torch.Tensor, link: torch.Tensor) -> Decision:
+        """As `forward` on the `modes` and the `link`, with the weights of any turns too."""
         return forward(dict(self.weights.items()), modes, link, TORCH_OPS)
 
     def arrays(self) -> dict[str, Array]:
@@ -70,14 +74,17 @@ class WithMemory(VecEnvWrapper):
         venv: E environments from `make_vec_env`, with raw observations.
         infers: whether to estimate the channel from the feedback; by default, unless it is reported. Say True
             for noisy channel estimates too.
+        guided: the network corrects `forecast-water-filling`, as the shipped policies do. Otherwise it
+            corrects water-filling on a weaker forecast. A model needs the choice that it was trained with.
     """
 
-    def __init__(self, venv: VecEnv, infers: bool | None = None) -> None:
+    def __init__(self, venv: VecEnv, infers: bool | None = None, guided: bool = False) -> None:
         seat = venv.get_attr("seat", 0)[0]
         if not isinstance(seat, Seat):
             raise InputError("WithMemory is for one connection a row; for a team, add shared=True")
-        infers = not inference.has_channel(seat) if infers is None else infers
-        self._agent = LearnedAgent(seat, {}, "inferring" if infers else "exact")
+        infers = not estimation.has_channel(seat) if infers is None else infers
+        features = "inferring" if infers else "exact"
+        self._agent = LearnedAgent(seat, {}, GUIDED[features] if guided else features)
         modes, row = seat.dimensions, LINK_WIDTHS[self._agent.features] + seat.tx_antennas * MODE_FEATURES
         observations = Box(-np.inf, np.inf, (seat.subcarriers, row), np.float32)
         super().__init__(venv, observations, Box(-_ACTION_LIMIT, _ACTION_LIMIT, (1 + modes,), np.float32))

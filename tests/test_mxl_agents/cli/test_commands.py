@@ -105,5 +105,14 @@ def test_inspect_lists_what_an_ambiguous_file_holds(cli):
 def test_the_leaderboard_lists_every_agent(cli):
     assert cli("leaderboard", "--episodes", 2, "--presets", "rate-only", "--out", "page.md")[0] == 0
     page = Path("page.md").read_text()
-    assert all(f"`{name}`" in page for name in mxl_agents.AGENTS)
+    assert all(f"`{name}`" in page for name in (*mxl_agents.AGENTS, "untrained"))
     assert "| rate-only | - |" in page
+
+
+def test_tune_can_leave_other_agents_as_they_are_stored(cli):
+    small = ["--episode-frames", 5, "--tolerance-factor", 30, "--episodes", 2]
+    assert cli("tune", *small, "--agents", "water-filling", "--out", "tuned.json")[0] == 0
+    (found,) = json.loads(Path("tuned.json").read_text())["cases"].values()
+    assert found["mxl-warm"]["eta"] == mxl_agents.make("mxl-warm", make()).eta
+    assert found["water-filling"]["margin"] > mxl_agents.make("water-filling", make()).margin
+    assert "cannot play" in cli("tune", "--agents", "opportunistic")[2]

@@ -9,7 +9,7 @@ import mxl_agents
 from helpers import make
 from mxl_agents.baselines.tuned import stored_parameters
 from mxl_agents.evaluation.search import search
-from mxl_agents.evaluation.tuning import episode_scores, tune
+from mxl_agents.evaluation.tuning import confirmed, episode_scores, tune
 from mxl_agents.result import VALIDATION_SEEDS_FROM
 from mxl_gym import build_world
 
@@ -90,3 +90,12 @@ def test_tuning_plays_validation_seeds_only(monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.episode_scores", scores)
     tune("mxl", build_world(), 8)
     assert seeds == set(range(1_000_000, 1_000_008))
+
+
+def test_a_choice_on_few_episodes_must_beat_the_presets_parameters_on_further_ones():
+    world, lucky = build_world(episode_frames=40), {"margin": 0.5, "smoothing": 1.0}
+    stored = stored_parameters(world.settings, 0)[0]["water-filling"]
+    assert confirmed("water-filling", world, lucky, 2) == stored
+    assert confirmed("water-filling", world, lucky, 64) == lucky
+    strict, careful = world.varied(tolerance_factor=50), {"margin": 0.08, "smoothing": 0.0}
+    assert confirmed("water-filling", strict, careful, 2) == careful

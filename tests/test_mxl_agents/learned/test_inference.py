@@ -1,12 +1,13 @@
-"""The channel that `learned` infers, against the simulator's truth, and what it gains by it."""
+"""The channel that is estimated from a report, against the simulator's truth, and what `learned` gains by it."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import mxl_agents
-from helpers import make, rayleigh
-from mxl_agents.learned import history, inference
+from helpers import QUEUE_ID, make, rayleigh
+from mxl_agents.baselines import estimation
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.policy_files import load_policy, shipped_path
 from mxl_gym import InputError, seat_of
@@ -28,12 +29,12 @@ def inferences(frames=60, **settings):
     env = make(**settings)
     seat, rng, infos = seat_of(env), np.random.default_rng(0), []
     feedback = seat.decode(env.reset(seed=3)[0][None])
-    memory = history.empty_memory(seat, 1) | inference.empty_memory(seat, feedback)
+    memory = estimation.empty_memory(seat, feedback)
     for _ in range(frames):
         observation, _, _, _, info = env.step(rng.uniform(-0.4, 0.4, seat.action_size))
         infos.append(info)
         feedback = seat.decode(observation[None])
-        inferred = inference.infer(seat, feedback, memory)
+        inferred = estimation.estimate(seat, feedback, memory)
         if feedback.fresh[0]:
             yield inferred, infos[-1 - seat.feedback_delay_frames], info["target_nats"]
 
@@ -58,6 +59,19 @@ def test_the_gradient_of_a_missed_target_gives_the_channel(settings):
     assert sightings > 10
 
 
+def test_a_queues_gradient_gives_the_channel_in_every_frame_even_a_silent_one():
+    env = gym.make(QUEUE_ID, feedback="gradient")
+    seat = seat_of(env)
+    memory = estimation.empty_memory(seat, seat.decode(env.reset(seed=3)[0][None]))
+    for level in (-1.0, 0.5, -0.5, -1.0):
+        observation, *_, info = env.step(np.r_[level, np.zeros(32)])
+        found = estimation.estimate(seat, seat.decode(observation[None]), memory, of_queue=True)
+        gram = info["effective_channel"].conj().mT @ info["effective_channel"]
+        np.testing.assert_allclose(
+            from_spectrum(found.gains, found.vectors)[0], gram, atol=2e-3 * np.abs(gram).max()
+        )
+
+
 @pytest.mark.parametrize("settings", ROUGH)
 def test_every_estimate_gives_the_true_rate_and_its_need_meets_the_target(settings):
     for inferred, truth, target_nats in inferences(**settings):
@@ -73,11 +87,11 @@ def test_the_scale_that_gives_a_rate_is_found_at_any_sinr(typical_sinr, log_scal
     sinrs = typical_sinr * np.abs(rayleigh(1, 16)) ** 4
     rate = np.log1p(np.exp(log_scale) * sinrs).sum()
     exact = brentq(lambda x: np.log1p(np.exp(x) * sinrs).sum() - rate, -9, 9)
-    assert inference.log_scale_for(sinrs, np.array([rate]))[0] == pytest.approx(exact, abs=1e-3)
+    assert estimation.log_scale_for(sinrs, np.array([rate]))[0] == pytest.approx(exact, abs=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("scenario", "rival", "lead"),
+    ("scenario", "plain", "lead"),
     [
         ("gradient-only", "mxl-adaptive", 0.015),
         ("noisy", "mxl-adaptive", 0.0),
@@ -86,13 +100,14 @@ def test_the_scale_that_gives_a_rate_is_found_at_any_sinr(typical_sinr, log_scal
         ("rate-only", "foschini-miljanic", 0.0),
     ],
 )
-def test_learned_leads_the_best_classical_agent_on_the_same_feedback(scenario, rival, lead):
+def test_the_forecast_leads_on_any_feedback_and_learned_leads_the_forecast(scenario, plain, lead):
     env = make(scenario=scenario)
-    ours, theirs = (
+    learned, forecast, rival = (
         mxl_agents.evaluate(mxl_agents.make(name, env), env, range(40), best_fixed=False)
-        for name in ("learned", rival)
+        for name in ("learned", "forecast-water-filling", plain)
     )
-    assert sum(mxl_agents.difference(ours, theirs)) < -lead
+    assert sum(mxl_agents.difference(forecast, rival)) < -lead
+    assert sum(mxl_agents.difference(learned, forecast)) < 0
 
 
 @pytest.mark.parametrize("feedback", ["rate", "gradient"])

@@ -177,10 +177,10 @@ def test_a_run_resumes_with_the_features_that_it_began_with(algorithm, cli, monk
     train = ["train", "--algorithm", algorithm, "--scenario", "estimated", "--steps", 1, *SMALL]
     assert cli(*train, "--out", "new")[0] == 0
     with monkeypatch.context() as as_release_one:
-        as_release_one.setattr("mxl_agents.learned.inference.is_needed", lambda seat: False)
+        as_release_one.setattr("mxl_agents.training.run.new_features", lambda *_: "exact")
         as_release_one.setattr("mxl_agents.learned.policy_files.FORMAT_VERSION", 1)
         assert cli(*train, "--out", "old")[0] == 0
-    for folder, features in (("new", "inferring"), ("old", "exact")):
+    for folder, features in (("new", "forecast-inferring"), ("old", "exact")):
         steps = curve(folder)[-1][0] + 1
         assert cli("train", "--resume", folder, "--steps", steps)[0] == 0
         assert curve(folder)[-1][0] >= steps

@@ -20,9 +20,12 @@ def losses(agent, env):
     return mxl_agents.evaluate(agent, env, range(3), best_fixed=False).loss
 
 
+@pytest.mark.parametrize("guided", [False, True])
 @pytest.mark.parametrize("feedback", ["channel", "gradient", "rate"])
-def test_a_model_plays_a_plain_environment_as_it_does_its_training_one(feedback, tmp_path):
-    envs = mxl_agents.WithMemory(mxl_agents.make_vec_env(2, reward="regret", feedback=feedback, **FRAMES))
+def test_a_model_plays_a_plain_environment_as_it_does_its_training_one(feedback, guided, tmp_path):
+    envs = mxl_agents.WithMemory(
+        mxl_agents.make_vec_env(2, reward="regret", feedback=feedback, **FRAMES), guided=guided
+    )
     model, env = trained(envs), make(feedback=feedback, **FRAMES)
     model.save(tmp_path / "model.zip")
     behind_wrapper = losses(model, envs)

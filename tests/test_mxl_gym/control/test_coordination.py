@@ -7,15 +7,8 @@ from scipy.optimize import minimize
 
 import literal
 from helpers import assert_feasible, covariance, rayleigh
+from literal import rates_nats, wmmse_round
 from mxl_gym.control import Objective, coordinate, interference_prices, priced_water_fill
-
-
-def rates_nats(links, covariances, noise=1.0):
-    """links (U, U, K, N, M) and covariances (U, K, M, M)."""
-    heard = links @ covariances @ links.conj().mT
-    everything = np.reshape(noise, (-1, 1, 1, 1)) * np.eye(links.shape[-2]) + heard.sum(axis=1)
-    own = np.einsum("uu...->u...", heard)
-    return (np.linalg.slogdet(everything)[1] - np.linalg.slogdet(everything - own)[1]).sum(axis=1)
 
 
 def network(users, count, n, m, seed, cross=0.4):
@@ -92,27 +85,13 @@ def test_the_local_optimum_is_as_good_as_a_generic_solvers_best_of_many_starts(s
     assert (ours.loss / nominal_w).sum() == pytest.approx(best, rel=5e-3)
 
 
-def wmmse(links, weights, power_prices, rounds=400):
-    """Shi, Razaviyayn, Luo and He's iteration, for the most weighted rate minus priced power."""
-    users, _, count, n, m = links.shape
-    own = np.einsum("uu...->u...", links)
-    precoders = 0.1 * np.tile(np.eye(m, dtype=complex), (users, count, 1, 1))
-    for _ in range(rounds):
-        heard = links @ precoders
-        receivers = np.linalg.solve(np.eye(n) + (heard @ heard.conj().mT).sum(axis=1), own @ precoders)
-        errors = np.eye(m) - receivers.conj().mT @ own @ precoders
-        weighted = weights[:, None, None, None] * receivers @ np.linalg.inv(errors)
-        harm = (links.conj().mT @ (weighted @ receivers.conj().mT)[:, None] @ links).sum(axis=0)
-        precoders = np.linalg.solve(
-            harm + power_prices[:, None, None, None] * np.eye(m), own.conj().mT @ weighted
-        )
-    return precoders @ precoders.conj().mT
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_under_the_linear_utility_it_reaches_what_wmmse_does(seed):
     links, nominal_w, tolerance = network(3, 4, 2, 2, seed, cross=0.2), np.array([1.0, 0.5, 2.0]), 0.4
-    theirs = wmmse(links, tolerance / nominal_w, 1 / nominal_w)
+    precoders = 0.1 * np.tile(np.eye(2, dtype=complex), (3, 4, 1, 1))
+    for _ in range(400):
+        precoders = wmmse_round(links, precoders, tolerance / nominal_w, 1 / nominal_w)
+    theirs = precoders @ precoders.conj().mT
     loss = np.einsum("ukii->u", theirs).real - tolerance * rates_nats(links, theirs)
     ours = coordinate(links[None], Objective(1.0, tolerance, "linear"), nominal_w, 1e3, accuracy=1e-7)
     assert (ours.loss / nominal_w).sum() == pytest.approx((loss / nominal_w).sum(), rel=1e-3)

@@ -4,8 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+import mxl_agents
 import mxl_gym
-from helpers import make, play
+from helpers import ID, QUEUE_ID, TEAM_ID, make, play
 from mxl_gym import Episodes, InputError
 
 
@@ -46,3 +47,28 @@ def test_watch_collects_frames_only_while_it_is_open():
         losses = play(env, frames=3)["loss"]
     play(env, frames=2)
     assert [frame.infos[0]["loss"][0] for frame in frames] == losses.tolist()
+
+
+@pytest.mark.parametrize(
+    ("make_env", "frames"),
+    [
+        (lambda: gym.make(ID), 200),
+        (lambda: gym.make(ID, episode_frames=30, max_episode_steps=90), 30),
+        (lambda: gym.wrappers.ClipAction(gym.make(QUEUE_ID, max_episode_steps=9)), 9),
+        (lambda: gym.make_vec(TEAM_ID, 2, max_episode_steps=8), 8),
+        (lambda: mxl_gym.SharedVectorEnv(1, max_episode_steps=7), 7),
+        (lambda: mxl_agents.make_vec_env(2, max_episode_steps=6), 6),
+        (lambda: mxl_gym.parallel_env(episode_frames=5), 5),
+        (lambda: mxl_gym.build_world().shortened(4), 4),
+    ],
+)
+def test_a_seat_knows_how_long_the_episode_is(make_env, frames):
+    env = make_env()
+    assert mxl_gym.seat_of(env).episode_frames == frames
+    assert {seat.episode_frames for seat in mxl_gym.team_of(env).seats} == {frames}
+    assert mxl_agents.make("uniform", env, 0).seat.episode_frames == frames
+
+
+def test_the_seats_of_a_batch_know_its_step_limit():
+    assert gym.make_vec(ID, 2, max_episode_steps=8).seat.episode_frames == 8
+    assert mxl_gym.Episodes(mxl_gym.build_world(), most_frames=3).seats[0].episode_frames == 3

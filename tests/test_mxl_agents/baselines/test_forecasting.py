@@ -1,0 +1,262 @@
+"""The agents that forecast, and `metric-mxl`, each against its rule written out slowly."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+import literal
+import mxl_agents
+from helpers import ID, QUEUE_ID, TEAM_ID, make, play, rayleigh
+from mxl_gym import InputError, seat_of
+
+UNIT = np.eye(2)
+TEAM = {"connections": 3, "subcarriers": 3, "target_nats": 9.0, "episode_frames": 16, "speed_kmh": 5.0}
+REPORTS = [{}, {"feedback_delay_frames": 2, "update_probability": 0.7}]
+
+
+def of_matrices(function, blocks):
+    values, vectors = np.linalg.eigh(blocks)
+    return (vectors * function(values)[..., None, :]) @ vectors.conj().mT
+
+
+def trace(blocks):
+    return np.einsum("kii->", blocks).real
+
+
+def rate(gram, covariance):
+    return np.linalg.slogdet(UNIT + gram @ covariance)[1].sum()
+
+
+def water_level(gram, rate_nats):
+    gains = np.linalg.eigvalsh(gram).ravel()
+    return np.exp(brentq(lambda x: np.log(np.maximum(np.exp(x) * gains, 1)).sum() - rate_nats, -40, 40))
+
+
+def filled(gram, level):
+    return of_matrices(lambda gains: np.maximum(level - 1 / np.maximum(gains, 1e-30), 0), gram)
+
+
+class Bank:
+    """Nineteen predictors of a series of (K, M, M) matrices."""
+
+    def __init__(self, smoothing, horizon, lags=24, trend=1.0):
+        self.smoothing, self.horizon, self.lags, self.trend = smoothing, horizon, lags, trend
+        self.series, self.reports, self.errors, self.mean = [], 0, 0.0, 0.0
+
+    def predictions(self, series, horizon):
+        def correlation(frames, scale):
+            x = np.sqrt(5) * np.abs(frames) / scale
+            return (1 + x + x * x / 3) * np.exp(-x)
+
+        known = np.array(series[::-1][: self.lags]) - self.mean
+        ages, found = np.arange(len(known)), []
+        for scale in (3, 7, 18):
+            for noise in (1e-5, 5e-4, 4e-3, 0.03, 0.2, 1.5):
+                inverse = np.linalg.inv(correlation(ages[:, None] - ages, scale) + noise * np.eye(len(ages)))
+                found.append(self.mean + np.tensordot(inverse @ correlation(ages + horizon, scale), known, 1))
+        return np.array([*found, self.mean])
+
+    def mixed(self, horizon):
+        errors = np.zeros((19, len(self.mean))) + self.errors
+        weights = (errors + errors.mean(axis=1, keepdims=True) + 1e-14) ** -6.0
+        return np.einsum(
+            "pk,pkij->kij", weights / weights.sum(axis=0), self.predictions(self.series, horizon)
+        )
+
+    def forecast(self, reported, is_fresh):
+        if is_fresh:
+            if self.reports:
+                known_then = self.series[: max(len(self.series) + 1 - self.horizon, 1)]
+                squares = (np.abs(self.predictions(known_then, self.horizon) - reported) ** 2).sum(
+                    axis=(2, 3)
+                )
+                self.errors += max(1 - self.smoothing, 1 / self.reports) * (squares - self.errors)
+            self.reports += 1
+            self.mean = self.mean + max(0.01, 1 / self.reports) * (reported - self.mean)
+        if not self.reports:
+            return None
+        self.series.append(reported if is_fresh else self.mixed(1))
+        return self.series[-1] + self.trend * (self.mixed(self.horizon) - self.series[-1])
+
+
+def frames_of(name, env):
+    """For each frame of connection 0: the feedback before it, and what the agent played."""
+    seat, seen = seat_of(env, 0), play(env, 4, agent=mxl_agents.make(name, env))
+    played = seen["covariance"].reshape(len(seen["loss"]), -1, seat.subcarriers, 2, 2)[:, 0]
+    return list(zip(map(seat.decode, seen["observation"][:, : seat.observation_size]), played, strict=False))
+
+
+def assert_close(played, expected):
+    np.testing.assert_allclose(played, expected, atol=2e-3 * np.abs(expected).max() + 1e-12)
+
+
+def outlooks(frames, delay, smoothing, margin, prices=None):
+    """Yields the feedback and the play with the forecast G, C^-1/2 and the rate to aim at, or with None."""
+    exponent, lags, trend, error_weight = (
+        (0.25, 10, prices["trend"], 0.2) if prices else (1e-7, 24, 1.0, 0.04)
+    )
+    channels, metrics = (Bank(smoothing, delay + 1, lags, trend) for _ in range(2))
+    variance, errors, expected_nats = (0.04 * frames[0][0].target_nats) ** 2, 0, []
+    for frame, (feedback, played) in enumerate(frames):
+        share_w, root = feedback.nominal_power_w / (2 * len(played)), UNIT
+        if feedback.fresh and expected_nats[frame - 1 - delay] is not None:
+            errors, error = errors + 1, feedback.rate_nats - expected_nats[frame - 1 - delay]
+            variance += max(error_weight, 1 / (errors + 1)) * (error**2 - variance)
+        reported = of_matrices(lambda x: np.expm1(exponent * np.log1p(x)) / exponent, share_w * feedback.gram)
+        forecast = channels.forecast(reported, feedback.fresh)
+        if forecast is None:
+            expected_nats.append(None)
+            yield feedback, played, None
+            continue
+        gram = of_matrices(lambda x: np.expm1(np.log1p(exponent * x.clip(0)) / exponent), forecast) / share_w
+        expected_nats.append(rate(gram, played))
+        if prices:
+            logs = metrics.forecast(of_matrices(np.log, feedback.metric), feedback.fresh)
+            root = of_matrices(lambda x: (1 + prices["weight"] * np.expm1(x.clip(0)) ** 0.93) ** -0.5, logs)
+        level, sigma = water_level(root @ gram @ root, feedback.target_nats), np.sqrt(variance)
+        slope = sigma / (level * np.linalg.eigvalsh(root @ gram @ root) > 1).sum()
+        z = brentq(
+            lambda z, *given: np.log(given[0]) + given[1] * z - norm.logsf(z),
+            -1e4,
+            50,
+            args=(level / feedback.tolerance, slope),
+        )
+        yield feedback, played, (gram, root, feedback.target_nats + (np.clip(z, -3, 5) + margin) * sigma)
+
+
+def assert_fills(found, opening):
+    for feedback, played, outlook in found:
+        expected = opening * feedback.nominal_power_w / (2 * len(played)) * UNIT + 0 * played
+        if outlook:
+            gram, root, aim_nats = outlook
+            level = min(water_level(root @ gram @ root, aim_nats), feedback.tolerance)
+            expected = root @ filled(root @ gram @ root, level) @ root
+        assert_close(played, expected)
+
+
+@pytest.mark.parametrize("reports", REPORTS)
+def test_forecast_water_filling_is_its_rule(reports):
+    env = make(subcarriers=3, episode_frames=32, **reports)
+    frames = frames_of("forecast-water-filling:margin=0.3,smoothing=0.7", env)
+    assert_fills(outlooks(frames, reports.get("feedback_delay_frames", 0), 0.7, 0.3), 1.0)
+
+
+@pytest.mark.parametrize("reports", REPORTS)
+def test_forecast_pricing_is_its_rule(reports):
+    name = "forecast-pricing:margin=0.2,trend=0.6,weight=1.3,opening=0.1,smoothing=0.7"
+    frames, delay = (
+        frames_of(name, gym.make(TEAM_ID, **TEAM | reports)),
+        reports.get("feedback_delay_frames", 0),
+    )
+    assert max(feedback.metric_modes[0].max() for feedback, _ in frames) > 2
+    assert_fills(outlooks(frames, delay, 0.7, 0.2, {"trend": 0.6, "weight": 1.3}), 0.1)
+
+
+@pytest.mark.parametrize("in_team", [False, True])
+def test_mxl_on_a_forecast_is_its_recursion(in_team):
+    env = (
+        gym.make(TEAM_ID, **TEAM) if in_team else make(subcarriers=3, episode_frames=16, tolerance_factor=20)
+    )
+    name = "metric-mxl-forecast:" if in_team else "mxl-forecast:smoothing=0.9,"
+    frames, total = frames_of(f"{name}eta=0.3,discount=0.2,margin=0.1", env), 0.0
+    for feedback, played, outlook in outlooks(frames, 0, 0.9, 0.1, in_team and {"trend": 0.8, "weight": 1.1}):
+        if outlook:
+            (gram, root, aim_nats), last = outlook, feedback.covariance
+            slopes = np.linalg.inv(UNIT + gram @ last) @ gram
+            nat_cost = trace(np.linalg.inv(root @ root) @ last) / trace(slopes @ last)
+            gradient = UNIT - nat_cost * root @ slopes @ root
+            total = 0.8 * total - gradient / np.sqrt(np.mean(np.linalg.eigvalsh(gradient) ** 2))
+            shape = root @ of_matrices(np.exp, 0.3 * total) @ root
+            assert_close(played / trace(played), shape / trace(shape))
+            assert rate(gram, played) == pytest.approx(aim_nats, rel=1e-3)
+
+
+@pytest.mark.parametrize("reports", REPORTS)
+def test_metric_mxl_is_its_recursion(reports):
+    env, total, hint = gym.make(TEAM_ID, **TEAM | reports), 0.0, 0.0
+    for feedback, played in frames_of("metric-mxl:eta=0.3,discount=0.2,optimism=0.7,weight=1.2,quiet=2", env):
+        if feedback.fresh:
+            root = of_matrices(lambda x: x**-0.5, feedback.metric)
+            gradient = root @ (feedback.gradient + feedback.metric - UNIT) @ root
+            gradient /= np.sqrt(np.mean(np.linalg.eigvalsh(gradient) ** 2))
+            total = 0.8 * total - gradient + 7 * max(1 - feedback.rate_nats / 9, -1) * UNIT
+            hint = gradient - trace(gradient) / 6 * UNIT
+        prior = -np.log(max(6 * (0.2 / feedback.nominal_power_w - 1), 1)) - 2
+        score = prior * UNIT + 0.3 * (total - 0.7 * hint) - 1.2 * of_matrices(np.log, feedback.metric)
+        assert_close(played, literal.exponential_map(score, 0.2))
+
+
+@pytest.mark.parametrize("reports", REPORTS)
+def test_opportunistic_is_its_rule(reports):
+    env = gym.make(QUEUE_ID, subcarriers=3, load=0.8, max_episode_steps=20, **reports)
+    bank, limits = Bank(0.9, reports.get("feedback_delay_frames", 0) + 1), set()
+    name = "opportunistic:weight=0.1,steepness=0.6,sensitivity=0.3,drain=0.5,margin=0.1"
+    for frame, (feedback, played) in enumerate(frames_of(name, env)):
+        share_w, tolerance, packets = (
+            feedback.nominal_power_w / 6,
+            feedback.tolerance,
+            feedback.backlog_nats / feedback.target_nats,
+        )
+        forecast = bank.forecast(of_matrices(np.log1p, share_w * feedback.gram), feedback.fresh)
+        if not packets or forecast is None:
+            assert_close(played, (packets > 0) * share_w * UNIT + 0 * played)
+            continue
+        gram = of_matrices(lambda x: np.expm1(x.clip(0)), forecast) / share_w
+        need = np.log(water_level(gram, 0.8 * feedback.target_nats) / (0.15 * tolerance))
+        level = tolerance * min(1, 0.1 * (packets + 0.1) ** 0.6 * np.exp(0.3 * need) + 0.5 / (20 - frame))
+        emptying_level = water_level(gram, 1.1 * feedback.backlog_nats)
+        limits.add(level < emptying_level)
+        assert_close(played, filled(gram, min(level, emptying_level)))
+    assert True in limits
+
+
+def test_opportunistic_stops_draining_in_an_episode_that_outlasts_the_one_it_was_made_for():
+    short, long = (gym.make(QUEUE_ID, episode_frames=frames) for frames in (1, 40))
+    outlasted, undrained = (
+        mxl_agents.make("opportunistic", short),
+        mxl_agents.make("opportunistic:drain=0", long),
+    )
+    assert np.array_equal(play(long, agent=outlasted)["power_w"], play(long, agent=undrained)["power_w"])
+
+
+def test_on_gradients_that_always_show_the_channel_the_forecast_loses_nothing():
+    seen = [
+        play(env, agent=mxl_agents.make("forecast-water-filling:margin=0,smoothing=0.8", env))["covariance"]
+        for env in (make(feedback=kind, utility="log", episode_frames=30) for kind in ("gradient", "channel"))
+    ]
+    assert_close(*seen)
+
+
+def test_late_reports_of_a_smooth_channel_are_forecast_across_the_delay():
+    frames = np.arange(150)[:, None, None, None]
+    channels = 6 * (rayleigh(4, 2, 2) * np.cos(frames / 25) + rayleigh(4, 2, 2, seed=1) * np.sin(frames / 31))
+    env = make(trace=channels, feedback_delay_frames=3, target_nats=16.0, tolerance=50.0)
+    forecast, stale = (
+        play(env, agent=mxl_agents.make(name, env))["rate_nats"][50:].std()
+        for name in ("forecast-water-filling", "water-filling:margin=0,smoothing=0")
+    )
+    assert forecast < 0.4 * stale
+
+
+def test_mxl_on_a_forecast_refuses_a_utility_without_a_target():
+    with pytest.raises(InputError, match="utility='target'"):
+        mxl_agents.make("mxl-forecast", make(utility="log"))
+
+
+@pytest.mark.parametrize(
+    ("name", "env_id", "most"),
+    [
+        ("forecast-water-filling", ID, 0.995),
+        ("forecast-pricing", TEAM_ID, 0.148),
+        ("metric-mxl", TEAM_ID, 0.36),
+        ("opportunistic", QUEUE_ID, 0.457),
+    ],
+)
+def test_the_strongest_rules_keep_their_scores_on_the_test_seeds(name, env_id, most):
+    env = gym.make(env_id)
+    assert (
+        mxl_agents.evaluate(mxl_agents.make(name, env), env, range(200), best_fixed=False).score.mean()
+        <= most
+    )

@@ -1,0 +1,153 @@
+"""The policies that correct a classical rule, and those of earlier formats."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from scipy.stats import unitary_group
+
+import mxl_agents
+from helpers import ID, QUEUE_ID, TEAM_ID, make, play, rayleigh
+from mxl_agents.catalogue import for_task
+from mxl_agents.evaluation.loop import play as play_loop
+from mxl_agents.evaluation.stages import task_stage
+from mxl_agents.learned.layout import LINK_WIDTHS
+from mxl_agents.learned.network import initial_weights
+from mxl_agents.learned.policy_files import StoredPolicy
+from mxl_agents.learned.untrained import untrained_agent
+from mxl_agents.training.direct import DirectTrainer
+from mxl_agents.training.queue_envs import QueueTrainingEnv
+from mxl_agents.training.recipes import RECIPES
+from mxl_gym import build_world, world_of
+
+TEAM = {"connections": 3, "subcarriers": 3, "target_nats": 9.0}
+
+
+def test_no_two_kinds_of_features_have_one_width():
+    assert len(set(LINK_WIDTHS.values())) == len(LINK_WIDTHS)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "settings", "rule"),
+    [
+        (ID, {}, "forecast-water-filling:margin=-0.1,smoothing=0.8"),
+        (
+            ID,
+            {"scenario": "masked", "feedback_delay_frames": 2},
+            "forecast-water-filling:margin=-0.1,smoothing=0.8",
+        ),
+        (ID, {"scenario": "estimated"}, "forecast-water-filling:margin=-0.1,smoothing=0.8"),
+        (TEAM_ID, TEAM, "forecast-pricing:margin=-0.4,trend=0.8,weight=1.1,opening=0.06,smoothing=0.9"),
+        (QUEUE_ID, {}, "opportunistic:weight=0.12,steepness=0.7,sensitivity=0.4,drain=0.8,margin=0"),
+    ],
+)
+def test_a_network_whose_outputs_are_zero_plays_its_rule(env_id, settings, rule):
+    env = gym.make(env_id, episode_frames=12, **settings)
+
+    def silenced(seat):
+        agent = untrained_agent(seat, world_of(env).task)
+        for name, weight in agent.weights.items():
+            weight *= "_out_" not in name
+        return agent
+
+    agents = for_task(world_of(env), silenced, is_central=False), mxl_agents.make(rule, env)
+    ours, theirs = (play(env, 4, agent=agent)["covariance"] for agent in agents)
+    np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())
+
+
+def test_the_team_policy_turns_its_modes_alike_in_any_antenna_basis():
+    strengths = np.where(np.eye(2), 6.0, 3.0)[..., None, None, None]
+    links = strengths * (
+        rayleigh(1, 2, 2, 3, 2, 2) + 0.1 * rayleigh(10, 2, 2, 3, 2, 2, seed=1).cumsum(axis=0)
+    )
+    left, right = (unitary_group.rvs(2, random_state=seed) for seed in (0, 1))
+    plain, turned = (
+        play(env, agent=mxl_agents.make("learned-team", env))["covariance"]
+        for env in (
+            gym.make(TEAM_ID, trace=trace, target_nats=6.0) for trace in (links, left @ links @ right)
+        )
+    )
+    np.testing.assert_allclose(turned, right.conj().T @ plain @ right, atol=5e-3 * np.abs(plain).max())
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(delay, monkeypatch):
+    world, seen = build_world(task="team", episode_frames=6, feedback_delay_frames=delay, **TEAM), []
+    trainer = DirectTrainer(
+        [world], RECIPES["learned-team"], 10, np.random.SeedSequence(0), "cpu", 0, "forecast-priced"
+    )
+    trainer._network.weights["mode_out_weight"].data *= 50  # so that it turns
+    monkeypatch.setattr("mxl_agents.training.direct.episode_seeds", lambda *_: [4])
+    trainer._collect(world)
+    ((_, replay),) = trainer._replays.values()
+    frames = {name: values[: replay.added] for name, values in replay._arrays.items()}
+    modes, link = (torch.tensor(frames[name]).float() for name in ("modes", "link"))
+    covariances = trainer._covariances(trainer._network.decide(modes, link), modes, frames).detach().numpy()
+
+    stage, agent = task_stage(world), for_task(world, trainer.policy().agent, is_central=False)
+    step = stage.step
+    monkeypatch.setattr(stage, "step", lambda actions: seen.append(step(actions)) or seen[-1])
+    played = [frame.infos for frame in play_loop([agent], stage, [4])]
+    assert replay.added == 3 * (5 - delay)
+    for row, own in enumerate(covariances * frames["nominal_power_w"][:, None, None, None]):
+        frame, u = divmod(row, 3)
+        truth, reported = (
+            played[frame][u],
+            stage.team.decode(seen[frame + delay].observations[0]).connections[u],
+        )
+        channel = frames["channel"][row]
+        rate_nats = np.linalg.slogdet(np.eye(2) + channel @ own @ channel.conj().mT)[1].sum()
+        cost_w = np.einsum("kij,kji->", reported.metric[0], truth["covariance"][0]).real
+        assert rate_nats == pytest.approx(truth["rate_nats"][0], rel=0.01)
+        assert np.einsum("kij,kji->", frames["metric"][row], own).real == pytest.approx(cost_w, rel=0.02)
+
+
+def test_the_queues_training_charges_what_is_left_in_the_last_frame():
+    def last_rewards(correction):
+        envs = QueueTrainingEnv(
+            [build_world(task="queue", episode_frames=8)], list(range(64)), RECIPES["learned-queue"]
+        )
+        envs.reset()
+        for _ in range(7):
+            envs.step(np.zeros((64, 1)))
+        return envs.step(np.full((64, 1), correction))[1]
+
+    assert last_rewards(0.0).mean() > last_rewards(-3.0).mean() + 0.1
+
+
+def earlier_policy(features):
+    """Random weights of formats 1 and 2, large enough for every feature to show."""
+    rng = np.random.default_rng(0)
+    if features == "queue":
+        return StoredPolicy(
+            {"kind": "queue"}, {"weight_0": rng.normal(0, 0.1, (19, 1)), "bias_0": np.zeros(1)}
+        )
+    weights = initial_weights(rng, features)
+    return StoredPolicy(
+        {"kind": "learned"}, {name: 40 * w if "_out_" in name else w for name, w in weights.items()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("features", "settings", "score"),
+    [
+        ("exact", {}, 1.2504),
+        ("inferring", {"scenario": "noisy", "feedback_delay_frames": 1}, 1.5519),
+        ("inferring", {"task": "queue", "feedback": "gradient"}, 1.242),
+        ("priced", {"task": "team", **TEAM}, 2.1713),
+        ("queue", {"task": "queue"}, 0.50221),
+    ],
+)
+def test_policies_of_earlier_formats_score_what_they_did_in_release_two(features, settings, score):
+    world = build_world(episode_frames=15, **settings)
+    agent = for_task(world, earlier_policy(features).agent, is_central=False)
+    assert mxl_agents.evaluate(agent, world, [0, 1], best_fixed=False).score.mean() == pytest.approx(
+        score, rel=1e-3
+    )
+
+
+def test_learned_plays_the_inferring_weights_without_the_exact_channel():
+    kinds = [
+        mxl_agents.make("learned", make(scenario=name)).features for name in ("mobile", "noisy", "estimated")
+    ]
+    assert kinds == ["forecast", "forecast-inferring", "forecast-inferring"]
