@@ -27,7 +27,7 @@ def validated(agent):
 
 
 env = gym.make("MXLPowerControl-v0")
-envs = mxl_agents.WithMemory(mxl_agents.make_vec_env(RECIPE.envs, reward="regret"))
+envs = mxl_agents.WithMemory(mxl_agents.make_vec_env(RECIPE.envs, reward="regret"), guided=True)
 model = None
 model = PPO(
     mxl_agents.LearnedPolicy,

@@ -66,7 +66,7 @@ def test_the_comparator_is_the_local_optimum_of_each_true_frame():
     nominal_w = played["nominal_power_w"]
     best = coordinate(links[None], Objective(6.0, played["tolerance"]), nominal_w, 0.2, accuracy=1e-7)
     for result in found.results.values():
-        assert result.oracle_score[0] == pytest.approx((best.loss / nominal_w).mean(), rel=0.01)
+        assert 0.97 < result.oracle_score[0] / (best.loss / nominal_w).mean() < 1.001  # it has more starts
     last = found.trajectory().query("frame == 19 and agent.str.startswith('central')")
     assert last.connection.tolist() == [0, 1, 2]
     assert (last.loss / last.nominal_power_w).mean() == pytest.approx(

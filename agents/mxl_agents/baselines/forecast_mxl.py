@@ -8,7 +8,7 @@ import numpy as np
 from mxl_agents.agent import Memory, rows, where, zero_blocks
 from mxl_agents.baselines.estimation import log_scale_for
 from mxl_agents.baselines.forecast_filling import ForecastPricing, ForecastRule, ForecastWaterFilling, Outlook
-from mxl_gym import Feedback, InputError, Seat
+from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum, identity, project_scaled, spectrum, total_power_w
 from mxl_gym.support import Array, Numbers
 
@@ -23,10 +23,8 @@ class _ShapedByMXL(ForecastRule):
     Y <- (1 - discount) Y - D / rms(D)      shape = C^-1/2 exp(eta Y) C^-1/2
     """
 
-    def _set_steps(self, eta: Numbers, discount: Numbers) -> None:
-        if self.seat.utility != "target":
-            raise InputError("aims at a rate target, so it needs utility='target'")
-        self.eta, self.discount = eta, discount
+    eta: Numbers
+    discount: Numbers
 
     def start(self, feedback: Feedback) -> Memory:
         return super().start(feedback) | {"sum": zero_blocks(self.seat, feedback)}
@@ -49,15 +47,22 @@ class _ShapedByMXL(ForecastRule):
         shares *= (feedback.nominal_power_w / shares.sum(axis=(1, 2)))[:, None, None]
         return from_spectrum(shares, root @ vectors)
 
-    def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
-        shape = self._shape(feedback, memory, outlook)
+    def _power_w(self, feedback: Feedback, outlook: Outlook, shape: Array) -> Array:
+        """At which the `shape` carries the rate that is aimed at."""
         channel = outlook.channel.vectors * np.sqrt(outlook.channel.gains)[..., None, :]
         sinrs = np.maximum(spectrum(channel.conj().mT @ shape @ channel)[0], 0.0).reshape(len(shape), -1)
         scale = np.exp(log_scale_for(sinrs, outlook.aim_nats))
         for _ in range(_CEILING_ROUNDS):  # down to where a nat costs no more than lambda
             elasticity_nats = (1 - 1 / (1 + scale[:, None] * sinrs)).sum(axis=1)
             scale = np.minimum(scale, feedback.tolerance * elasticity_nats / feedback.nominal_power_w)
-        power_w = np.minimum(scale * total_power_w(shape), self.seat.max_power_w)
+        return np.minimum(scale * total_power_w(shape), self.seat.max_power_w)
+
+    def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
+        shape = self._shape(feedback, memory, outlook)
+        if self.seat.utility == "target":
+            power_w = self._power_w(feedback, outlook, shape)
+        else:  # as much as water-filling would spend
+            power_w = total_power_w(super().fill(feedback, memory, outlook))
         return project_scaled(shape, power_w, self.seat.caps_w)
 
 
@@ -74,7 +79,7 @@ class ForecastMXL(_ShapedByMXL, ForecastWaterFilling):
         seed: int = 0,
     ) -> None:
         super().__init__(seat, margin, smoothing, seed)
-        self._set_steps(eta, discount)
+        self.eta, self.discount = eta, discount
 
 
 class ForecastMetricMXL(_ShapedByMXL, ForecastPricing):
@@ -90,4 +95,4 @@ class ForecastMetricMXL(_ShapedByMXL, ForecastPricing):
         seed: int = 0,
     ) -> None:
         super().__init__(seat, margin, opening=opening, seed=seed)
-        self._set_steps(eta, discount)
+        self.eta, self.discount = eta, discount

@@ -29,7 +29,7 @@ from mxl_gym.support import Array
 def rule_for(seat: Seat, features: str) -> ForecastRule:
     """The rule under these `features`. Its parameters are part of the policy format, and are never tuned."""
     if features == "forecast-priced":
-        return ForecastPricing(seat, margin=-0.4, trend=0.8, weight=1.1, opening=0.06, smoothing=0.9)
+        return ForecastPricing(seat, margin=-0.6, trend=0.9, weight=0.9, opening=0.06, smoothing=0.3)
     return ForecastWaterFilling(seat, margin=-0.1, smoothing=0.8, estimates=features == "forecast-inferring")
 
 

@@ -31,7 +31,7 @@ class GuidedQueueAgent(QueueAgent):
     def __init__(self, seat: Seat, weights: Mapping[str, Array]) -> None:
         super().__init__(seat, weights)
         # These parameters are part of the policy format, and are never tuned.
-        self._rule = Opportunistic(seat, weight=0.12, steepness=0.7, sensitivity=0.4, drain=0.8)
+        self._rule = Opportunistic(seat, weight=0.11, steepness=0.7, sensitivity=0.4, drain=1.0)
 
     def start(self, feedback: Feedback) -> Memory:
         return super().start(feedback) | self._rule.start(feedback)

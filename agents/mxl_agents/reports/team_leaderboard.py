@@ -47,7 +47,7 @@ _COLUMNS = {
     "outages": "each connection's outage (%)",
 }
 _LEARNED = "learned-team"
-_RIVALS = ("priced-water-filling", "metric-mxl", "metric-mxl-forecast", "forecast-pricing")
+_RIVALS = ("priced-water-filling", "metric-mxl", "forecast-pricing")
 CASES = (
     Case("2,000 frames", LONG),
     Case("4 connections", {"connections": 4}),

@@ -135,9 +135,8 @@ class DirectTrainer:
         if "turns" not in frames:
             return torch.diag_embed(powers)
         directions = turned(torch.as_tensor(frames["turns"]).to(self._device), decision.turn_weights)
-        return ((directions * powers[..., None, :])[..., None, :] * directions.conj()[..., None, :, :]).sum(
-            -1
-        )
+        scaled = directions * powers[..., None, :]
+        return (scaled[..., None, :] * directions.conj()[..., None, :, :]).sum(-1)  # quicker than @ on 2 x 2
 
     def _update(self) -> None:
         replays = [(world, replay) for world, replay in self._replays.values() if replay.added]

@@ -71,11 +71,11 @@ RECIPES = {
         steps=300_000,
         learning_rate=3e-3,
         envs=64,
-        arguments={"batch_size": 512, "reuse": 3, "buffer_modes": 6_000_000},
+        arguments={"batch_size": 512, "reuse": 2, "buffer_modes": 6_000_000},
     ),
     # The same in every seat of a team, with prices. The others change too, so old frames are dropped sooner.
     "learned-team": Recipe(
-        steps=1_500_000,
+        steps=900_000,
         learning_rate=2e-3,
         envs=112,
         arguments={"batch_size": 512, "reuse": 2, "buffer_modes": 3_000_000},
@@ -145,16 +145,13 @@ _FEEDBACK_CHANGES: list[dict[str, Any]] = [
 ]
 # A policy that infers the channel meets these too. Their number shares no factor with that of `VARIATIONS`.
 FEEDBACK_VARIATIONS = [_EXACT | changes for changes in _FEEDBACK_CHANGES]
-# With `--varied`, a team takes turns among these.
+# With `--varied`, every fifth batch of a team has one of these. More of them cost it much of its lead.
 _TEAM_CHANGES: list[dict[str, Any]] = [
-    {"speed_kmh": 6.0},
-    {"target_nats": 16.0},
-    {"cell_radius_m": 200.0},
-    {"profile": "eva"},
-    {"speed_kmh": 0.0},
     {"speed_kmh": 30.0},
+    {"feedback_delay_frames": 4},
+    {"speed_kmh": 6.0, "cell_radius_m": 200.0, "profile": "eva"},
 ]
-TEAM_VARIATIONS = [changes for varied in _TEAM_CHANGES for changes in ({}, {}, varied)]
+TEAM_VARIATIONS = [changes for varied in _TEAM_CHANGES for changes in ({}, {}, varied, {}, {})]
 # With `--varied`, `learned-queue` meets all of these at once, in equal shares.
 QUEUE_VARIATIONS: list[dict[str, Any]] = [
     {},

@@ -38,7 +38,7 @@ from mxl_agents.training.reinforcement import QueueTrainer, ReinforcementTrainer
 from mxl_agents.training.trainer import Trainer
 from mxl_agents.training.worlds import Worlds, with_varied_feedback, worlds_of
 from mxl_gym import InputError, World, build_world, seat_of
-from mxl_gym.support import VERSION_KEY, require_extra
+from mxl_gym.support import VERSION_KEY, Array, require_extra
 
 RIVALS = (
     "mxl",
@@ -100,6 +100,13 @@ def _new_trainer(plan: Plan, worlds: Worlds, device: str, steps: int, features: 
     )
 
 
+def _features_in(checkpoint: dict[str, Array], plan: Plan) -> str:
+    """A run keeps the features that it began with."""
+    if plan.algorithm == "learned-queue" and is_guided(checkpoint[_QUEUE_FIRST_LAYER].T):
+        return GUIDED["exact"]
+    return features_of(checkpoint)
+
+
 def _command(plan: Plan, world: World) -> str:
     """The command line that repeats the run."""
     words = (
@@ -154,14 +161,11 @@ class Run:
     def _resumed(self, checkpoint: Path) -> tuple[Trainer, list[CurvePoint]]:
         """The trainer and the curve as the checkpoint left them, or new ones."""
         if not checkpoint.exists():
-            return _new_trainer(
-                self.plan, self.worlds, self._device, 0, new_features(self._seat, self.plan.task)
-            ), []
+            features = new_features(self._seat, self.plan.task)
+            return _new_trainer(self.plan, self.worlds, self._device, 0, features), []
         description, arrays = load_arrays(checkpoint, "checkpoint")
         curve = [CurvePoint(*row) for row in description["curve"]]
-        # A run keeps the features that it began with.
-        is_guided_queue = self.plan.algorithm == "learned-queue" and is_guided(arrays[_QUEUE_FIRST_LAYER].T)
-        features = GUIDED["exact"] if is_guided_queue else features_of(arrays)
+        features = _features_in(arrays, self.plan)
         trainer = _new_trainer(self.plan, self.worlds, self._device, curve[-1].steps, features)
         trainer.restore(arrays)
         return trainer, curve

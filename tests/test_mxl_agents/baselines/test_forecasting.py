@@ -9,7 +9,7 @@ from scipy.stats import norm
 import literal
 import mxl_agents
 from helpers import ID, QUEUE_ID, TEAM_ID, make, play, rayleigh
-from mxl_gym import InputError, seat_of
+from mxl_gym import seat_of
 
 UNIT = np.eye(2)
 TEAM = {"connections": 3, "subcarriers": 3, "target_nats": 9.0, "episode_frames": 16, "speed_kmh": 5.0}
@@ -240,9 +240,11 @@ def test_late_reports_of_a_smooth_channel_are_forecast_across_the_delay():
     assert forecast < 0.4 * stale
 
 
-def test_mxl_on_a_forecast_refuses_a_utility_without_a_target():
-    with pytest.raises(InputError, match="utility='target'"):
-        mxl_agents.make("mxl-forecast", make(utility="log"))
+@pytest.mark.parametrize("name", ["forecast-water-filling", "mxl-forecast:eta=0.05,discount=0"])
+def test_without_a_target_they_reach_the_optimum_of_a_channel_that_stands_still(name):
+    env = make(trace=3 * rayleigh(1, 4, 2, 2), episode_frames=150, utility="log")
+    result = mxl_agents.evaluate(mxl_agents.make(name, env), env, [0], best_fixed=False)
+    assert result.score_curve[0, -1] == pytest.approx(result.oracle_score[0], rel=2e-3)
 
 
 @pytest.mark.parametrize(

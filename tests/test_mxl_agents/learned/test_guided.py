@@ -37,8 +37,8 @@ def test_no_two_kinds_of_features_have_one_width():
             "forecast-water-filling:margin=-0.1,smoothing=0.8",
         ),
         (ID, {"scenario": "estimated"}, "forecast-water-filling:margin=-0.1,smoothing=0.8"),
-        (TEAM_ID, TEAM, "forecast-pricing:margin=-0.4,trend=0.8,weight=1.1,opening=0.06,smoothing=0.9"),
-        (QUEUE_ID, {}, "opportunistic:weight=0.12,steepness=0.7,sensitivity=0.4,drain=0.8,margin=0"),
+        (TEAM_ID, TEAM, "forecast-pricing:margin=-0.6,trend=0.9,weight=0.9,opening=0.06,smoothing=0.3"),
+        (QUEUE_ID, {}, "opportunistic:weight=0.11,steepness=0.7,sensitivity=0.4,drain=1,margin=0"),
     ],
 )
 def test_a_network_whose_outputs_are_zero_plays_its_rule(env_id, settings, rule):
@@ -60,11 +60,13 @@ def test_the_team_policy_turns_its_modes_alike_in_any_antenna_basis():
     links = strengths * (
         rayleigh(1, 2, 2, 3, 2, 2) + 0.1 * rayleigh(10, 2, 2, 3, 2, 2, seed=1).cumsum(axis=0)
     )
+    axes = "time,receiver,transmitter,subcarrier,rx,tx"
     left, right = (unitary_group.rvs(2, random_state=seed) for seed in (0, 1))
     plain, turned = (
         play(env, agent=mxl_agents.make("learned-team", env))["covariance"]
         for env in (
-            gym.make(TEAM_ID, trace=trace, target_nats=6.0) for trace in (links, left @ links @ right)
+            gym.make(TEAM_ID, trace=trace, axes=axes, target_nats=6.0)
+            for trace in (links, left @ links @ right)
         )
     )
     np.testing.assert_allclose(turned, right.conj().T @ plain @ right, atol=5e-3 * np.abs(plain).max())
