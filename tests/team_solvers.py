@@ -1,4 +1,4 @@
-"""The team's comparator beside other solvers. `python tests/team_solvers.py` prints the table of docs/team.md."""
+"""The team's comparator beside other solvers. Run as a script, it prints the table of docs/team.md."""
 
 import numpy as np
 

@@ -117,9 +117,8 @@ class ForecastWaterFilling(ForecastRule):
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         seat, objective = self.seat, self.objective(feedback, outlook)
-        return from_spectrum(
-            mode_powers(outlook.gains, objective, seat.max_power_w, seat.caps_w), outlook.directions
-        )
+        powers_w = mode_powers(outlook.gains, objective, seat.max_power_w, seat.caps_w)
+        return from_spectrum(powers_w, outlook.directions)
 
 
 class ForecastPricing(ForecastRule):
@@ -177,11 +176,8 @@ class ForecastPricing(ForecastRule):
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         assert outlook.metric
-        gram, metric = (
-            from_spectrum(outlook.channel.gains, outlook.channel.vectors),
-            from_spectrum(*outlook.metric),
-        )
-        objective = self.objective(feedback, outlook)
+        gram = from_spectrum(outlook.channel.gains, outlook.channel.vectors)
+        metric, objective = from_spectrum(*outlook.metric), self.objective(feedback, outlook)
         return priced_water_fill(gram, metric, objective, self.seat.max_power_w, self.seat.caps_w)
 
 

@@ -35,9 +35,8 @@ class _ShapedByMXL(ForecastRule):
         costs, axes = outlook.metric or (np.ones_like(channel.gains), channel.vectors)
         gram, root = from_spectrum(channel.gains, channel.vectors), from_spectrum(costs**-0.5, axes)
         slopes = np.linalg.solve(unit + gram @ played, gram)
-        nat_cost_w = total_power_w(from_spectrum(costs, axes) @ played) / (
-            total_power_w(slopes @ played) + _TINY
-        )
+        cost_w = total_power_w(from_spectrum(costs, axes) @ played)
+        nat_cost_w = cost_w / (total_power_w(slopes @ played) + _TINY)
         gradient = unit - rows(nat_cost_w) * (root @ slopes @ root)
         size = np.sqrt((np.abs(gradient) ** 2).sum(axis=(1, 2, 3)) / self.seat.dimensions)
         stepped = rows(1 - self.discount) * memory["sum"] - gradient / rows(size + _TINY)

@@ -3,6 +3,8 @@
 The rule gives the forecast and the margin, so a network whose outputs are zero plays as the rule does.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mxl_agents.agent import Memory
@@ -10,7 +12,7 @@ from mxl_agents.baselines.forecast_filling import ForecastPricing, ForecastRule,
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.baselines.wiener import coordinate_norms
 from mxl_agents.learned import history, inference, pricing, turning
-from mxl_agents.learned.columns import Heard, Modes, Needs, columns
+from mxl_agents.learned.columns import Heard, Modes, Needs, Plan, columns
 from mxl_agents.learned.features import (
     View,
     along,
@@ -24,6 +26,17 @@ from mxl_agents.learned.history import Forecast
 from mxl_agents.learned.layout import FILTER_TAPS, LINK_COLUMN, Guidance
 from mxl_gym import Feedback, Seat
 from mxl_gym.support import Array
+
+
+class _Seen(NamedTuple):
+    """What both kinds of view are made of."""
+
+    outlook: Outlook
+    guidance: Guidance
+    forecast: Forecast
+    heard: Heard
+    selfish_plan: Plan  # for the rule's aim, at no price
+    reported_need: Array  # (E,)
 
 
 def rule_for(seat: Seat, features: str) -> ForecastRule:
@@ -75,48 +88,60 @@ def _error_history(seat: Seat, feedback: Feedback, memory: Memory, outlook: Outl
     )
 
 
+def _selfish_view(seat: Seat, feedback: Feedback, memory: Memory, seen: _Seen) -> View:
+    (outlook, guidance, forecast, heard, plan, reported_need), norms = (
+        seen,
+        coordinate_norms(seat.tx_antennas),
+    )
+    nats, estimate = np.log1p(mode_share_w(seat, feedback) * outlook.gains), outlook.channel.estimate
+    modes = Modes(nats, along(outlook.directions, forecast.history, norms))
+    needs = track_needs(seat, feedback, memory, estimate.need if estimate else reported_need, plan.need)
+    problem = problem_of(seat, feedback)
+    of_modes, of_link = columns(problem, forecast, modes, plan, needs, heard, memory["variances"], norms)
+    evidence = inference.count_sighting(seat, memory, feedback.fresh, estimate) if estimate else ()
+    return View(of_modes, widened(of_link, (*guidance, *evidence)), outlook.directions)
+
+
+def _priced_view(rule: ForecastRule, feedback: Feedback, memory: Memory, seen: _Seen) -> View:
+    """Its powers are costs, tr(C Q)."""
+    seat, outlook, is_known = rule.seat, seen.outlook, seen.outlook.channel.is_known
+    share_w, norms = mode_share_w(seat, feedback), coordinate_norms(seat.tx_antennas)
+    priced, free_seat = (
+        pricing.Priced.of(share_w * outlook.gains, outlook.directions),
+        pricing.without_limits(seat),
+    )
+    plan, _ = plan_for(free_seat, feedback, outlook.gains, outlook.gains, is_known, outlook.aim_nats)
+    plan = plan._replace(need=np.where(is_known, plan.need, np.log(rule.opening)))
+    modes, needs = (
+        priced_history(seen.forecast, priced, norms),
+        _error_history(seat, feedback, memory, outlook),
+    )
+    problem, variances = problem_of(free_seat, feedback), memory["variances"]
+    of_modes, of_link = columns(problem, seen.forecast, modes, plan, needs, seen.heard, variances, norms)
+
+    market = pricing.market(feedback, memory, priced, plan, seen.selfish_plan)
+    headroom = np.log(seat.max_power_w / feedback.nominal_power_w)
+    of_link[:, LINK_COLUMN["headroom"]] = headroom + market.dearness
+    more_of_modes, turns = turning.describe(feedback, memory, outlook, plan, share_w)
+    of_modes = np.concatenate([of_modes, more_of_modes], axis=-1, dtype=np.float32)
+    return View(of_modes, widened(of_link, (*seen.guidance, *market)), outlook.directions, turns)
+
+
 def observe(rule: ForecastRule, feedback: Feedback, memory: Memory) -> View:
     """Take this frame's E observations into `memory`, and describe the `rule`'s plan for the network."""
-    seat, share_w = rule.seat, mode_share_w(rule.seat, feedback)
     history.count_report(memory, feedback.fresh)
-    outlook, norms = rule.outlook(feedback, memory), coordinate_norms(seat.tx_antennas)
-    channel, guidance = outlook.channel, _guidance(feedback, memory, outlook)
-    forecast = _remembered(feedback, memory, outlook, share_w)
-    heard = Heard(feedback.fresh, memory["reports"], memory["age"])
-    memory["variances"] = variances = memory["variances"].copy()
-    plan, reported_need = plan_for(
-        seat, feedback, channel.gains, channel.reported[0], channel.is_known, outlook.aim_nats
+    memory["variances"] = memory["variances"].copy()  # which `columns` brings up to date
+    seat, outlook = rule.seat, rule.outlook(feedback, memory)
+    channel = outlook.channel
+    seen = _Seen(
+        outlook,
+        _guidance(feedback, memory, outlook),
+        _remembered(feedback, memory, outlook, mode_share_w(seat, feedback)),
+        Heard(feedback.fresh, memory["reports"], memory["age"]),
+        *plan_for(seat, feedback, channel.gains, channel.reported[0], channel.is_known, outlook.aim_nats),
     )
-
-    if outlook.metric is None:
-        modes = Modes(np.log1p(share_w * outlook.gains), along(outlook.directions, forecast.history, norms))
-        needs = track_needs(
-            seat, feedback, memory, channel.estimate.need if channel.estimate else reported_need, plan.need
-        )
-        of_modes, of_link = columns(
-            problem_of(seat, feedback), forecast, modes, plan, needs, heard, variances, norms
-        )
-        evidence = (
-            inference.count_sighting(seat, memory, feedback.fresh, channel.estimate)
-            if channel.estimate
-            else ()
-        )
-        return View(of_modes, widened(of_link, (*guidance, *evidence)), outlook.directions)
-
-    priced = pricing.Priced.of(share_w * outlook.gains, outlook.directions)
-    free_seat = pricing.without_limits(seat)
-    own_plan, _ = plan_for(
-        free_seat, feedback, outlook.gains, outlook.gains, channel.is_known, outlook.aim_nats
+    return (
+        _priced_view(rule, feedback, memory, seen)
+        if outlook.metric
+        else _selfish_view(seat, feedback, memory, seen)
     )
-    own_plan = own_plan._replace(need=np.where(channel.is_known, own_plan.need, np.log(rule.opening)))
-    modes, needs = priced_history(forecast, priced, norms), _error_history(seat, feedback, memory, outlook)
-    of_modes, of_link = columns(
-        problem_of(free_seat, feedback), forecast, modes, own_plan, needs, heard, variances, norms
-    )
-    market = pricing.market(feedback, memory, priced, own_plan, plan)
-    of_link[:, LINK_COLUMN["headroom"]] = (
-        np.log(seat.max_power_w / feedback.nominal_power_w) + market.dearness
-    )
-    more_of_modes, turns = turning.describe(feedback, memory, outlook, own_plan, share_w)
-    of_modes = np.concatenate([of_modes, more_of_modes], axis=-1, dtype=np.float32)
-    return View(of_modes, widened(of_link, (*guidance, *market)), outlook.directions, turns)

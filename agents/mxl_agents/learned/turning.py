@@ -49,20 +49,12 @@ def describe(
     assert outlook.metric
     unit, metric = identity(outlook.gains.shape[-1]), from_spectrum(*outlook.metric)
     planned_w = (share_w[:, 0, 0] * np.exp(np.minimum(plan.need, plan.ceiling)))[:, None, None, None]
-    past = np.concatenate(
-        [
-            _past(
-                "grams",
-                from_spectrum(share_w * outlook.channel.reported[0], outlook.channel.reported[1]),
-                feedback,
-                memory,
-            ),
-            _past("metrics", feedback.metric, feedback, memory),
-            (metric @ feedback.covariance @ metric / planned_w)[:, :, None],  # C D is the inverse of D^H
-        ],
-        axis=2,
-    )
-    past = _in_basis(past, outlook.directions)
+    gains, vectors = outlook.channel.reported
+    grams = _past("grams", from_spectrum(share_w * gains, vectors), feedback, memory)
+    metrics = _past("metrics", feedback.metric, feedback, memory)
+    played = metric @ feedback.covariance @ metric / planned_w  # since C D is the inverse of D^H
+    past = _in_basis(np.concatenate([grams, metrics, played[:, :, None]], axis=2), outlook.directions)
+
     # What the forecast has on the diagonal of each, with a floor that keeps a dead mode's ratios finite.
     snrs, shares = share_w * outlook.gains + _LEAST_SNR, plan.shares + 0.1
     usual = np.stack([*[snrs] * len(_USED), *[np.ones_like(snrs)] * len(_USED), shares], axis=2)
@@ -70,9 +62,10 @@ def describe(
     changes = np.log((np.maximum(np.einsum("...ii->...i", past).real, 0.0) + floors) / usual)
     turns = past * (1 - unit) / (usual[..., :, None] + usual[..., None, :])
     turns /= 1 + np.abs(turns)
+
     sizes = np.sqrt(np.abs(turns).sum(axis=-2))
-    depth = np.log(snrs * planned_w[..., 0] / share_w)[:, :, None] / 2
-    quietness = np.log((np.abs(outlook.directions) ** 2).sum(axis=-2))[:, :, None] / 3
-    described = np.concatenate([np.arcsinh(3 * changes), 3 * sizes, depth, quietness], axis=2).mT
+    planned_snr = np.log(snrs * planned_w[..., 0] / share_w)[:, :, None] / 2
+    power_for_cost = np.log((np.abs(outlook.directions) ** 2).sum(axis=-2))[:, :, None] / 3
+    described = np.concatenate([np.arcsinh(3 * changes), 3 * sizes, planned_snr, power_for_cost], axis=2).mT
     identities = np.broadcast_to(unit, turns[:, :, :1].shape)
     return described, np.concatenate([identities, turns], axis=2, dtype=np.complex64)

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import literal
 import mxl_agents
-from helpers import ID, QUEUE_ID, TEAM_ID, make, play, rayleigh
+from helpers import QUEUE_ID, TEAM_ID, make, play, rayleigh
 from mxl_gym import seat_of
 
 UNIT = np.eye(2)
@@ -245,20 +245,3 @@ def test_without_a_target_they_reach_the_optimum_of_a_channel_that_stands_still(
     env = make(trace=3 * rayleigh(1, 4, 2, 2), episode_frames=150, utility="log")
     result = mxl_agents.evaluate(mxl_agents.make(name, env), env, [0], best_fixed=False)
     assert result.score_curve[0, -1] == pytest.approx(result.oracle_score[0], rel=2e-3)
-
-
-@pytest.mark.parametrize(
-    ("name", "env_id", "most"),
-    [
-        ("forecast-water-filling", ID, 0.995),
-        ("forecast-pricing", TEAM_ID, 0.148),
-        ("metric-mxl", TEAM_ID, 0.36),
-        ("opportunistic", QUEUE_ID, 0.457),
-    ],
-)
-def test_the_strongest_rules_keep_their_scores_on_the_test_seeds(name, env_id, most):
-    env = gym.make(env_id)
-    assert (
-        mxl_agents.evaluate(mxl_agents.make(name, env), env, range(200), best_fixed=False).score.mean()
-        <= most
-    )

@@ -1,4 +1,4 @@
-"""The channel that is estimated from a report, against the simulator's truth, and what `learned` gains by it."""
+"""The channel that is estimated from a report, against the simulator's truth, and what that gains."""
 
 import gymnasium as gym
 import numpy as np

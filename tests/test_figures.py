@@ -1,0 +1,71 @@
+"""The README's figures are the leaderboards', and its commands print them."""
+
+import itertools
+import re
+
+import pytest
+
+from helpers import ROOT
+from mxl_agents import Comparison
+
+CASES = {"channel": "mobile", "gradient": "gradient-only", "noisy gradient": "noisy", "rate": "rate-only"}
+BOARDS = {
+    "single": "docs/leaderboard.md",
+    "team": "docs/leaderboard-team.md",
+    "queue": "docs/leaderboard-queue.md",
+}
+
+
+def tables(page):
+    """Each table of a page, as a dict of cells by heading for each row."""
+    lines = re.sub(r"[`*]", "", (ROOT / page).read_text()).splitlines()
+    for is_table, group in itertools.groupby(lines, lambda line: line.startswith("|")):
+        if is_table:
+            header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in group)
+            yield [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def rows_of(page, first_heading, key):
+    return [row for table in tables(page) for row in table if row.get(first_heading) == key]
+
+
+def published_score(task, agent):
+    return rows_of(BOARDS[task], "agent", agent)[0]["score"].split()[0]
+
+
+def test_the_table_of_tasks_is_the_leaderboards():
+    for (task, board), row in zip(BOARDS.items(), next(tables("README.md")), strict=True):
+        learned = "learned" if task == "single" else f"learned-{task}"
+        score, rule = row["strongest classical agent"].split(", ")
+        assert (row["learned policy"], score) == (published_score(task, learned), published_score(task, rule))
+        case = rows_of(board, "case", {"single": "mobile", "team": "dense", "queue": "default"}[task])[0]
+        assert row["learning's difference"] == case.get("learning's difference", case.get("learned"))
+
+
+def test_the_table_of_feedback_is_the_leaderboards():
+    *agents, lead = list(tables("README.md"))[1]
+    for column, case in CASES.items():
+        leads, *scores = rows_of(BOARDS["single"], "case", case)
+        assert lead[column] == leads["learned"]
+        for row in agents:
+            name = row["agent"].partition(",")[0]
+            published = next(own[name] for own in scores if name in own)
+            assert row[column] in ("", published.split()[0]), (name, column)
+
+
+@pytest.mark.parametrize(
+    ("task", "most_scores", "slack"),
+    [
+        ("single", {"forecast-water-filling": 0.995, "learned": 0.985}, 0.001),
+        ("queue", {"opportunistic": 0.457}, 0.001),
+        # A crowded drop is chaotic, so another processor's rounding can move the third digit.
+        ("team", {"forecast-pricing": 0.148, "metric-mxl": 0.36}, 0.01),
+    ],
+)
+def test_compare_prints_the_published_scores_by_default(task, most_scores, slack, cli):
+    assert cli("compare", "--task", task, "--no-best-fixed", "--out", "out", "--agents", *most_scores)[0] == 0
+    results = Comparison.load("out").results
+    for name, most in most_scores.items():
+        assert results[name].seeds.tolist() == list(range(200))
+        assert results[name].score.mean() == pytest.approx(float(published_score(task, name)), abs=slack)
+        assert results[name].score.mean() <= most
