@@ -30,8 +30,10 @@ class GuidedQueueAgent(QueueAgent):
 
     def __init__(self, seat: Seat, weights: Mapping[str, Array]) -> None:
         super().__init__(seat, weights)
-        # These parameters are part of the policy format, and are never tuned.
-        self._rule = Opportunistic(seat, weight=0.11, steepness=0.7, sensitivity=0.4, drain=1.0)
+        # These parameters are part of the policy format, and are never tuned. The best level grows about as
+        # the root of the holding cost.
+        weight = 0.11 * max(80 * self._queue.holding_cost, 1e-3) ** 0.5
+        self._rule = Opportunistic(seat, weight=weight, steepness=0.7, sensitivity=0.4, drain=1.0)
 
     def start(self, feedback: Feedback) -> Memory:
         return super().start(feedback) | self._rule.start(feedback)

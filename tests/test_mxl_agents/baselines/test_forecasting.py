@@ -229,15 +229,13 @@ def test_on_gradients_that_always_show_the_channel_the_forecast_loses_nothing():
     assert_close(*seen)
 
 
-def test_late_reports_of_a_smooth_channel_are_forecast_across_the_delay():
-    frames = np.arange(150)[:, None, None, None]
-    channels = 6 * (rayleigh(4, 2, 2) * np.cos(frames / 25) + rayleigh(4, 2, 2, seed=1) * np.sin(frames / 31))
-    env = make(trace=channels, feedback_delay_frames=3, target_nats=16.0, tolerance=50.0)
+def test_the_forecast_reaches_across_a_feedback_delay():
+    env = make(scenario="delayed")
     forecast, stale = (
-        play(env, agent=mxl_agents.make(name, env))["rate_nats"][50:].std()
-        for name in ("forecast-water-filling", "water-filling:margin=0,smoothing=0")
+        mxl_agents.evaluate(mxl_agents.make(name, env), env, range(20), best_fixed=False)
+        for name in ("forecast-water-filling", "water-filling")
     )
-    assert forecast < 0.4 * stale
+    assert sum(mxl_agents.difference(forecast, stale)) < -0.03
 
 
 @pytest.mark.parametrize("name", ["forecast-water-filling", "mxl-forecast:eta=0.05,discount=0"])

@@ -8,7 +8,7 @@ from scipy.stats import unitary_group
 
 import mxl_agents
 from helpers import ID, make, play, rayleigh
-from mxl_agents.learned.layout import LINK_FEATURES, MODE_FEATURES
+from mxl_agents.learned.layout import LINK_WIDTHS, MODE_FEATURES
 from mxl_agents.learned.network import forward
 from mxl_agents.learned.policy_files import SHIPPED, load_policy, shipped_path
 from mxl_agents.training.shared_policy import TORCH_OPS
@@ -60,7 +60,9 @@ def test_learned_remembers_more_than_the_last_frame():
 
 def test_numpy_and_torch_run_the_same_network():
     weights, rng = load_policy(shipped_path("learned")).arrays, np.random.default_rng(0)
-    inputs = [rng.random(shape, np.float32) for shape in ((3, 5, 2, MODE_FEATURES), (3, LINK_FEATURES))]
+    inputs = [
+        rng.random(shape, np.float32) for shape in ((3, 5, 2, MODE_FEATURES), (3, LINK_WIDTHS["forecast"]))
+    ]
     theirs = forward(
         {name: torch.tensor(w) for name, w in weights.items()}, *map(torch.tensor, inputs), TORCH_OPS
     )

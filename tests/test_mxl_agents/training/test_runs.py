@@ -25,6 +25,12 @@ COMMAND = [sys.executable, "-m", "mxl_agents"]
 SMALL = ["--episode-frames", "10", "--episodes", "4"]
 
 
+@pytest.fixture(autouse=True)
+def untuned_rivals(monkeypatch):
+    """Tuning them would take longer than the training that is tested."""
+    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
+
+
 def curve(folder):
     return load_arrays(Path(folder, "checkpoint.npz"), "checkpoint")[0]["curve"]
 
