@@ -43,7 +43,7 @@ def last_frame_scores(seeds, frames, wmmse_starts, wmmse_rounds, **settings):
         for _ in range(wmmse_rounds):
             precoders = wmmse_round(frame.links, precoders, weights, 1 / nominal_w)
             power_w = (np.abs(precoders) ** 2).sum(axis=(2, 3, 4))
-            precoders = precoders * np.sqrt(np.minimum(max_w / power_w, 1))[..., None, None, None]
+            precoders = precoders * np.sqrt(max_w / np.maximum(power_w, max_w))[..., None, None, None]
             covariances = precoders @ precoders.conj().mT
             missed = 1 - rates_nats(frame.links, covariances) / target
             weights = np.minimum(weights * np.exp(np.clip(missed, -0.3, 0.3)), tolerance / nominal_w)
