@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, spread, where
+from mxl_agents.agent import Agent, Memory, rows, spread, where, zero_blocks
 from mxl_agents.baselines.cooperative import require_built_in
 from mxl_agents.baselines.flat_model import log_sinr
 from mxl_agents.baselines.margins import ErrorTracker, RateErrors, aim_nats, filling_for
 from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker
 from mxl_agents.baselines.wiener import WienerBank, as_coordinates, modes_of
 from mxl_gym import Feedback, Seat
-from mxl_gym.control import Objective, from_spectrum, mode_powers, priced_water_fill, spectrum
+from mxl_gym.control import Objective, from_spectrum, identity, mode_powers, priced_water_fill, spectrum
 from mxl_gym.support import Array, Numbers
 
 # Chosen on validation seeds. A weight is that of the newest report.
@@ -21,6 +21,8 @@ _NEED_SMOOTHING = 0.95
 _TEAM_LAGS, _TEAM_EXPONENT = 10, 0.25
 _PRICE_EXPONENT = 0.93  # the highest prices last the least
 _MOST_LOG = 60.0
+_PRICE_WEIGHT, _USE_WEIGHT = 0.3, 0.2  # in the running means of the price and of the covariance
+_USE_FLOOR = 0.3  # of a mode's even share, so that an unused direction stays within reach
 
 
 class Outlook(NamedTuple):
@@ -132,6 +134,12 @@ class ForecastPricing(ForecastRule):
         opening: the share of the nominal power that it plays until a report arrives.
         smoothing: as for `ForecastWaterFilling`.
         seed: unused.
+        patience: how far it moves the forecast price towards the price's running mean.
+        habit: how much more a direction costs that it has used little of late.
+        inertia: the share of the last covariance that it keeps.
+
+    The last three make a connection predictable to its neighbours. That pays where forecasts fail: at
+    speed, and with late reports.
     """
 
     needs = "prices"
@@ -145,11 +153,15 @@ class ForecastPricing(ForecastRule):
         opening: Numbers = 0.06,
         smoothing: Numbers = 0.9,
         seed: int = 0,
+        patience: Numbers = 0.0,
+        habit: Numbers = 0.0,
+        inertia: Numbers = 0.0,
     ) -> None:
         super().__init__(seat, seed)
         require_built_in(seat)
         self.margin, self.trend, self.weight = margin, trend, weight
         self.opening, self.smoothing = opening, smoothing
+        self.patience, self.habit, self.inertia = patience, habit, inertia
         channel_bank, self._prices = (
             WienerBank(name, seat, smoothing, trend, _TEAM_LAGS) for name in ("channel", "metric")
         )
@@ -158,14 +170,34 @@ class ForecastPricing(ForecastRule):
 
     def start(self, feedback: Feedback) -> Memory:
         prices = self._prices.start(len(feedback.frames))
+        if np.any(self.patience) or np.any(self.habit):
+            prices |= dict.fromkeys(("usual_price", "usual_use"), zero_blocks(self.seat, feedback))
+            prices["prices_heard"] = np.zeros(len(feedback.frames))
         return self._channel.start(feedback) | self._errors.start(feedback) | prices
+
+    def _steadied(self, feedback: Feedback, memory: Memory, price: Array) -> tuple[Array, Array]:
+        """The spectrum of the metric for this forecast `price`, under `patience` and `habit`."""
+        unit = identity(self.seat.tx_antennas)
+        memory["prices_heard"] = heard = memory["prices_heard"] + feedback.fresh
+        weight = rows(feedback.fresh * np.maximum(_PRICE_WEIGHT, 1 / np.maximum(heard, 1)))
+        memory["usual_price"] = (1 - weight) * memory["usual_price"] + weight * (feedback.metric - unit)
+        use = feedback.covariance * rows(self.seat.dimensions / (feedback.power_w + 1e-100))
+        memory["usual_use"] = (1 - _USE_WEIGHT) * memory["usual_use"] + _USE_WEIGHT * use
+
+        metric = unit + price + rows(self.patience) * (memory["usual_price"] - price)
+        uses, axes = spectrum(memory["usual_use"])
+        root = from_spectrum((uses + _USE_FLOOR) ** (-np.reshape(self.habit, (-1, 1, 1)) / 2), axes)
+        costs, axes = spectrum(root @ metric @ root)
+        return np.maximum(costs, 1.0), axes
 
     def _metric(self, feedback: Feedback, memory: Memory) -> tuple[Array, Array]:
         costs, axes = feedback.metric_modes
         forecast = self._prices.predict(memory, as_coordinates(np.log(costs), axes), feedback.fresh)
         logs, axes = modes_of(forecast.ahead, self.seat.tx_antennas)
-        prices = np.expm1(logs.clip(0.0, _MOST_LOG)) ** _PRICE_EXPONENT
-        return 1.0 + np.reshape(self.weight, (-1, 1, 1)) * prices, axes
+        prices = np.reshape(self.weight, (-1, 1, 1)) * np.expm1(logs.clip(0.0, _MOST_LOG)) ** _PRICE_EXPONENT
+        if "usual_price" in memory:
+            return self._steadied(feedback, memory, from_spectrum(prices, axes))
+        return 1.0 + prices, axes
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
         channel, (costs, axes) = self._channel.forecast(feedback, memory), self._metric(feedback, memory)
@@ -178,7 +210,8 @@ class ForecastPricing(ForecastRule):
         assert outlook.metric
         gram = from_spectrum(outlook.channel.gains, outlook.channel.vectors)
         metric, objective = from_spectrum(*outlook.metric), self.objective(feedback, outlook)
-        return priced_water_fill(gram, metric, objective, self.seat.max_power_w, self.seat.caps_w)
+        best = priced_water_fill(gram, metric, objective, self.seat.max_power_w, self.seat.caps_w)
+        return best + rows(self.inertia) * (feedback.covariance - best)
 
 
 def modes_in_metric(gains: Array, vectors: Array, costs: Array, axes: Array) -> tuple[Array, Array]:

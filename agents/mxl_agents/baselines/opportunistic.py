@@ -23,7 +23,6 @@ class QueueOutlook(NamedTuple):
     """What the rule expects of the next frame. Levels are (E,), as shares of lambda."""
 
     channel: ChannelForecast
-    need: Array  # (E,): log(the level that carries the load on the forecast / the usual one)
     steady_level: Array  # for an episode that never ends
     draining_level: Array  # is added to it
 
@@ -37,7 +36,8 @@ def frames_left(seat: Seat, feedback: Feedback) -> Array:
 class Opportunistic(Agent):
     """Water-fills on a forecast, to a level that rises with the backlog and towards the episode's end.
 
-    With b the backlog in packets and n the forecast's need, the level over lambda is
+    With b the backlog in packets and n = log(the level that carries the load on the forecast / 0.15 lambda),
+    the level over lambda is
 
         min(1, weight (b + 0.1)^steepness exp(sensitivity n) + drain / frames left)
 
@@ -75,7 +75,7 @@ class Opportunistic(Agent):
         need = np.log(level_w / (_USUAL_LEVEL * feedback.tolerance)).clip(-_NEED_RANGE, _NEED_RANGE)
         packets = feedback.backlog_nats / feedback.target_nats + _BACKLOG_OFFSET
         steady = self.weight * packets**self.steepness * np.exp(self.sensitivity * need)
-        return QueueOutlook(channel, need, steady, self.drain / frames_left(self.seat, feedback))
+        return QueueOutlook(channel, steady, self.drain / frames_left(self.seat, feedback))
 
     def fill(self, feedback: Feedback, channel: ChannelForecast, level: Array) -> Array:
         """The covariances for a water `level`, (E,), as a share of lambda."""

@@ -34,6 +34,7 @@ class Baseline(NamedTuple):
     parameters: dict[str, Parameter]
     step: str | None = None  # the parameter that is divided by n^exponent
     most_tuning_episodes: int = 2**63  # for a slow agent that has no rare blow-up to meet
+    alternatives: tuple[dict[str, float], ...] = ()  # good in some cases, and too far for a search to find
 
     @property
     def is_central(self) -> bool:
@@ -151,8 +152,23 @@ TEAM_BASELINES = {
             "trend": Parameter(0, 10, (0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1)),
             "weight": Parameter(0, 1e6, (0.5, 0.7, 0.9, 1.1, 1.3, 1.6, 2, 3)),
             "opening": _OPENING,
-            "smoothing": _ERROR_SMOOTHING,
+            "smoothing": Parameter(0, 1, (0, 0.15, *_ERROR_SMOOTHING.ladder)),
+            "patience": Parameter(0, 1, (0, 0.1, 0.25, 0.5, 0.75, 1)),
+            "habit": Parameter(0, 2, (0, 0.05, 0.1, 0.2, 0.3, 0.5)),
+            "inertia": Parameter(0, 1, (0, 0.05, 0.1, 0.15, 0.25, 0.4)),
         },
+        # For fast channels and late reports.
+        alternatives=(
+            {
+                "margin": -0.6,
+                "trend": 0.9,
+                "weight": 1.6,
+                "smoothing": 0.8,
+                "patience": 0.5,
+                "habit": 0.2,
+                "inertia": 0.15,
+            },
+        ),
     ),
     "central": Baseline(
         Central,

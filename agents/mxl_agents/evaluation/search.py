@@ -85,17 +85,18 @@ def _walk(scores: _Scores, start: Point, sizes: Array, episodes: int, wide: bool
         start = best
 
 
-def search(scorer: Scorer, sizes: Sequence[int], episodes: int, guess: Point, breadth: float = 1.0) -> Point:
+def search(scorer: Scorer, sizes: Sequence[int], episodes: int, guesses: Sequence[Point], breadth: float = 1.0) -> Point:
     """The point with the least mean score that the three steps find.
 
     Args:
         scorer: plays the episodes that it is asked for.
         sizes: the number of rungs on each ladder.
         episodes: how many the final choice rests on.
-        guess: a point that is carried to the last step, so the result is no worse.
+        guesses: the best of them is carried to the last step, so the result is no worse.
         breadth: under 1, the share of the usual points and walks, for episodes that cost much.
     """
     scores, lengths = _Scores(scorer), np.array(sizes)
+    guess = scores.ranked(guesses, episodes)[0] if len(guesses) > 1 else guesses[0]
     fewest, few, more = (-(-episodes // share) for share in _SHARES)
     starts = _apart(scores.ranked([guess, *_spread(lengths, breadth)], fewest), lengths)
     ends = [_walk(scores, start, lengths, few, wide=True) for start in starts[: math.ceil(breadth * _WALKS)]]

@@ -74,6 +74,9 @@ class _Grid:
             for key, ladder in self.ladders.items()
         )
 
+    def guesses(self, stored: dict[str, float]) -> list[Point]:
+        return [self.nearest(values) for values in (stored, *self._baseline.alternatives)]
+
     @staticmethod
     def _decay(values: dict[str, float]) -> float:
         return PIVOT_UPDATES ** values.get("exponent", PAPER_EXPONENT)
@@ -115,7 +118,7 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
     grid = _Grid(name)
     if not grid.ladders:
         return {}
-    guess = grid.nearest(world_parameters(world)[0].get(name, {}))
+    guesses = grid.guesses(world_parameters(world)[0].get(name, {}))
     world, cheapness = world.shortened(_MOST_FRAMES), _cheapness(world.shortened(_MOST_FRAMES))
     episodes = min(episodes, EVERY_BASELINE[name].most_tuning_episodes)
     if EVERY_BASELINE[name].is_central:
@@ -127,16 +130,17 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
         return episode_scores(name, world, trials)
 
     sizes, breadth = [len(ladder) for ladder in grid.ladders.values()], cheapness * _FULL_SEARCH_COST
-    return grid.values(search(scorer, sizes, episodes, guess, min(breadth, 1.0)))
+    return grid.values(search(scorer, sizes, episodes, guesses, min(breadth, 1.0)))
 
 
 def confirmed(name: str, world: World, found: dict[str, float], episodes: int) -> dict[str, float]:
-    """What was `found` on few `episodes`, unless the nearest preset's parameters win on further ones."""
+    """What was `found` on few `episodes`, unless one of the search's guesses wins on further ones."""
     grid = _Grid(name)
-    stored = grid.values(grid.nearest(world_parameters(world)[0].get(name, {})))
+    guesses = map(grid.values, grid.guesses(world_parameters(world)[0].get(name, {})))
+    candidates = [found, *(values for values in guesses if values != found)]
     if (
         not found
-        or found == stored
+        or len(candidates) == 1
         or episodes >= _FEW_EPISODES
         or world.reading
         or EVERY_BASELINE[name].is_central
@@ -144,6 +148,6 @@ def confirmed(name: str, world: World, found: dict[str, float], episodes: int) -
         return found
     first = VALIDATION_SEEDS_FROM + episodes
     seeds = range(first, first + min(8 * episodes, _CHECKING_EPISODES))
-    trials = [(values, seed) for values in (found, stored) for seed in seeds]
-    ours, theirs = episode_scores(name, world.shortened(_MOST_FRAMES), trials).reshape(2, -1).mean(axis=1)
-    return stored if theirs < ours else found
+    trials = [(values, seed) for values in candidates for seed in seeds]
+    scores = episode_scores(name, world.shortened(_MOST_FRAMES), trials).reshape(len(candidates), -1)
+    return candidates[scores.mean(axis=1).argmin()]

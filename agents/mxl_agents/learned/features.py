@@ -11,6 +11,7 @@ import numpy as np
 from mxl_agents.agent import Memory, where
 from mxl_agents.baselines import estimation
 from mxl_agents.baselines.flat_model import log_sinr
+from mxl_agents.baselines.margins import UNLIMITED
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.baselines.wiener import coordinate_norms, modes_of
 from mxl_agents.learned import history, inference, pricing
@@ -22,7 +23,7 @@ from mxl_gym.control import Objective, mode_powers, to_coordinates
 from mxl_gym.support import Array, Numbers
 
 _TIE_BREAK = 0.002  # of the long-run mean, which fixes a basis where the forecast has a null space
-_ANY_PRICE, _OUT_OF_REACH_NATS = 1e30, 1e9
+_OUT_OF_REACH_NATS = 1e9
 _IS_CEILING = np.array([[True], [False], [False]])  # for the three sets of `_water_fill`
 _LEAST_RELATIVE, _MOST_RELATIVE = np.exp(-LOG_RANGE), np.exp(LOG_RANGE)
 
@@ -69,11 +70,11 @@ def _water_fill(seat: Seat, feedback: Feedback, forecast: Array, reported: Array
     target_nats, most_w = feedback.target_nats, _MOST_RELATIVE * feedback.nominal_power_w
     if seat.utility != "target":
         worthwhile_w = mode_powers(forecast, feedback.objective, seat.max_power_w, seat.caps_w)
-        needed_w = mode_powers([forecast, reported], Objective(target_nats, _ANY_PRICE), most_w, seat.caps_w)
+        needed_w = mode_powers([forecast, reported], Objective(target_nats, UNLIMITED), most_w, seat.caps_w)
         return np.array([worthwhile_w, *needed_w])
     rates_nats = np.array([target_nats + _OUT_OF_REACH_NATS, aim_nats, target_nats])
     objectives = Objective(  # in one call, which costs little more than each would
-        rates_nats, np.where(_IS_CEILING, feedback.tolerance, _ANY_PRICE)
+        rates_nats, np.where(_IS_CEILING, feedback.tolerance, UNLIMITED)
     )
     limits_w = np.where(_IS_CEILING, seat.max_power_w, most_w)
     return mode_powers([forecast, forecast, reported], objectives, limits_w, seat.caps_w)

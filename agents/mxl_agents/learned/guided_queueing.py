@@ -40,7 +40,7 @@ class GuidedQueueAgent(QueueAgent):
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
         history.count_report(memory, feedback.fresh)
-        channel, _, steady_level, draining_level = self._rule.outlook(feedback, memory)
+        channel, steady_level, draining_level = self._rule.outlook(feedback, memory)
         view = self._view_on(feedback, memory, channel.reported[0], channel.gains, channel.vectors)
         level = np.minimum(steady_level + draining_level, 1.0)
         guidance = Guidance(

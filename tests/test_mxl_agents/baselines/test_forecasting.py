@@ -99,7 +99,9 @@ def outlooks(frames, delay, smoothing, margin, prices=None):
     )
     channels, metrics = (Bank(smoothing, delay + 1, lags, trend) for _ in range(2))
     variance, errors, expected_nats = (0.04 * frames[0][0].target_nats) ** 2, 0, []
+    usual_price, usual_use, heard = 0.0, 0.0, 0
     for frame, (feedback, played) in enumerate(frames):
+        usual_use += 0.2 * (feedback.covariance / (feedback.power_w / (2 * len(played)) or 1) - usual_use)
         share_w, root = feedback.nominal_power_w / (2 * len(played)), UNIT
         if feedback.fresh and expected_nats[frame - 1 - delay] is not None:
             errors, error = errors + 1, feedback.rate_nats - expected_nats[frame - 1 - delay]
@@ -114,7 +116,13 @@ def outlooks(frames, delay, smoothing, margin, prices=None):
         expected_nats.append(rate(gram, played))
         if prices:
             logs = metrics.forecast(of_matrices(np.log, feedback.metric), feedback.fresh)
-            root = of_matrices(lambda x: (1 + prices["weight"] * np.expm1(x.clip(0)) ** 0.93) ** -0.5, logs)
+            price = prices["weight"] * of_matrices(lambda x: np.expm1(x.clip(0)) ** 0.93, logs)
+            if feedback.fresh:
+                heard += 1
+                usual_price += max(0.3, 1 / heard) * (feedback.metric - UNIT - usual_price)
+            price += prices.get("patience", 0) * (usual_price - price)
+            unused = of_matrices(lambda x: (x + 0.3) ** (-prices.get("habit", 0) / 2), usual_use)
+            root = of_matrices(lambda x: np.maximum(x, 1) ** -0.5, unused @ (UNIT + price) @ unused)
         level, sigma = water_level(root @ gram @ root, feedback.target_nats), np.sqrt(variance)
         slope = sigma / (level * np.linalg.eigvalsh(root @ gram @ root) > 1).sum()
         z = brentq(
@@ -126,13 +134,14 @@ def outlooks(frames, delay, smoothing, margin, prices=None):
         yield feedback, played, (gram, root, feedback.target_nats + (np.clip(z, -3, 5) + margin) * sigma)
 
 
-def assert_fills(found, opening):
+def assert_fills(found, opening, inertia=0.0):
     for feedback, played, outlook in found:
         expected = opening * feedback.nominal_power_w / (2 * len(played)) * UNIT + 0 * played
         if outlook:
             gram, root, aim_nats = outlook
             level = min(water_level(root @ gram @ root, aim_nats), feedback.tolerance)
             expected = root @ filled(root @ gram @ root, level) @ root
+            expected += inertia * (feedback.covariance - expected)
         assert_close(played, expected)
 
 
@@ -144,14 +153,17 @@ def test_forecast_water_filling_is_its_rule(reports):
 
 
 @pytest.mark.parametrize("reports", REPORTS)
-def test_forecast_pricing_is_its_rule(reports):
-    name = "forecast-pricing:margin=0.2,trend=0.6,weight=1.3,opening=0.1,smoothing=0.7"
+@pytest.mark.parametrize("steadiness", [{}, {"patience": 0.4, "habit": 0.3, "inertia": 0.2}])
+def test_forecast_pricing_is_its_rule(reports, steadiness):
+    prices = {"trend": 0.6, "weight": 1.3} | steadiness
+    listed = ",".join(f"{name}={value}" for name, value in prices.items())
+    name = f"forecast-pricing:margin=0.2,opening=0.1,smoothing=0.7,{listed}"
     frames, delay = (
         frames_of(name, gym.make(TEAM_ID, **TEAM | reports)),
         reports.get("feedback_delay_frames", 0),
     )
     assert max(feedback.metric_modes[0].max() for feedback, _ in frames) > 2
-    assert_fills(outlooks(frames, delay, 0.7, 0.2, {"trend": 0.6, "weight": 1.3}), 0.1)
+    assert_fills(outlooks(frames, delay, 0.7, 0.2, prices), 0.1, steadiness.get("inertia", 0.0))
 
 
 @pytest.mark.parametrize("in_team", [False, True])

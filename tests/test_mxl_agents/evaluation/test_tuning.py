@@ -31,14 +31,14 @@ def test_the_search_leaves_a_local_minimum():
     def two_basins(point, episode):
         return min(1.0 + 0.01 * np.abs(point - (5, 2)).sum(), 0.9 + 0.03 * np.abs(point - (40, 8)).sum())
 
-    assert search(scorer(two_basins), (60, 10), 64, guess=(5, 2)) == (40, 8)
+    assert search(scorer(two_basins), (60, 10), 64, guesses=[(5, 2)]) == (40, 8)
 
 
 def test_the_search_backs_away_from_a_rare_blow_up():
     def bolder_is_better(point, episode):
         return 1 - 0.002 * point[0] + 30.0 * (episode == 200) * max(point[0] - 17, 0)
 
-    assert search(scorer(bolder_is_better), (25,), 256, guess=(0,)) == (17,)
+    assert search(scorer(bolder_is_better), (25,), 256, guesses=[(0,)]) == (17,)
 
 
 def test_tuning_is_as_good_as_trying_a_whole_grid_on_the_same_validation_seeds():
@@ -99,3 +99,22 @@ def test_a_choice_on_few_episodes_must_beat_the_presets_parameters_on_further_on
     assert confirmed("water-filling", world, lucky, 64) == lucky
     strict, careful = world.varied(tolerance_factor=50), {"margin": 0.08, "smoothing": 0.0}
     assert confirmed("water-filling", strict, careful, 2) == careful
+
+
+def test_a_baselines_alternative_is_found_however_narrow_its_basin(monkeypatch):
+    def scores(name, world, trials):
+        return (
+            np.array(
+                [(own["habit"], own["inertia"], own["patience"]) != (0.2, 0.15, 0.5) for own, _ in trials]
+            )
+            + 1.0
+        )
+
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.episode_scores", scores)
+    world = build_world(task="team", speed_kmh=30)
+    stored = mxl_agents.make("forecast-pricing", world).members[0].caller.agent
+    assert (stored.habit, tune("forecast-pricing", world, 4)["habit"]) == (0, 0.2)
+    assert (
+        confirmed("forecast-pricing", world, dict.fromkeys(("habit", "inertia", "patience"), 0), 4)["habit"]
+        == 0.2
+    )
