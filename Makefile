@@ -1,5 +1,10 @@
-PYTHON ?= python3
-BIN := .venv/bin
+ifeq ($(OS),Windows_NT)
+  PYTHON ?= python
+  BIN := .venv/Scripts
+else
+  PYTHON ?= python3
+  BIN := .venv/bin
+endif
 TRACES := ../shared/traces
 TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
   "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
@@ -8,51 +13,51 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
 .PHONY: demo compare test test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
-	$(BIN)/python train.py --algorithm ppo-learned
+	"$(BIN)/python" train.py --algorithm ppo-learned
 
 compare: .venv/installed  ## every agent against MXL, with no training
-	$(BIN)/mxl-gym compare
+	"$(BIN)/mxl-gym" compare
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 --dist worksteal
+	"$(BIN)/pytest" -n 2 --dist worksteal
 
 test-ecosystem: .venv/installed  ## with TorchRL, Minari, SuperSuit and Sionna
-	$(BIN)/pip install -q -c constraints.txt -e ".[ecosystem]"
-	$(BIN)/pytest tests/ecosystem
+	"$(BIN)/pip" install -q -c constraints.txt -e ".[ecosystem]"
+	"$(BIN)/pytest" tests/ecosystem
 
 fuzz: .venv/installed  ## ten minutes of random input to our parsers
-	$(BIN)/python tests/fuzz.py
+	"$(BIN)/python" tests/fuzz.py
 
 lint: .venv/installed
-	$(BIN)/ruff check
-	$(BIN)/ruff format --check
-	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	"$(BIN)/ruff" check
+	"$(BIN)/ruff" format --check
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports" --no-cache
 
 docs: .venv/installed  ## the manual, in build/docs; it runs the tutorial
-	$(BIN)/sphinx-build -W --keep-going -q -d build/doctrees docs build/docs
+	"$(BIN)/sphinx-build" -W --keep-going -q -d build/doctrees docs build/docs
 
 benchmark: .venv/installed  ## the table of docs/speed.md
-	$(BIN)/pip install -q -c constraints.txt -e ".[benchmark]"
-	$(BIN)/python benchmarks/speed.py
+	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"
+	"$(BIN)/python" benchmarks/speed.py
 
 leaderboard: .venv/installed  ## with the measured traces, where TRACES holds them
-	$(BIN)/mxl-gym leaderboard --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
+	"$(BIN)/mxl-gym" leaderboard --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
 	  $(if $(wildcard $(TRACES)),$(TRACE_CASES))
 
 leaderboard-team: .venv/installed
-	$(BIN)/mxl-gym leaderboard --task team --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz
+	"$(BIN)/mxl-gym" leaderboard --task team --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz
 
 leaderboard-queue: .venv/installed
-	$(BIN)/mxl-gym leaderboard --task queue --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
+	"$(BIN)/mxl-gym" leaderboard --task queue --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
 
 paper: .venv/installed
-	$(BIN)/mxl-gym reproduce --out docs/paper
+	"$(BIN)/mxl-gym" reproduce --out docs/paper
 
 tune: .venv/installed
-	$(BIN)/mxl-gym tune --all-presets --out agents/mxl_agents/tuned.json
+	"$(BIN)/mxl-gym" tune --all-presets --out agents/mxl_agents/tuned.json
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[dev]"
-	touch $@
+	"$(BIN)/pip" install -q --no-compile -c constraints.txt -e ".[dev]"
+	$(PYTHON) -c "open('$@', 'w').close()"

@@ -181,7 +181,7 @@ def team():
 
 def queue():
     yield (
-        "a `gym.make` step of the queue task over the plain task's",
+        "a `gym.make` step of the queue task over the single task's",
         *compared(stepper(gym.make(QUEUE_ID), 10_000), stepper(gym.make(ID), 10_000)),
         at_most(1.3),
     )

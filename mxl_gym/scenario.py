@@ -33,7 +33,14 @@ _Taps = Annotated[
 ]
 
 
-def _defaults_of(path_loss: object) -> dict[str, float | None]:
+def _on_the_ground(points: Any) -> Any:
+    is_table = isinstance(points, list) and all(isinstance(point, list) for point in points)
+    if is_table and any(len(point) != 2 for point in points):
+        raise ValueError("must have a row [x, y] for each handset; a height goes in handset_height_m")
+    return points
+
+
+def defaults_of(path_loss: object) -> dict[str, float | None]:
     """Those that depend on the path loss. Without a `shadowing_db`, each state of sight has its own."""
     name = canonical_name(path_loss)
     if name not in ("uma", "umi"):
@@ -86,9 +93,12 @@ class Scenario(Settings):
     )
     cell_radius_m: float = Field(default=1000.0, ge=50, le=50_000, description="mast to cell corner, in m")
     mast_height_m: float = Field(
-        default=32.0, ge=1, le=500, description="base station antenna height in m; for uma 25, for umi 10"
+        default=32.0,
+        ge=1,
+        le=500,
+        description="base station antenna height in m; unset: 32, for uma 25, for umi 10",
     )
-    handset_height_m: float = Field(default=1.5, ge=0.1, le=20, description="handset antenna height in m")
+    handset_height_m: float = Field(default=1.5, ge=0.1, le=22.5, description="handset antenna height in m")
     path_loss: Name[Literal["hata", "uma", "umi"]] = Field(
         default="hata", description="path loss model: hata, or uma or umi of 3GPP TR 38.901"
     )
@@ -96,7 +106,7 @@ class Scenario(Settings):
         default=None, description="of uma and umi, true or false for all links; unset: drawn by distance"
     )
     shadowing_db: Annotated[float, Field(ge=0, le=30)] | None = Field(
-        default=8.9, description="standard deviation of shadowing in dB; unset, the path loss model's"
+        default=8.9, description="standard deviation of shadowing in dB; unset: 8.9, or that of uma or umi"
     )
     antenna_gain_db: float = Field(
         default=0.0, ge=-150, le=150, description="gain added to every link, in dB"
@@ -115,7 +125,7 @@ class Scenario(Settings):
     headroom_db: tuple[_Decibels, _Decibels] = Field(
         default=(3.0, 20.0), description="least and most dB by which such a power lies under its limit"
     )
-    positions_m: tuple[tuple[float, float], ...] | None = Field(
+    positions_m: Annotated[tuple[tuple[float, float], ...], BeforeValidator(_on_the_ground)] | None = Field(
         default=None, description="[x, y] of each handset in m from the central mast; turns admission off"
     )
     channel_model: ChannelModel | None = Field(
@@ -124,15 +134,15 @@ class Scenario(Settings):
 
     def __init__(self, **values: Any) -> None:
         values = setting_names(values)
-        defaults = _defaults_of(values.get("path_loss"))
-        super().__init__(
-            **values | {name: usual for name, usual in defaults.items() if values.get(name) is None}
-        )
+        defaults = defaults_of(values.get("path_loss"))
+        unset = {name: usual for name, usual in defaults.items() if values.get(name) is None}
+        super().__init__(**values | unset)
+        self._as_given |= {name: getattr(self, name) for name in defaults if name not in unset}
 
     def changed(self) -> dict[str, Any]:
         """The fields that differ from their defaults, which for two of them depend on `path_loss`."""
         defaults = {name: field.default for name, field in Scenario.model_fields.items()}
-        defaults |= _defaults_of(self.path_loss)
+        defaults |= defaults_of(self.path_loss)
         return {name: value for name, value in self if value != defaults[name]}
 
     def _check_radio(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from mxl_gym.errors import InputError, InputWarning, suggest
 from mxl_gym.presets import NOMINAL_PAPER_SETTINGS, PRESETS
-from mxl_gym.scenario import Scenario
+from mxl_gym.scenario import Scenario, defaults_of
 from mxl_gym.settings import Settings
 from mxl_gym.support.stored import VERSION_KEY, check_version
 from mxl_gym.support.validation import canonical_name, choice, setting_names
@@ -53,9 +53,17 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
         raise InputError(f"{path}: {error}") from None
 
 
+def _is_among(name: str, value: Any, defaults: dict[str, Any]) -> bool:
+    return name in defaults and isinstance(value, int | float) and value == defaults[name]
+
+
 def _fields(mapping: Mapping[str, Any], unstated_version: int = FORMAT_VERSION) -> dict[str, Any]:
     """The settings, on top of those of the preset that they name."""
     values = setting_names(mapping)
+    if VERSION_KEY in values and "preset" not in values and values.get("mast_height_m") is not None:
+        # Releases 0.1 and 0.2 wrote out the path loss model's defaults, which nobody had chosen.
+        defaults = defaults_of(values.get("path_loss"))
+        values = {name: value for name, value in values.items() if not _is_among(name, value, defaults)}
     version = check_version(values.pop(VERSION_KEY, unstated_version), FORMAT_VERSION, "scenario")
     preset = choice(values.pop("preset", "mobile"), PRESETS, "preset")
     earlier = NOMINAL_PAPER_SETTINGS if version == 1 and preset.startswith("paper-") else {}
@@ -70,6 +78,18 @@ def _file_fields(path: Path) -> dict[str, Any]:
         message = (
             f"{path} has no {VERSION_KEY}, so its preset has the nominal calibration of format 1; "
             f"add {VERSION_KEY} = 1 to confirm that, or {FORMAT_VERSION} for today's preset"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    is_urban = canonical_name(fields.get("path_loss")) in ("uma", "umi")
+    spells_out_defaults = setting_names(values).get("mast_height_m") is not None
+    if (
+        is_urban
+        and spells_out_defaults
+        and _is_among("shadowing_db", fields.get("shadowing_db"), defaults_of("hata"))
+    ):
+        message = (
+            f"{path} has shadowing_db = {fields['shadowing_db']}, which is the default of Hata's model; "
+            f"remove it for the shadowing of {fields['path_loss']}"
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     return fields
@@ -109,6 +129,14 @@ def _parse(path: Path) -> dict[str, Any]:
     return values
 
 
+def stored_values(scenario: Scenario) -> dict[str, Any]:
+    """Every setting as a JSON value. One that follows from others is None, so that it follows an edit."""
+    chosen = scenario.chosen()
+    stand_ins = {name: json.loads(json.dumps(chosen[name])) for name in STORED_AS if name in chosen}
+    derived = [*map(STORED_AS.__getitem__, stand_ins), *defaults_of(scenario.path_loss).keys() - chosen]
+    return scenario.storable() | dict.fromkeys(derived) | stand_ins
+
+
 def scenario_text(scenario: ScenarioLike, as_json: bool = False) -> str:
     """A scenario as the text of a file that `load_scenario` reads.
 
@@ -119,7 +147,7 @@ def scenario_text(scenario: ScenarioLike, as_json: bool = False) -> str:
     Returns:
         The text, with every setting.
     """
-    values = load_scenario(scenario).storable()
+    values = stored_values(load_scenario(scenario))
     if as_json:
         return json.dumps({VERSION_KEY: FORMAT_VERSION, **values}, indent=2) + "\n"
     each = Scenario.one_or_each_fields()
@@ -128,8 +156,12 @@ def scenario_text(scenario: ScenarioLike, as_json: bool = False) -> str:
         "# (each) marks those that also take a list with one value for each connection.",
         f"{VERSION_KEY} = {FORMAT_VERSION}",
     ]
-    for name in sorted(values, key=lambda name: name in Settings.model_fields):
+    for name in sorted(Scenario.model_fields, key=lambda name: name in Settings.model_fields):
         lines += ["", f"# {Scenario.model_fields[name].description}{' (each)' * (name in each)}"]
-        lines += [f"# Or give {other} instead." for other, stored in STORED_AS.items() if stored == name]
-        lines.append(f"# {name} =" if values[name] is None else f"{name} = {json.dumps(values[name])}")
+        others = [other for other, stored in STORED_AS.items() if stored == name]
+        lines += [f"# Or give {' and '.join(others)} instead."] * bool(others)
+        given = [
+            f"{key} = {json.dumps(values[key])}" for key in (name, *others) if values.get(key) is not None
+        ]
+        lines += given or [f"# {name} ="]
     return "\n".join(lines) + "\n"

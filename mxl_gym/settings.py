@@ -5,13 +5,21 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, PlainValidator, Tag
+from pydantic import Discriminator, Field, PlainValidator, PrivateAttr, Tag
 
 from mxl_gym.control.utility import UTILITIES, Utility
 from mxl_gym.errors import InputError, suggest
 from mxl_gym.support.limits import MAX_ANTENNAS, MAX_FRAMES
 from mxl_gym.support.validation import Name, OneOrEach, Validated, choice, setting_names
-from mxl_gym.units import STORED_AS, for_each, in_stored_units, kbps_per_nat, overridden
+from mxl_gym.units import (
+    STORED_AS,
+    USUAL_FRAME_DURATION_S,
+    RadioUnits,
+    for_each,
+    in_stored_units,
+    kbps_per_nat,
+    overridden,
+)
 
 
 def _utility(value: Any) -> str | Utility:
@@ -39,6 +47,7 @@ _Caps = Annotated[
     Discriminator(_nesting),
 ]
 _Level = Annotated[float, Field(ge=0, le=100)]
+_CONVERTING = ("subcarrier_spacing_hz", "frame_duration_s")  # what `RadioUnits` are converted with
 
 
 class Settings(Validated):
@@ -46,7 +55,7 @@ class Settings(Validated):
 
     Args:
         **values: any of the fields. One that is typed `OneOrEach` takes one value for all connections, or a
-            list with one for each. `max_power_dbm` and `target_kbps` may stand in for their fields.
+            list with one for each. Those of `RadioUnits`, such as `target_kbps`, may stand in for theirs.
     """
 
     focal: int = Field(default=0, ge=0, description="the connection that the agent plays, counted from 0")
@@ -143,12 +152,26 @@ class Settings(Validated):
         default=None, description="queue task: your own packets in each frame, instead of load and traffic"
     )
 
+    # What was given for fields that follow from other settings, so that a copy derives them anew.
+    _as_given: dict[str, Any] = PrivateAttr(default_factory=dict)
+
     def __init__(self, **values: Any) -> None:
-        values = setting_names(values)
+        values, stand_ins = setting_names(values), {}
         if values.keys() & STORED_AS.keys():
-            spacing = {name: value for name, value in values.items() if name == "subcarrier_spacing_hz"}
-            values = in_stored_units(values, Settings(**spacing).subcarrier_spacing_hz)
+            units = RadioUnits(**{name: values[name] for name in STORED_AS if name in values})
+            basis = type(self)(**{name: values[name] for name in _CONVERTING if name in values})
+            frame_duration_s = getattr(basis, "frame_duration_s", None) or USUAL_FRAME_DURATION_S
+            values = in_stored_units(values, units, basis.subcarrier_spacing_hz, frame_duration_s)
+            stand_ins = units.changed()
         super().__init__(**values)
+        self._as_given = stand_ins
+
+    def __eq__(self, other: object) -> bool:
+        """By the fields, in whichever units they were given."""
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()))
 
     @classmethod
     def _hint(cls, unknown: str) -> str:
@@ -157,8 +180,15 @@ class Settings(Validated):
         return suggest(unknown, [*cls.model_fields, *STORED_AS])
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with the settings in `changes` changed."""
-        return type(self)(**overridden(self.changed(), changes))
+        """A validated copy with the settings in `changes` changed, as if it had been made with them."""
+        named = setting_names(changes).items()
+        changes = {name: value for name, value in named if value is not None or name not in STORED_AS}
+        kept = {name: value for name, value in self.chosen().items() if STORED_AS.get(name) not in changes}
+        return type(self)(**overridden(kept, changes))
+
+    def chosen(self) -> dict[str, Any]:
+        """The keywords that make these settings: those that were changed, in the units that they came in."""
+        return overridden(self.changed(), self._as_given)
 
     @property
     def max_power_dbm(self) -> float | tuple[float, ...] | None:
@@ -210,8 +240,9 @@ class Settings(Validated):
         if not isinstance(value, tuple):
             return [value] * connections
         if len(value) != connections:
+            spellings = " or ".join([name, *(other for other in STORED_AS if STORED_AS[other] == name)][::-1])
             raise InputError(
-                f"{name} has {len(value)} values for {connections} connections; give one, or one each"
+                f"{spellings} has {len(value)} values for {connections} connections; give one, or one each"
             )
         return list(value)
 

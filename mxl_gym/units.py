@@ -1,20 +1,32 @@
-"""Two settings in radio engineers' units. They are converted as they are read, and stored in W and nats."""
+"""Settings in other units or forms. They are converted as they are read, and stored in ours."""
 
 import math
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
-from mxl_gym.errors import InputError
+from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.support.limits import MAX_FRAMES
 from mxl_gym.support.validation import OneOrEach, Validated, setting_names
 
-STORED_AS = {"max_power_dbm": "max_power_w", "target_kbps": "target_nats"}
-_TWINS = STORED_AS | {stored: name for name, stored in STORED_AS.items()}
+STORED_AS = {
+    "max_power_dbm": "max_power_w",
+    "target_kbps": "target_nats",
+    "arrival_times_s": "arrivals",
+    "positions_deg": "positions_m",
+    "mast_deg": "positions_m",
+}
+USUAL_FRAME_DURATION_S = 5e-3
+_EQUATOR_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # of WGS 84
+_LEAST_LIKELY_LOAD = 0.01  # in packets a frame
+_Place = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=360)]]
 
 
 class RadioUnits(Validated):
-    """The settings that stand in for `max_power_w` and `target_nats`.
+    """The settings that stand in for `max_power_w`, `target_nats`, `arrivals` and `positions_m`.
 
     Args:
         **values: any of the fields.
@@ -26,6 +38,19 @@ class RadioUnits(Validated):
     target_kbps: OneOrEach[Annotated[float, Field(ge=1e-9, le=1e12)]] | None = Field(
         default=None, description="rate target in kbit/s, instead of target_nats"
     )
+    arrival_times_s: Annotated[tuple[float, ...], Field(min_length=1)] | None = Field(
+        default=None, description="queue task: each packet's timestamp in s, instead of arrivals"
+    )
+    positions_deg: tuple[_Place, ...] | None = Field(
+        default=None, description="[latitude, longitude] of each handset, instead of positions_m"
+    )
+    mast_deg: _Place | None = Field(
+        default=None, description="[latitude, longitude] of the central mast, for positions_deg"
+    )
+
+    def _check(self) -> None:
+        if (self.positions_deg is None) != (self.mast_deg is None):
+            raise InputError("positions_deg and mast_deg go together, each as [latitude, longitude]")
 
 
 def kbps_per_nat(subcarrier_spacing_hz: float) -> float:
@@ -39,13 +64,40 @@ def for_each(function: Callable[[float], float], value: Any) -> Any:
     return tuple(map(function, value)) if isinstance(value, tuple) else function(value)
 
 
-def in_stored_units(values: Mapping[str, Any], subcarrier_spacing_hz: float) -> dict[str, Any]:
-    """The same settings with none of `RadioUnits`."""
-    given = RadioUnits(**{name: values[name] for name in STORED_AS if name in values})
+def _packets_by_frame(times_s: Sequence[float], frame_duration_s: float) -> list[int]:
+    """Frame 0 begins with the first packet."""
+    frames = (np.array(times_s) - min(times_s)) / frame_duration_s + 1e-6  # an edge must not round down
+    span = f"arrival_times_s has {len(times_s):,} packets in {frames.max() * frame_duration_s:,.4g} s"
+    if frames.max() >= MAX_FRAMES:
+        raise InputError(f"{span}, which is over {MAX_FRAMES:,} frames; give a part of them, in seconds")
+    if len(times_s) < _LEAST_LIKELY_LOAD * frames.max():
+        message = f"{span}, so nearly all frames have none; check that they are in seconds"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return np.bincount(frames.astype(int)).tolist()
+
+
+def _east_and_north_m(places_deg: Sequence[_Place], origin_deg: _Place) -> list[list[float]]:
+    """On the plane that touches the ellipsoid at the origin."""
+    latitude = math.radians(origin_deg[0])
+    flatness = 1 - _ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
+    parallel_radius_m = _EQUATOR_RADIUS_M * math.cos(latitude) / math.sqrt(flatness)
+    meridian_radius_m = _EQUATOR_RADIUS_M * (1 - _ECCENTRICITY_SQUARED) / flatness**1.5
+    north, east = np.radians((np.reshape(places_deg, (-1, 2)) - origin_deg + 180) % 360 - 180).T
+    return np.column_stack([parallel_radius_m * east, meridian_radius_m * north]).tolist()
+
+
+def in_stored_units(
+    values: Mapping[str, Any], given: RadioUnits, subcarrier_spacing_hz: float, frame_duration_s: float
+) -> dict[str, Any]:
+    """The same settings, with those of them that are `given` as `RadioUnits` converted."""
     converted = {
         "max_power_dbm": for_each(lambda dbm: 10 ** (dbm / 10 - 3), given.max_power_dbm),
         "target_kbps": for_each(lambda kbps: kbps / kbps_per_nat(subcarrier_spacing_hz), given.target_kbps),
     }
+    if given.arrival_times_s:
+        converted["arrival_times_s"] = _packets_by_frame(given.arrival_times_s, frame_duration_s)
+    if given.positions_deg is not None and given.mast_deg:
+        converted["positions_deg"] = _east_and_north_m(given.positions_deg, given.mast_deg)
     stored = {name: value for name, value in values.items() if name not in STORED_AS}
     for name, value in converted.items():
         if value is not None:
@@ -58,5 +110,8 @@ def in_stored_units(values: Mapping[str, Any], subcarrier_spacing_hz: float) -> 
 def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`settings` under `changes`, each of which replaces the same setting in either unit."""
     changes = setting_names(changes)
-    replaced = {_TWINS.get(name) for name, value in changes.items() if value is not None}
+    given = {name for name, value in changes.items() if value is not None}
+    replaced = {STORED_AS.get(name) for name in given} | {
+        name for name in STORED_AS if STORED_AS[name] in given
+    }
     return {name: value for name, value in settings.items() if name not in replaced} | changes

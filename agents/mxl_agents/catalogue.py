@@ -1,6 +1,7 @@
 """Agents by name."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,8 @@ def parse_agent(text: str | os.PathLike[str]) -> tuple[str | Path, dict[str, Any
     if isinstance(text, str):
         name, _, listed = text.partition(":")
         if canonical_name(name) in NAMES:
+            if re.search(r"=[-+]?\d+,\d+(,|$)", listed):
+                raise InputError(f"{text}: a comma separates parameters; write a decimal with a point")
             pairs = [pair.partition("=") for pair in listed.split(",") if pair]
             return canonical_name(name), {key.strip(): value.strip() for key, _, value in pairs}
     if str(text).lower().endswith(".zip") and not os.path.isdir(text):

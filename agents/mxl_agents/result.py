@@ -5,10 +5,11 @@ from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mxl_agents.support.intervals import Samples, student_half_width
 from mxl_gym import InputError, InputWarning
-from mxl_gym.support import Array, suggest
+from mxl_gym.support import Array, for_stdout, suggest
 
 if TYPE_CHECKING:
     import pandas
@@ -91,7 +92,7 @@ class Result:
         if self.queue:
             delay_ms, dropped = (self.estimate_of(name).mean for name in ("delay_ms", "dropped_share"))
             service = f"delay {delay_ms:.3g} ms, dropped {dropped:.1%}"
-        return (
+        return for_stdout(
             f"Result({episodes}: score {self.estimate.text()}, "
             f"oracle {number_text(self.oracle_score.mean())}, power {self.power_w.mean():.3g} W, {service})"
         )
@@ -258,9 +259,12 @@ class Estimate(NamedTuple):
     half_width: float
 
     @classmethod
-    def of(cls, samples: Array) -> "Estimate":
+    def of(cls, samples: ArrayLike) -> "Estimate":
         """From independent `samples`, (E,)."""
-        return cls(float(samples.mean()), student_half_width(samples))
+        values = np.squeeze(np.asarray(samples, float))
+        if values.ndim > 1 or not values.size:
+            raise InputError(f"samples must be a list of one or more numbers, not of shape {values.shape}")
+        return cls(float(values.mean()), student_half_width(np.atleast_1d(values)))
 
     def text(self, sign: str = "") -> str:
         """As in '1.090 ± 0.027'. With `sign="+"`, a positive mean shows its sign too."""

@@ -22,6 +22,7 @@ from mxl_gym.support import Array, suggest
 
 _OTHER_MEASURES = (*QUEUE_MEASURES, "covariance", "effective_channel", "active")
 _VECTOR_ENVS = {"single": PowerControlVectorEnv, "team": TeamVectorEnv, "queue": QueueVectorEnv}
+_OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
 _OTHER_REWARD = {"single": "regret", "team": "team", "queue": "score"}
 
 
@@ -80,7 +81,8 @@ class PowerControlVecEnv(VecEnv):
         """Start all episodes. Returns the observations, (E, observation size)."""
         drops = [options.get("drop") for options in self._options]  # from `set_options`
         games = slice(None, None, self._rows_a_game)
-        observations, _ = self.vector.reset(seed=self._seeds[games], options={"drop": drops[games]})
+        given = {name: value for options in self._options for name, value in options.items()}
+        observations, _ = self.vector.reset(seed=self._seeds[games], options=given | {"drop": drops[games]})
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -144,14 +146,16 @@ class PowerControlVecEnv(VecEnv):
         """The attribute `attr_name` of the environments `indices`. They share all but their `drop`."""
         if attr_name == "drop":
             return [self.world.drop(env // self._rows_a_game) for env in self._get_indices(indices)]
+        if attr_name in _OWN_ATTRIBUTES:
+            return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         single = {"observation_space": "single_observation_space", "action_space": "single_action_space"}
         return [getattr(self.vector, single.get(attr_name, attr_name)) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set `attr_name` to `value`; `indices` must name all environments."""
+        """Set `attr_name` to `value`; `indices` must name all environments. A setting cannot change."""
         if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError(f"the environments of a batch share their attributes; set {attr_name} for all")
-        setattr(self.vector, attr_name, value)
+        setattr(self if attr_name in _OWN_ATTRIBUTES else self.vector, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.jit import CheckedOnce
+from mxl_gym.envs.ignored import warn_of_unused_options
 from mxl_gym.envs.observations import PARTS, PRICE
 from mxl_gym.envs.observing import Outputs, write_backlogs, write_exchanged, write_outputs
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
@@ -91,9 +92,7 @@ class Batch(OwnsArrays):
         self._parts = PARTS[world.settings.feedback]
         self._write_outputs, self._write_exchanged = CheckedOnce(write_outputs), CheckedOnce(write_exchanged)
         self._write_backlogs = CheckedOnce(write_backlogs)
-        self._backlog_column = (
-            self._sizes[seated.index(world.settings.focal)] - 1 if self.network.queues else 0
-        )
+        self._backlog_column = next((seat.observation_size - 1 for seat in everybody if seat.queue), 0)
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
@@ -112,7 +111,7 @@ class Batch(OwnsArrays):
 
     def _start_others(self, chosen: Array) -> None:
         if not self._other_callers:
-            self._other_callers = [Caller(other_agent(self._given_world, s.index)) for s in self._other_seats]
+            self._other_callers = [Caller(other_agent(self._given_world, seat)) for seat in self._other_seats]
         if chosen.all():
             for caller in self._other_callers:
                 caller.reseed(self.network.episode_keys.tolist())
@@ -138,8 +137,11 @@ class Batch(OwnsArrays):
         """The controller's, for its `info`."""
         return -info["loss"]
 
-    def pinned_drops(self, options: Mapping[str, Any] | None) -> list[Drop | None]:
+    def pinned_drops(
+        self, options: Mapping[str, Any] | None, known: Sequence[str] = ("drop",)
+    ) -> list[Drop | None]:
         """For each network, the drop that a reset's `options` ask for: one for all, or a list."""
+        warn_of_unused_options(options, known)
         given, envs = (options or {}).get("drop"), len(self.everyone)
         if given is None:
             return [None] * envs

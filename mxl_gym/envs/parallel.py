@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from mxl_gym.envs.batch import Batch, checked_actions
+from mxl_gym.envs.ignored import FixedSettings
 from mxl_gym.envs.shared import GAME_REWARDS
 from mxl_gym.envs.team import Team
 from mxl_gym.envs.worlds import face_arguments
@@ -23,7 +24,7 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import choice
 
 
-class PowerControlGame(ParallelEnv):
+class PowerControlGame(FixedSettings, ParallelEnv):
     """The PettingZoo game, as `parallel_env` makes it.
 
     Agent "connection_i" has the spaces, reward and info of `PowerControlEnv` with focal=i. A connection that
@@ -72,6 +73,7 @@ class PowerControlGame(ParallelEnv):
         self.state_space = Team(self.batch.seats).new_observation_space()
         self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
         self._np_random: np.random.Generator | None = None
+        self._is_made = True
 
     @property
     def np_random(self) -> np.random.Generator:

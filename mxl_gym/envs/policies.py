@@ -1,16 +1,17 @@
 """Calling any object that has `predict`, on many episodes at once."""
 
 import copy
-import inspect
 from collections.abc import Sequence
 from importlib.metadata import entry_points
 from typing import Any
 
 import numpy as np
 
+from mxl_gym.envs.seat import Seat
 from mxl_gym.errors import InputError
 from mxl_gym.network.world import World
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.signatures import is_maker, parameters_of
 
 _KEYWORDS = ("state", "episode_start", "deterministic")
 
@@ -48,7 +49,7 @@ class Caller:
             raise InputError(f"an agent needs a predict method, and {type(agent).__name__} has none")
         self.agent, self._state = agent, None
         self.batched = bool(getattr(agent, "batched", False)) or _is_stateless(agent)
-        parameters = inspect.signature(agent.predict).parameters
+        parameters = parameters_of(agent.predict)
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         self._keywords = [name for name in _KEYWORDS if takes_any or name in parameters]
         self._of_rows: list[Caller] = []
@@ -78,15 +79,19 @@ class Caller:
         )
 
 
-def other_agent(world: World, index: int) -> Any:
-    """Who plays connection `index`, by `world.others`."""
-    given: Any = world.others.get(index) if isinstance(world.others, dict) else world.others
-    if isinstance(given, str):  # mxl_agents registers its `make`; this package never imports it
-        return entry_points(group="mxl_gym")["make_agent"].load()(given, world, index)
-    is_maker = inspect.isclass(given) or not hasattr(given, "predict")
-    if is_maker and callable(given):
-        return given(world, index)
-    return own_copy(given)
+def _from_agents(name: str) -> Any:
+    """A function that mxl_agents registers. This package never imports that one."""
+    return entry_points(group="mxl_gym")[name].load()
+
+
+def other_agent(world: World, seat: Seat) -> Any:
+    """Who plays this seat, by `world.others`."""
+    given: Any = world.others.get(seat.index) if isinstance(world.others, dict) else world.others
+    if isinstance(given, str):
+        return _from_agents("make_agent")(given, world, seat.index)
+    agent = given(world, seat.index) if is_maker(given) else own_copy(given)
+    needs_check = _is_stateless(agent) or hasattr(agent, "seat")
+    return _from_agents("seat_other")(agent, seat) if needs_check else agent
 
 
 def other_indices(world: World, seated: Sequence[int]) -> list[int]:

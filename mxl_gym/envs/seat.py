@@ -1,5 +1,6 @@
 """A connection as an agent meets it: its spaces and its two codecs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,19 @@ from mxl_gym.network.connection import Connection
 from mxl_gym.support.arrays import Array, Numbers
 
 FEEDBACK_KINDS = tuple(PARTS)  # each holds all that those before it do
+
+
+def marked(space: Box, connections: Sequence[Connection]) -> Box:
+    """The space, with what gives its numbers their meaning as `mxl_gym_seats`, in plain types.
+
+    A saved Stable-Baselines3 model keeps its spaces, and nothing else of its environment.
+    """
+    vars(space)["mxl_gym_seats"] = [
+        {name: getattr(own, name) for name in ("subcarriers", "tx_antennas", "feedback", "projection")}
+        | {"queue": own.queue is not None}
+        for own in connections
+    ]
+    return space
 
 
 @dataclass(frozen=True)
@@ -57,11 +71,11 @@ class Seat(Connection):
     def new_observation_space(self) -> Box:
         """A float32 box of `observation_size`."""
         bounds = observation_bounds(self)
-        return Box(-bounds, bounds, dtype=np.float32)
+        return marked(Box(-bounds, bounds, dtype=np.float32), [self])
 
     def new_action_space(self) -> Box:
         """A float32 box of `action_size`, from -1 to 1."""
-        return Box(-1.0, 1.0, (self.action_size,), np.float32)
+        return marked(Box(-1.0, 1.0, (self.action_size,), np.float32), [self])
 
     def gave(self, observation: Array) -> bool:
         """Whether an `observation`, or a batch, looks as this seat gives them: not normalised or stacked."""

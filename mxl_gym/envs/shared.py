@@ -8,6 +8,7 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from mxl_gym.envs.batch import checked_actions
+from mxl_gym.envs.ignored import FixedSettings
 from mxl_gym.envs.vector import TeamVectorEnv
 from mxl_gym.errors import InputError
 from mxl_gym.network.world import World
@@ -18,7 +19,7 @@ from mxl_gym.support.validation import choice
 GAME_REWARDS = ("own", "team")
 
 
-class SharedVectorEnv(VectorEnv[Array, Array, Array]):
+class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
     """G games of U connections as a Gymnasium vector environment of G x U rows, stepped in one batch.
 
     Row g U + u is connection u of game g, with the spaces and the info of `PowerControlEnv`.
@@ -56,6 +57,7 @@ class SharedVectorEnv(VectorEnv[Array, Array, Array]):
         self.single_action_space = self.seat.new_action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._is_made = True
 
     def state(self) -> Array:
         """For a central critic, each game's observations side by side: (G, U x observation size)."""
@@ -106,8 +108,13 @@ class SharedVectorEnv(VectorEnv[Array, Array, Array]):
         return observations.reshape(self.num_envs, -1), rewards, terminated, truncated, infos
 
     def render(self) -> Any:
-        """That of each game."""
-        return self.games.render()
+        """A tuple of each row's `render_one`, or None without a `render_mode`."""
+        games = self.games.render()
+        return games and tuple(shown for shown in games for _ in range(self._users))
+
+    def render_one(self, env: int) -> Any:
+        """The picture or text of the game that row `env` belongs to."""
+        return self.games.render_one(env // self._users)
 
     def close_extras(self, **kwargs: Any) -> None:
         """Close the games. Gymnasium's `close` calls it; `kwargs` are unused."""

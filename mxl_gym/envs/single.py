@@ -8,6 +8,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs.batch import checked_actions, controlled_batch
+from mxl_gym.envs.ignored import FixedSettings, limit_given_to_make, warn_of_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.envs.worlds import face_arguments, require_trace
@@ -19,7 +20,7 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.traces.sources import TraceLike
 
 
-class PowerControlEnv(StorableSpec, gymnasium.Env[Array, Array]):
+class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     """One uplink of a MIMO-OFDMA network chooses its transmit covariances, frame after frame.
 
     ## Description
@@ -100,6 +101,14 @@ class PowerControlEnv(StorableSpec, gymnasium.Env[Array, Array]):
         self.action_space = self.seat.new_action_space()
         self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
         self._action_shape, self._frames_left = (self.seat.action_size,), 0
+        self._is_made = True
+        warn_of_long_limit(limit_given_to_make(), world.episode_frames)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """As Gymnasium's with this `name`, `value` and `force`, but it warns that a setting cannot change."""
+        if not (force or hasattr(self, name)):
+            self._warn_if_fixed(name)
+        return super().set_wrapper_attr(name, value, force=force)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs.observations import Feedback
-from mxl_gym.envs.seat import Seat
+from mxl_gym.envs.seat import Seat, marked
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, Numbers
 
@@ -17,7 +17,9 @@ from mxl_gym.support.arrays import Array, Numbers
 def _parts(values: ArrayLike, sizes: list[int], what: str) -> list[Array]:
     array = np.asarray(values)
     if array.shape[-1:] != (sum(sizes),):
-        raise InputError(f"{what} of this team has {sum(sizes)} numbers; got shape {array.shape}")
+        is_of_one = array.ndim > 0 and array.shape[-1] in sizes
+        advice = "; mxl_agents.TeamAgent gives each connection a copy of an agent for one" * is_of_one
+        raise InputError(f"{what} of this team has {sum(sizes)} numbers; got shape {array.shape}{advice}")
     return [array[..., first:stop] for first, stop in pairwise(accumulate(sizes, initial=0))]
 
 
@@ -74,11 +76,11 @@ class Team:
     def new_observation_space(self) -> Box:
         """A float32 box of `observation_size`."""
         bounds = np.concatenate([seat.new_observation_space().high for seat in self.seats])
-        return Box(-bounds, bounds, dtype=np.float32)
+        return marked(Box(-bounds, bounds, dtype=np.float32), self.seats)
 
     def new_action_space(self) -> Box:
         """A float32 box of `action_size`, from -1 to 1."""
-        return Box(-1.0, 1.0, (self.action_size,), np.float32)
+        return marked(Box(-1.0, 1.0, (self.action_size,), np.float32), self.seats)
 
     def split_observation(self, observation: ArrayLike) -> list[Array]:
         """Each connection's part of an `observation`, (..., observation size)."""

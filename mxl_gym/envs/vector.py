@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.envs.batch import checked_actions, controlled_batch
+from mxl_gym.envs.ignored import FixedSettings, warn_of_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.envs.worlds import face_arguments, require_trace
@@ -37,7 +38,7 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
         return _MODES[choice(mode, _MODES, "autoreset_mode")]
 
 
-class PowerControlVectorEnv(OwnsArrays, StorableSpec, VectorEnv[Array, Array, Array]):
+class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[Array, Array, Array]):
     """E environments in one compiled batch, as `gym.make_vec` makes them.
 
     Environment i, reset with seed + i, plays exactly the episodes of a `PowerControlEnv` with that seed.
@@ -73,6 +74,7 @@ class PowerControlVectorEnv(OwnsArrays, StorableSpec, VectorEnv[Array, Array, Ar
         most_frames = None
         if max_episode_steps not in (None, _NO_STEP_LIMIT):
             most_frames = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
+            warn_of_long_limit(most_frames, world.episode_frames)
         self.batch = controlled_batch(world, num_envs, threads, most_frames)
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.num_envs = self.batch.network.envs
@@ -84,6 +86,7 @@ class PowerControlVectorEnv(OwnsArrays, StorableSpec, VectorEnv[Array, Array, Ar
         self.episode_frames = self.batch.episode_frames
         self._generators: dict[int, np.random.Generator] = {}
         self._running = np.zeros(self.num_envs, bool)
+        self._is_made = True
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -103,12 +106,12 @@ class PowerControlVectorEnv(OwnsArrays, StorableSpec, VectorEnv[Array, Array, Ar
             seeds = list(range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed)
         if len(seeds) != self.num_envs:
             raise InputError(f"seed has {len(seeds)} values for {self.num_envs} environments")
+        drops = self.batch.pinned_drops(options, known=("drop", "reset_mask"))
         chosen = np.asarray((options or {}).get("reset_mask", self.batch.everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans")
         if not chosen.all():
             self.batch.network.require_started()
-        drops = self.batch.pinned_drops(options)
         for env in np.flatnonzero(chosen).tolist():
             own = seeds[env].item() if isinstance(seeds[env], np.integer) else seeds[env]
             if own is not None or env not in self._generators:

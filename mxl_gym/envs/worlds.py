@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from gymnasium.wrappers import TimeLimit
 
+from mxl_gym.envs.ignored import warn_of_idle_settings, warn_of_long_limit
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
@@ -14,18 +15,18 @@ from mxl_gym.network.world import TASKS, World
 from mxl_gym.radio.drop import DropLike
 from mxl_gym.scenario_files import ScenarioLike, load_scenario
 from mxl_gym.support.stored import VERSION_KEY
-from mxl_gym.support.validation import choice, setting_names, whole_number
+from mxl_gym.support.validation import choice, setting_names, whole_number, whole_number_or_text
 from mxl_gym.support.wrappers import wrapper_layers
 from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.sources import TraceLike
-from mxl_gym.units import overridden
+from mxl_gym.units import STORED_AS, overridden
 
 # Any face, wrapped or not, or a `World`. The wrappers of the three ecosystems share no base class.
 EnvLike: TypeAlias = Any
 
 TEAM_PRESET = "dense"
 _FACE_KEYWORDS = {"scenario", "trace", "drop", "others", "render_mode"}
-_SIZES = ("connections", "subcarriers")  # counts in a scenario, selections in a trace
+_SIZES = ("connections", "subcarriers", "band_subcarriers")  # which mean something else in a trace
 
 
 def build_world(
@@ -64,7 +65,9 @@ def build_world(
     if drop is not None:
         world.pinned_drop = world.checked_drop(drop)
     world.others = _checked_others(others, world)
-    return world.for_task(task or "single")
+    world = world.for_task(task or "single")
+    warn_of_idle_settings(world, setting_names(settings))
+    return world
 
 
 def _team_scenario(scenario: ScenarioLike | None, is_trace: bool) -> ScenarioLike:
@@ -79,7 +82,7 @@ def _team_scenario(scenario: ScenarioLike | None, is_trace: bool) -> ScenarioLik
 def _checked_others(others: Any, world: World) -> Any:
     if isinstance(others, Mapping):
         others = {
-            whole_number("a key of others", key, len(world.connections) - 1, least=0): given
+            whole_number_or_text("a key of others", key, len(world.connections) - 1, least=0): given
             for key, given in others.items()
         }
     for given in others.values() if isinstance(others, dict) else [others] * (others is not None):
@@ -96,9 +99,12 @@ def _simulated(scenario: ScenarioLike | None, settings: dict[str, Any]) -> World
 
 
 def _recorded(scenario: ScenarioLike | None, trace: TraceLike, settings: dict[str, Any]) -> World:
-    inherited = {} if scenario is None else load_scenario(scenario).changed()
-    if foreign := [name for name in inherited if name not in TraceSettings.model_fields or name in _SIZES]:
+    problem, shared = load_scenario("mobile" if scenario is None else scenario), TraceSettings.model_fields
+    if foreign := [name for name in problem.changed() if name not in shared or name in _SIZES]:
         raise InputError(f"the scenario sets {', '.join(foreign)}, which a trace's channels already fix")
+    inherited = {
+        name: value for name, value in problem.chosen().items() if STORED_AS.get(name, name) in shared
+    }
     return recorded_world(trace, overridden(inherited, settings))
 
 
@@ -126,7 +132,10 @@ def world_of(env: EnvLike) -> World:
     """The world behind `env`, which is any environment of mxl_gym, wrapped or not, or a world."""
     world = env if isinstance(env, World) else getattr(getattr(env, "unwrapped", env), "world", None)
     if not isinstance(world, World):
-        raise InputError(f"expected an environment of mxl_gym, not {type(env).__name__}")
+        raise InputError(
+            f"expected an environment of mxl_gym, not {type(env).__name__}; "
+            "pass one from gym.make, gym.make_vec or mxl_agents.make_vec_env"
+        )
     return world
 
 
@@ -134,7 +143,9 @@ def _episode_frames(env: EnvLike) -> int:
     """After every step limit. A vector environment's is in its batch, and not in a wrapper."""
     layers = list(wrapper_layers(env))
     limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
-    return min([getattr(layers[-1], "batch", world_of(env)).episode_frames, *limits])
+    frames = getattr(layers[-1], "batch", world_of(env)).episode_frames
+    warn_of_long_limit(min(limits, default=None), frames)
+    return min([frames, *limits])
 
 
 def seat_of(env: EnvLike, index: int | None = None) -> Seat:

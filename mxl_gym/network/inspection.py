@@ -4,11 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from mxl_gym.errors import AmbiguousInput
-from mxl_gym.network.recorded import RecordedWorld, trace_settings
+from mxl_gym.network.recorded import RecordedWorld, source_of, trace_settings
 from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.calibration import gram_correlation
-from mxl_gym.traces.settings import TraceSettings
-from mxl_gym.traces.sources import Source, TraceLike, candidates, open_source
+from mxl_gym.traces.sources import Source, TraceLike, candidates
 from mxl_gym.traces.trace import Reading, Trace
 
 _SAMPLED_FRAMES = 2000
@@ -107,7 +106,7 @@ def inspect_trace(trace: TraceLike, **settings: Any) -> TraceSummary:
         The variables, and either how the trace would be played or what is still unclear.
     """
     given = setting_names(settings)
-    source = open_source(trace, TraceSettings(key=given.get("key")).key)
+    source = source_of(trace, given)
     try:
         checked = trace_settings(source, given)
         world = RecordedWorld(Trace(source, checked), checked)

@@ -36,10 +36,18 @@ _RECALIBRATING = {
     "subcarriers",
     "tolerance_factor",
 }
+_RECALIBRATING_IF_OTHER = ("rx_antennas", "tx_antennas", "jammer_to_noise_db")  # than the episode's own
 
 
-def _outdated_by(changes: dict[str, Any]) -> dict[str, None]:
-    return dict.fromkeys(("nominal_power_w", "tolerance") if _RECALIBRATING & changes.keys() else ())
+def _outdated_by(changes: dict[str, Any], exported: dict[str, Any]) -> dict[str, None]:
+    def is_other(name: str) -> bool:
+        given, own = np.ravel(changes[name]), np.ravel(exported.get(name))  # type: ignore[arg-type]
+        return len(given) not in (1, len(own)) or not (given == own).all()
+
+    is_outdated = _RECALIBRATING & changes.keys() or any(
+        map(is_other, changes.keys() & _RECALIBRATING_IF_OTHER)
+    )
+    return dict.fromkeys(("nominal_power_w", "tolerance") if is_outdated else ())
 
 
 class RecordedWorld(World):
@@ -102,9 +110,9 @@ class RecordedWorld(World):
         return int(self.trace.connection_numbers[index])
 
     def _changed(self, changes: dict[str, Any]) -> "RecordedWorld":
-        if {"key", "axes"} & changes.keys():
-            raise InputError("key and axes say which trace it is; make an environment for each")
-        outdated = _outdated_by(changes) if self.trace.is_exported else {}
+        if {"key", "axes", "delays"} & changes.keys():
+            raise InputError("delays, key and axes say which trace it is; make an environment for each")
+        outdated = _outdated_by(changes, dict(self.settings)) if self.trace.is_exported else {}
         for scale in {"noise_power", "mean_snr_db"} & changes.keys():  # each takes the other's place
             outdated |= {"noise_power": None, "mean_snr_db": None, scale: changes[scale]}
         settings = self.settings.replace(**outdated | changes)
@@ -191,11 +199,18 @@ class RecordedWorld(World):
 
 def trace_settings(source: Source, given: dict[str, Any]) -> TraceSettings:
     """The given settings on top of those that the file itself carries."""
-    return TraceSettings(**overridden(exported_settings(source) | _outdated_by(given), given))
+    exported = exported_settings(source)
+    return TraceSettings(**overridden(exported and exported | _outdated_by(given, exported), given))
+
+
+def source_of(trace: TraceLike, given: dict[str, Any]) -> Source:
+    """With at least the variables that the given settings name."""
+    key, delays = TraceSettings(key=given.get("key")).key, given.get("delays")
+    return open_source(trace, f"{key},{delays}" if key and isinstance(delays, str) else key)
 
 
 def recorded_world(trace: TraceLike, given: dict[str, Any]) -> RecordedWorld:
     given = setting_names(given)
-    source = open_source(trace, TraceSettings(key=given.get("key")).key)
+    source = source_of(trace, given)
     settings = trace_settings(source, given)
     return RecordedWorld(Trace(source, settings), settings)

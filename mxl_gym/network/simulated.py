@@ -14,16 +14,17 @@ from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.network.admission import admitted_drop
 from mxl_gym.network.capacity import Sample
 from mxl_gym.network.connection import build_connections
-from mxl_gym.network.propagation import propagation_of, warn_outside_range
+from mxl_gym.network.propagation import propagation_of, warn_of_other_units, warn_outside_range
 from mxl_gym.network.world import World, jammer_to_noise
 from mxl_gym.radio import fading
 from mxl_gym.radio.channel_model import ChannelModel, Link, ModelledLink
 from mxl_gym.radio.drop import Drop, DropLike, checked_drop
-from mxl_gym.radio.drops import DropRules, draw_drop, rescaled, with_nominal_powers
+from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
 from mxl_gym.radio.layout import mast_positions_m
 from mxl_gym.radio.nominal import nominal_sinr, water_level_w
 from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
 from mxl_gym.radio.profiles import tap_slots
+from mxl_gym.radio.rescaling import rescaled
 from mxl_gym.scenario import (
     TABLE_MAX_POWER_W,
     TABLE_MODES,
@@ -209,7 +210,11 @@ class SimulatedWorld(World):
             offsets_hz = drawn.offsets_hz * (ours.subcarrier_spacing_hz / theirs.subcarrier_spacing_hz)
         else:
             offsets_hz = self._draw_subcarriers(rng)
-        drop = rescaled(drawn.drop, original.rules, self.rules)
+        are_alike = (
+            theirs.positions_m and theirs.shadowing_db == 0 and not self.pinned_drop
+        )  # all seeds' drops
+        salt = int(copy.deepcopy(drawn.fading_rng).integers(1 << 32)) if are_alike else 0
+        drop = rescaled(drawn.drop, original.rules, self.rules, salt)
         return self._on_drop(env, drawn._replace(offsets_hz=offsets_hz), drop)
 
     def _on_drop(self, env: int, drawn: _Drawn, drop: Drop) -> _Drawn:
@@ -371,5 +376,6 @@ class ModelledWorld(SimulatedWorld):
 
 def simulated_world(scenario: Scenario) -> SimulatedWorld:
     warn_outside_range(scenario)
+    warn_of_other_units(scenario)
     model = scenario.channel_model
     return SimulatedWorld(scenario) if model is None else ModelledWorld(scenario, model)

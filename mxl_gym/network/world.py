@@ -125,7 +125,7 @@ class World(OwnsArrays, ABC):
         """
         changes = setting_names(changes)
         world, targets_nats = self._changed(changes), [c.target_nats for c in self.connections]
-        is_set = {"target_nats", "target_kbps", "connections"} & changes.keys()
+        is_set = {"target_nats", "connections"} & changes.keys() or "target_kbps" in world.settings.chosen()
         if not is_set and targets_nats != [c.target_nats for c in world.connections]:
             world = self._changed(changes | {"target_nats": targets_nats})
         world.others = self.others

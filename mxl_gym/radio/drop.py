@@ -2,8 +2,9 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,20 +37,28 @@ class Drop(NamedTuple):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to `path` as JSON, with nothing rounded."""
-        fields = {name: values.tolist() for name, values in checked_drop(self)._asdict().items()}
-        write_text(path, json.dumps({VERSION_KEY: FORMAT_VERSION, **fields}) + "\n")
+        write_text(path, json.dumps(drop_document(self)) + "\n")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Drop":
         """The drop that `save` wrote to `path`."""
         with reading(str(path)):
-            document = json_object(Path(path).read_bytes())
-            fields = [member(document, name, list) for name in cls._fields]
-            check_version(document.get(VERSION_KEY), FORMAT_VERSION, "drop")
-            return checked_drop(cls(*fields))  # type: ignore[arg-type]
+            return _of_document(json_object(Path(path).read_bytes()))
 
 
-DropLike = Drop | str | os.PathLike[str]
+DropLike = Drop | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def drop_document(drop: Drop) -> dict[str, Any]:
+    """In JSON's types, as its file and an environment's `spec` hold it."""
+    fields = {name: values.tolist() for name, values in checked_drop(drop)._asdict().items()}
+    return {VERSION_KEY: FORMAT_VERSION, **fields}
+
+
+def _of_document(document: dict[str, Any]) -> Drop:
+    fields = [member(document, name, list) for name in Drop._fields]
+    check_version(document.get(VERSION_KEY), FORMAT_VERSION, "drop")
+    return checked_drop(Drop(*fields))  # type: ignore[arg-type]
 
 
 def _finite(name: str, values: object) -> Array:
@@ -66,6 +75,8 @@ def checked_drop(drop: DropLike) -> Drop:
     """A copy of the drop or of the one in this file, in arrays that kernels take."""
     if isinstance(drop, str | os.PathLike):
         return Drop.load(drop)
+    if isinstance(drop, Mapping) and VERSION_KEY in drop:
+        return _of_document(dict(drop))
     if not isinstance(drop, Drop):
         raise InputError(f"drop must be a Drop or the path of a saved one, not {type(drop).__name__}")
     own = Drop(*(_finite(name, values) for name, values in drop._asdict().items()))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from mxl_gym.radio.path_loss import (
     HATA,
     Propagation,
     draw_ground_m,
-    mean_gain_db,
     sight_probability,
     urban_loss_db,
 )
@@ -201,40 +199,6 @@ def with_strays_moved(
     return moved
 
 
-def _distances_m(rules: DropRules, drop: Drop) -> Array:
-    """(receiver, transmitter)."""
-    return np.linalg.norm(rules.masts_m[drop.cells][:, None] - drop.positions_m, axis=-1)
-
-
-def _deviations_db(ways: Propagation, sighted: Array) -> Array:
-    return np.where(sighted, ways.sighted_shadowing_db, ways.shadowing_db)
-
-
-def _luck_of_sight(drawn_by: DropRules, drop: Drop) -> Array:
-    """Uniform numbers that would have given the drop its lines of sight. The drop alone decides them."""
-    rng = np.random.default_rng(zlib.crc32(drop.gains.tobytes()))
-    shares = rng.random(drop.gains.shape)[np.unique(drop.cells, return_inverse=True)[1]]  # alike at a mast
-    chances = sight_probability.py_func(drawn_by.propagation, _distances_m(drawn_by, drop))
-    return np.where(drop.line_of_sight, shares * chances, chances + shares * (1 - chances))
-
-
-def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules) -> Drop:
-    """The same places within the cells, and the same luck of sight and shadowing, under other rules."""
-    before, ways = drawn_by.propagation, rules.propagation
-    if (ways, rules.cell_radius_m) == (before, drawn_by.cell_radius_m):
-        return drop
-    shadows_db = 10 * np.log10(drop.gains) - mean_gain_db(
-        before, _distances_m(drawn_by, drop), drop.line_of_sight
-    )
-    moved = drop._replace(positions_m=drop.positions_m * (rules.cell_radius_m / drawn_by.cell_radius_m))
-    distances_m = _distances_m(rules, moved)
-    sighted = _luck_of_sight(drawn_by, drop) < sight_probability.py_func(ways, distances_m)
-    if before.shadowing_db:
-        shadows_db *= _deviations_db(ways, sighted) / _deviations_db(before, drop.line_of_sight)
-    gains_db = mean_gain_db(ways, distances_m, sighted) + shadows_db
-    return moved._replace(gains=10 ** (gains_db / 10), line_of_sight=sighted)
-
-
 def with_nominal_powers(rules: DropRules, drop: Drop, max_power_w: Array) -> Drop:
     """A copy whose nominal powers meet these rules' demands, as far as `max_power_w`, (U,), allows."""
     own = Drop(*(np.array(values, order="C") for values in drop))
@@ -252,7 +216,8 @@ def serving_cells(rules: DropRules, positions_m: Array) -> Array:
         if not rules.least_distance_m <= distance_m <= rules.cell_radius_m * (1 + 1e-9):
             raise InputError(
                 f"positions_m: connection {user} is {distance_m:.4g} m from the nearest mast; "
-                f"it must be {rules.least_distance_m:g} to {rules.cell_radius_m:g} m away"
+                f"it must be {rules.least_distance_m:g} to {rules.cell_radius_m:g} m away. They count from "
+                "the central mast, and latitudes and longitudes in degrees go in positions_deg"
             )
     return distances_m.argmin(axis=1)
 

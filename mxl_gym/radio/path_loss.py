@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.jit import allocating_helper, helper
-from mxl_gym.support.arrays import Numbers
+from mxl_gym.support.arrays import Array, Numbers
 
 LIGHT_SPEED_M_S = 299_792_458.0
 
@@ -62,6 +62,13 @@ def hata_loss_db(carrier_hz: float, mast_height_m: float, handset_height_m: floa
 
 
 @helper
+def _height_term(ways: Propagation, distance_m: Numbers) -> Numbers:
+    """C(d, h) of UMa: the odds that roofs act as the ground."""
+    height = (max(ways.handset_height_m - 13.0, 0.0) / 10.0) ** 1.5
+    return height * 1.25 * (distance_m / 100.0) ** 3 * np.exp(-distance_m / 150.0)
+
+
+@helper
 def sight_probability(ways: Propagation, distance_m: Numbers) -> Numbers:
     """That a link has line of sight."""
     if ways.sight != BY_DISTANCE:
@@ -94,20 +101,32 @@ def urban_loss_db(ways: Propagation, distance_m: Numbers, sighted: Numbers, grou
     return in_sight_db + (1.0 - sighted) * np.maximum(hidden_db - in_sight_db, 0.0)
 
 
+@helper
+def _roof_count(ways: Propagation) -> int:
+    """Note 1 of table 7.4.1-1: for a high handset in UMa, roofs at 12, 15, ... m may act as the ground."""
+    is_high = ways.model == UMA and ways.handset_height_m >= 13.5
+    return 1 + int((ways.handset_height_m - 13.5) / 3.0) if is_high else 0
+
+
 @allocating_helper
 def draw_ground_m(ways: Propagation, distance_m: float, rng: np.random.Generator) -> float:
-    """Note 1 of table 7.4.1-1: for a high handset in UMa, roofs at 12, 15, ... m may act as the ground."""
-    if ways.model != UMA or ways.handset_height_m < 13.5:
+    """The effective height of the surroundings."""
+    roofs = _roof_count(ways)
+    if not roofs or rng.random() * (1.0 + _height_term(ways, distance_m)) < 1.0:
         return 1.0
-    height = ((ways.handset_height_m - 13.0) / 10.0) ** 1.5
-    odds = height * 1.25 * (distance_m / 100.0) ** 3 * math.exp(-distance_m / 150.0)
-    if rng.random() * (1.0 + odds) < 1.0:
-        return 1.0
-    return 12.0 + 3.0 * int(rng.random() * (1 + int((ways.handset_height_m - 13.5) / 3.0)))
+    return 12.0 + 3.0 * int(rng.random() * roofs)
 
 
-def mean_gain_db(ways: Propagation, distance_m: Numbers, sighted: Numbers) -> Numbers:
+def ground_chances(ways: Propagation, distance_m: Array) -> tuple[Array, Array]:
+    """The heights that `draw_ground_m` can give, and their chances, (height, ...)."""
+    roofs = _roof_count.py_func(ways)
+    low = 1.0 / (1.0 + _height_term.py_func(ways, distance_m)) if roofs else np.ones_like(distance_m)
+    chances = [low, *((1.0 - low) / roofs for _ in range(roofs))]
+    return np.append(1.0, 12.0 + 3.0 * np.arange(roofs)), np.array(chances)
+
+
+def mean_gain_db(ways: Propagation, distance_m: Numbers, sighted: Numbers, ground_m: float = 1.0) -> Numbers:
     """Without shadowing."""
     if ways.model == HATA:
         return ways.hata_gain_at_1km_db - ways.hata_decay_db * np.log10(distance_m / 1e3)
-    return ways.lossless_gain_db - urban_loss_db.py_func(ways, distance_m, sighted, 1.0)
+    return ways.lossless_gain_db - urban_loss_db.py_func(ways, distance_m, sighted, ground_m)

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mxl_gym.network.simulated import SimulatedWorld
 from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Scene
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.drawing import plain_style
 
 _INCHES, _DPI = (11.2, 5.6), 100
 _MOST_LABELS = 8
@@ -123,6 +124,7 @@ def _draw_backlog(axes: Axes, scene: Scene, packets: dict[str, Array], buffer_pa
 class Picture:
     """One figure that is drawn again for each scene: in a window, or into an array."""
 
+    @plain_style()
     def __init__(self, window: bool) -> None:
         self._window = window
         if window:
@@ -140,6 +142,7 @@ class Picture:
             [["network", "powers"], ["network", "rates"]], gridspec_kw=margins, width_ratios=(1, 1.2)
         )
 
+    @plain_style()
     def draw(self, scene: Scene) -> Array | None:
         """The picture as (height, width, 3) bytes, or None if it went to the window."""
         self._figure.legends.clear()

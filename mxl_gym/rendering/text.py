@@ -6,6 +6,7 @@ import numpy as np
 
 from mxl_gym.rendering.scene import Scene
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.output import for_stdout
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _MOST_BARS = 64
@@ -56,4 +57,4 @@ def scene_text(scene: Scene) -> str:
     else:
         names = [f"eigenmode {mode + 1}" for mode in range(scene.mode_powers_w.shape[1])]
         bars = ["* power by subcarrier", *_power_bars(names, scene.mode_powers_w.T)]
-    return "\n".join([title, *_table(scene), *bars, *_backlog(scene)]) + "\n"
+    return for_stdout("\n".join([title, *_table(scene), *bars, *_backlog(scene)]) + "\n")

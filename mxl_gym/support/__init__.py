@@ -2,8 +2,11 @@
 
 from mxl_gym.errors import require_extra, suggest
 from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.support.drawing import plain_style
 from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.moved import keep_importable
+from mxl_gym.support.output import for_stdout
+from mxl_gym.support.signatures import is_maker, parameters_of
 from mxl_gym.support.stored import VERSION_KEY, atomic_file, check_version, write_text
 from mxl_gym.support.validation import Name, Validated, canonical_name, whole_number, whole_number_or_text
 from mxl_gym.support.wrappers import wrapper_layers
@@ -17,9 +20,13 @@ __all__ = [
     "atomic_file",
     "canonical_name",
     "check_version",
+    "for_stdout",
+    "is_maker",
     "json_object",
     "keep_importable",
     "member",
+    "parameters_of",
+    "plain_style",
     "reading",
     "require_extra",
     "suggest",

@@ -10,6 +10,7 @@ from typing import IO
 from mxl_gym.errors import InputError
 
 VERSION_KEY = "format_version"
+_NAME_CHARACTERS = 50  # of a file's name in that of its partial copy, which must not get too long
 
 
 def check_version(found: object, newest: int, what: str) -> int:
@@ -28,7 +29,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """A context with a binary file that takes the name `path` only once it is complete."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    partial = path.with_name(f".{path.name[:_NAME_CHARACTERS]}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("wb") as file:
             yield file

@@ -7,8 +7,11 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Tag, ValidationError
 
 from mxl_gym.errors import InputError, UnknownSetting, suggest
+from mxl_gym.support.limits import require_memory
 
 _T = TypeVar("_T")
+_TABLES = ("positions_m", "positions_deg", "subcarrier_cap_w")  # settings whose rows mean something
+_BYTES_A_NUMBER = 100  # as a Python float, in the lists and the tuple that validation makes
 
 
 def _one_or_each(value: object) -> str:
@@ -54,11 +57,13 @@ def whole_number_or_text(name: str, value: object, most: int, least: int = 1) ->
 Name = Annotated[_T, BeforeValidator(canonical_name)]
 
 
-def _plain(value: Any) -> Any:
-    """NumPy values as Python ones."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+def _plain(name: str, value: Any) -> Any:
+    """Values of NumPy and pandas as Python's. MATLAB saves a number as 1 x 1, a list as a row or a column."""
+    if isinstance(value, np.ndarray | np.generic) or hasattr(value, "to_numpy"):
+        array = np.asarray(value)
+        require_memory(_BYTES_A_NUMBER * array.size, f"{name} with {array.size:,} numbers", "give fewer")
+        return (array.squeeze() if array.ndim == 2 and name not in _TABLES else array).tolist()
+    return [_plain(name, item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _has_boolean(value: Any) -> bool:
@@ -89,7 +94,7 @@ class Validated(BaseModel):
 
     def __init__(self, **values: Any) -> None:
         fields = type(self).model_fields
-        values = {name: _plain(value) for name, value in setting_names(values).items()}
+        values = {name: _plain(name, value) for name, value in setting_names(values).items()}
         for name, value in values.items():
             if name not in fields:
                 error = UnknownSetting(f"unknown setting {name!r}; {self._hint(name)}")

@@ -7,7 +7,7 @@ from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, suggest
 from mxl_gym.support.limits import MAX_ANTENNAS
 from mxl_gym.support.validation import canonical_name
 from mxl_gym.traces.sources import Source
-from mxl_gym.traces.variables import REAL, Variable, shape_text
+from mxl_gym.traces.variables import REAL, Variable, is_delays_name, shape_text
 
 CANONICAL = ("time", "receiver", "transmitter", "subcarrier", "rx", "tx")
 DEFAULT = ("time", "subcarrier", "rx", "tx")
@@ -20,8 +20,17 @@ TOOLS = {
     "matlab": ("subcarrier", "time", "rx", "tx"),
     "deepmimo": ("receiver", "rx", "tx", "subcarrier", "time"),
 }
+IMPULSE_AXES = ("path", "tap")  # either stands in place of the subcarriers
+_SIONNA_PATHS = (*_SIONNA_RT[:4], "path", "time")
+_PATH_TOOLS = {
+    "sionna-paths": ("batch", *_SIONNA_PATHS),
+    "sionna-rt-paths": _SIONNA_PATHS,
+    "quadriga-paths": ("rx", "tx", "path", "time"),
+}
+_ORDERS = TOOLS | _PATH_TOOLS
 _SYNONYMS = {
-    **{name: name for name in (*CANONICAL, "batch", PARTS)},
+    **{name: name for name in (*CANONICAL, *IMPULSE_AXES, "batch", PARTS)},
+    "delay": "tap",
     **dict.fromkeys(("frame", "packet", "t"), "time"),
     **dict.fromkeys(("frequency", "k"), "subcarrier"),
     **dict.fromkeys(("rx-antenna", "rx-ant"), "rx"),
@@ -42,13 +51,16 @@ def _words(text: str) -> list[str]:
 def _parse(words: list[str]) -> tuple[str, ...]:
     names: list[str] = []
     for word in words:
-        if word not in TOOLS and word not in _SYNONYMS and word.removesuffix("s") not in _SYNONYMS:
-            raise InputError(
-                f"axes: unknown name {word!r}; {suggest(word, [*CANONICAL, 'batch', PARTS, *TOOLS])}"
-            )
-        names += TOOLS.get(word) or [_SYNONYMS.get(word) or _SYNONYMS[word[:-1]]]
+        if word not in _ORDERS and word not in _SYNONYMS and word.removesuffix("s") not in _SYNONYMS:
+            known = [*CANONICAL, *IMPULSE_AXES, "batch", PARTS, *_ORDERS]
+            raise InputError(f"axes: unknown name {word!r}; {suggest(word, known)}")
+        names += _ORDERS.get(word) or [_SYNONYMS.get(word) or _SYNONYMS[word[:-1]]]
     if repeated := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"axes names '{repeated}' twice")
+    if len(spectral := [name for name in names if name in ("subcarrier", *IMPULSE_AXES)]) > 1:
+        raise InputError(
+            f"axes names both '{spectral[0]}' and '{spectral[1]}'; an array has one or the other"
+        )
     return tuple(names)
 
 
@@ -69,7 +81,7 @@ def _readings(shape: tuple[int, ...]) -> str:
                 )
     if found:
         return f"settle it with axes: {'; '.join(found)}; or any other order"
-    return f"name them in order with axes, from {', '.join(CANONICAL)}, batch and {PARTS}"
+    return f"name them in order with axes, from {', '.join(CANONICAL + IMPULSE_AXES)}, batch and {PARTS}"
 
 
 def _assumed(source: Source, key: str, variable: Variable) -> Axes:
@@ -83,17 +95,14 @@ def _assumed(source: Source, key: str, variable: Variable) -> Axes:
             )
         shape, axes = shape[:-1], (*DEFAULT, PARTS)
     if len(shape) != len(DEFAULT):
-        raise AmbiguousInput(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}")
+        has_delays = any(map(is_delays_name, source.variables))
+        of_paths = "; for path gains with their delays, sionna-paths or quadriga-paths" * has_delays
+        raise AmbiguousInput(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}{of_paths}")
     many_antennas = max(shape[2:]) > max(_FEW_ANTENNAS, min(shape[:2]))
     if many_antennas and source.format != "array":
         raise AmbiguousInput(f"{found}, which can be read in more than one way; {_readings(shape)}")
     if many_antennas or source.is_matlab:
         message = f"{source.name}: {found}, taken as ({', '.join(DEFAULT)}); {_readings(shape)}"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    if variable.kind == REAL and PARTS not in axes:
-        message = (
-            f"{source.name}: {key} has no imaginary part; give axes to confirm that, or both parts in key"
-        )
         warnings.warn(message, InputWarning, stacklevel=2)
     return axes
 
@@ -109,7 +118,8 @@ def _fitted_to_sionna(key: str, variable: Variable, words: list[str]) -> list[st
                 "name every axis"
             )
         rank -= variable.shape[-1] == 2 and rank >= batched_rank
-    return ["sionna-rt" if word == "sionna" and rank < batched_rank else word for word in words]
+    unbatched = {"sionna": "sionna-rt", "sionna-paths": "sionna-rt-paths"} if rank < batched_rank else {}
+    return [unbatched.get(word, word) for word in words]
 
 
 def _named(source: Source, key: str, variable: Variable, words: list[str]) -> Axes:
@@ -120,8 +130,10 @@ def _named(source: Source, key: str, variable: Variable, words: list[str]) -> Ax
         names += (PARTS,)
     axes: Axes = names
     if len(names) > len(shape):  # MATLAB drops trailing axes of length one, and DeepMIMO may have no time
-        dropped = source.is_matlab or tool in ("matlab", "quadriga") or (tool, len(shape)) == ("deepmimo", 4)
-        dropped &= "sionna-rt" not in words  # Python drops none, so which are missing is unknown
+        dropped = source.is_matlab or tool in ("matlab", "quadriga", "quadriga-paths")
+        dropped |= (tool, len(shape)) == ("deepmimo", 4)
+        # Python drops none, so which are missing is unknown.
+        dropped &= not {"sionna-rt", "sionna-rt-paths"} & set(words)
         axes = names[: len(shape)] if dropped and PARTS not in names[len(shape) :] else ()
     elif len(names) < len(shape) and sum(length > 1 for length in shape) == len(names):
         remaining = iter(names)
@@ -157,17 +169,10 @@ def _doubt_a_tools_order(source: Source, key: str, variable: Variable, axes: Axe
             f"if the array has an extra axis, name it too, as batch; {confirm}"
         )
         warnings.warn(message, InputWarning, stacklevel=3)
-    if variable.kind == REAL and PARTS not in axes:
-        message = f"{source.name}: {key} has no imaginary part; name both parts in key, or {confirm}"
-        warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def resolve_axes(source: Source, key: str, variable: Variable, text: str | None) -> Axes:
-    """A name for each of the variable's axes. Those that it lacks have length one."""
-    if text is None:
-        return _assumed(source, key, variable)
-    words = _words(text)
-    if "sionna" in words and variable.shape:
+def _of_words(source: Source, key: str, variable: Variable, words: list[str]) -> Axes:
+    if {"sionna", "sionna-paths"} & set(words) and variable.shape:
         words = _fitted_to_sionna(key, variable, words)
     if len(words) > 1 and "deepmimo" in words and len(_parse(words)) == len(variable.shape) + 1:
         axes = _named(source, key, variable, [name for name in _parse(words) if name != "time"])
@@ -175,4 +180,18 @@ def resolve_axes(source: Source, key: str, variable: Variable, text: str | None)
         axes = _named(source, key, variable, words)
     if TOOLS.keys() & words:
         _doubt_a_tools_order(source, key, variable, axes, words)
+    return axes
+
+
+def resolve_axes(source: Source, key: str, variable: Variable, text: str | None, form: str | None) -> Axes:
+    """A name for each of the variable's axes. Those that it lacks have length one."""
+    words = _words(text or "")
+    axes = _assumed(source, key, variable) if text is None else _of_words(source, key, variable, words)
+    is_confirmed = form is not None or (text is not None and not _ORDERS.keys() & words)
+    if variable.kind == REAL and PARTS not in axes and not is_confirmed:
+        message = (
+            f"{source.name}: {key} has no imaginary part; name both parts in key, set form, or to confirm "
+            f"it, give axes as {','.join(axis for axis in axes if axis)}"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return axes

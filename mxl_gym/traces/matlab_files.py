@@ -12,7 +12,7 @@ from mxl_gym.errors import InputError
 from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import BEST_COMPRESSION, require_memory
 from mxl_gym.traces.matlab_headers import Declared, declared_variables
-from mxl_gym.traces.variables import InMemory, Unusable, Variables, shape_text, stacked, under
+from mxl_gym.traces.variables import InMemory, Unusable, Variables, is_delays_name, shape_text, stacked, under
 
 _LOADING_BYTES = 32  # for each number: its two parts, and the complex array that is made of them
 
@@ -54,11 +54,11 @@ def _load_or_name_the_fault(path: Path, names: list[str]) -> dict[str, Any]:
 
 
 def matlab_variables(path: Path, key: str | None) -> Variables:
-    """All variables, or those that `key` lies in if the file has them."""
+    """All variables, or if the file has those that `key` lies in, these and any delays of paths."""
     declared = {variable.name: variable for variable in declared_variables(path)}
     roots = {part.strip().split(".")[0] for part in (key or "").split(",")}
     if roots <= declared.keys():
-        declared = {name: declared[name] for name in roots}
+        declared = {name: own for name, own in declared.items() if name in roots or is_delays_name(name)}
     wanted = [variable for variable in declared.values() if not variable.unusable]
     _require_room(path, wanted)
     loaded = _load_or_name_the_fault(path, [variable.name for variable in wanted])

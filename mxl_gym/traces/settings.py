@@ -1,6 +1,6 @@
 """How a trace is read, scaled and cut into episodes."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -8,7 +8,10 @@ from pydantic import BeforeValidator, Field
 from mxl_gym.errors import InputError
 from mxl_gym.settings import Antennas, Frames, Positive, Settings
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.validation import OneOrEach
+from mxl_gym.support.limits import MAX_SUBCARRIERS
+from mxl_gym.support.validation import Name, OneOrEach
+
+SELECTIONS = ("frames", "subcarriers", "connections")
 
 
 def _joined(value: Any) -> Any:
@@ -38,7 +41,7 @@ def selection_text(indices: Array) -> str:
     return ",".join(parts)
 
 
-def _selection(value: Any) -> str:
+def as_selection(value: Any) -> str:
     """Slices, ranges and lists in the text form that files and the command line use."""
     if isinstance(value, slice | range):
         if isinstance(value, range) and value.step < 0 and value.stop == -1:  # down to 0, not to the last
@@ -78,8 +81,12 @@ def selected(name: str, text: str | None, length: int, most: int) -> Array:
     return np.concatenate([r.start + np.arange(len(r)) * (r.step if len(r) > 1 else 1) for r in ranges if r])
 
 
-_Selection = Annotated[str, BeforeValidator(_selection)]
+_Selection = Annotated[str, BeforeValidator(as_selection)]
 _Text = Annotated[str, BeforeValidator(_joined)]
+_Delays = Annotated[
+    str | tuple[float, ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value),
+]
 _Index = Annotated[int, Field(ge=0)]
 _Fraction = Annotated[float, Field(ge=0, le=1)]
 
@@ -97,6 +104,22 @@ class TraceSettings(Settings):
     )
     axes: _Text | None = Field(
         default=None, description="the axes' names in order, or sionna, quadriga, matlab or deepmimo"
+    )
+    form: Name[Literal["complex", "amplitude", "power", "db"]] | None = Field(
+        default=None,
+        description="what real values are: amplitude, power or db, and a second part their phase; or complex",
+    )
+    phase_unit: Name[Literal["rad", "deg"]] | None = Field(
+        default=None, description="of the phase beside such a magnitude: rad or deg; unset: rad"
+    )
+    delays: _Delays | None = Field(
+        default=None, description="the paths' delays, or the variable that holds them; unset: tau or delay"
+    )
+    delay_unit_s: Annotated[float, Field(ge=1e-15, le=1)] | None = Field(
+        default=None, description="the unit of the delays, or the time between two taps, in s"
+    )
+    band_subcarriers: Annotated[int, Field(ge=1, le=MAX_SUBCARRIERS)] | None = Field(
+        default=None, description="how many subcarriers an impulse response is played on; unset: one a tap"
     )
     frames: _Selection | None = Field(default=None, description="which frames to use, from 0")
     subcarriers: _Selection | None = Field(default=None, description="which subcarriers to use, from 0")
@@ -134,3 +157,5 @@ class TraceSettings(Settings):
         super()._check()
         if self.noise_power is not None and self.mean_snr_db is not None:
             raise InputError("give noise_power or mean_snr_db, not both")
+        if self.phase_unit and self.form in (None, "complex"):
+            raise InputError("phase_unit needs form to be amplitude, power or db")

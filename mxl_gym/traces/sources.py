@@ -129,7 +129,7 @@ def candidates(variables: Variables) -> Variables:
     return found or {name: v for name, v in variables.items() if v.kind == REAL and len(v.shape) >= 3}
 
 
-def _named(variables: Variables, key: str) -> Variable:
+def named_variable(variables: Variables, key: str) -> Variable:
     spellings = {name.replace("/", "."): name for name in variables}
     name = key if key in variables else spellings.get(key.strip().strip("/").replace("/", "."))
     if name is not None:
@@ -171,9 +171,9 @@ def choose_variable(source: Source, key: str | None) -> tuple[str, Variable]:
             )
         key = next(iter(found))
     if key not in variables and key.count(",") == 1:
-        variable: Variable = Pair(*(_named(variables, part) for part in key.split(",")))
+        variable: Variable = Pair(*(named_variable(variables, part) for part in key.split(",")))
     else:
-        variable = _named(variables, key)
+        variable = named_variable(variables, key)
     if variable.kind not in (COMPLEX, REAL):
         raise InputError(f"{key} holds {variable.kind}; only arrays of numbers are read")
     if 0 in variable.shape:

@@ -4,21 +4,33 @@ import copy
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_gym.errors import AmbiguousInput, InputError
+from mxl_gym.errors import AmbiguousInput, InputError, InputWarning
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import MAX_ANTENNAS, MAX_CONNECTIONS, MAX_FRAMES, MAX_SUBCARRIERS, require_memory
-from mxl_gym.traces.axes import CANONICAL, PARTS, resolve_axes
+from mxl_gym.traces.axes import CANONICAL, IMPULSE_AXES, PARTS, Axes, resolve_axes
+from mxl_gym.traces.doubts import doubt_of_form, doubt_of_response
+from mxl_gym.traces.forms import as_complex
+from mxl_gym.traces.paths import (
+    LONGEST_DELAY_S,
+    Delays,
+    band_offsets_hz,
+    find_delays,
+    frequency_response,
+    unused_delays,
+)
 from mxl_gym.traces.settings import TraceSettings, selected, selection_text
 from mxl_gym.traces.sources import Source, choose_variable, exported_settings
-from mxl_gym.traces.variables import UnevenEntry, from_parts, shape_text
+from mxl_gym.traces.variables import COMPLEX, InMemory, Pair, UnevenEntry, Variable, from_parts, shape_text
 
 BLOCK_BYTES = 16 << 20
+_EXAMINED_BYTES = 1 << 20
 _MOST_NAMED_FRAMES = 8
 _MOST_SELECTION_CHARACTERS = 200
 _ANTENNA_SETTINGS = {"rx": "rx_antennas", "tx": "tx_antennas"}
@@ -116,10 +128,43 @@ class Trace:
         self.name, self._format, self._carried = source.name, source.format, exported_settings(source)
         with reading(self.name):
             self.key, self.variable = choose_variable(source, settings.key)
-            self.axes = resolve_axes(source, self.key, self.variable, settings.axes)
+            self._named_axes = resolve_axes(source, self.key, self.variable, settings.axes, settings.form)
+            self.axes = tuple("subcarrier" if axis in IMPULSE_AXES else axis for axis in self._named_axes)
             self._stored_shape, self._uncropped = self.variable.shape, self.variable
+            self._delays = self._found_delays(source, settings)
             self._crop_antennas(settings)
             self._select(settings)
+        if settings.form is None and not self.is_exported and (doubt := self._doubt(source)):
+            warnings.warn(f"{self.name}: {self.key} {doubt}", InputWarning, stacklevel=2)
+
+    @property
+    def _is_impulse_response(self) -> bool:
+        return self.axes != self._named_axes
+
+    @property
+    def _real_parts(self) -> int:
+        """How many real arrays the file has for the channel; 0 if it is of a complex type."""
+        is_two = isinstance(self.variable, Pair) or PARTS in self.axes
+        return 2 if is_two else 0 if self.variable.kind == COMPLEX else 1
+
+    def _found_delays(self, source: Source, settings: TraceSettings) -> Delays | None:
+        if not self._is_impulse_response:
+            return None
+        delays = find_delays(source, self.key, self._stored_shape, self.axes, settings.delays)
+        if delays is None and "path" in self._named_axes:
+            raise AmbiguousInput(
+                "its paths need their delays; give delays, as numbers or a variable's name, or if they are "
+                "evenly spaced, name the axis tap"
+            )
+        return delays
+
+    def _doubt(self, source: Source) -> str | None:
+        """Why the variable may not be what it is played as."""
+        stored = self._read_places(slice(max(_EXAMINED_BYTES // self.frame_bytes, 1)), self._stored)
+        own_links = np.einsum("tuuknm->tuknm", stored)
+        if (doubt := doubt_of_form(own_links, self._real_parts)) or self._is_impulse_response:
+            return doubt
+        return doubt_of_response(own_links, unused_delays(source, self.key, self._stored_shape, self.axes))
 
     def reselected(self, settings: TraceSettings) -> "Trace":
         """The same variable and axes, with the selections of these settings."""
@@ -141,6 +186,15 @@ class Trace:
             if axis in self.axes and (counts := getattr(settings, setting)):
                 self.variable = self.variable.cropped(self.axes.index(axis), int(np.max(counts)))
 
+    def _require_settings_of_its_form(self, settings: TraceSettings) -> None:
+        if settings.form not in (None, "complex") and not self._real_parts:
+            raise InputError(f"form = '{settings.form}' is for real values, and {self.key} is complex")
+        if settings.phase_unit and self._real_parts != 2:
+            raise InputError("phase_unit needs a phase: a second variable in key, or an axis named complex")
+        for name in () if self._is_impulse_response else ("delays", "delay_unit_s", "band_subcarriers"):
+            if getattr(settings, name) is not None:
+                raise InputError(f"{name} is for an impulse response; name its path or tap in axes")
+
     def _select(self, settings: TraceSettings) -> None:
         lengths = dict.fromkeys((*CANONICAL, "batch"), 1) | dict(
             zip(map(str, self.axes), self.variable.shape, strict=True)
@@ -149,6 +203,11 @@ class Trace:
         if batch >= lengths["batch"] or (settings.batch is None and lengths["batch"] > 1):
             raise AmbiguousInput(f"it holds a batch of {lengths['batch']}; choose one with batch, from 0")
         self.frames = selected("frames", settings.frames, lengths["time"], MAX_FRAMES)
+        self._require_settings_of_its_form(settings)
+        self._settings, stored_count = settings, lengths["subcarrier"]
+        if self._is_impulse_response:
+            band_hz = band_offsets_hz(settings, None if self._delays else stored_count)
+            lengths["subcarrier"] = len(band_hz)
         subcarriers = selected("subcarriers", settings.subcarriers, lengths["subcarrier"], MAX_SUBCARRIERS)
         self.connection_numbers, receivers, transmitters = _ends(
             settings, lengths["receiver"], lengths["transmitter"]
@@ -164,6 +223,11 @@ class Trace:
         ]
         self.frame_shape = tuple(map(len, picks))
         self._covers = dict(zip(CANONICAL[1:], map(_covering, picks), strict=True))
+        if self._is_impulse_response:  # every path adds to every subcarrier
+            self._covers["subcarrier"], lengths["subcarrier"] = (slice(None), None), stored_count
+            self._offsets_hz = band_hz[subcarriers]
+            tap_s = 1 / (len(band_hz) * settings.subcarrier_spacing_hz)
+            self._delay_unit_s = settings.delay_unit_s or (1.0 if self._delays else tap_s)
         self._batch = slice(batch, batch + 1)
         covered = [len(range(lengths[name])[cover]) for name, (cover, _) in self._covers.items()]
         self.frame_bytes = 16 * math.prod(map(max, covered, self.frame_shape))
@@ -181,7 +245,7 @@ class Trace:
             format=self._format,
             variable=self.key,
             shape=tuple(map(int, self._stored_shape)),
-            axes=tuple(axis or "unused" for axis in self.axes),
+            axes=tuple(axis or "unused" for axis in self._named_axes),
             frames=len(self),
             subcarriers=subcarriers,
             rx_antennas=n,
@@ -198,11 +262,7 @@ class Trace:
 
     def read(self, places: slice | Array) -> Array:
         """Some of the selected frames, in double precision."""
-        with reading(self.name):
-            try:
-                links = self._read(self.frames[places])
-            except UnevenEntry as error:
-                raise InputError(f"{error}{self._antenna_advice(error.axes)}") from None
+        links = self._read_places(places, self._links)
         for index, (n, m) in enumerate(zip(self.rx_antennas, self.tx_antennas, strict=True)):
             links[:, index, :, :, n:], links[:, :, index, :, :, m:] = 0.0, 0.0
         return links
@@ -211,16 +271,29 @@ class Trace:
         settings = [_ANTENNA_SETTINGS.get(str(self.axes[axis]), "") for axis in uneven_axes]
         return f", or set {' and '.join(settings)} to the fewest that any has" if all(settings) else ""
 
-    def _read(self, frames: Array) -> Array:
-        cover, places = _covering(frames)
-        if places is not None:
-            return np.concatenate([self._read(half) for half in np.array_split(frames, 2)])
-        slices = {name: cover for name, (cover, _) in self._covers.items()} | {
-            "time": cover,
-            "batch": self._batch,
-        }
-        data = self.variable.read(tuple(slices.get(str(name), slice(None)) for name in self.axes))
-        axes = list(self.axes)
+    def _read_places(self, places: slice | Array, read_span: Callable[[slice], Array]) -> Array:
+        def read(frames: Array) -> Array:
+            span, gaps = _covering(frames)
+            return (
+                read_span(span)
+                if gaps is None
+                else np.concatenate(list(map(read, np.array_split(frames, 2))))
+            )
+
+        with reading(self.name):
+            try:
+                return read(self.frames[places])
+            except UnevenEntry as error:
+                raise InputError(f"{error}{self._antenna_advice(error.axes)}") from None
+
+    def _arranged(self, variable: Variable, own_axes: Axes, span: slice) -> Array:
+        """The selected part of a variable in canonical order, with length one where it lacks an axis."""
+        slices = {name: cover for name, (cover, _) in self._covers.items()}
+        slices |= {"time": span, "batch": self._batch}
+        data, axes = (
+            variable.read(tuple(slices.get(str(name), slice(None)) for name in own_axes)),
+            [*own_axes],
+        )
         if PARTS in axes:
             data = from_parts(*np.moveaxis(data, axes.index(PARTS), 0))
             axes.remove(PARTS)
@@ -230,8 +303,24 @@ class Trace:
         data = np.array(data.reshape(data.shape[: len(CANONICAL)]), complex, order="C")
         for axis, (_, places) in enumerate(self._covers.values(), start=1):
             if places is not None:
-                data = data.take(places, axis)
+                data = data.take(places if data.shape[axis] > 1 else 0 * places, axis)
         return data
+
+    def _stored(self, span: slice) -> Array:
+        return self._arranged(self.variable, self.axes, span)
+
+    def _links(self, span: slice) -> Array:
+        gains = as_complex(self._stored(span), self._settings.form, self._settings.phase_unit)
+        if not self._is_impulse_response:
+            return gains
+        delays = self._delays or Delays(InMemory(np.arange(gains.shape[3])), ("subcarrier",))
+        delays_s = self._arranged(*delays, span).real * self._delay_unit_s
+        if (delays_s > LONGEST_DELAY_S).any() and (self._delays or self._settings.delay_unit_s):
+            raise InputError(
+                f"the delays reach {np.nanmax(delays_s):.4g} s, which no radio channel has; "
+                "set delay_unit_s, to 1e-9 if they are in ns"
+            )
+        return frequency_response(gains, delays_s, self._offsets_hz)
 
     def blocks(self) -> Iterator[Array]:
         for first in range(0, len(self), self.block_frames):

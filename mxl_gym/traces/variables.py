@@ -27,6 +27,11 @@ def _part_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
     return next(((names[r], names[i]) for r, i in _PART_FIELDS if set(names) == {r, i}), None)
 
 
+def is_delays_name(name: str) -> bool:
+    """Whether a variable is named as the delays of paths usually are."""
+    return bool(re.search(r"(^|[./])(path_?)?(taus?|delays?)(_[mun]?s)?$", name, re.IGNORECASE))
+
+
 def kind_of(dtype: np.dtype[Any]) -> str:
     if dtype.hasobject:
         return "objects"

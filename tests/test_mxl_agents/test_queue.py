@@ -3,9 +3,9 @@
 import itertools
 import json
 from collections import deque
-from contextlib import nullcontext
 
 import gymnasium as gym
+import joblib
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
@@ -261,9 +261,9 @@ def test_the_commands_name_what_is_wrong(cli, arguments, cause):
 
 def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
-    monkeypatch.setattr("mxl_agents.study.varying.workers", lambda *_: nullcontext())
     programme = Programme([Case("tiny", SMALL | {"feedback": "rate"})], [0.01, 0.1])
-    page = queue_leaderboard_page([], 2, tmp_path / "delay.png", Progress(quiet=True), programme)
+    with joblib.parallel_config(n_jobs=1):
+        page = queue_leaderboard_page([], 2, tmp_path / "delay.png", Progress(quiet=True), programme)
     assert all(f"| {name} |" in page for name in (*mxl_agents.QUEUE_AGENTS, "untrained"))
     assert "| tiny |" in page
     assert (tmp_path / "delay.png").exists()

@@ -71,8 +71,14 @@ def test_every_scenario_setting_has_an_effect(name):
     assert_has_an_effect({}, name, SCENARIO_CHANGES[name])
 
 
-# A trace's frame duration only turns frames into delays, which the queue task's tests check.
-@pytest.mark.parametrize("name", [name for name in TraceSettings.model_fields if name != "frame_duration_s"])
+# A trace's frame duration only turns frames into delays, which the queue task's tests check. The others
+# need another form of file, and are in test_forms.py.
+TESTED_ELSEWHERE = ("frame_duration_s", "form", "phase_unit", "delays", "delay_unit_s", "band_subcarriers")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in TraceSettings.model_fields if name not in TESTED_ELSEWHERE]
+)
 def test_every_trace_setting_has_an_effect(name, tmp_path):
     links = 9 * rayleigh(2, 100, 2, 2, 4, 2, 2) * np.array([[1, 0.1], [0.1, 1]])[..., None, None, None]
     np.savez(tmp_path / "h.npz", a=links, b=2 * links)

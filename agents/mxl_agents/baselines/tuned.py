@@ -20,7 +20,7 @@ def case_name(preset: str, focal: int | str) -> str:
 
 @cache
 def _cases() -> dict[str, Parameters]:
-    return json.loads(TUNED_FILE.read_text())["cases"]
+    return json.loads(TUNED_FILE.read_text("utf-8"))["cases"]
 
 
 def stored_parameters(settings: Settings, seat: int) -> tuple[Parameters, bool]:

@@ -4,11 +4,13 @@ import argparse
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any, NoReturn
 
 from mxl_agents.cli import compare, export, inspect, leaderboard, reproduce, scenario, sweep, train, tune
 from mxl_agents.cli.options import flag, with_flags
+from mxl_agents.cli.values import with_negative_values_joined
 from mxl_agents.support.terminal import printable
 from mxl_gym import InputError, InputWarning, MissingExtra, __version__
 from mxl_gym.support import suggest
@@ -33,7 +35,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=text.splitlines()[0], description=text, allow_abbrev=False)
         command.set_defaults(run=module.run)
         module.add_arguments(command)
-    options, unknown = parser.parse_known_args(arguments or ["--help"])
+    options, unknown = parser.parse_known_args(with_negative_values_joined(list(arguments)) or ["--help"])
     if unknown:
         nearest = suggest(
             unknown[0].partition("=")[0], [flag(name) for name in vars(options) if name != "run"]
@@ -42,28 +44,30 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _complain(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(with_flags(str(message)))}", file=sys.stderr, flush=True)
+def _complain(kind: str, message: object, offered: Container[str] = ()) -> None:
+    print(f"{kind}: {printable(with_flags(str(message), offered))}", file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     shown: set[str] = set()
+    offered: set[str] = set()  # the command's options
 
     def show_once(message: Warning | str, *_: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            _complain("warning", message)
+            _complain("warning", message, offered)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show_once  # type: ignore[assignment]
         try:
             options = _parse(sys.argv[1:] if arguments is None else arguments)
+            offered.update(vars(options))
             return options.run(options) or 0
-        except (InputError, MissingExtra, OSError, MemoryError) as error:
-            _complain("error", str(error) or "out of memory")
+        except (InputError, MissingExtra, OSError, MemoryError, BrokenExecutor) as error:
+            _complain("error", str(error) or "out of memory", offered)
             return 2
         except KeyboardInterrupt as interrupt:
             _complain("interrupted", str(interrupt) or "stopped before the end")

@@ -2,14 +2,15 @@
 
 import argparse
 import itertools
-import json
 import re
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import Any
 
-from mxl_gym import TASKS, InputError, RadioUnits, Scenario, TraceSettings, World, build_world
+from mxl_agents.cli.values import read_value, split_list, warn_of_decimal_comma
+from mxl_gym import TASKS, InputError, InputWarning, RadioUnits, Scenario, TraceSettings, World, build_world
 from mxl_gym.support import suggest
 
 _FIELDS = TraceSettings.model_fields | Scenario.model_fields | RadioUnits.model_fields
@@ -18,23 +19,37 @@ _COMMON = (
     "episode_frames",
     "max_power_w",
     "target_nats",
-    *RadioUnits.model_fields,
+    "max_power_dbm",
+    "target_kbps",
     "tolerance",
     "feedback",
 )
-_TRACE = ("key", "axes", "noise_power", "mean_snr_db", "frames", "subcarriers")
+_TRACE = ("key", "axes", "form", "delays", "noise_power", "mean_snr_db", "frames", "subcarriers")
 _TEXT = ("key", "axes", "frames")
 _SELECTIONS = ("subcarriers", "connections")  # text for a trace, a number for a scenario
+_ALWAYS_LISTS = (
+    "headroom_db",
+    "mast_deg",
+    "episode_span",
+    "arrivals",
+    "arrival_times_s",
+    "delays",
+    "tap_delays_s",
+    "tap_powers_db",
+)
+_LONGEST_FOLDER_NAME = 50
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def with_flags(message: str) -> str:
-    """Messages name settings as Python spells them; add the options that they stand for."""
-    words = re.findall(r"(?:(?<=with )|(?<=give )|(?<=check )|(?<=select ))\w+|\b[a-z]+_\w+", message)
-    flags = [flag(word) for word in dict.fromkeys(words) if word in _FIELDS]
+def with_flags(message: str, offered: Container[str] = _FIELDS) -> str:
+    """Messages name settings as Python spells them; add the options for them that are `offered`."""
+    words = re.findall(
+        r"(?:(?<=with )|(?<=give )|(?<=check )|(?<=select )|(?<=set ))\w+|\b[a-z]+_\w+", message
+    )
+    flags = [flag(word) for word in dict.fromkeys(words) if word in _FIELDS and word in offered]
     return f"{message} [{', '.join(flags)}]" if 0 < len(flags) <= 4 else message
 
 
@@ -42,6 +57,8 @@ def whole(least: int) -> Callable[[str], int]:
     """Reads 100000, 100_000 and 1e5 alike."""
 
     def number(text: str) -> int:
+        if re.fullmatch(r"\d{1,3}\.\d00|\d+(,\d+)+", text):
+            raise argparse.ArgumentTypeError(f"{text!r} is unclear; write it with digits alone")
         value = int(text) if text.isdecimal() else float(text)
         if not least <= value < 2**63 or value != int(value):
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
@@ -80,26 +97,23 @@ def default_scenario(task: str | None) -> str:
     return "dense" if task == "team" else "mobile"
 
 
-def _value(text: str) -> Any:
-    """A number, a list with or without brackets, true or false, or else the text itself."""
-    try:
-        return json.loads(text.lower())
-    except ValueError:
-        return [_value(part) for part in text.split(",")] if "," in text else text
-
-
-def _read_settings(given: dict[str, str], is_trace: bool) -> dict[str, Any]:
+def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace") -> dict[str, Any]:
     known = (TraceSettings if is_trace else Scenario).model_fields | RadioUnits.model_fields
     if misplaced := [name for name in given if name not in known]:
-        use = "simulated channels, not for a trace" if is_trace else "recorded channels, and needs --trace"
+        use = "simulated channels, not for a trace" if is_trace else f"recorded channels, and needs {needed}"
         raise InputError(f"{flag(misplaced[0])} is for {use}")
     verbatim = _TEXT + _SELECTIONS * is_trace
-    return {name: text if name in verbatim else _value(text) for name, text in given.items()}
+    return {name: text if name in verbatim else read_value(text) for name, text in given.items()}
 
 
 def given_settings(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: text for name in _FIELDS if (text := getattr(options, name)) is not None}
-    return _read_settings(given, getattr(options, "trace", None) is not None)
+    for name in given.keys() - set(_ALWAYS_LISTS):
+        if "float" in str(_FIELDS[name].annotation):
+            warn_of_decimal_comma(flag(name), given[name])
+    if not hasattr(options, "trace"):
+        return _read_settings(given, False, "a command that plays them, such as compare")
+    return _read_settings(given, options.trace is not None)
 
 
 def varied_setting(text: str, is_trace: bool) -> tuple[str, list[Any]]:
@@ -109,8 +123,12 @@ def varied_setting(text: str, is_trace: bool) -> tuple[str, list[Any]]:
     if name not in _FIELDS or not listed:
         hint = f"{suggest(name, _FIELDS)} " * (name not in _FIELDS and "?" in suggest(name, _FIELDS))
         raise InputError(f"--vary {text}: {hint}give a setting and its values, as in target_nats=20,30,40")
-    parts = re.split(r",(?![^\[]*\])", listed)
-    return name, [_read_settings({name: part.strip()}, is_trace)[name] for part in parts]
+    parts = split_list(listed)
+    is_in_pairs = len(parts) % 2 == 0 and all(re.fullmatch(r"[-+]?\d+", part) for part in parts)
+    if is_in_pairs and (len(set(parts)) < len(parts) or any(re.match(r"0\d", part) for part in parts)):
+        message = f"--vary {text}: a comma separates the values; write a decimal with a point"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return name, [_read_settings({name: part}, is_trace)[name] for part in parts]
 
 
 def chosen_world(options: argparse.Namespace) -> tuple[str, World]:
@@ -122,6 +140,7 @@ def chosen_world(options: argparse.Namespace) -> tuple[str, World]:
 
 
 def unused_folder(parent: str, name: str) -> Path:
+    name = name[:_LONGEST_FOLDER_NAME]
     names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     return next(path for path in (Path(parent, name) for name in names) if not path.exists())
 

@@ -8,7 +8,6 @@ classical agent, and learn to correct it.
 """
 
 import argparse
-import shlex
 from pathlib import Path
 
 from mxl_agents.cli.options import (
@@ -23,7 +22,7 @@ from mxl_agents.cli.options import (
 )
 from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import say
+from mxl_agents.support.terminal import command_text, say
 from mxl_agents.training.plan import ALGORITHMS, OWN_TASKS, Plan
 from mxl_gym import InputError
 from mxl_gym.support import require_extra
@@ -84,7 +83,9 @@ def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Pat
         differing += [
             flag(name) for name, value in wanted.settings.items() if started.get(name, value) != value
         ]
-        differing += ["--trace"] * (wanted.trace != plan.trace)
+        differing += ["--trace"] * (
+            Path(wanted.trace or "") != Path(plan.trace or "")
+        )  # as the system compares
     if differing:
         raise InputError(
             f"{folder} was started with another {', '.join(differing)}; --resume needs only the folder"
@@ -117,8 +118,6 @@ def run(options: argparse.Namespace) -> None:
         try:
             comparison = training.finish(folder, Progress())
         except KeyboardInterrupt:
-            raise KeyboardInterrupt(
-                f"continue with mxl-gym train --resume {shlex.quote(str(folder))}"
-            ) from None
+            raise KeyboardInterrupt(f"continue with mxl-gym train --resume {command_text(folder)}") from None
     print_comparison(comparison)
     say(f"Saved the policy, the results, comparison.png and learning_curve.png in {folder}")

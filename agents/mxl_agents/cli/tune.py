@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 from mxl_agents.baselines.parameters import EVERY_BASELINE
@@ -21,10 +22,12 @@ from mxl_agents.cli.options import (
     check_outside_runs,
     check_writable,
     chosen_world,
+    given_settings,
     whole,
 )
 from mxl_agents.evaluation.comparison import playable
 from mxl_agents.evaluation.tuning import tune, tuning_episodes
+from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_gym import PRESETS, InputError, World, build_world
@@ -71,32 +74,32 @@ def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Paramete
 
 
 def run(options: argparse.Namespace) -> None:
-    from joblib import Parallel, cpu_count, delayed
-
     if options.out:
         check_writable(check_outside_runs(options.out).parent)
     worlds = dict([chosen_world(options)])
     if options.all_presets:
+        if options.scenario or options.trace or options.task or given_settings(options):
+            raise InputError("--all-presets tunes the presets as they are, so it takes no task or settings")
         cases = [
             (name, focal) for name in PRESETS for focal in range(4 if name in TUNED_IN_EVERY_SEAT else 1)
         ]
         worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in cases}
         worlds[TEAM_CASE] = build_world(task="team")
         worlds[QUEUE_CASE] = build_world(task="queue")
-    parallel, found = Parallel(cpu_count() if options.all_presets else 1, return_as="generator"), {}
     if unplayable := set(options.agents or ()).difference(*map(_tunable, worlds.values())):
         raise InputError(f"--agents {min(unplayable)}: it cannot play this task or feedback")
-    jobs = (delayed(_tune_all)(world, options.episodes, options.agents) for world in worlds.values())
+    jobs = [partial(_tune_all, world, options.episodes, options.agents) for world in worlds.values()]
     with Progress().bar("tuning", len(worlds)) as bar:
-        for case, agents in zip(worlds, parallel(jobs), strict=True):
-            found[case] = agents
-            bar.advance()
+        found = dict(zip(worlds, results_of(jobs, bar.advance, len(jobs)), strict=True))
     for case, agents in found.items():
-        specs = (
-            f"{name}:" + ",".join(f"{key}={value:g}" for key, value in values.items())
+        specs = {
+            name: f"{name}:" + ",".join(f"{key}={value:g}" for key, value in values.items())
             for name, values in agents.items()
-        )
-        say(f"{case}: --agents {' '.join(specs)}")
+        }
+        central = specs.pop("central", None) if worlds[case].settings.feedback != "links" else None
+        say(f"{case}: --agents {' '.join(specs.values())}")
+        if central:
+            say(f"{case}: --feedback links --agents {central}")
     if options.out:
         lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(agents)}" for case, agents in found.items())
         write_text(options.out, f'{{"{VERSION_KEY}": {FORMAT_VERSION}, "cases": {{\n{lines}\n}}}}\n')

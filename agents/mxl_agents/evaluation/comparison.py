@@ -15,6 +15,7 @@ from mxl_agents.baselines.parameters import EVERY_BASELINE, QUEUE_BASELINES, STR
 from mxl_agents.baselines.tuned import Parameters, world_parameters
 from mxl_agents.catalogue import REFERENCE, agents_for, checked_parameters, make
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, Named, entrants
+from mxl_agents.evaluation.fairness import notes_on_own_worlds
 from mxl_agents.evaluation.measuring import checked_seeds, evaluate
 from mxl_agents.evaluation.players import require_fit
 from mxl_agents.evaluation.tuning import confirmed, tune, tuning_episodes
@@ -72,6 +73,7 @@ class Comparison:
     # By label, the means that results of release 0.1 hold in place of each episode's values.
     stored_means: dict[str, dict[str, float]] = field(default_factory=dict)
     missing_strongest: str | None = None  # the strongest classical agent, if it did not play
+    notes: list[str] = field(default_factory=list)  # on agents that played with other settings
 
 
 def reference_for(world: World) -> str:
@@ -175,7 +177,7 @@ def _blaming(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise error if str(error).startswith(f"{label}: ") else InputError(f"{label}: {error}") from None
+        raise error if str(error).startswith(f"{label}: ") else type(error)(f"{label}: {error}") from None
 
 
 def ready_players(given: dict[str, Entrant], world: World) -> dict[str, Policy]:
@@ -196,6 +198,10 @@ def _require_same_episodes(results: dict[str, Result], reference: str) -> None:
     for label, result in results.items():
         if not np.allclose(result.nominal_power_w, results[reference].nominal_power_w, rtol=1e-9, atol=0):
             raise InputError(f"{label}: its environment has other drops or targets than the comparison's")
+        if not np.array_equal(result.trace_starts, results[reference].trace_starts):  # type: ignore[arg-type]
+            raise InputError(
+                f"{label}: its environment played other windows of the trace than the seeds give"
+            )
 
 
 class Rules(NamedTuple):
@@ -293,7 +299,8 @@ def compare(
     rules = episodes
     if not isinstance(rules, Rules):
         rules = Rules(reported_seeds(world, range(first_seed, first_seed + rules)), best_fixed)
+    notes = notes_on_own_worlds(given, world)
     results, parameters = play_all(given, world, baselines, rules, progress or Progress(quiet=True))
     _require_same_episodes(results, reference)
     found = Comparison(title, Setup.of(world), reference, results, parameters, skipped, baselines.note, world)
-    return replace(found, missing_strongest=missing_strongest(given, world))
+    return replace(found, missing_strongest=missing_strongest(given, world), notes=notes)

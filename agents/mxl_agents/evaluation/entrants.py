@@ -12,7 +12,7 @@ from mxl_agents.catalogue import NAMES, for_task, make, parse_agent
 from mxl_agents.evaluation import outsiders
 from mxl_agents.team import TeamAgent
 from mxl_gym import EnvLike, InputError, PowerControlEnv, QueueEnv, TeamEnv, World, world_of
-from mxl_gym.support import canonical_name
+from mxl_gym.support import canonical_name, is_maker, parameters_of
 
 # A name, a run folder, an object with `predict`, a class or function that makes one, or (any of these, env).
 AgentLike: TypeAlias = Any
@@ -50,8 +50,7 @@ class Entrant(NamedTuple):
             return make(source.kind, world, **source.given)
         if isinstance(source, str):
             return outsiders.sb3_model(source, world)
-        is_maker = inspect.isclass(source) or (callable(source) and not hasattr(source, "predict"))
-        player = _made_by(source, world) if is_maker else source
+        player = _made_by(source, world) if is_maker(source) else source
         if not callable(getattr(player, "predict", None)):
             raise InputError(f"an agent needs a predict method, and {type(player).__name__} has none")
         return player
@@ -59,7 +58,11 @@ class Entrant(NamedTuple):
 
 def _made_by(maker: Any, world: World) -> Any:
     """Its first parameter's name says what it wants: `env`, `team`, or else the seat."""
-    parameters = list(inspect.signature(maker).parameters.values())
+    parameters = list(parameters_of(maker).values())
+    if parameters and parameters[0].name in ("obs", "observation", "observations"):
+        raise InputError(
+            "a function is called to make the agent; for one that acts, give an object with predict"
+        )
     if parameters and parameters[0].name == "env":
         return maker(_FACES[world.task](world))
     is_agent = inspect.isclass(maker) and issubclass(maker, Agent)

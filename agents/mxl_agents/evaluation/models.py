@@ -1,15 +1,31 @@
-"""A Stable-Baselines3 model must be shown observations like those that it was trained on."""
+"""A Stable-Baselines3 model must meet spaces and observations like those that it was trained on."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box, Space
 
-from mxl_agents.evaluation.stages import BareStage, Stage
-from mxl_agents.support.optional import SB3_ALGORITHM, SB3_POLICY
+from mxl_agents.evaluation import statistics
+from mxl_agents.evaluation.statistics import SAME_WRAPPERS, doubt, holds_raw, is_raw
+from mxl_agents.support.optional import SB3_ALGORITHM, SB3_POLICY, VEC_NORMALIZE
 from mxl_gym import InputError, Seat, Team
 
-_SAME_WRAPPERS = "pass the environment with the wrappers that it was trained behind"
+Normalise = Callable[[Any], Any]
+_GIVE_STATISTICS = (
+    f"{SAME_WRAPPERS}, as in VecNormalize.load(path, mxl_agents.make_vec_env()), or name it as "
+    "sb3:model.zip,normalize=statistics.pkl"
+)
+
+
+class Offer(NamedTuple):
+    """What an agent meets in its seat."""
+
+    seat: Seat | Team
+    opening: Any  # its first observations
+    is_batched: bool = True  # whether they have a first axis of rows
+    action_space: Space | None = None  # where wrappers may have changed the seat's
+    normalisers: Sequence[Any] = ()  # the wrappers that scale its observations by running statistics
 
 
 def is_sb3_model(agent: object) -> bool:
@@ -17,87 +33,134 @@ def is_sb3_model(agent: object) -> bool:
     return SB3_ALGORITHM.has_instance(agent) or SB3_POLICY.has_instance(agent)
 
 
-def training_seat(model: Any) -> Seat | Team | None:
-    """The seat of the environment that the model still holds, if that is in this process."""
+def _meanings(holder: Any) -> list[dict[str, Any]] | None:
+    """The mark that an environment leaves on its spaces, if a wrapper has not replaced both."""
+    spaces = (getattr(holder, name, None) for name in ("action_space", "observation_space"))
+    return next(filter(None, (getattr(space, "mxl_gym_seats", None) for space in spaces)), None)
+
+
+def _training_meanings(model: Any) -> list[dict[str, Any]] | None:
+    """From its own spaces, or else from an environment that it still holds in this process."""
     base = getattr(getattr(model, "env", None), "unwrapped", None)
-    face = getattr(base, "vector", None) or getattr(getattr(base, "envs", [None])[0], "unwrapped", None)
-    return getattr(face, "seat", None)
+    return _meanings(model) or _meanings(getattr(getattr(base, "envs", [base])[0], "unwrapped", None))
 
 
-def _is_raw(observations: Any, seat: Seat | Team) -> bool:
-    """Whether these are observations as the simulator gives them."""
-    return isinstance(observations, np.ndarray) and seat.gave(observations)
+def _require_same_meaning(model: Any, seat: Seat | Team) -> None:
+    trained, here = _training_meanings(model), vars(seat.new_action_space())["mxl_gym_seats"]
+    if trained and len(trained) != len(here):
+        raise InputError(f"the agent was made for a team of {len(trained)}, but it would play {len(here)}")
+    for theirs, ours in zip(trained or (), here, strict=False):
+        if differing := [name for name in ours if theirs.get(name, ours[name]) != ours[name]]:
+            made_for, found = (
+                ", ".join(f"{name}={one[name]!r}" for name in differing) for one in (theirs, ours)
+            )
+            raise InputError(
+                f"the model was made for a connection with {made_for}, but it would play one with {found}; "
+                "use the settings that it was trained with"
+            )
 
 
 def on_raw_observations(agent: Any, seat: Seat, opening: Any) -> Any:
     """The agent of a `LearnedPolicy` that no `WithMemory` makes features for; anything else as it is."""
     policy = getattr(agent, "policy", agent)
-    if not (is_sb3_model(agent) and hasattr(policy, "as_agent") and _is_raw(opening, seat)):
+    if not (is_sb3_model(agent) and hasattr(policy, "as_agent") and is_raw(opening, seat)):
         return agent
-    statistics = agent.get_vec_normalize_env() if policy is not agent else None
-    if statistics is not None and statistics.norm_obs:
-        raise InputError(f"the model was trained on normalised features; {_SAME_WRAPPERS}")
+    if statistics.held_by(agent):
+        raise InputError(f"the model was trained on normalised features; {SAME_WRAPPERS}")
+    statistics.doubt_lost_statistics(agent)
     try:
         return policy.as_agent(seat)
     except InputError as error:
         raise InputError(f"the model {error}") from None
 
 
-def _require_spaces(model: Any, stage: Stage, seat: Seat | Team, opening: Any) -> None:
+def _takes_actions_of(offered: Space, trained: Space) -> bool:
+    """`ClipAction` takes any numbers, and a type's precision changes nothing."""
+    if not (isinstance(offered, Box) and isinstance(trained, Box) and offered.shape == trained.shape):
+        return offered == trained
+    return not offered.is_bounded() or np.allclose([offered.low, offered.high], [trained.low, trained.high])
+
+
+def _require_spaces(model: Any, offer: Offer) -> None:
     trained_shape = getattr(getattr(model, "observation_space", None), "shape", None)
-    if trained_shape and isinstance(opening, np.ndarray):
-        shape = opening.shape[1:] if stage.batched else opening.shape
+    if trained_shape and isinstance(offer.opening, np.ndarray):
+        shape = offer.opening.shape[1:] if offer.is_batched else offer.opening.shape
         if shape != trained_shape:
             raise InputError(
                 f"the model takes observations of shape {trained_shape}, and the environment's have shape "
-                f"{shape}; use the settings that it was trained with, and {_SAME_WRAPPERS}"
+                f"{shape}; use the settings that it was trained with, and {SAME_WRAPPERS}"
             )
-    actions = seat.new_action_space()
-    if isinstance(stage, BareStage) and getattr(model, "action_space", actions) != actions:
-        raise InputError(f"the model's actions are {model.action_space}, not {actions}; {_SAME_WRAPPERS}")
+    actions = offer.seat.new_action_space() if offer.action_space is None else offer.action_space
+    trained = getattr(model, "action_space", actions)
+    if not _takes_actions_of(actions, trained):
+        raise InputError(f"the model's actions are {trained}, not {actions}; {SAME_WRAPPERS}")
 
 
-def normaliser_for(model: Any, stage: Stage, seat: Seat | Team, opening: Any) -> Callable[[Any], Any] | None:
-    """What must be applied to the stage's observations for this model, or a refusal if that is unknown.
+def normaliser_for(model: Any, offer: Offer) -> Normalise | None:
+    """What must be applied to the observations for this model. Refuses or warns if they may not suit it."""
+    _require_same_meaning(model, offer.seat)
+    _require_spaces(model, offer)
+    held = statistics.held_by(model)
+    if held is None:
+        _check_without_statistics(model, offer)
+        return None
+    statistics.doubt_their_history(model, held)
+    for given in filter(VEC_NORMALIZE.has_instance, offer.normalisers):
+        statistics.doubt_a_substitute(held, given)
+        return None
+    return _missing_normaliser(model, held, offer)
 
-    Args:
-        model: a model or policy of Stable-Baselines3.
-        stage: where it plays.
-        seat: whose observations it gets.
-        opening: its first observations.
-    """
-    _require_spaces(model, stage, seat, opening)
-    given_raw = _is_raw(opening, seat)
-    statistics = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
-    if statistics is None or not statistics.norm_obs:
-        last_seen = getattr(model, "_last_obs", None)  # saved with the model, unlike the statistics
-        if given_raw and last_seen is not None and not _is_raw(last_seen, seat):
-            raise InputError(
-                "the model was trained on normalised or otherwise changed observations, and this environment "
-                f"gives raw ones; {_SAME_WRAPPERS}, as in "
-                "VecNormalize.load(path, mxl_agents.make_vec_env()), or name it as "
-                "sb3:model.zip,normalize=statistics.pkl"
+
+def _has_other_bounds(model: Any, seat: Seat | Team) -> bool:
+    trained, ours = getattr(model, "observation_space", None), seat.new_observation_space()
+    return (
+        isinstance(trained, Box) and trained.shape == ours.shape and not np.allclose(trained.high, ours.high)
+    )
+
+
+def _check_without_statistics(model: Any, offer: Offer) -> None:
+    """Its last observation is saved with a model, unless that is loaded with an environment."""
+    seat, last_seen = offer.seat, getattr(model, "_last_obs", None)
+    may_be_raw = all(map(statistics.is_idle, offer.normalisers))  # whose first output can pass for raw
+    given_raw = may_be_raw and holds_raw(offer.opening, seat, offer.is_batched)
+    trained_raw = None if last_seen is None else holds_raw(last_seen, seat)
+    if given_raw and trained_raw is False:
+        message = (
+            "the model was trained on normalised or otherwise changed observations, and this environment "
+            f"gives raw ones; {_GIVE_STATISTICS}"
+        )
+        if is_raw(offer.opening, seat) or statistics.was_behind_vecnormalize(model):
+            raise InputError(message)
+        doubt(message)
+    elif trained_raw and not given_raw:
+        change = "normalises" if offer.normalisers else "changes"
+        doubt(f"the model was trained on raw observations, and a wrapper {change} them here; {SAME_WRAPPERS}")
+    elif given_raw and trained_raw is None:
+        statistics.doubt_lost_statistics(model)
+        if _has_other_bounds(model, seat):
+            doubt(
+                f"the model was made for normalised or rescaled observations, not raw ones; {SAME_WRAPPERS}"
             )
-        return None
-    if stage.normalises:
-        return None
-    return _missing_normaliser(model, statistics, seat, opening)
+    else:
+        for given in offer.normalisers:
+            if not statistics.doubt_their_history(model, given):
+                statistics.doubt_their_origin(model, given, seat)
 
 
-def _missing_normaliser(
-    model: Any, statistics: Any, seat: Seat | Team, opening: Any
-) -> Callable[[Any], Any] | None:
-    """For a model that was trained behind the VecNormalize `statistics`, on a stage that has none."""
-    last_inputs, given_raw = getattr(statistics, "old_obs", None), _is_raw(opening, seat)
-    takes_raw = last_inputs is None or _is_raw(last_inputs, seat) or not np.any(last_inputs)
-    if given_raw and not takes_raw:
-        raise InputError(f"the model was trained behind more than VecNormalize; {_SAME_WRAPPERS}")
-    if given_raw or not takes_raw:
-        return statistics.normalize_obs
-    same_shape = statistics.observation_space.shape == model.observation_space.shape
-    if same_shape and _is_raw(np.asarray(statistics.unnormalize_obs(opening)), seat):
+def _missing_normaliser(model: Any, held: Any, offer: Offer) -> Normalise | None:
+    """For a model that was trained behind the VecNormalize `held`, on a stage that has none."""
+    seat, opening, last_inputs = offer.seat, offer.opening, getattr(held, "old_obs", None)
+    takes_raw = last_inputs is None or is_raw(last_inputs, seat) or not np.any(last_inputs)
+    if is_raw(opening, seat):
+        if takes_raw:
+            return held.normalize_obs
+        raise InputError(f"the model was trained behind more than VecNormalize; {SAME_WRAPPERS}")
+    if not takes_raw and holds_raw(last_inputs, seat) == holds_raw(opening, seat, offer.is_batched):
+        return held.normalize_obs
+    same_shape = held.observation_space.shape == model.observation_space.shape
+    if same_shape and holds_raw(held.unnormalize_obs(opening), seat, offer.is_batched):
         return None  # the user's own wrapper applies the statistics
     raise InputError(
         f"the model was trained behind VecNormalize, and here wrappers change its observations "
-        f"in another way; {_SAME_WRAPPERS}"
+        f"in another way; {SAME_WRAPPERS}"
     )

@@ -9,7 +9,8 @@ import zipfile
 from functools import reduce
 from typing import Any
 
-from mxl_gym import InputError, World, seat_of
+from mxl_agents.evaluation.statistics import doubt_their_origin
+from mxl_gym import InputError, World, seat_of, team_of
 from mxl_gym.support import json_object, member, reading, require_extra, suggest
 
 SB3_PREFIX = "sb3:"
@@ -50,6 +51,8 @@ def _algorithm_name(path: str) -> str:
             raise InputError("a model of sb3-contrib; load it in Python, and give it to mxl_agents.compare")
     if "n_steps" in description and "gae_lambda" in description:
         return "PPO" if "clip_range" in description else "A2C"
+    if "exploration_fraction" in description:
+        return "DQN"
     return "SAC" if "target_entropy" in description else "TD3"  # which loads DDPG's too
 
 
@@ -74,8 +77,11 @@ def sb3_model(text: str, world: World) -> Any:
         envs = VecNormalize.load(
             os.path.expanduser(statistics), PowerControlVecEnv(1, task=task, scenario=world)
         )
-        return algorithm.load(path, envs, device="cpu")
+        with_statistics = algorithm.load(path, envs, device="cpu")
     except (OSError, ValueError, AssertionError, EOFError, pickle.UnpicklingError, AttributeError) as error:
         raise InputError(
             f"{statistics}: not the VecNormalize of this model and environment ({error})"
         ) from None
+    if envs.norm_obs:
+        doubt_their_origin(model, envs, team_of(world) if task == "team" else seat_of(world))
+    return with_statistics

@@ -1,15 +1,21 @@
 """One way to call every kind of agent, and the checks that it fits its seat."""
 
+import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mxl_agents.agent import Agent, Policy
-from mxl_agents.evaluation.models import is_sb3_model, normaliser_for, on_raw_observations, training_seat
+from mxl_agents.evaluation.models import Offer, is_sb3_model, normaliser_for, on_raw_observations
 from mxl_agents.evaluation.stages import Stage
-from mxl_agents.team import TeamAgent
-from mxl_gym import Caller, InputError, Seat, Team, Utility, own_copy
+from mxl_agents.team import Member, TeamAgent
+from mxl_gym import Caller, InputError, InputWarning, Seat, Team, Utility, own_copy
+
+
+class OtherSeat(InputError):
+    """An agent that was made for a seat whose observations or actions mean something else."""
 
 
 def takes_batches(agent: Policy) -> bool:
@@ -23,7 +29,7 @@ def own_seat(agent: Policy) -> Seat | None:
     return seat if isinstance(seat, Seat) else None
 
 
-def _same(ours: Any, theirs: Any, seat: Seat) -> bool:
+def same_value(ours: Any, theirs: Any, seat: Seat) -> bool:
     if isinstance(ours, Utility) and isinstance(theirs, Utility):  # equal functions may be separate objects
         rates_nats = np.linspace(0.0, 4.0 * seat.target_nats, 33)
         return np.allclose(ours(rates_nats), theirs(rates_nats), rtol=1e-9, atol=0.0)
@@ -34,15 +40,15 @@ def _same(ours: Any, theirs: Any, seat: Seat) -> bool:
 
 def require_fit(agent: Policy, seat: Seat | Team) -> None:
     """Refuse an agent that would misread these observations, or whose actions would be misread."""
-    made_for = training_seat(agent) if is_sb3_model(agent) else getattr(agent, "seat", None)
+    made_for = getattr(agent, "seat", None)
     if not isinstance(made_for, Seat | Team):
         return
-    fields = Agent.SPACE_FIELDS if is_sb3_model(agent) else getattr(agent, "relies_on", Agent.relies_on)
+    fields = getattr(agent, "relies_on", Agent.relies_on)
     ours, theirs = (one.seats if isinstance(one, Team) else [one] for one in (made_for, seat))
     if isinstance(made_for, Seat):  # in a team, it takes every seat
         ours *= len(theirs)
     if len(ours) != len(theirs):
-        raise InputError(f"the agent was made for a team of {len(ours)}, but it would play {len(theirs)}")
+        raise OtherSeat(f"the agent was made for a team of {len(ours)}, but it would play {len(theirs)}")
     for one, other in zip(ours, theirs, strict=True):
         _require_same(one, other, fields)
 
@@ -50,17 +56,19 @@ def require_fit(agent: Policy, seat: Seat | Team) -> None:
 def _require_same(made_for: Seat, seat: Seat, fields: Sequence[str]) -> None:
     if (made_for.queue is None) != (seat.queue is None):
         theirs, ours = ("with" if one.queue else "without" for one in (made_for, seat))
-        raise InputError(
+        raise OtherSeat(
             f"the agent was made for a connection {theirs} a queue, but it would play one {ours}; "
             "make it for this environment and seat"
         )
-    differing = [name for name in fields if not _same(getattr(made_for, name), getattr(seat, name), seat)]
+    differing = [
+        name for name in fields if not same_value(getattr(made_for, name), getattr(seat, name), seat)
+    ]
     if differing:
         theirs, ours = (
             ", ".join(f"{name}={_value_text(getattr(one, name))}" for name in differing)
             for one in (made_for, seat)
         )
-        raise InputError(
+        raise OtherSeat(
             f"the agent was made for connection {made_for.index} with {theirs}, but it would play connection "
             f"{seat.index} with {ours}; make it for this environment and seat"
         )
@@ -99,23 +107,58 @@ def _plays_one_connection(agent: Policy, team: Team) -> bool:
     )
 
 
-def _seated(agent: Policy, stage: Stage, seat: Seat | Team, opening: Any) -> Policy:
+def _own_offers(team: Team, offer: Offer) -> list[Offer]:
+    """What each connection meets, where agents for one play a team."""
+    if not (isinstance(offer.opening, np.ndarray) and team.gave(offer.opening)):
+        raise InputError("the agent plays one connection, and a wrapper has changed the team's observations")
+    openings = team.split_observation(offer.opening)
+    return [Offer(seat, openings[seat.index], offer.is_batched) for seat in team.seats]
+
+
+def _seated(agent: Policy, offer: Offer) -> Policy:
     """The agent as it must be called here, if it fits."""
+    seat = offer.seat
     if isinstance(seat, Team) and _plays_one_connection(agent, seat):
-        if not (isinstance(opening, np.ndarray) and seat.gave(opening)):
-            raise InputError(
-                "the agent plays one connection, and a wrapper has changed the team's observations"
-            )
-        openings = seat.split_observation(opening)
-        return TeamAgent(
-            seat,
-            lambda own: _seated(own_copy(agent), stage, own, openings[own.index]),
-            shared=is_sb3_model(agent),
-        )
-    agent = on_raw_observations(agent, seat, opening) if isinstance(seat, Seat) else agent
+        offers = _own_offers(seat, offer)
+        return TeamAgent(seat, lambda own: _seated(own_copy(agent), offers[own.index]), is_sb3_model(agent))
+    agent = on_raw_observations(agent, seat, offer.opening) if isinstance(seat, Seat) else agent
     require_fit(agent, seat)
-    normalise = normaliser_for(agent, stage, seat, opening) if is_sb3_model(agent) else None
+    if isinstance(agent, TeamAgent) and any(is_sb3_model(one.caller.agent) for one in agent.members):
+        assert isinstance(seat, Team)
+        offers, agent = _own_offers(seat, offer), copy.copy(agent)
+        agent.members = [
+            Member(indices, Caller(_seated(caller.agent, offers[indices[0]])))
+            for indices, caller in agent.members
+        ]
+    normalise = normaliser_for(agent, offer) if is_sb3_model(agent) else None
     return _Normalised(agent, normalise) if normalise else agent
+
+
+class _ModelAmongOthers:
+    """It is seated at its first observations, and anew for each episode, since it may be in training."""
+
+    batched = True
+
+    def __init__(self, model: Any, seat: Seat) -> None:
+        self._model, self._seat = model, seat
+        self._caller: Caller | None = None
+
+    def predict(self, observation: Any, episode_start: Any) -> Any:
+        if self._caller is None or episode_start.all():
+            self._caller = Caller(_seated(self._model, Offer(self._seat, observation)))
+        return self._caller.call(observation, episode_start)
+
+
+def seated_among_others(agent: Policy, seat: Seat) -> Any:
+    """One of an environment's `others`, with the checks that `evaluate` makes of its own agent."""
+    if is_sb3_model(agent):
+        return _ModelAmongOthers(agent, seat)
+    try:
+        require_fit(agent, seat)
+    except OtherSeat as error:
+        message = f"others: {error}, by giving its name or a function (env, number)"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return agent
 
 
 class Player:
@@ -130,7 +173,10 @@ class Player:
     """
 
     def __init__(self, agent: Policy, stage: Stage, place: int, seeds: Sequence[int], opening: Any) -> None:
-        self._caller = Caller(_seated(agent, stage, stage.controller(place), opening))
+        offer = Offer(
+            stage.controller(place), opening, stage.batched, stage.action_space(place), stage.normalisers
+        )
+        self._caller = Caller(_seated(agent, offer))
         # An agent that takes one observation plays the first row, and the others copy it.
         self._copies = len(seeds) if stage.batched and not self._caller.batched else 0
         self._starts = np.ones(1 if self._copies else len(seeds), bool)

@@ -85,7 +85,9 @@ def _walk(scores: _Scores, start: Point, sizes: Array, episodes: int, wide: bool
         start = best
 
 
-def search(scorer: Scorer, sizes: Sequence[int], episodes: int, guesses: Sequence[Point], breadth: float = 1.0) -> Point:
+def search(
+    scorer: Scorer, sizes: Sequence[int], episodes: int, guesses: Sequence[Point], breadth: float = 1.0
+) -> Point:
     """The point with the least mean score that the three steps find.
 
     Args:

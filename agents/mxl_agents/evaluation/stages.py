@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
+from gymnasium.spaces import Space
 from gymnasium.vector import VectorEnv
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from mxl_agents.catalogue import limited_world
+from mxl_agents.evaluation.alterations import LossWatch, changes_nothing
+from mxl_agents.evaluation.statistics import normalises
 from mxl_agents.support.optional import (
     OUR_VEC_ENV,
     PARALLEL_ENV,
     VEC_ENV,
-    VEC_MONITOR,
     VEC_NORMALIZE,
     is_game,
 )
@@ -49,7 +50,11 @@ class Stage(ABC):
     episode_frames: int  # at most
     rows: int | None = None  # how many episodes run at once, where that is fixed
     batched = True  # whether observations and actions have a first axis of rows
-    normalises = False  # whether a VecNormalize is among the wrappers
+    normalisers: Sequence[Any] = ()  # the wrappers that scale observations by running statistics
+
+    def action_space(self, place: int) -> Space | None:
+        """That of the agent at this place, where wrappers may have changed it."""
+        return None
 
     def controller(self, place: int) -> Seat | Team:
         """Whose observations and actions the agent at this place has."""
@@ -108,8 +113,12 @@ class _WrappedStage(Stage):
     def __init__(self, env: EnvLike, seats: list[Seat], watched: list[Frame]) -> None:
         self.env, self.seats, self._watched = env, seats, watched
         self.episode_frames = env.unwrapped.batch.episode_frames
-        self.normalises = any(map(VEC_NORMALIZE.has_instance, wrapper_layers(env)))
+        self.normalisers = list(filter(normalises, wrapper_layers(env)))
         self.rows = env.num_envs if self.batched else 1
+        self._loss_watch = LossWatch(env)
+
+    def action_space(self, place: int) -> Space | None:
+        return getattr(self.env, "single_action_space" if isinstance(self.env, VectorEnv) else "action_space")
 
     @abstractmethod
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
@@ -128,7 +137,8 @@ class _Single(_WrappedStage):
         return [self.env.reset(seed=seeds[0])[0]]
 
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
-        observation, _, terminated, truncated, _ = self.env.step(actions[0])
+        observation, reward, terminated, truncated, info = self.env.step(actions[0])
+        self._loss_watch.check(self._watched, reward, info)
         return [observation], terminated or truncated
 
 
@@ -137,7 +147,8 @@ class _Vector(_WrappedStage):
         return [self.env.reset(seed=list(seeds))[0]]
 
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
-        observations, _, terminated, truncated, _ = self.env.step(actions[0])
+        observations, rewards, terminated, truncated, info = self.env.step(actions[0])
+        self._loss_watch.check(self._watched, rewards, info)
         return [observations], np.logical_or(terminated, truncated)
 
 
@@ -154,12 +165,18 @@ class _SB3Vector(_WrappedStage):
 class _Game(_WrappedStage):
     batched = False
 
+    def action_space(self, place: int) -> Space | None:
+        return self.env.action_space(self.env.possible_agents[place])
+
     def reset(self, seeds: Sequence[int]) -> list[Any]:
         return self._in_order(self.env.reset(seed=seeds[0])[0])
 
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
         names = self.env.possible_agents
-        observations, _, terminated, truncated, _ = self.env.step(dict(zip(names, actions, strict=True)))
+        observations, rewards, terminated, truncated, infos = self.env.step(
+            dict(zip(names, actions, strict=True))
+        )
+        self._loss_watch.check_game(self._watched, rewards.get(names[0]), infos.get(names[0]))
         ended = [terminated.get(name, True) or truncated.get(name, True) for name in names]
         if all(ended) or not self.env.agents:
             return [], True
@@ -174,21 +191,9 @@ class _Game(_WrappedStage):
         return [observations[name] for name in names]
 
 
-def _changes_nothing(layer: EnvLike) -> bool:
-    """Whether this is one of our own faces, or a wrapper that only checks or logs. A subclass is neither."""
-    kind = type(layer)
-    return kind in (OrderEnforcing, PassiveEnvChecker, VEC_MONITOR.loaded()) or "is_bare" in vars(kind)
-
-
 def _gymnasium_face(face: EnvLike) -> EnvLike:
     """The Stable-Baselines3 face is a shell around a Gymnasium vector environment."""
     return face.vector if OUR_VEC_ENV.has_instance(face) else face
-
-
-def wrappers_of(env: EnvLike) -> list[str]:
-    """The names of the wrappers, or of the subclass, that do more than `limited_world` says."""
-    layers = () if isinstance(env, World) else wrapper_layers(env)
-    return [type(one).__name__ for one in layers if not (_changes_nothing(one) or type(one) is TimeLimit)]
 
 
 def _wrapped_kind(env: EnvLike) -> type[_WrappedStage]:
@@ -226,7 +231,7 @@ def _statistics_held(layer: EnvLike) -> Iterator[None]:
 
 
 def _is_bare(env: EnvLike) -> bool:
-    return isinstance(env, World) or all(map(_changes_nothing, wrapper_layers(env)))
+    return isinstance(env, World) or all(map(changes_nothing, wrapper_layers(env)))
 
 
 @contextmanager

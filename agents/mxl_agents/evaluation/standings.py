@@ -1,5 +1,6 @@
 """The measurements behind the leaderboard."""
 
+import os
 import shlex
 import time
 from collections.abc import Sequence
@@ -45,7 +46,9 @@ NR_CASES = (
 
 def trace_case(text: str) -> Case:
     """From 'FILE key=H mean_snr_db=20'."""
-    path, *pairs = [text] if Path(text).exists() else shlex.split(text)
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters, words.escape = True, "", ""  # a Windows path has backslashes
+    path, *pairs = [text] if os.path.exists(text) else words
     return Case(
         Path(path).name, {"trace": path} | {pair.partition("=")[0]: pair.partition("=")[2] for pair in pairs}
     )
@@ -78,13 +81,18 @@ class TrainingSeed(NamedTuple):
     result: Result
 
 
+def world_for_policy(path: Path) -> World:
+    """The default scenario, with the feedback that this policy is for."""
+    infers = features_of(load_policy(path).arrays).endswith("inferring")
+    return build_world("gradient-only" if infers else "mobile")
+
+
 def training_seeds(paths: Sequence[Path], episodes: int) -> list[TrainingSeed]:
     """The shipped policies and these others on the default scenario, with the feedback that they are for."""
     found = []
     for path in (*map(shipped_path, (*SHIPPED, INFERRING_WEIGHTS)), *paths):
-        description, arrays = load_policy(path)
-        infers = features_of(arrays).endswith("inferring")
-        world = build_world("gradient-only" if infers else "mobile")
+        description, world = load_policy(path).description, world_for_policy(path)
+        infers = world.settings.feedback == "gradient"
         result = evaluate(make(path, world), world, range(episodes), best_fixed=False)
         found.append(
             TrainingSeed(description["algorithm"] + ", on the gradient" * infers, description, result)

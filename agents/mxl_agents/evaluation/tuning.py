@@ -1,6 +1,5 @@
 """Choosing the baselines' parameters on validation seeds."""
 
-import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +14,7 @@ from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.result import VALIDATION_SEEDS_FROM
 from mxl_agents.team import alike_seats
 from mxl_gym import Frame, Seat, World, team_of
-from mxl_gym.support import Array
+from mxl_gym.support import Array, parameters_of
 
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _FULL_SEARCH_COST = 16  # in default episodes; where one costs more, the search is narrower
@@ -65,7 +64,7 @@ class _Grid:
         return values
 
     def nearest(self, values: dict[str, float]) -> Point:
-        defaults = inspect.signature(self._baseline.kind).parameters
+        defaults = parameters_of(self._baseline.kind)
         values = {key: values.get(key, defaults[key].default) for key in self.ladders}
         if step := self._baseline.step:
             values[step] /= self._decay(values)

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from mxl_agents.paper.experiments import Experiment
 from mxl_agents.paper.regret import Regret
 from mxl_agents.reports.canvas import Canvas, finished
-from mxl_gym.support import Array
+from mxl_gym.support import Array, plain_style
 
 _PANELS = {
     "static": ("loss", "power", "rate", "regret"),
@@ -80,6 +80,7 @@ def _draw(axes: Axes, panel: str, experiment: Experiment, name: str) -> None:
     axes.grid(alpha=0.25)
 
 
+@plain_style()
 def draw_experiment(name: str, experiment: Experiment, seed: int, path: Path) -> None:
     panels, users = _PANELS[name], len(experiment.max_power_w)
     square = len(panels) == 4

@@ -2,10 +2,10 @@
 
 import itertools
 import textwrap
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
 
 from mxl_agents.paper.claims import CLAIMS, Verdict, judge, measure
 from mxl_agents.paper.experiments import DROPS_A_BATCH, EXPERIMENTS, in_batches, run_experiment
@@ -13,6 +13,7 @@ from mxl_agents.paper.panels import draw_experiment
 from mxl_agents.paper.sensitivity import HEADINGS, VARIANTS, Worst, worst_medians
 from mxl_agents.reports.results_files import FORMAT_VERSION, write_json
 from mxl_agents.reports.text import markdown_table
+from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_gym import InputError, load_scenario
@@ -128,25 +129,19 @@ def _report(verdicts: list[Verdict], by_factor: dict[str, list[Worst]], seeds: r
 def reproduce(seeds: range, folder: Path, progress: Progress) -> None:
     """Draw the first seed's drop, and check the claims on all."""
     page = folder / _PAGE
-    if page.exists() and not page.read_text(errors="replace").startswith(_TITLE):
+    if page.exists() and not page.read_text("utf-8", errors="replace").startswith(_TITLE):
         raise InputError(f"{page} is not an earlier reproduction, and would be lost; choose another --out")
     jobs = list(itertools.product(EXPERIMENTS, in_batches(seeds)))
-    parts, by_factor = [], {}
     with progress.bar("drawing", len(EXPERIMENTS) + len(jobs) + len(VARIANTS)) as bar:
         for name in EXPERIMENTS:
             draw_experiment(name, run_experiment(name, seeds[:1]), seeds[0], folder / f"{name}.png")
             bar.advance()
         bar.describe(f"checking {len(seeds)} drops")
-        processes = min(cpu_count(), _MOST_PROCESSES) if len(seeds) > DROPS_A_BATCH else 1
-        parallel = Parallel(processes, return_as="generator")
-        for part in parallel(delayed(measure)(*job) for job in jobs):
-            parts.append(part)
-            bar.advance()
+        most_jobs = _MOST_PROCESSES if len(seeds) > DROPS_A_BATCH else 1
+        parts = results_of([partial(measure, *job) for job in jobs], bar.advance, most_jobs)
         bar.describe("trying other factors")
-        rows = parallel(delayed(worst_medians)(seeds, **changes) for changes in VARIANTS.values())
-        for label, row in zip(VARIANTS, rows, strict=True):
-            by_factor[label] = row
-            bar.advance()
+        variants = [partial(worst_medians, seeds, **changes) for changes in VARIANTS.values()]
+        by_factor = dict(zip(VARIANTS, results_of(variants, bar.advance, most_jobs), strict=True))
     measured = {
         claim: np.concatenate([part[claim.measure] for part in parts if claim.measure in part])
         for claim in CLAIMS

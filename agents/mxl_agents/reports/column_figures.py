@@ -7,15 +7,14 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mxl_agents.evaluation.comparison import Comparison
-from mxl_agents.reports.canvas import Canvas, label
+from mxl_agents.reports.canvas import Canvas, label, labels
 from mxl_agents.reports.figures import oracle_name, zoom
 from mxl_agents.result import difference
-from mxl_gym.support import Array
+from mxl_gym.support import Array, plain_style
 
 COLUMN_INCHES = 3.48  # IEEE's 21 picas
 COLUMN_DPI = 300
@@ -38,7 +37,6 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "grid.color": "0.9",
     "grid.linewidth": 0.5,
-    "text.usetex": False,
 }
 
 
@@ -52,7 +50,7 @@ class Line(NamedTuple):
 @contextmanager
 def column(panels: int, height_inches: float) -> Iterator[tuple[Figure, list[Axes]]]:
     """Draw within it. The panels lie one above the other, and share their x axis."""
-    with rc_context(_STYLE):
+    with plain_style(_STYLE):
         figure = Canvas(figsize=(COLUMN_INCHES, height_inches), layout="constrained")
         all_axes = list(figure.subplots(panels, sharex=True, squeeze=False)[:, 0])
         yield figure, all_axes
@@ -70,12 +68,13 @@ def band(line: Line, is_logarithmic: bool) -> tuple[Array, Array]:
 
 def draw_lines(axes: Axes, lines: Sequence[Line], oracle: Line | None = None) -> None:
     styles = zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False)
+    names = labels(line.name for line in lines)
     for place, (line, (colour, dashes, marker)) in enumerate(zip(lines, styles, strict=False)):
         stride = max(len(line.x) // _MARKS, 1) if len(line.x) > 2 * _MARKS else 1
         axes.plot(
             line.x,
             line.y,
-            label=label(line.name),
+            label=names[place],
             color=colour,
             linestyle=dashes,
             linewidth=1.0,
@@ -153,7 +152,7 @@ def difference_figure(comparison: Comparison) -> Figure:
                 "offset points",
                 ha="center",
             )
-        axes.set_yticks(range(len(names)), map(label, names))
+        axes.set_yticks(range(len(names)), labels(names))
         axes.set_xlim(right=min(axes.get_xlim()[1], 1.05 * edge))
         axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"score minus that of {label(comparison.reference)}")
     return figure

@@ -205,6 +205,7 @@ def report(comparison: Comparison) -> Report:
         *meanings,
         interval_note(reference),
         comparison.tuning,
+        *comparison.notes,
         *(f"Left out {name}: {reason}." for name, reason in comparison.skipped.items()),
         *strongest_notes(comparison),
     ]

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from mxl_agents.evaluation.comparison import Comparison
-from mxl_agents.reports.canvas import Canvas, finished, label
+from mxl_agents.reports.canvas import Canvas, finished, label, labels
 from mxl_agents.result import Estimate, Result, difference
+from mxl_gym.support import plain_style
 
 _COLOURS = [colormaps["tab20"](index) for index in (*range(0, 20, 2), *range(1, 20, 2))]
 
@@ -48,7 +49,7 @@ def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> N
         axes.text(beyond_bar, place, text, va="center", fontsize=8)
     axes.axvline(0.0, color="black", linewidth=0.8)
     axes.axvline(oracle, color="black", linestyle="dashed", linewidth=1)
-    axes.set_yticks(range(len(names)), map(label, names))
+    axes.set_yticks(range(len(names)), labels(names))
     axes.set(
         xlim=(1.1 * least - 0.08 * edge, 1.75 * edge),
         ylim=(len(names) - 0.4, -0.6),
@@ -76,6 +77,7 @@ def _draw_curves(axes: Axes, comparison: Comparison, names: list[str]) -> None:
     axes.set_ylim(np.nan_to_num(oracle[late].min(), nan=floor_of(reference)) - 0.1 * reach, top)
 
 
+@plain_style()
 def draw_comparison(comparison: Comparison, path: Path) -> None:
     names = sorted(comparison.results, key=lambda name: comparison.results[name].score.mean())
     figure = Canvas(figsize=(12, max(4.0, 1.5 + 0.28 * len(names))), layout="constrained")
@@ -95,6 +97,7 @@ class CurvePoint(NamedTuple):
     difference_ci95: float  # the half-width of its paired difference from the reference
 
 
+@plain_style()
 def draw_learning_curve(
     title: str, curve: Sequence[CurvePoint], reference_name: str, reference: Result, path: Path
 ) -> None:

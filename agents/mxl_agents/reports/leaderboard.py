@@ -1,23 +1,24 @@
 """The leaderboard as one Markdown page."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
 
 from mxl_agents.baselines.parameters import BASELINES
-from mxl_agents.catalogue import REFERENCE
+from mxl_agents.catalogue import REFERENCE, make
 from mxl_agents.evaluation import standings
 from mxl_agents.evaluation.comparison import Comparison
 from mxl_agents.evaluation.standings import UNTRAINED, TrainingSeed
-from mxl_agents.learned.policy_files import SHIPPED, load_policy
+from mxl_agents.learned.policy_files import SHIPPED
 from mxl_agents.reports.board_parts import LEAD_KEY, best_classical, lead_text
 from mxl_agents.reports.comparison_report import percent_text, result_cells, summaries
 from mxl_agents.reports.text import markdown_table, markdown_text
 from mxl_agents.result import Result, difference, number_text
+from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
-from mxl_gym import Scenario
+from mxl_gym import Scenario, build_world
 
 _INTRODUCTION = """\
 # Leaderboard
@@ -166,14 +167,13 @@ def leaderboard_page(
             place = [case.title for case in cases].index(preset) + 1
             cases[place:place] = more
     cases += map(standings.trace_case, traces)
+    for case in cases:  # so that a wrong trace or policy fails now, and not at the end
+        build_world(**case.settings)
     for path in policies:
-        load_policy(path)  # so that a wrong path fails now, and not at the end
-    comparisons = []
+        make(path, standings.world_for_policy(path))
     with progress.bar("playing", len(cases) + 1) as bar:
-        parallel = Parallel(cpu_count() if len(cases) > 2 else 1, return_as="generator")
-        for comparison in parallel(delayed(standings.play_case)(case, episodes) for case in cases):
-            comparisons.append(comparison)
-            bar.advance()
+        jobs = [partial(standings.play_case, case, episodes) for case in cases]
+        comparisons = results_of(jobs, bar.advance, None if len(jobs) > 2 else 1)
         times_s, runs = standings.decision_times_s(), standings.training_seeds(policies, episodes)
         games = {name: standings.all_seats(name, episodes) for name in (REFERENCE, "learned")}
         bar.advance()

@@ -101,6 +101,7 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
         "tuning": comparison.tuning,
         "skipped": comparison.skipped,
         "missing_strongest": comparison.missing_strongest,
+        "notes": comparison.notes,
         "versions": comparison.versions or package_versions(),
         "frames_sha256": _save_frames([comparison.results[label] for label in agents], folder / _FRAMES_FILE),
         "agents": agents,
@@ -222,6 +223,7 @@ def load_comparison(path: Path) -> Comparison:
             missing_strongest=member(document, "missing_strongest", str)
             if document.get("missing_strongest")
             else None,
+            notes=list(map(str, member({"notes": []} | document, "notes", list))),
             stored_means={
                 label: {name: float(_numbers([agent.get(name)], name, 1)[0]) for name in _STORED_MEANS}
                 for label, agent in agents.items()

@@ -1,13 +1,13 @@
 """The team task's leaderboard as one Markdown page."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
 
-from mxl_agents.catalogue import agents_for
+from mxl_agents.catalogue import agents_for, make
 from mxl_agents.evaluation.comparison import Comparison, compare
 from mxl_agents.evaluation.standings import LONG, UNTRAINED, Case, lineup, play_case
 from mxl_agents.learned.policy_files import load_policy, shipped_path
@@ -15,6 +15,7 @@ from mxl_agents.reports.board_parts import LEAD_KEY, agents_table, best_classica
 from mxl_agents.reports.comparison_report import percent_text
 from mxl_agents.reports.text import markdown_table
 from mxl_agents.result import number_text
+from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
 from mxl_gym import build_world
 
@@ -108,14 +109,11 @@ def team_leaderboard_page(
     policies: Sequence[Path], episodes: int, progress: Progress, cases: Sequence[Case] = CASES
 ) -> str:
     for path in policies:
-        load_policy(path)  # so that a wrong path fails now, and not at the end
+        make(path, build_world(task="team"))  # so that a wrong one fails now, and not at the end
     jobs = [
-        delayed(_play_dense)(policies, episodes),
-        *(delayed(play_case)(case, episodes, (*_RIVALS, _LEARNED), "team") for case in cases),
+        partial(_play_dense, policies, episodes),
+        *(partial(play_case, case, episodes, (*_RIVALS, _LEARNED), "team") for case in cases),
     ]
-    comparisons = []
     with progress.bar("playing", len(jobs)) as bar:
-        for found in Parallel(cpu_count() if len(cases) > 1 else 1, return_as="generator")(jobs):
-            comparisons.append(found)
-            bar.advance()
+        comparisons = results_of(jobs, bar.advance, None if len(jobs) > 2 else 1)
     return "\n".join([_INTRODUCTION, _dense_section(comparisons[0], policies), _cases_section(comparisons)])

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mxl_agents.support.terminal import printable
-from mxl_gym.support import write_text
+from mxl_gym.support import for_stdout, write_text
 
 Rows = Sequence[Sequence[str]]
 _WIDE = 1000
@@ -24,9 +24,11 @@ def _rich_table(header: Sequence[str], rows: Rows, left_columns: int) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for index, name in enumerate(header):
         lines = "\n".join(map(printable, name.split("\n")))
-        table.add_column(Text(lines), justify="left" if index < left_columns else "right", no_wrap=True)
+        table.add_column(
+            Text(for_stdout(lines)), justify="left" if index < left_columns else "right", no_wrap=True
+        )
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*(Text(for_stdout(printable(cell))) for cell in row))
     return table
 
 
@@ -67,7 +69,7 @@ def write_csv(path: Path, records: Iterable[dict[str, Any]]) -> None:
         [{name: _csv_cell(value) for name, value in record.items()} for record in records],
         io.StringIO(),
     )
-    writer = csv.DictWriter(text, list(rows[0]))
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())

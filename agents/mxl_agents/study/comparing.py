@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Self
 
 from mxl_agents.catalogue import limited_world
 from mxl_agents.evaluation import comparison as measured
+from mxl_agents.evaluation.alterations import wrappers_of
 from mxl_agents.evaluation.entrants import AgentLike
-from mxl_agents.evaluation.stages import wrappers_of
+from mxl_agents.evaluation.fairness import warn_of_changed_face
 from mxl_agents.reports.comparison_report import Report, comparison_latex, report, summaries
 from mxl_agents.reports.text import html_report, table_text
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import printable
 from mxl_gym import PRESETS, QUEUE_SETTINGS, EnvLike, InputError, World
-from mxl_gym.support import write_text
+from mxl_gym.support import for_stdout, write_text
 
 if TYPE_CHECKING:
     import pandas
@@ -34,9 +35,8 @@ class Printable:
 
     def __repr__(self) -> str:
         heading, header, rows, notes, left_columns = self.report()
-        return "\n".join(
-            [printable(heading), "", table_text(header, rows, left_columns), "", *map(printable, notes)]
-        )
+        lines = [printable(heading), "", table_text(header, rows, left_columns), "", *map(printable, notes)]
+        return for_stdout("\n".join(lines))
 
     def _repr_html_(self) -> str:
         return html_report(*self.report())
@@ -63,6 +63,7 @@ class Comparison(Printable, measured.Comparison):
         versions: after `load`, those of the packages that made it.
         stored_means: what results of release 0.1 hold in place of each episode's power, rate and outage.
         missing_strongest: the strongest classical agent for this task and feedback, if it did not play.
+        notes: a line for each agent that brought an environment with other settings.
     """
 
     @classmethod
@@ -184,6 +185,7 @@ def compare(
     world, wrappers = limited_world(env), wrappers_of(env)
     if is_game(env) and wrappers:
         raise InputError("compare plays one connection; for a wrapped game, use evaluate_game")
+    warn_of_changed_face(env)
     seeds = measured.reported_seeds(world, seeds)
     rules = measured.Rules(seeds, bool(best_fixed), bool(record), wrapped=env if wrappers else None)
     found = measured.compare(

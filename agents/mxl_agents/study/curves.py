@@ -72,6 +72,17 @@ def _service_cells(result: Result) -> dict[str, str]:
     return {"outage": percent_text(result.outage.mean())} | worst
 
 
+def _loss_note(found: Comparison) -> str:
+    if found.setup.task == "queue":
+        return "Loss is power plus the price of waiting and of drops; an agent can save power by waiting."
+    utilities = np.ravel(found.setup.settings.get("utility", "target"))
+    if found.setup.task == "single" and len(utilities) > 1:
+        utilities = utilities[[found.setup.settings["focal"]]]
+    if (utilities == "target").all():
+        return "Loss is power plus the price of the missed rate; an agent can save power by missing it."
+    return "Loss is power minus the rate's utility; an agent can save power by sending less."
+
+
 def _measure_label(name: str) -> str:
     return _MEASURE_LABELS.get(name, name.replace("_", " "))
 
@@ -119,9 +130,7 @@ class Curves(Printable):
             for label, result in found.results.items()
         ]
         notes = [
-            "Loss is power plus the price of waiting and of drops; an agent can save power by waiting."
-            if reference.queue
-            else "Loss is power plus the price of the missed rate; an agent can save power by missing it.",
+            *dict.fromkeys(map(_loss_note, self.comparisons)),
             *delay_notes(first),
             interval_note(reference),
             *dict.fromkeys(found.tuning for found in self.comparisons),
@@ -160,9 +169,9 @@ class Curves(Printable):
             return np.array([_estimate(found, agent, against).mean for found in self.comparisons])
         axes.set_xlabel(_SETTING_LABELS.get(self.setting, self.setting.replace("_", " ")))
         if not all(type(value) in (int, float) for value in self.values):
-            from mxl_agents.reports.canvas import label
+            from mxl_agents.reports.canvas import labels
 
-            axes.set_xticks(range(len(self.values)), [label(_value_text(value)) for value in self.values])
+            axes.set_xticks(range(len(self.values)), labels(map(_value_text, self.values)))
             return np.arange(len(self.values))
         if _spans_decades(self.values) and not self.setting.endswith(("_db", "_dbm")):
             axes.set_xscale("log")

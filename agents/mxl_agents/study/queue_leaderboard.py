@@ -1,13 +1,12 @@
 """The queue task's leaderboard as one Markdown page, with its figure."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from joblib import Parallel, cpu_count, delayed
-
 from mxl_agents.baselines.parameters import QUEUE_BASELINES
-from mxl_agents.catalogue import QUEUE_AGENTS, agents_for
+from mxl_agents.catalogue import QUEUE_AGENTS, agents_for, make
 from mxl_agents.evaluation.comparison import Comparison, compare
 from mxl_agents.evaluation.standings import LONG, UNTRAINED, Case, lineup, play_case
 from mxl_agents.learned.policy_files import load_policy, shipped_path
@@ -15,6 +14,7 @@ from mxl_agents.reports.board_parts import LEAD_KEY, agents_table, best_classica
 from mxl_agents.reports.text import markdown_table
 from mxl_agents.result import number_text
 from mxl_agents.study.varying import vary
+from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
 from mxl_gym import build_world
 
@@ -122,16 +122,13 @@ def queue_leaderboard_page(
 ) -> str:
     """It draws `figure`, which must lie beside the page."""
     for path in policies:
-        load_policy(path)  # so that a wrong path fails now, and not at the end
+        make(path, build_world(task="queue"))  # so that a wrong one fails now, and not at the end
     jobs = [
-        delayed(_play_default)(policies, episodes),
-        *(delayed(play_case)(case, episodes, QUEUE_AGENTS, "queue") for case in programme.cases),
+        partial(_play_default, policies, episodes),
+        *(partial(play_case, case, episodes, QUEUE_AGENTS, "queue") for case in programme.cases),
     ]
-    comparisons = []
     with progress.bar("playing", len(jobs) + 1) as bar:
-        for found in Parallel(cpu_count() if len(jobs) > 2 else 1, return_as="generator")(jobs):
-            comparisons.append(found)
-            bar.advance()
+        comparisons = results_of(jobs, bar.advance, None if len(jobs) > 2 else 1)
         curve = _curve_section(programme.holding_costs, episodes, figure)
         bar.advance()
     return "\n".join(

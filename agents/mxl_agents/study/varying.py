@@ -1,23 +1,25 @@
 """`vary`: one setting along the x axis, on the same drops and fading."""
 
+import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from mxl_agents.catalogue import agents_for, limited_world
 from mxl_agents.evaluation import comparison as measured
+from mxl_agents.evaluation.alterations import wrappers_of
 from mxl_agents.evaluation.comparison import Rules, Setup, TunedBaselines, play_all
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrants
-from mxl_agents.evaluation.stages import wrappers_of
+from mxl_agents.evaluation.players import OtherSeat
 from mxl_agents.result import Result
 from mxl_agents.study.comparing import Comparison, title_of
 from mxl_agents.study.curves import Curves
-from mxl_agents.support.parallel import workers
+from mxl_agents.support.parallel import Runner, workers
 from mxl_agents.support.progress import Progress
-from mxl_gym import FEEDBACK_KINDS, EnvLike, Episodes, InputError, World
+from mxl_gym import FEEDBACK_KINDS, EnvLike, Episodes, InputError, InputWarning, World
 from mxl_gym.support import whole_number
 
 Played = tuple[dict[str, Result], dict[str, dict[str, Any]]]
@@ -32,7 +34,7 @@ def _play_points(
     worlds: list[World],
     rules: list[Rules],
     tune: bool,
-    parallel: AbstractContextManager[None],
+    parallel: AbstractContextManager[Runner],
     done: Callable[[], None],
 ) -> list[Played]:
     """A user's agents may not survive a pickle, so they play here; and first, as the likelier to fail."""
@@ -42,17 +44,27 @@ def _play_points(
     for world, own_rules in points:
         played.append(_play_point(own, world, tune, own_rules))
         done()
-    with parallel:
-        tasks = (delayed(_play_point)(built_in, world, tune, own_rules) for world, own_rules in points)
-        for place, (results, parameters) in enumerate(Parallel(return_as="generator")(tasks)):
+    with parallel as run:
+        jobs = [partial(_play_point, built_in, world, tune, own_rules) for world, own_rules in points]
+        for place, (results, parameters) in run(jobs):
             played[place] = played[place][0] | results, played[place][1] | parameters
             done()
     return played
 
 
+def _plain(value: Any) -> Any:
+    """A number as Python's, also where it is text: YAML reads 4e1 so, and the settings accept it."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return int(value)
+        with suppress(ValueError):
+            return float(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 def _checked_values(values: Iterable[Any]) -> list[Any]:
     listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
-    plain = [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in listed]
+    plain = list(map(_plain, listed))
     if not plain or any(value in plain[:place] for place, value in enumerate(plain)):
         raise InputError("values must be a list of one or more different values, as in [20, 30, 40]")
     return plain
@@ -79,8 +91,15 @@ def _require_playable(given: dict[str, Entrant], world: World, point: str) -> No
         Episodes(world).reset([0])  # so that a value that cannot be played fails before any work
         measured.ready_players(given, world)
     except InputError as error:
-        advice = ", by giving its name, its class or a function of the seat" * ("was made for" in str(error))
+        advice = ", by giving its name, its class or a function of the seat" * isinstance(error, OtherSeat)
         raise InputError(f"at {point}, {error}{advice}") from None
+
+
+def _warn_if_flat(setting: str, played: list[Played]) -> None:
+    losses = [np.concatenate([result.loss for result in results.values()]) for results, _ in played]
+    if len(losses) > 1 and all(np.array_equal(own, losses[0]) for own in losses):
+        message = f"{setting} changed no agent's loss at all; another setting may override it, or turn it off"
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def vary(
@@ -126,6 +145,9 @@ def vary(
     jobs = None if jobs is None else whole_number("jobs", jobs, 4096)
     base, points = limited_world(env), _checked_values(values)
     if not isinstance(base.others, str | None):  # the user's agents stay in this process
+        if scheduler or (jobs or 1) > 1:
+            message = "jobs and scheduler are ignored, since your own others play in this process"
+            warnings.warn(message, InputWarning, stacklevel=2)
         jobs, scheduler = 1, None
     setting = str(setting).strip().lower().replace("-", "_")
     worlds = [base.varied(**{setting: value}) for value in points]
@@ -136,6 +158,7 @@ def vary(
     rules = [Rules(seeds[:1] if world.repeats else seeds, bool(best_fixed), bool(record)) for world in worlds]
     with Progress(quiet=not progress).bar(f"varying {setting}", 2 * len(worlds)) as bar:
         played = _play_points(given, worlds, rules, tune, workers(scheduler, jobs), bar.advance)
+    _warn_if_flat(setting, played)
     comparisons = [
         Comparison(
             title=title or title_of(base),

@@ -1,26 +1,89 @@
-"""Where joblib runs a sweep or a curve: in local processes, or on a Dask cluster."""
+"""Where jobs run: in joblib's processes, or on a Dask cluster."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import asyncio
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeAlias
 
-from joblib import effective_n_jobs, parallel_config
+from joblib import Parallel, cpu_count, delayed
+from joblib.parallel import get_active_backend
 
-from mxl_gym import InputError
+from mxl_gym import InputError, InputWarning
 from mxl_gym.support import require_extra
 
-_ALL_WORKERS = -1  # joblib's spelling
+Job: TypeAlias = Callable[[], Any]
+Runner: TypeAlias = Callable[
+    [Sequence[Job]], Iterator[tuple[int, Any]]
+]  # each job's place and result, as it ends
+_POLL_S, _PATIENCE_S = 1.0, 20.0  # the latter with a cluster that has no worker
+
+
+def _numbered(place: int, job: Job) -> tuple[int, Any]:
+    return place, job()
+
+
+def _with_joblib(processes: int, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
+    return_as = "generator_unordered" if get_active_backend()[0].supports_return_generator else "list"
+    parallel = Parallel(processes, return_as=return_as, batch_size=1, pre_dispatch="all")
+    yield from parallel(delayed(_numbered)(*pair) for pair in enumerate(jobs))
+
+
+class _OnDask:
+    """In place of joblib's backend, which waits for ever on a lost job and skips a cluster of one thread."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._staffed_at_s = client, time.monotonic()
+
+    def _wait_for_any(self, futures: list[Any]) -> None:
+        from distributed import wait
+
+        with suppress(TimeoutError):
+            wait(futures, timeout=_POLL_S, return_when="FIRST_COMPLETED")
+        if self._client.nthreads():
+            self._staffed_at_s = time.monotonic()
+        elif time.monotonic() - self._staffed_at_s > _PATIENCE_S:
+            raise BrokenExecutor(f"the Dask cluster has had no worker for {_PATIENCE_S:g} s")
+
+    def __call__(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
+        from distributed import KilledWorker
+
+        pending, lost = [self._client.submit(_numbered, *pair, pure=False) for pair in enumerate(jobs)], None
+        try:
+            while pending:
+                self._wait_for_any(pending)
+                for future in [future for future in pending if future.done()]:
+                    pending.remove(future)
+                    try:
+                        yield future.result()
+                    except KilledWorker as error:  # the other jobs may still end well
+                        lost = error
+        except (CancelledError, asyncio.CancelledError) as error:
+            raise BrokenExecutor("the Dask scheduler was lost, or has cancelled the jobs") from error
+        finally:
+            for future in pending:
+                future.release()
+        if lost:
+            raise BrokenExecutor(
+                "a Dask worker died while it ran a job, perhaps for lack of memory"
+            ) from lost
 
 
 @contextmanager
-def workers(scheduler: str | None, jobs: int | None) -> Iterator[None]:
-    """With neither, the caller's own `joblib.parallel_config` if it is parallel, or else a process a core."""
+def workers(scheduler: str | None, jobs: int | None, most_jobs: int | None = None) -> Iterator[Runner]:
+    """With no `scheduler` or `jobs`: as `joblib.parallel_config` says, or one a core up to `most_jobs`."""
     if scheduler is None:
-        if jobs is None and effective_n_jobs(None) > 1:
-            yield
-            return
-        with parallel_config("loky", n_jobs=jobs or _ALL_WORKERS):
-            yield
+        backend, configured = get_active_backend()
+        if jobs is None and configured != 1 and type(backend).__name__ == "DaskDistributedBackend":
+            yield _OnDask(backend.client)
+        else:
+            yield partial(_with_joblib, jobs or configured or min(cpu_count(), most_jobs or cpu_count()))
         return
+    if jobs is not None:
+        warnings.warn("jobs counts local processes, so a scheduler ignores it", InputWarning, stacklevel=3)
     require_extra("distributed", "dask")
     from distributed import Client
 
@@ -29,5 +92,15 @@ def workers(scheduler: str | None, jobs: int | None) -> Iterator[None]:
     except (OSError, ValueError) as error:
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"no Dask scheduler answers at {scheduler} ({cause})") from None
-    with client, parallel_config("dask", n_jobs=_ALL_WORKERS):
-        yield
+    with client:
+        yield _OnDask(client)
+
+
+def results_of(jobs: Sequence[Job], done: Callable[[], None], most_jobs: int | None = None) -> list[Any]:
+    """In order, from `workers` with neither a scheduler nor a number. `done` hears of each."""
+    results = {}
+    with workers(None, None, most_jobs) as run:
+        for place, result in run(jobs):
+            results[place] = result
+            done()
+    return [results[place] for place in range(len(jobs))]

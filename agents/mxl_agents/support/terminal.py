@@ -1,5 +1,11 @@
 """Lines for the terminal, in which names that users chose stay plain text."""
 
+import re
+import shlex
+from pathlib import PurePath
+
+from mxl_gym.support import for_stdout
+
 
 def printable(text: object) -> str:
     """Control characters, which could move the cursor or start a line, as their escapes."""
@@ -8,4 +14,15 @@ def printable(text: object) -> str:
 
 def say(text: object = "") -> None:
     """Print one line."""
-    print(printable(text), flush=True)
+    print(for_stdout(printable(text)), flush=True)
+
+
+def command_text(*words: object) -> str:
+    """A command line that means the same in a POSIX shell, in cmd.exe and in PowerShell, where it can."""
+
+    def quoted(word: str) -> str:
+        if re.fullmatch(r"[\w@+=:./-]+", word):
+            return word
+        return shlex.quote(word) if re.search(r'["$`!]|\\(\\|$)', word) else f'"{word}"'
+
+    return " ".join(quoted(word.as_posix() if isinstance(word, PurePath) else str(word)) for word in words)

@@ -23,7 +23,7 @@ from mxl_agents.training.muon import Muon
 from mxl_agents.training.recipes import Recipe
 from mxl_agents.training.shared_policy import TORCH_OPS, Network
 from mxl_agents.training.trainer import Parts, episode_seeds, restore_torch_state, to_array, torch_state
-from mxl_gym import Feedback, Seat, World
+from mxl_gym import Feedback, InputError, Seat, World
 from mxl_gym.control import Objective, loss_and_gradient
 from mxl_gym.support import Array
 
@@ -170,7 +170,12 @@ class DirectTrainer:
         arguments = self._recipe.arguments
         while self.steps < until_steps:
             world = self._worlds[self._turn % len(self._worlds)]
-            played = self._collect(world)
+            try:
+                played = self._collect(world)
+            except InputError:  # a variation may be out of reach for a rare seed, which must not end the run
+                if world is self._worlds[0]:
+                    raise
+                played = self._collect(world := self._worlds[0])
             batch_size = _scaled_down(arguments["batch_size"], world)
             for _ in range(max(played * arguments["reuse"] // batch_size, 1)):
                 self._update()

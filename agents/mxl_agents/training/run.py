@@ -1,7 +1,6 @@
 """A training run: train, validate, keep the best policy, and end with the comparison."""
 
 import dataclasses
-import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,12 +31,13 @@ from mxl_agents.reports.text import write_csv
 from mxl_agents.result import VALIDATION_SEEDS_FROM, Result, difference
 from mxl_agents.support.progress import Progress
 from mxl_agents.training import folder as files
+from mxl_agents.training.command import repeating_command
 from mxl_agents.training.direct import DirectTrainer
 from mxl_agents.training.plan import DIRECT_ALGORITHMS, OWN_TASKS, Plan
 from mxl_agents.training.reinforcement import QueueTrainer, ReinforcementTrainer
 from mxl_agents.training.trainer import Trainer
 from mxl_agents.training.worlds import Worlds, with_varied_feedback, worlds_of
-from mxl_gym import InputError, World, build_world, seat_of
+from mxl_gym import InputError, SharedVectorEnv, build_world, seat_of
 from mxl_gym.support import VERSION_KEY, Array, require_extra
 
 RIVALS = (
@@ -107,31 +107,6 @@ def _features_in(checkpoint: dict[str, Array], plan: Plan) -> str:
     return features_of(checkpoint)
 
 
-def _command(plan: Plan, world: World) -> str:
-    """The command line that repeats the run."""
-    words = (
-        f"mxl-gym train --algorithm {plan.algorithm} --steps {plan.total_steps} --seed {plan.seed}".split()
-    )
-    if plan.varied:
-        words.append("--varied")
-    if plan.trace:
-        words += ["--trace", Path(plan.trace).name]
-    if plan.gamma is not None:
-        words += ["--gamma", f"{plan.gamma:g}"]
-    if plan.keep != "best":
-        words += ["--keep", plan.keep]
-    if plan.task != "single":
-        words += ["--task", plan.task]
-    usual = dict(build_world(task="team").settings) if plan.task == "team" and not plan.trace else {}
-    for name in (
-        [name for name, value in world.settings if value != usual[name]]
-        if usual
-        else world.settings.changed()
-    ):
-        words += [f"--{name.replace('_', '-')}", str(plan.settings[name]).replace("'", '"')]
-    return shlex.join(words)
-
-
 class Run:
     """A plan, ready to be carried out. All that can be checked is, before a file is touched."""
 
@@ -145,6 +120,8 @@ class Run:
         try:
             if plan.algorithm in OWN_TASKS:
                 untrained_agent(self._seat, plan.task)  # which refuses a feedback that it cannot use
+            elif plan.task == "team":
+                SharedVectorEnv(1, self.worlds.validation)  # which refuses connections that differ in size
         except InputError as error:
             raise InputError(f"{plan.algorithm}: {error}") from None
 
@@ -181,7 +158,7 @@ class Run:
             origin = {
                 "algorithm": plan.algorithm,
                 "seed": plan.seed,
-                "command": _command(plan, self.worlds.whole),
+                "command": repeating_command(plan, self.worlds.whole),
                 "task": plan.task,
                 "gamma": plan.recipe.gamma,
                 "steps": trainer.steps,

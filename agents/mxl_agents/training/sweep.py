@@ -2,21 +2,20 @@
 
 import csv
 import re
-import shlex
 import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from joblib import Parallel, delayed
-
 from mxl_agents.reports.results_files import FORMAT_VERSION as RESULTS_VERSION
 from mxl_agents.reports.results_files import RESULTS_FILE
-from mxl_agents.support.parallel import workers
+from mxl_agents.support.parallel import Runner, workers
 from mxl_agents.support.progress import Progress
+from mxl_agents.support.terminal import command_text
 from mxl_agents.training.folder import CURVE_FILE, read_plan
 from mxl_agents.training.plan import Plan
 from mxl_gym import InputError
@@ -64,12 +63,12 @@ def run_job(name: str, plan: dict[str, Any], device: str) -> Outcome:
 
 def _store(outcome: Outcome, folder: Path) -> None:
     """The run folder appears whole, or not at all."""
-    partial = folder / f".{outcome.name}.partial"
-    shutil.rmtree(partial, ignore_errors=True)
+    draft = folder / f".{outcome.name}.partial"
+    shutil.rmtree(draft, ignore_errors=True)
     for name, content in outcome.files.items():
-        with atomic_file(partial / Path(name).name) as file:
+        with atomic_file(draft / Path(name).name) as file:
             file.write(content)
-    partial.rename(folder / outcome.name)
+    draft.rename(folder / outcome.name)
 
 
 def unfinished(plans: Sequence[Plan], folder: Path) -> dict[str, Plan]:
@@ -98,9 +97,8 @@ def sweep(
     """Run the jobs, storing each as it ends. Returns the errors of those that failed."""
     pending, errors = dict(pending), {}
 
-    def attempt(names: list[str]) -> None:
-        parallel = Parallel(return_as="generator_unordered", batch_size=1, pre_dispatch="all")
-        for outcome in parallel(delayed(run_job)(name, dict(pending[name]), device) for name in list(names)):
+    def attempt(run: Runner, names: list[str]) -> None:
+        for _, outcome in run([partial(run_job, name, dict(pending[name]), device) for name in names]):
             if outcome.error is None:
                 _store(outcome, folder)
             else:
@@ -108,13 +106,13 @@ def sweep(
             del pending[outcome.name]
             done()
 
-    with workers(scheduler, jobs):
+    with workers(scheduler, jobs) as run:
         for _ in range(_PARALLEL_ATTEMPTS):  # a killed worker takes joblib's whole call with it
             with suppress(Exception):
-                attempt(list(pending))
+                attempt(run, list(pending))
         for name in list(pending):  # alone, a job that kills its worker harms no other
             try:
-                attempt([name])
+                attempt(run, [name])
             except Exception as error:
                 errors[name] = _one_line(error)
     return errors
@@ -122,7 +120,7 @@ def sweep(
 
 def _trained_steps(run: Path) -> int:
     """How far the run had come when it last wrote its results."""
-    with (run / f"{CURVE_FILE}.csv").open(newline="") as file:
+    with (run / f"{CURVE_FILE}.csv").open(newline="", encoding="utf-8") as file:
         steps = [row.get("steps") or "" for row in csv.DictReader(file)]
     return max((int(text) for text in steps if text.isdecimal()), default=0)
 
@@ -130,7 +128,7 @@ def _trained_steps(run: Path) -> int:
 def summary(plan: Plan, folder: Path) -> dict[str, Any]:
     """The row of the plan's own policy in the results of its finished run, which lies in `folder`."""
     run = folder / job_name(plan)
-    remedy = f"finish it with mxl-gym train --resume {shlex.quote(str(run))}"
+    remedy = f"finish it with mxl-gym train --resume {command_text(run)}"
     if not (run / RESULTS_FILE).exists():
         raise InputError(f"{run} holds a run that has no results yet; {remedy}")
     with reading(str(run)):

@@ -1,15 +1,27 @@
 """The worlds that a run trains, validates and is tested in."""
 
 import itertools
+import warnings
 from typing import Any, NamedTuple
 
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.recipes import FEEDBACK_VARIATIONS, QUEUE_VARIATIONS, TEAM_VARIATIONS, VARIATIONS
-from mxl_gym import InputError, TraceSettings, World, build_world, load_scenario
+from mxl_gym import (
+    Episodes,
+    InputError,
+    InputWarning,
+    Scenario,
+    TraceSettings,
+    World,
+    build_world,
+    load_scenario,
+)
 
 # The shares of a trace after which its validation frames and its test frames begin.
 VALIDATION_FROM, TEST_FROM = 0.6, 0.75
 _TRAINING_WINDOW_FRAMES = 200
+_TRIED_SEEDS = range(8)
+_OF_A_PROFILE = dict.fromkeys(("delay_spread_s", "tap_delays_s", "tap_powers_db"))
 _VARIATIONS = {"single": VARIATIONS, "team": TEAM_VARIATIONS, "queue": QUEUE_VARIATIONS}
 
 
@@ -57,18 +69,39 @@ def _split_trace(plan: Plan) -> Worlds:
     )
 
 
+def _variation(scenario: Scenario, changes: dict[str, Any], task: str) -> Scenario | None:
+    """None if these changes do not suit the scenario, as a fourth connection's do not suit a pair."""
+    if not changes:
+        return scenario
+    try:
+        varied = scenario.replace(**(_OF_A_PROFILE if "profile" in changes else {}) | changes)
+        Episodes(build_world(varied, task=task)).reset(_TRIED_SEEDS)
+    except InputError:
+        return None
+    return varied
+
+
+def _variations(scenario: Scenario, task: str) -> list[Scenario]:
+    found = [_variation(scenario, changes, task) for changes in _VARIATIONS[task]]
+    if unsuited := sum(varied is None for varied in found):
+        total = sum(map(bool, _VARIATIONS[task]))
+        message = (
+            f"--varied plays the scenario itself for {unsuited} of {total} variations that do not suit it"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return [varied or scenario for varied in found]
+
+
 def worlds_of(plan: Plan) -> Worlds:
     """A scenario keeps its uses apart by seed, and a trace by time."""
     if plan.trace is not None:
         return _split_trace(plan)
     scenario = load_scenario(plan.settings)
-    world, usual = build_world(scenario, task=plan.task), _VARIATIONS[plan.task]
+    world = build_world(scenario, task=plan.task)
     if plan.varied and scenario.arrivals is not None:
         raise InputError("--varied changes the load, so it cannot go with your own arrivals")
-    training = [
-        {"scenario": scenario.replace(**changes), "task": plan.task}
-        for changes in (usual if plan.varied else [{}])
-    ]
+    scenarios = _variations(scenario, plan.task) if plan.varied else [scenario]
+    training = [{"scenario": varied, "task": plan.task} for varied in scenarios]
     return Worlds(whole=world, validation=world, tuning=world, test=world, training=training)
 
 

@@ -104,3 +104,24 @@ def test_where_some_points_have_only_the_rate_all_share_its_reference():
 def test_what_cannot_be_varied_is_refused_before_any_work(arguments, cause):
     with pytest.raises(InputError, match=cause):
         vary(*arguments)
+
+
+def curves_of(setting, values, env):
+    return vary(setting, values, ["uniform"], env, range(2), tune=False, jobs=1)
+
+
+def test_numbers_in_text_are_numbers_and_the_note_suits_the_utility():
+    found = curves_of("target_nats", ["5", "1e1"], make(utility="log", episode_frames=2))
+    assert found.values == [5, 10.0]
+    assert "minus the rate's utility" in str(found)
+
+
+def test_a_setting_that_another_overrides_gets_a_warning():
+    with pytest.warns(UserWarning, match="tolerance_factor changed no agent's loss"):
+        curves_of("tolerance_factor", [1, 5], make(tolerance=0.3, episode_frames=2))
+
+
+@pytest.mark.filterwarnings("ignore:connections decides")
+def test_the_table_of_a_growing_team_has_every_connection(tmp_path):
+    curves_of("connections", [2, 3], gym.make("MXLPowerControlTeam-v0", episode_frames=2)).save(tmp_path)
+    assert pd.read_csv(tmp_path / "curves.csv")["outage_2"].isna().tolist() == [True, True, False, False]

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from stable_baselines3 import PPO
 import mxl_agents
 from helpers import make, rayleigh
 from mxl_agents.learned.policy_files import load_arrays
+from mxl_agents.training.direct import DirectTrainer
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.recipes import RECIPES
 from mxl_agents.training.reinforcement import ReinforcementTrainer
@@ -131,7 +133,10 @@ def test_resume_continues_an_interrupted_run(algorithm, how, cli):
     folder = Path(f"runs/{algorithm}-mobile")
     wait_for(lambda: (folder / "checkpoint.npz").exists() and len(curve(folder)) > 1)
     assert "another process" in cli("train", "--resume")[2]
-    process.send_signal(how)
+    while process.poll() is None:  # Python drops an interrupt that arrives in a finaliser, so press again
+        process.send_signal(how)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(5)
     assert (f"--resume {folder}" in process.communicate()[1]) == (how == signal.SIGINT)
     before = curve(folder)
     assert cli("train", "--resume", "--steps", before[-1][0] + 1000)[0] == 0
@@ -203,3 +208,13 @@ def test_varied_training_pairs_every_variation_with_every_feedback():
         0,
         1,
     }
+
+
+def test_a_variation_that_is_out_of_reach_does_not_end_the_training():
+    usual, hopeless = (build_world(episode_frames=2, target_nats=nats) for nats in (None, 900))
+    recipe, stream = RECIPES["learned"], np.random.SeedSequence(0)
+    trainer = DirectTrainer([usual, hopeless], recipe, 300, stream, "cpu", 0, "forecast")
+    trainer.advance(300, lambda _: None)
+    assert trainer.steps >= 300
+    with pytest.raises(ValueError, match="unreachable"):
+        DirectTrainer([hopeless], recipe, 300, stream, "cpu", 0, "forecast").advance(300, lambda _: None)

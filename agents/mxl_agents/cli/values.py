@@ -1,0 +1,58 @@
+"""A setting's value, as it is written on the command line."""
+
+import re
+import warnings
+from contextlib import suppress
+from typing import Any
+
+from mxl_gym import InputWarning
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def split_list(text: str) -> list[str]:
+    """At the commas that lie within no brackets."""
+    parts, depth = [""], 0
+    for sign in text:
+        depth += (sign in "[(") - (sign in "])")
+        if sign == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += sign
+    return [part.strip() for part in parts]
+
+
+def read_value(text: str, depth: int = 0) -> Any:
+    """A number, a list with or without brackets, true, false or none, or else the text itself."""
+    parts = split_list(text)
+    if len(parts) > 1:
+        return [read_value(part, depth + 1) for part in parts]
+    text = parts[0]
+    if text[:1] + text[-1:] in ("[]", "()") and depth < 8:
+        inner = text[1:-1].strip().removesuffix(",")
+        return [read_value(part, depth + 1) for part in split_list(inner)] if inner else []
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return _WORDS.get(text.lower(), text.strip("\"'"))
+
+
+def warn_of_decimal_comma(flag: str, text: str) -> None:
+    """For an option that could as well take one number with decimals."""
+    if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", text.strip()):
+        message = (
+            f"{flag} {text} is read as two numbers; for a decimal write {text.replace(',', '.')}, "
+            f"and to confirm a list [{text}]"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def with_negative_values_joined(arguments: list[str]) -> list[str]:
+    """argparse takes a word such as -3,0 or -1e-3 for an option, unless = joins it to its own."""
+    joined: list[str] = []
+    for word in arguments:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

@@ -1,0 +1,79 @@
+"""What a user's wrappers and subclasses alter of our environments."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from mxl_agents.support.optional import VEC_MONITOR
+from mxl_gym import EnvLike, Frame, InputWarning, World
+from mxl_gym.support import wrapper_layers
+
+_PLAYING_METHODS = {"step", "reset", "step_async", "step_wait"}
+_LIBRARIES = ("mxl_gym.", "mxl_agents.", "gymnasium.", "pettingzoo.", "stable_baselines3.")
+
+
+def changes_nothing(layer: EnvLike) -> bool:
+    """Whether this is one of our own faces, or a wrapper that only checks or logs. A subclass is neither."""
+    kind = type(layer)
+    is_known = kind in (OrderEnforcing, PassiveEnvChecker, VEC_MONITOR.loaded()) or vars(kind).get("is_bare")
+    is_patched = not vars(layer).get("is_bare", True) or vars(layer).keys() & _PLAYING_METHODS
+    return bool(is_known) and not is_patched
+
+
+def changed_face(env: EnvLike) -> str | None:
+    """The name of the face's class, if that or the object itself replaces a method that plays."""
+    face = getattr(env, "unwrapped", env)
+    if isinstance(face, World) or changes_nothing(face):
+        return None
+    owners = [face, *(kind for kind in type(face).__mro__ if not kind.__module__.startswith(_LIBRARIES))]
+    return type(face).__name__ if any(vars(owner).keys() & _PLAYING_METHODS for owner in owners) else None
+
+
+def wrappers_of(env: EnvLike) -> list[str]:
+    """The names of the wrappers, or of the subclass, that do more than `limited_world` says."""
+    layers = () if isinstance(env, World) else wrapper_layers(env)
+    return [type(one).__name__ for one in layers if not (changes_nothing(one) or type(one) is TimeLimit)]
+
+
+class LossWatch:
+    """Warns once if the steps of `env` give another loss than the simulator's, which is what gets measured.
+
+    A wrapper that scales rewards is ordinary. A subclass's own reward poses another problem.
+    """
+
+    def __init__(self, env: EnvLike) -> None:
+        self._face, self._is_subclass, self._has_warned = (
+            env.unwrapped,
+            not changes_nothing(env.unwrapped),
+            False,
+        )
+        self._name = type(self._face if self._is_subclass else env).__name__
+
+    def _compare(self, rewards: Any, info: Any, true_rewards: Any, true_losses: Any) -> None:
+        losses = info.get("loss", true_losses) if isinstance(info, dict) else true_losses
+        pairs = [(losses, true_losses), *[(rewards, true_rewards)] * self._is_subclass]
+        if not self._has_warned and not all(np.allclose(own, true, rtol=1e-5, atol=0) for own, true in pairs):
+            self._has_warned = True
+            message = (
+                f"{self._name} gives a reward or a loss of its own, but scores and comparators are of the "
+                "simulator's loss; for another loss, set utility"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def check(self, frames: list[Frame], rewards: Any, info: Any) -> None:
+        """A step of a Gymnasium face. An episode that has been reset since no longer holds its truth."""
+        batch = self._face.batch
+        if len(frames) == 1 and frames[0].playing.all() and batch.network.state.frames.all():
+            truth = batch.info(slice(None))
+            self._compare(rewards, info, batch.rewards(truth), truth["loss"])
+
+    def check_game(self, frames: list[Frame], reward: float | None, info: Any) -> None:
+        """The first connection's part of a step of the game, whose reward is its own or the team's."""
+        if len(frames) == 1 and reward is not None:
+            truth = frames[0].infos
+            of_team = -np.mean([own["loss"] / own["nominal_power_w"] for own in truth])
+            self._compare(
+                reward, info, of_team if np.isclose(reward, of_team) else -truth[0]["loss"], truth[0]["loss"]
+            )

@@ -1,0 +1,98 @@
+"""Agents in one table must have played the same world, or the table must say that they have not."""
+
+import warnings
+from typing import Any
+
+import joblib
+import numpy as np
+
+from mxl_agents.catalogue import limited_world
+from mxl_agents.evaluation.alterations import changed_face
+from mxl_agents.evaluation.entrants import Entrant
+from mxl_agents.evaluation.players import same_value
+from mxl_gym import EnvLike, InputError, InputWarning, Scenario, Utility, World, seat_of
+
+# They say how to get a trace's channels, which are compared themselves.
+_READING = ("key", "axes", "form", "phase_unit", "delays", "delay_unit_s", "frames", "batch", "serving")
+_MOST_CHARACTERS = 40
+
+
+def _in_effect(world: World) -> dict[str, Any]:
+    """Every setting, with defaults written out so that two spellings of one world are equal."""
+    settings, count = world.settings, len(world.connections)
+    values = {name: value for name, value in settings if name not in _READING}
+    values |= {name: settings.each(name, count) for name in settings.one_or_each_fields()}
+    for name in ("max_power_w", "target_nats", "rx_antennas", "tx_antennas"):
+        values[name] = [getattr(own, name) for own in world.connections]
+    values |= {"subcarrier_cap_w": [own.subcarrier_caps_w for own in world.connections]}
+    if isinstance(settings, Scenario):
+        values |= {"speed_kmh": settings.speeds_kmh, "profile": settings.profiles}
+        values |= {"cells": settings.cell_count, "band_subcarriers": settings.band_size}
+    if world.queue:
+        values |= world.queue._asdict() | {"traffic": settings.traffic or "poisson"}
+    return values | {
+        "episode_frames": world.episode_frames,
+        "drop": world.pinned_drop,
+        "others": world.others,
+        "trace": world.checksum(),
+    }
+
+
+def _is_same(ours: Any, theirs: Any, world: World) -> bool:
+    if isinstance(ours, list | tuple) and isinstance(theirs, list | tuple):
+        return len(ours) == len(theirs) and all(
+            _is_same(*pair, world) for pair in zip(ours, theirs, strict=True)
+        )
+    if isinstance(ours, np.ndarray):
+        return np.array_equal(ours, theirs)
+    if ours is theirs or ours is None or theirs is None:
+        return ours is theirs
+    if isinstance(ours, Utility | str | int | float):
+        return same_value(ours, theirs, seat_of(world))
+    try:  # a user's object, by what it holds
+        return joblib.hash(ours) == joblib.hash(theirs)
+    except Exception:
+        return False
+
+
+def differing_settings(world: World, other: World) -> list[str]:
+    """The names of those in which the two differ."""
+    ours, theirs = _in_effect(world), _in_effect(other)
+    if (ours["trace"] is None) != (theirs["trace"] is None):
+        return ["trace"]
+    return [name for name in ours if not _is_same(ours[name], theirs[name], world)]
+
+
+def _text(world: World, name: str) -> str:
+    value = getattr(world if name == "episode_frames" else world.settings, name, None)
+    is_shown = isinstance(value, str | int | float | tuple) and len(repr(value)) <= _MOST_CHARACTERS
+    return f"{name}={value!r}" if is_shown else f"another {name}"
+
+
+def warn_of_changed_face(env: EnvLike) -> None:
+    if name := changed_face(env):
+        message = (
+            f"{name} has a step or reset of its own, which the baselines and every other Agent play without; "
+            "to score one in that subclass, use evaluate"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def notes_on_own_worlds(given: dict[str, Entrant], world: World) -> list[str]:
+    """A line for each agent that brings an environment of other settings. Most get a warning too."""
+    notes = []
+    for label, entrant in given.items():
+        if entrant.env is None:
+            continue
+        own = limited_world(entrant.env)
+        if own.task != world.task:
+            raise InputError(f"{label}: its environment has the {own.task} task, not the {world.task} task")
+        warn_of_changed_face(entrant.env)
+        names = differing_settings(world, own)
+        if names:
+            notes.append(f"{label} played with {', '.join(_text(own, name) for name in names)}.")
+        # Every projection reaches the same covariances, and `central` cannot play without the links.
+        if set(names) - {"projection", *["feedback"] * entrant.is_baseline("central")}:
+            message = f"{notes[-1][:-1]}, unlike the others, so the table does not rank like with like"
+            warnings.warn(message, InputWarning, stacklevel=4)
+    return notes

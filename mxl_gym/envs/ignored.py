@@ -1,0 +1,90 @@
+"""Warnings for what a user may set on an environment, and the environment cannot follow."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import gymnasium
+
+from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.network.world import World
+from mxl_gym.scenario import Scenario
+from mxl_gym.traces.settings import TraceSettings
+from mxl_gym.units import STORED_AS
+
+_SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STORED_AS])
+_FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
+_FIXED -= {"batch"}  # the faces' own attribute
+_PETTINGZOOS_TEST_OPTION = "options"  # which its API test passes
+_REMEDY = "settings are fixed when an environment is made, so make another with it"
+
+
+def _idle_settings(world: World) -> dict[str, str]:
+    """Those that can change nothing in this world, with the reason."""
+    settings, changed = world.settings, world.settings.changed()
+    has_no_background = world.task == "team" or not isinstance(world.others, dict | None)
+    is_admitting = getattr(settings, "admission", True) and "positions_m" not in changed
+    reasons = [
+        (["tolerance_factor"], "tolerance" in changed, "beside tolerance"),
+        (["gradient_noise_tails"], "gradient_noise" not in changed, "without gradient_noise"),
+        (["mean_on_frames"], "mean_off_frames" not in changed, "without mean_off_frames"),
+        (["target_hold_frames"], "target_swing" not in changed, "without target_swing"),
+        (["headroom_db"], not is_admitting, "without admission"),
+        (["profile", "delay_spread_s", "tap_delays_s"], "channel_model" in changed, "beside channel_model"),
+        (
+            ["background", "background_eta", "background_exponent"],
+            has_no_background,
+            "where nobody else runs MXL",
+        ),
+    ]
+    return {name: reason for names, holds, reason in reasons if holds for name in names if name in changed}
+
+
+def warn_of_idle_settings(world: World, given: Collection[str]) -> None:
+    """Only of those `given` as keywords: a preset or a file may well hold some that are overridden."""
+    for name, reason in _idle_settings(world).items():
+        if name in given:
+            warnings.warn(f"{name} has no effect {reason}", InputWarning, stacklevel=3)
+
+
+def warn_of_unused_options(options: Any, known: Sequence[str]) -> None:
+    """Those of `reset`. PettingZoo's contract lets none be refused."""
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"options must be a dict, not {type(options).__name__}")
+    for name in options or ():
+        if name not in (*known, _PETTINGZOOS_TEST_OPTION):
+            hint = _REMEDY if name in _FIXED else f"it knows only {' and '.join(known)}"
+            warnings.warn(f"reset ignores the option {name!r}; {hint}", InputWarning, stacklevel=4)
+
+
+def warn_of_long_limit(limit: object, episode_frames: int) -> None:
+    if isinstance(limit, int) and limit > episode_frames:
+        message = (
+            f"max_episode_steps = {limit} can only shorten an episode, which ends after {episode_frames} "
+            "frames; set episode_frames for longer ones"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def limit_given_to_make() -> object:
+    """The `max_episode_steps` of a `gymnasium.make` under way, which does not tell the environment."""
+    call = inspect.currentframe()
+    while call and call.f_code is not gymnasium.make.__code__:
+        call = call.f_back
+    return call.f_locals.get("max_episode_steps") if call else None
+
+
+class FixedSettings:
+    """A base for the faces. An attribute with a setting's name would look as if it changed that setting."""
+
+    _is_made = False
+
+    def _warn_if_fixed(self, name: str) -> None:
+        if name in _FIXED and self._is_made and type(self).__module__.startswith("mxl_gym."):
+            warnings.warn(f"setting {name} has no effect; {_REMEDY}", InputWarning, stacklevel=3)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED:
+            self._warn_if_fixed(name)
+        super().__setattr__(name, value)
