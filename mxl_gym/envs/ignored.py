@@ -64,7 +64,7 @@ def warn_of_long_limit(limit: object, episode_frames: int) -> None:
             f"max_episode_steps = {limit} can only shorten an episode, which ends after {episode_frames} "
             "frames; set episode_frames for longer ones"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warnings.warn(message, InputWarning, stacklevel=1)  # from one place, so that Python shows it once
 
 
 def limit_given_to_make() -> object:

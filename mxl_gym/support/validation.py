@@ -1,5 +1,6 @@
 """The base of every frozen settings class: forgiving about spelling, strict about meaning."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, TypeVar, get_args
 
@@ -108,6 +109,9 @@ class Validated(BaseModel):
             problem = error.errors()[0]
             name, given = str(problem["loc"][0]), repr(problem["input"])[:60]
             reason = problem["msg"].replace("Input should", "must").removeprefix("Value error, ")
+            reason = re.sub(
+                r"\d[\d.]{11,}$", lambda bound: f"{float(bound[0]):g}", reason
+            )  # written out in full
             raise InputError(f"{name} = {given}: {reason} ({fields[name].description})") from None
         self._check()
 

@@ -135,7 +135,7 @@ class TraceSettings(Settings):
         default=None, description="use only this many rx antennas"
     )
     noise_power: Annotated[float, Field(ge=1e-100, le=1e100)] | None = Field(
-        default=None, description="noise on a subcarrier, in the units of |h|^2 x 1 W; unset: 1"
+        default=None, description="noise on a subcarrier, in the units of |h|^2 x 1 W, not in dB; unset: 1"
     )
     mean_snr_db: Annotated[float, Field(ge=-150, le=150)] | None = Field(
         default=None, description="scale the trace so that mean |h|^2 x 1 W is this many dB over the noise"

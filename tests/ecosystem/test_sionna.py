@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from sionna.phy.channel import cir_to_ofdm_channel
+from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 from sionna.phy.channel.tr38901 import TDL, PanelArray, UMaScenario, UMiScenario
 
 from mxl_gym import Scenario
 from test_mxl_gym.radio.test_physics import fading
 from test_mxl_gym.radio.test_tr38901 import losses_db
+from test_mxl_gym.traces.test_forms import played
 
 
 def statistics(h):
@@ -67,3 +68,13 @@ def test_path_loss_sight_and_shadowing_are_sionnas(model, kind, mast_m, sighted)
     assert loss_db[seen == sighted].std() == pytest.approx(
         float(theirs.get_param("sigmaSF")[0, 0, 1]), rel=0.1
     )
+
+
+@pytest.mark.parametrize("count", [12, 15])
+def test_saved_paths_play_as_sionna_transforms_them(count, tmp_path):
+    gains, delays_s = TDL("C", 1e-6, 3.5e9, min_speed=20.0, num_rx_ant=3, num_tx_ant=2)(4, 9, 2000.0)
+    np.savez(tmp_path / "cir.npz", a=gains.numpy(), tau=delays_s.numpy())
+    theirs = cir_to_ofdm_channel(subcarrier_frequencies(count, 3e4), gains, delays_s)[2].numpy()
+    band = {"band_subcarriers": count, "subcarrier_spacing_hz": 3e4}
+    ours = played(tmp_path / "cir.npz", axes="sionna-paths", batch=2, **band)
+    np.testing.assert_allclose(ours, theirs.transpose(4, 0, 2, 5, 1, 3), atol=1e-4)

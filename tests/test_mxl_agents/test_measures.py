@@ -10,6 +10,7 @@ from mxl_agents import Estimate
 from mxl_agents.evaluation.queue_recorder import delay_frames
 from mxl_agents.reports.board_parts import lead_text
 from mxl_agents.reports.comparison_report import cells_of
+from mxl_gym.control import Objective, best_fixed, oracle
 
 SEEDS = [3, 0, 8, 5, 1]
 
@@ -97,3 +98,20 @@ def test_a_lead_and_a_relative_curve_are_taken_against_the_rival():
     assert f"({share:+.1%})" in lead_text(curves.comparisons[0], "uniform", "mxl-warm")
     line = curves.plot(measure="relative_loss").axes[0].lines[1]
     assert line.get_ydata() == pytest.approx([np.mean(ours.loss / theirs.loss)])
+
+
+def test_the_curves_and_the_comparators_are_of_the_frames_that_were_played():
+    """The solvers themselves are checked against CVXPY elsewhere."""
+    env = gym.make(ID, episode_frames=600, subcarriers=2, focal=2)
+    result = mxl_agents.evaluate(mxl_agents.make("uniform", env), env, [4], record=True)
+    truth, limit_w = play(env, 4, spread=0.0), env.unwrapped.seat.max_power_w
+    objective = Objective(truth["target_nats"], truth["tolerance"])
+    each, fixed = (solve(truth["effective_channel"], objective, limit_w) for solve in (oracle, best_fixed))
+    for curve, losses in ((result.score_curve, truth["loss"]), (result.oracle_score_curve, each.loss)):
+        assert curve[0] == pytest.approx((losses / truth["nominal_power_w"]).reshape(200, 3).mean(axis=1))
+    assert result.trajectory()["oracle_power_w"].tolist() == pytest.approx(each.power_w)
+    assert np.any(each.loss > 1.001 * each.power_w)
+    assert (result.best_fixed_loss[0], result.best_fixed_gap[0]) == pytest.approx(
+        (fixed.loss, fixed.gap), 0.01, 0
+    )
+    assert fixed.gap > 0

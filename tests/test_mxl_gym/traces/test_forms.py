@@ -140,6 +140,7 @@ def test_taps_are_noticed_and_transformed(decay, tmp_path):
 @pytest.mark.parametrize(
     ("trace", "settings", "cause"),
     [
+        (H, {"noise_power": -90}, "equal to 1e-100 .*not in dB"),
         (H, {"form": "power"}, "is complex"),
         (H.real, {"form": "power"}, "negative"),
         (abs(H), {"form": "power", "phase_unit": "deg"}, "needs a phase"),
