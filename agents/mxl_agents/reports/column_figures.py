@@ -154,5 +154,9 @@ def difference_figure(comparison: Comparison) -> Figure:
             )
         axes.set_yticks(range(len(names)), labels(names))
         axes.set_xlim(right=min(axes.get_xlim()[1], 1.05 * edge))
-        axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"score minus that of {label(comparison.reference)}")
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        is_narrow = max(map(len, names)) > _LEGEND_CHARACTERS // 2  # so a centred label could leave the page
+        axes.set_xlabel(
+            f"score minus that of {label(comparison.reference)}", loc="right" if is_narrow else "center"
+        )
     return figure
