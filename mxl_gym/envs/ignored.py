@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import gymnasium
+from gymnasium.wrappers import OrderEnforcing, TimeLimit
 
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.network.world import World
@@ -65,6 +66,13 @@ def warn_of_long_limit(limit: object, episode_frames: int) -> None:
             "frames; set episode_frames for longer ones"
         )
         warnings.warn(message, InputWarning, stacklevel=1)  # from one place, so that Python shows it once
+
+
+def warn_of_assignments(layers: Sequence[Any]) -> None:
+    """`env.speed_kmh = 30` lands on the outer wrapper of `gymnasium.make`, so it is found only later."""
+    for layer in layers:
+        for name in vars(layer).keys() & _SETTINGS if type(layer) in (OrderEnforcing, TimeLimit) else ():
+            warnings.warn(f"setting {name} has no effect; {_REMEDY}", InputWarning, stacklevel=1)
 
 
 def limit_given_to_make() -> object:

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from gymnasium.wrappers import TimeLimit
 
-from mxl_gym.envs.ignored import warn_of_idle_settings, warn_of_long_limit
+from mxl_gym.envs.ignored import warn_of_assignments, warn_of_idle_settings, warn_of_long_limit
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
@@ -142,6 +142,7 @@ def world_of(env: EnvLike) -> World:
 def _episode_frames(env: EnvLike) -> int:
     """After every step limit. A vector environment's is in its batch, and not in a wrapper."""
     layers = list(wrapper_layers(env))
+    warn_of_assignments(layers)
     limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
     frames = getattr(layers[-1], "batch", world_of(env)).episode_frames
     warn_of_long_limit(min(limits, default=None), frames)

@@ -16,6 +16,7 @@ SAME_WRAPPERS = "pass the environment with the wrappers that it was trained behi
 _OWN_STATISTICS = "load those that were saved with the model"
 _MOST_DRIFT = 0.1  # of a standard deviation, between two states of the same statistics
 _MOST_POWER_ERROR = 2e-3
+_OPENING_CLOCK = 0.85  # an observation's first entry is 1 at first, and then at most 0.71
 
 
 def doubt(message: str) -> None:
@@ -86,7 +87,7 @@ def _excludes(normaliser: Any, inputs: Any) -> bool:
     """No member of a sample of n lies more than the root of n deviations from its mean (Samuelson)."""
     by_key = normaliser.obs_rms if isinstance(normaliser.obs_rms, Mapping) else {None: normaliser.obs_rms}
     for key, own in by_key.items():
-        values = inputs.get(key) if isinstance(inputs, Mapping) else inputs
+        values: Any = inputs.get(key) if isinstance(inputs, Mapping) else inputs
         if (
             np.shape(values)[1:] == own.mean.shape
             and ((values - own.mean) ** 2 > 2 * own.count * own.var + 1e-6).any()
@@ -134,6 +135,27 @@ def _is_consistent(observations: Array, seat: Seat | Team) -> bool:
     return False
 
 
+def _restores_nonsense(normaliser: Any, last_seen: Any, seat: Seat | Team) -> bool:
+    size, undone, verdicts = seat.observation_size, normaliser.unnormalize_obs(last_seen), []
+    for seen, restored in zip(_parts(last_seen, size), _parts(undone, size), strict=True):
+        unclipped = (np.abs(seen) < normaliser.clip_obs).all(axis=1)
+        verdicts.append(unclipped.any() and not _is_consistent(restored[unclipped], seat))
+    return bool(verdicts) and all(verdicts)
+
+
+def _misses_known_inputs(model: Any, normaliser: Any, last_seen: Any) -> bool:
+    """An off-policy model keeps its last inputs. Any other keeps its first, and all openings are alike."""
+    inputs = getattr(model, "_last_original_obs", None)
+    if not isinstance(inputs, np.ndarray) or inputs.shape != np.shape(last_seen) or inputs.ndim != 2:
+        return False
+    is_known = hasattr(model, "replay_buffer") | (
+        normaliser.unnormalize_obs(last_seen)[:, 0] > _OPENING_CLOCK
+    )
+    errors = np.abs(normaliser.normalize_obs(inputs) - last_seen)[is_known]
+    # A few entries of an opening depend on the drop, so the largest errors say nothing.
+    return bool(errors.size and np.quantile(errors, 0.85) > _MOST_DRIFT)
+
+
 def doubt_their_origin(model: Any, normaliser: Any, seat: Seat | Team) -> None:
     """Warns unless undoing the statistics turns the model's last observations back into the simulator's."""
     last_seen = getattr(model, "_last_obs", None)
@@ -145,13 +167,8 @@ def doubt_their_origin(model: Any, normaliser: Any, seat: Seat | Team) -> None:
         last_seen = last_seen[..., -normaliser.observation_space.shape[-1] :]  # the newest of a stack
     elif not (isinstance(last_seen, Mapping) and isinstance(normaliser.obs_rms, Mapping)):
         return
-    size, undone, is_doubtful = seat.observation_size, normaliser.unnormalize_obs(last_seen), False
-    for seen, restored in zip(_parts(last_seen, size), _parts(undone, size), strict=True):
-        unclipped = (np.abs(seen) < normaliser.clip_obs).all(axis=1)
-        if not unclipped.any() or _is_consistent(restored[unclipped], seat):
-            return
-        is_doubtful = True
-    if is_doubtful:
+    is_foreign = _misses_known_inputs(model, normaliser, last_seen)
+    if is_foreign or _restores_nonsense(normaliser, last_seen, seat):
         doubt(
             f"the VecNormalize statistics are not those that the model last trained with; {_OWN_STATISTICS}"
         )

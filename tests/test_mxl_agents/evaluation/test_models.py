@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import mxl_agents
@@ -75,6 +75,21 @@ def test_the_statistics_of_another_training_seed_are_noticed():
         evaluate(saved(trained(own)), other)
 
 
+@pytest.mark.parametrize(
+    ("algorithm", "arguments"), [(PPO, {"n_steps": 200, "batch_size": 800}), (SAC, {"learning_starts": 800})]
+)
+def test_the_statistics_of_another_speed_are_noticed(algorithm, arguments):
+    """Training ends with the episodes, so the last observations open new ones, and some are clipped."""
+    own, other = (VecNormalize(mxl_agents.make_vec_env(4, speed_kmh=speed)) for speed in (2, 90))
+    model, _ = (
+        algorithm("MlpPolicy", envs, seed=1, device="cpu", **arguments).learn(800) for envs in (own, other)
+    )
+    evaluate(saved(model), own)
+    with pytest.warns(InputWarning, match="not those"):
+        evaluate(saved(model), other)
+
+
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # Gymnasium's own
 def test_a_model_that_was_trained_raw_is_not_normalised():
     model = trained(VecNormalize(batch(), norm_obs=False))
     expected = evaluate(model, make(**SHORT)).loss

@@ -29,6 +29,9 @@ def test_a_setting_cannot_be_assigned_or_given_to_reset(build):
 def test_the_ecosystems_setters_warn_too():
     with pytest.warns(InputWarning, match="load has no effect"):
         make().set_wrapper_attr("load", 0.1)
+    (wrapped := make()).focal = 2
+    with pytest.warns(InputWarning, match="focal has no effect"):
+        mxl_agents.make("uniform", wrapped)
     with pytest.raises(InputError, match="must be a dict"):
         make().reset(options=3)
     envs = mxl_agents.make_vec_env(2, reward="regret")
