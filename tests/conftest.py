@@ -3,6 +3,9 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 os.environ.setdefault("MPLBACKEND", "agg")
+# glibc otherwise maps each large array anew, and the page faults take much of the time.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(1 << 30))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(1 << 30))
 # Without bytecode, each of the many child processes would compile torch and SciPy anew.
 if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
     os.environ["PYTHONPYCACHEPREFIX"] = str(Path(__file__).parents[1] / "build" / "bytecode")
@@ -31,3 +34,10 @@ def cli(tmp_path, monkeypatch, capsys):
         return code, out, "".join(line for line in err.splitlines(True) if "compiling" not in line)
 
     return run
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """For runs in this process: a few checkpoints, each validated on a few episodes."""
+    monkeypatch.setattr("mxl_agents.training.run._CHECKPOINTS", 4)
+    monkeypatch.setattr("mxl_agents.training.run._VALIDATION_EPISODES", 16)

@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import joblib
 import pytest
 
 from helpers import ROOT
@@ -36,7 +37,8 @@ def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
             ),
         ],
     )
-    runpy.run_path(str(path), run_name="__main__")
+    with joblib.parallel_config(n_jobs=1):
+        runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"scores? \d\.\d", capsys.readouterr().out) or Path("picture.png").exists()
 
 

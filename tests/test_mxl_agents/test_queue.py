@@ -228,6 +228,7 @@ def test_the_training_rewards_rank_two_policies_as_the_score_does():
     assert means[0] > max(means[1:])
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_train_takes_a_gamma_keeps_the_last_policy_and_resumes(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
     small = ("--episode-frames", 8, "--subcarriers", 2, "--episodes", 2, "--out", "run")

@@ -167,6 +167,7 @@ def test_a_teams_comparison_is_drawn_and_saved_whole(tmp_path):
     curves.save(tmp_path / "curves")
 
 
+@pytest.mark.usefixtures("brief_training")
 def test_the_commands_take_the_task(cli, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
     small = [

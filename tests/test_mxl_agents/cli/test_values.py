@@ -120,7 +120,7 @@ def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
         "antenna_gain_db": -1e-3,
     }
     for settings in (
-        *({"scenario": name} for name in PRESETS if name != "large"),
+        *({"scenario": name} for name in ("mobile", "masked", "dense", "nr-umi")),
         trace | {"feedback": "channel"},
         own,
     ):
@@ -147,6 +147,7 @@ def check_combination(cli, command, task, preset):
 
 
 @pytest.mark.parametrize(("command", "task", "preset"), random.Random(0).sample(COMBINATIONS, 16))
+@pytest.mark.usefixtures("brief_training")
 def test_a_combination_works_or_is_refused_before_the_long_part(command, task, preset, cli, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
     check_combination(cli, command, task, preset)

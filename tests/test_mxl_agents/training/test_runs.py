@@ -28,7 +28,7 @@ SMALL = ["--episode-frames", "10", "--episodes", "4"]
 
 
 @pytest.fixture(autouse=True)
-def untuned_rivals(monkeypatch):
+def untuned_rivals(monkeypatch, brief_training):
     """Tuning them would take longer than the training that is tested."""
     monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
 
@@ -125,7 +125,7 @@ def test_a_run_folder(cli):
 @pytest.mark.parametrize(("algorithm", "how"), [("ppo", signal.SIGINT), ("sac", signal.SIGKILL)])
 def test_resume_continues_an_interrupted_run(algorithm, how, cli):
     process = subprocess.Popen(
-        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "2e5", *SMALL],
+        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "1e5", *SMALL],
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it

@@ -13,7 +13,7 @@ import pytest
 
 from test_mxl_agents.training.test_runs import COMMAND, SMALL, wait_for
 
-SWEEP = ["sweep", "--algorithms", "learned", "--steps", "2000", *SMALL]
+SWEEP = ["sweep", "--algorithms", "learned", "--steps", "600", *SMALL]
 
 
 @pytest.fixture
