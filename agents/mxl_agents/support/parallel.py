@@ -16,9 +16,8 @@ from mxl_gym import InputError, InputWarning
 from mxl_gym.support import require_extra
 
 Job: TypeAlias = Callable[[], Any]
-Runner: TypeAlias = Callable[
-    [Sequence[Job]], Iterator[tuple[int, Any]]
-]  # each job's place and result, as it ends
+# Gives each job's place and result, as that job ends.
+Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[tuple[int, Any]]]
 _POLL_S, _PATIENCE_S = 1.0, 20.0  # the latter with a cluster that has no worker
 
 
