@@ -10,7 +10,7 @@ from mxl_gym.radio.channel_model import ChannelModel
 from mxl_gym.radio.path_loss import MODELS
 from mxl_gym.radio.profiles import NOMINAL_DELAY_SPREAD_S, OWN, TDL_PROFILES, Profile, named_profile
 from mxl_gym.settings import Antennas, Frames, Settings
-from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_SUBCARRIERS, MAX_TAPS
+from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_DELAY_S, MAX_SUBCARRIERS, MAX_TAPS
 from mxl_gym.support.validation import Name, OneOrEach, canonical_name, setting_names
 
 # The table's four connections, repeated in turn where there are more.
@@ -22,7 +22,6 @@ TABLE_PROFILE = ("epa", "epa", "eva", "etu")
 TABLE_CELLS = 19
 TABLE_BAND_SUBCARRIERS = 1024
 
-_LONGEST_DELAY_S = 1e-3
 _T = TypeVar("_T")
 _Decibels = Annotated[float, Field(ge=0, le=200)]
 _ProfileName = Literal["epa", "eva", "etu", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "own"]
@@ -72,10 +71,10 @@ class Scenario(Settings):
         default=None,
         description="delay profile: epa, eva, etu, tdl-a to tdl-e, or own; unset: epa, epa, eva, etu in turn",
     )
-    delay_spread_s: OneOrEach[Annotated[float, Field(ge=0, le=_LONGEST_DELAY_S)]] | None = Field(
+    delay_spread_s: OneOrEach[Annotated[float, Field(ge=0, le=MAX_DELAY_S)]] | None = Field(
         default=None, description="rms delay spread of a tdl profile, in s; unset: 100e-9"
     )
-    tap_delays_s: _Taps[Annotated[float, Field(ge=0, le=_LONGEST_DELAY_S)]] | None = Field(
+    tap_delays_s: _Taps[Annotated[float, Field(ge=0, le=MAX_DELAY_S)]] | None = Field(
         default=None, description="your own profile: each tap's delay in s"
     )
     tap_powers_db: _Taps[Annotated[float, Field(ge=-300, le=300)]] | None = Field(

@@ -86,7 +86,7 @@ class Agent:
     needs = "rate"
     needs_queue = False
     _has_warned = False
-    SPACE_FIELDS: ClassVar[tuple[str, ...]] = ("subcarriers", "tx_antennas", "feedback", "projection")
+    SPACE_FIELDS: ClassVar[tuple[str, ...]] = Seat.SPACE_FIELDS
     relies_on: ClassVar[tuple[str, ...]] = (
         *SPACE_FIELDS,
         "rx_antennas",

@@ -16,15 +16,11 @@ FEEDBACK_KINDS = tuple(PARTS)  # each holds all that those before it do
 
 
 def marked(space: Box, connections: Sequence[Connection]) -> Box:
-    """The space, with what gives its numbers their meaning as `mxl_gym_seats`, in plain types.
+    """The space, with each connection's `space_meaning` as `mxl_gym_seats`.
 
     A saved Stable-Baselines3 model keeps its spaces, and nothing else of its environment.
     """
-    vars(space)["mxl_gym_seats"] = [
-        {name: getattr(own, name) for name in ("subcarriers", "tx_antennas", "feedback", "projection")}
-        | {"queue": own.queue is not None}
-        for own in connections
-    ]
+    vars(space)["mxl_gym_seats"] = [own.space_meaning for own in connections]
     return space
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from mxl_gym.support.arrays import Array
 @dataclass(frozen=True)
 class Connection:
     """What a transmitter knows of itself before any episode."""
+
+    SPACE_FIELDS: ClassVar[tuple[str, ...]] = ("subcarriers", "tx_antennas", "feedback", "projection")
 
     index: int
     subcarriers: int
@@ -41,6 +44,11 @@ class Connection:
     def caps_w(self) -> Array | None:
         """The spectral mask as (K,) in W, or None."""
         return None if self.subcarrier_caps_w is None else np.array(self.subcarrier_caps_w)
+
+    @property
+    def space_meaning(self) -> dict[str, Any]:
+        """What gives the numbers of its actions and observations their meaning, in plain types."""
+        return {name: getattr(self, name) for name in self.SPACE_FIELDS} | {"queue": self.queue is not None}
 
 
 def build_connections(

@@ -210,10 +210,8 @@ class SimulatedWorld(World):
             offsets_hz = drawn.offsets_hz * (ours.subcarrier_spacing_hz / theirs.subcarrier_spacing_hz)
         else:
             offsets_hz = self._draw_subcarriers(rng)
-        are_alike = (
-            theirs.positions_m and theirs.shadowing_db == 0 and not self.pinned_drop
-        )  # all seeds' drops
-        salt = int(copy.deepcopy(drawn.fading_rng).integers(1 << 32)) if are_alike else 0
+        seeds_share_a_drop = theirs.positions_m and theirs.shadowing_db == 0 and not self.pinned_drop
+        salt = int(copy.deepcopy(drawn.fading_rng).integers(1 << 32)) if seeds_share_a_drop else 0
         drop = rescaled(drawn.drop, original.rules, self.rules, salt)
         return self._on_drop(env, drawn._replace(offsets_hz=offsets_hz), drop)
 

@@ -7,6 +7,7 @@ MAX_CONNECTIONS = 256
 MAX_SUBCARRIERS = 16_384
 MAX_ANTENNAS = 128
 MAX_TAPS = 1024
+MAX_DELAY_S = 1e-3
 MAX_FRAMES = 4_000_000  # the float32 observation counts frames exactly up to here
 MAX_ENVIRONMENTS = 65_536
 BEST_COMPRESSION = 1100  # deflate cannot do better, so a file that claims more does not hold its array

@@ -109,9 +109,8 @@ class Validated(BaseModel):
             problem = error.errors()[0]
             name, given = str(problem["loc"][0]), repr(problem["input"])[:60]
             reason = problem["msg"].replace("Input should", "must").removeprefix("Value error, ")
-            reason = re.sub(
-                r"\d[\d.]{11,}$", lambda bound: f"{float(bound[0]):g}", reason
-            )  # written out in full
+            # Pydantic writes a bound such as 1e-12 out in full.
+            reason = re.sub(r"\d[\d.]{11,}$", lambda bound: f"{float(bound[0]):g}", reason)
             raise InputError(f"{name} = {given}: {reason} ({fields[name].description})") from None
         self._check()
 

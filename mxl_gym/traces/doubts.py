@@ -7,6 +7,7 @@ from mxl_gym.support.arrays import Array
 _LEAST_SAMPLES = 32  # fewer may keep to one side of zero by chance
 _MOST_DB = 400.0
 _LEAST_TAPS = 8
+_LEAST_NEGATIVE_SAMPLES = 8  # all below zero, which a real channel seldom is
 
 
 def _look_like_db(values: Array) -> bool:
@@ -14,7 +15,7 @@ def _look_like_db(values: Array) -> bool:
     if np.abs(values).max() > _MOST_DB or values.min() >= 0:
         return False
     if values.max() <= 0:
-        return len(values) >= _LEAST_TAPS or values.max() < -20
+        return len(values) >= _LEAST_NEGATIVE_SAMPLES or values.max() < -20
     spread = values.std()
     skewness = np.mean(((values - values.mean()) / spread) ** 3)
     chance = 4 / np.sqrt(len(values))  # four standard errors of a mean, over the spread

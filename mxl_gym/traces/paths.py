@@ -11,7 +11,6 @@ from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.sources import Source, named_variable
 from mxl_gym.traces.variables import COMPLEX, REAL, InMemory, Variable, is_delays_name, shape_text
 
-LONGEST_DELAY_S = 1e-3
 # The axes that delays may lack, because all entries along them share one delay. The fewest come first.
 _SHARED = (
     (),

@@ -13,12 +13,18 @@ import numpy as np
 from mxl_gym.errors import AmbiguousInput, InputError, InputWarning
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.file_errors import reading
-from mxl_gym.support.limits import MAX_ANTENNAS, MAX_CONNECTIONS, MAX_FRAMES, MAX_SUBCARRIERS, require_memory
+from mxl_gym.support.limits import (
+    MAX_ANTENNAS,
+    MAX_CONNECTIONS,
+    MAX_DELAY_S,
+    MAX_FRAMES,
+    MAX_SUBCARRIERS,
+    require_memory,
+)
 from mxl_gym.traces.axes import CANONICAL, IMPULSE_AXES, PARTS, Axes, resolve_axes
 from mxl_gym.traces.doubts import doubt_of_form, doubt_of_response
 from mxl_gym.traces.forms import as_complex
 from mxl_gym.traces.paths import (
-    LONGEST_DELAY_S,
     Delays,
     band_offsets_hz,
     find_delays,
@@ -315,7 +321,7 @@ class Trace:
             return gains
         delays = self._delays or Delays(InMemory(np.arange(gains.shape[3])), ("subcarrier",))
         delays_s = self._arranged(*delays, span).real * self._delay_unit_s
-        if (delays_s > LONGEST_DELAY_S).any() and (self._delays or self._settings.delay_unit_s):
+        if (delays_s > MAX_DELAY_S).any() and (self._delays or self._settings.delay_unit_s):
             raise InputError(
                 f"the delays reach {np.nanmax(delays_s):.4g} s, which no radio channel has; "
                 "set delay_unit_s, to 1e-9 if they are in ns"

@@ -83,9 +83,8 @@ def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Pat
         differing += [
             flag(name) for name, value in wanted.settings.items() if started.get(name, value) != value
         ]
-        differing += ["--trace"] * (
-            Path(wanted.trace or "") != Path(plan.trace or "")
-        )  # as the system compares
+        if Path(wanted.trace or "") != Path(plan.trace or ""):  # as paths, so either slash does on Windows
+            differing.append("--trace")
     if differing:
         raise InputError(
             f"{folder} was started with another {', '.join(differing)}; --resume needs only the folder"

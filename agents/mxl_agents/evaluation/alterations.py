@@ -44,11 +44,9 @@ class LossWatch:
     """
 
     def __init__(self, env: EnvLike) -> None:
-        self._face, self._is_subclass, self._has_warned = (
-            env.unwrapped,
-            not changes_nothing(env.unwrapped),
-            False,
-        )
+        self._face = env.unwrapped
+        self._is_subclass = not changes_nothing(self._face)
+        self._has_warned = False
         self._name = type(self._face if self._is_subclass else env).__name__
 
     def _compare(self, rewards: Any, info: Any, true_rewards: Any, true_losses: Any) -> None:

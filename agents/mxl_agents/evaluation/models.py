@@ -105,10 +105,11 @@ def normaliser_for(model: Any, offer: Offer) -> Normalise | None:
         _check_without_statistics(model, offer)
         return None
     statistics.doubt_their_history(model, held)
-    for given in filter(VEC_NORMALIZE.has_instance, offer.normalisers):
-        statistics.doubt_a_substitute(held, given)
-        return None
-    return _missing_normaliser(model, held, offer)
+    given = next(filter(VEC_NORMALIZE.has_instance, offer.normalisers), None)
+    if given is None:
+        return _missing_normaliser(model, held, offer)
+    statistics.doubt_a_substitute(held, given)
+    return None
 
 
 def _has_other_bounds(model: Any, seat: Seat | Team) -> bool:

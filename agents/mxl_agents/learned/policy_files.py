@@ -51,7 +51,7 @@ def load_arrays(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Array]
 
 
 def fitted_to(seat: Seat) -> dict[str, Any]:
-    return {name: getattr(seat, name) for name in Agent.SPACE_FIELDS} | {"queue": seat.queue is not None}
+    return seat.space_meaning
 
 
 class StoredPolicy(NamedTuple):
