@@ -2,11 +2,11 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from types import FrameType
 from typing import Any
 
 import gymnasium
-from gymnasium.wrappers import OrderEnforcing, TimeLimit
 
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.network.world import World
@@ -18,6 +18,7 @@ _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STO
 _FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
 _FIXED -= {"batch"}  # the faces' own attribute
 _PETTINGZOOS_TEST_OPTION = "options"  # which its API test passes
+_LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.monitor")  # their modules
 _REMEDY = "settings are fixed when an environment is made, so make another with it"
 
 
@@ -68,18 +69,31 @@ def warn_of_long_limit(limit: object, episode_frames: int) -> None:
         warnings.warn(message, InputWarning, stacklevel=1)  # from one place, so that Python shows it once
 
 
-def warn_of_assignments(layers: Sequence[Any]) -> None:
-    """`env.speed_kmh = 30` lands on the outer wrapper of `gymnasium.make`, so it is found only later."""
+def warn_of_assignments(layers: Iterable[Any]) -> None:
+    """`env.speed_kmh = 30` and `DummyVecEnv.set_attr` land on the outermost wrapper, so are found only later.
+
+    A user's own wrapper may name its attributes as it likes.
+    """
     for layer in layers:
-        for name in vars(layer).keys() & _SETTINGS if type(layer) in (OrderEnforcing, TimeLimit) else ():
-            warnings.warn(f"setting {name} has no effect; {_REMEDY}", InputWarning, stacklevel=1)
+        if type(layer).__module__.startswith(_LIBRARY_WRAPPERS):
+            for name in vars(layer).keys() & _SETTINGS:
+                warnings.warn(f"setting {name} has no effect; {_REMEDY}", InputWarning, stacklevel=1)
+
+
+def _calls() -> Iterator[FrameType]:
+    call = inspect.currentframe()
+    while call and (call := call.f_back):
+        yield call
+
+
+def wrappers_resetting() -> list[Any]:
+    """Those whose `reset` is under way. An environment has no other way to see what wraps it."""
+    return [call.f_locals.get("self") for call in _calls() if call.f_code.co_name == "reset"]
 
 
 def limit_given_to_make() -> object:
     """The `max_episode_steps` of a `gymnasium.make` under way, which does not tell the environment."""
-    call = inspect.currentframe()
-    while call and call.f_code is not gymnasium.make.__code__:
-        call = call.f_back
+    call = next((call for call in _calls() if call.f_code is gymnasium.make.__code__), None)
     return call.f_locals.get("max_episode_steps") if call else None
 
 

@@ -8,7 +8,13 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.ignored import FixedSettings, limit_given_to_make, warn_of_long_limit
+from mxl_gym.envs.ignored import (
+    FixedSettings,
+    limit_given_to_make,
+    warn_of_assignments,
+    warn_of_long_limit,
+    wrappers_resetting,
+)
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.envs.worlds import face_arguments, require_trace
@@ -123,6 +129,7 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
             The first observation, and an info with a step's keys: what has not been played yet is zero.
         """
         drops = self.batch.pinned_drops(options)
+        warn_of_assignments(wrappers_resetting())
         super().reset(seed=seed)
         self.batch.start({0: self.np_random}, drops)
         self._frames_left = self.world.episode_frames

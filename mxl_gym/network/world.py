@@ -1,6 +1,7 @@
 """What the simulator needs from a source of channels, and the connections that live in it."""
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.arguments import OwnsArrays
-from mxl_gym.errors import InputError
+from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.network.capacity import Sample, warn_of_overload
 from mxl_gym.network.connection import Connection
 from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue, given_among, queue_of
@@ -21,6 +22,10 @@ from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.trace import Reading
 
 TASKS = ("single", "team", "queue")
+_HELD_TARGETS = (
+    "the default rate targets depend on {}, and are held while that varies; set target_nats to hold them "
+    "without this warning, or let them move with hold_targets=False (--default-targets)"
+)
 
 
 class Shape(NamedTuple):
@@ -117,16 +122,23 @@ class World(OwnsArrays, ABC):
             world.episode_frames = world._most_frames = most_frames
         return world
 
-    def varied(self, **changes: Any) -> "World":
+    def varied(self, *, hold_targets: bool | None = None, **changes: Any) -> "World":
         """The world with the settings in `changes`, in which each seed keeps its drop and its fading.
 
         Admission would pick other drops for another target or power limit, and hide what the change does.
-        Rate targets stay as they are here unless they are changed, even where their default would move.
+
+        Default rate targets grow with the sizes, and on a trace with the SNR. With `hold_targets` False they
+        move, as in a world that is made with these settings. With True they stay as they are here, and with
+        None they stay and a warning says so.
         """
         changes = setting_names(changes)
         world, targets_nats = self._changed(changes), [c.target_nats for c in self.connections]
         is_set = {"target_nats", "connections"} & changes.keys() or "target_kbps" in world.settings.chosen()
-        if not is_set and targets_nats != [c.target_nats for c in world.connections]:
+        if not (is_set or hold_targets is False) and targets_nats != [
+            c.target_nats for c in world.connections
+        ]:
+            if hold_targets is None:
+                warnings.warn(_HELD_TARGETS.format(", ".join(changes)), InputWarning, stacklevel=2)
             world = self._changed(changes | {"target_nats": targets_nats})
         world.others = self.others
         return (world if self._most_frames is None else world.shortened(self._most_frames)).for_task(

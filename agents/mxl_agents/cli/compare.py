@@ -38,6 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-best-fixed", action="store_true", help="skip the slower comparator")
     parser.add_argument("--record", action="store_true", help="save every frame's measures too")
     parser.add_argument("--vary", metavar="SETTING=A,B,C", help="a curve over one setting, on the same drops")
+    parser.add_argument(
+        "--default-targets", action="store_true", help="with --vary, each value has its own default targets"
+    )
     parser.add_argument("--jobs", type=whole(1), help="local processes for --vary (default: one a core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler for --vary")
     parser.add_argument(
@@ -65,6 +68,8 @@ def run(options: argparse.Namespace) -> None:
         check_writable(check_outside_runs(figure_path(options.figure)).parent)
     if not options.vary and (options.jobs or options.scheduler):
         raise InputError("--jobs and --scheduler are for --vary")
+    if options.default_targets and not options.vary:
+        raise InputError("--default-targets is for --vary")
     if options.against:
         if not (options.vary and options.figure):
             raise InputError("--against is for --vary with --figure")
@@ -90,6 +95,7 @@ def run(options: argparse.Namespace) -> None:
             seeds,
             jobs=options.jobs,
             scheduler=options.scheduler,
+            hold_targets=False if options.default_targets else None,
             **shared,
         )
         files = "curves.json, .csv, .tex and .png, and each value's results,"

@@ -19,7 +19,7 @@ from mxl_agents.reports.text import print_table, write_csv
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_agents.training.plan import ALGORITHMS, OWN_TASKS, Plan
-from mxl_gym import build_world
+from mxl_gym import InputError, build_world
 from mxl_gym.support import VERSION_KEY, require_extra
 
 
@@ -46,10 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if options.scheduler is None:
         require_extra("stable_baselines3", "train")
+        if options.device != "cpu":  # torch is slow to import
+            from mxl_agents.training.run import checked_device
+
+            checked_device(options.device)
     from mxl_agents.reports.comparison_report import result_cells
     from mxl_agents.reports.results_files import FORMAT_VERSION
     from mxl_agents.training.folder import locked
-    from mxl_agents.training.sweep import job_name, summary, sweep, unfinished
+    from mxl_agents.training.sweep import job_name, summary, sweep, unfinished, unplayable
 
     task = options.task or next(
         (OWN_TASKS[name] for name in options.algorithms if name in OWN_TASKS), "single"
@@ -62,12 +66,18 @@ def run(options: argparse.Namespace) -> int:
         Plan.of(Path(name).stem, worlds[name], algorithm=algorithm, seed=seed, **shared)
         for algorithm, name, seed in grid
     ]
+    errors = unplayable(plans)
+    playable = [plan for plan in plans if job_name(plan) not in errors]
+    if not playable:
+        raise InputError(next(iter(errors.values())))
+    for name, error in errors.items():
+        say(f"{name} is left out: {error}")
     with locked(check_writable(options.out)):
-        pending, errors = unfinished(plans, options.out), {}
-        say(f"{options.out}: {len(plans) - len(pending)} jobs already finished, {len(pending)} to run")
+        pending = unfinished(playable, options.out)
+        say(f"{options.out}: {len(playable) - len(pending)} jobs already finished, {len(pending)} to run")
         if pending:
             with Progress().bar("sweeping", len(pending)) as bar:
-                errors = sweep(
+                errors |= sweep(
                     pending, options.out, options.scheduler, options.jobs, options.device, bar.advance
                 )
     if records := [summary(plan, options.out) for plan in plans if job_name(plan) not in errors]:

@@ -104,7 +104,8 @@ def normaliser_for(model: Any, offer: Offer) -> Normalise | None:
     if held is None:
         _check_without_statistics(model, offer)
         return None
-    statistics.doubt_their_history(model, held)
+    if not statistics.doubt_their_history(model, held) and statistics.was_loaded(held):
+        statistics.doubt_their_origin(model, held, offer.seat)
     given = next(filter(VEC_NORMALIZE.has_instance, offer.normalisers), None)
     if given is None:
         return _missing_normaliser(model, held, offer)

@@ -96,6 +96,24 @@ def _excludes(normaliser: Any, inputs: Any) -> bool:
     return False
 
 
+def _origins(holder: Any) -> set[str]:
+    spaces = (getattr(holder, name, None) for name in ("action_space", "observation_space"))
+    return {vars(space)["mxl_gym_origin"] for space in spaces if hasattr(space, "mxl_gym_origin")}
+
+
+def was_loaded(normaliser: Any) -> bool:
+    """A new VecNormalize shares its action space with what it wraps, and a loaded one brings its own."""
+    return normaliser.venv is None or normaliser.action_space is not normaliser.venv.action_space
+
+
+def _is_of_another_run(model: Any, normaliser: Any) -> bool:
+    """For a model whose last observation, the better witness, was discarded by `load(path, env)`."""
+    if getattr(model, "_last_obs", None) is not None or not getattr(model, "num_timesteps", 0):
+        return False
+    ours, theirs = _origins(model), _origins(normaliser)
+    return was_loaded(normaliser) and bool(ours and theirs) and ours.isdisjoint(theirs)
+
+
 def doubt_their_history(model: Any, normaliser: Any) -> bool:
     """Warns, and returns True, if the statistics cannot have been gathered while the model trained."""
     steps, seen = getattr(model, "num_timesteps", 0), min(own.count for own in _moments(normaliser))
@@ -106,6 +124,8 @@ def doubt_their_history(model: Any, normaliser: Any) -> bool:
         cause = "belong to a VecNormalize, and the model was trained without one"
     elif is_theirs and _excludes(normaliser, getattr(model, "_last_original_obs", None)):
         cause = "are not those that the model last trained with"
+    elif is_theirs and _is_of_another_run(model, normaliser):
+        cause = "were saved from another run than the one in which the model was made"
     else:
         return False
     doubt(f"the statistics that normalise the model's observations {cause}; {_OWN_STATISTICS}")

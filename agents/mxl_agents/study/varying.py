@@ -116,6 +116,7 @@ def vary(
     scheduler: str | None = None,
     progress: bool = False,
     title: str | None = None,
+    hold_targets: bool | None = None,
 ) -> Curves:
     """Compare agents at each value of one setting, with the baselines tuned anew for each.
 
@@ -136,6 +137,8 @@ def vary(
         scheduler: a Dask scheduler's address, in place of those processes.
         progress: show a bar.
         title: for the table; by default the preset's or the trace's name.
+        hold_targets: where the setting would move the default rate targets, False lets it. True holds
+            those of `env`, and so does None, with a warning.
 
     Returns:
         A comparison for each value, as curves that can be plotted and saved.
@@ -150,7 +153,7 @@ def vary(
             warnings.warn(message, InputWarning, stacklevel=2)
         jobs, scheduler = 1, None
     setting = str(setting).strip().lower().replace("-", "_")
-    worlds = [base.varied(**{setting: value}) for value in points]
+    worlds = [base.varied(hold_targets=hold_targets, **{setting: value}) for value in points]
     given, reference = _entrants_for(agents, worlds)
     for value, world in zip(points, worlds, strict=True):
         _require_playable(given, world, f"{setting} = {value}")

@@ -24,7 +24,7 @@ from mxl_agents.learned.guided_queueing import is_guided
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of
 from mxl_agents.learned.policy_files import POLICY_FILE, load_arrays, save_arrays
-from mxl_agents.learned.untrained import new_features, untrained_agent
+from mxl_agents.learned.untrained import new_features
 from mxl_agents.reports.figures import CurvePoint, draw_learning_curve
 from mxl_agents.reports.results_files import save_comparison
 from mxl_agents.reports.text import write_csv
@@ -33,11 +33,11 @@ from mxl_agents.support.progress import Progress
 from mxl_agents.training import folder as files
 from mxl_agents.training.command import repeating_command
 from mxl_agents.training.direct import DirectTrainer
-from mxl_agents.training.plan import DIRECT_ALGORITHMS, OWN_TASKS, Plan
+from mxl_agents.training.plan import DIRECT_ALGORITHMS, Plan
 from mxl_agents.training.reinforcement import QueueTrainer, ReinforcementTrainer
 from mxl_agents.training.trainer import Trainer
-from mxl_agents.training.worlds import Worlds, with_varied_feedback, worlds_of
-from mxl_gym import InputError, SharedVectorEnv, build_world, seat_of
+from mxl_agents.training.worlds import Worlds, require_playable, with_varied_feedback, worlds_of
+from mxl_gym import InputError, build_world, seat_of
 from mxl_gym.support import VERSION_KEY, Array, require_extra
 
 RIVALS = (
@@ -58,7 +58,7 @@ _QUEUE_FIRST_LAYER = "weights/mlp_extractor.policy_net.0.weight"  # in a checkpo
 _VALIDATION_EPISODES = 100
 
 
-def _checked_device(name: str) -> str:
+def checked_device(name: str) -> str:
     name = ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
     try:
         torch.zeros(1, device=name).item()
@@ -111,19 +111,13 @@ class Run:
     """A plan, ready to be carried out. All that can be checked is, before a file is touched."""
 
     def __init__(self, plan: Plan, device: str = "cpu", tensorboard: bool = False) -> None:
-        self.plan, self._device, self._tensorboard = plan, _checked_device(device), tensorboard
+        self.plan, self._device, self._tensorboard = plan, checked_device(device), tensorboard
         if tensorboard:
             require_extra("tensorboard", "train")
         self.worlds = worlds_of(plan)
         self._baselines = TunedBaselines(self.worlds.test, self.worlds.tuning)
         self._seat = seat_of(self.worlds.validation)
-        try:
-            if plan.algorithm in OWN_TASKS:
-                untrained_agent(self._seat, plan.task)  # which refuses a feedback that it cannot use
-            elif plan.task == "team":
-                SharedVectorEnv(1, self.worlds.validation)  # which refuses connections that differ in size
-        except InputError as error:
-            raise InputError(f"{plan.algorithm}: {error}") from None
+        require_playable(plan, self.worlds.validation)
 
     def _validate(self, agent: Agent) -> Result:
         world = self.worlds.validation

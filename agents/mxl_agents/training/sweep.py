@@ -18,6 +18,7 @@ from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import command_text
 from mxl_agents.training.folder import CURVE_FILE, read_plan
 from mxl_agents.training.plan import Plan
+from mxl_agents.training.worlds import require_playable, worlds_of
 from mxl_gym import InputError
 from mxl_gym.support import (
     VERSION_KEY,
@@ -84,6 +85,17 @@ def unfinished(plans: Sequence[Plan], folder: Path) -> dict[str, Plan]:
                 )
             summary(plan, folder)  # so that a folder without this run's results fails now, and not at the end
     return {name: plan for name, plan in named.items() if not (folder / name).exists()}
+
+
+def unplayable(plans: Sequence[Plan]) -> dict[str, str]:
+    """The causes for the jobs that are bound to fail, found without training."""
+    causes = {}
+    for plan in plans:
+        try:
+            require_playable(plan, worlds_of(plan).validation)
+        except InputError as error:
+            causes[job_name(plan)] = _one_line(error)
+    return causes
 
 
 def sweep(

@@ -4,17 +4,21 @@ import itertools
 import warnings
 from typing import Any, NamedTuple
 
-from mxl_agents.training.plan import Plan
+from mxl_agents.learned.untrained import untrained_agent
+from mxl_agents.result import VALIDATION_SEEDS_FROM
+from mxl_agents.training.plan import OWN_TASKS, Plan
 from mxl_agents.training.recipes import FEEDBACK_VARIATIONS, QUEUE_VARIATIONS, TEAM_VARIATIONS, VARIATIONS
 from mxl_gym import (
     Episodes,
     InputError,
     InputWarning,
     Scenario,
+    SharedVectorEnv,
     TraceSettings,
     World,
     build_world,
     load_scenario,
+    seat_of,
 )
 
 # The shares of a trace after which its validation frames and its test frames begin.
@@ -103,6 +107,18 @@ def worlds_of(plan: Plan) -> Worlds:
     scenarios = _variations(scenario, plan.task) if plan.varied else [scenario]
     training = [{"scenario": varied, "task": plan.task} for varied in scenarios]
     return Worlds(whole=world, validation=world, tuning=world, test=world, training=training)
+
+
+def require_playable(plan: Plan, world: World) -> None:
+    """Refuses a world that has no episode, or that the plan's algorithm cannot play."""
+    Episodes(world).reset([VALIDATION_SEEDS_FROM])
+    try:
+        if plan.algorithm in OWN_TASKS:
+            untrained_agent(seat_of(world), plan.task)  # which refuses a feedback that it cannot use
+        elif plan.task == "team":
+            SharedVectorEnv(1, world)  # which refuses connections that differ in size
+    except InputError as error:
+        raise InputError(f"{plan.algorithm}: {error}") from None
 
 
 def with_varied_feedback(training: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -94,6 +94,15 @@ def test_a_curves_values_are_numbers_however_they_are_written(cli):
     assert Curves.load("out").values == [-0.5, 0.5, 10]
 
 
+def test_the_advice_on_held_targets_can_be_followed(cli):
+    words = [*COMMANDS["vary"], "--vary", "subcarriers=4,8", *BRIEF, "--record"]
+    assert "--default-targets" in cli(*words, "--out", "held")[2]
+    assert "targets" not in cli(*words, "--default-targets", "--out", "moving")[2]
+    for name, ratio in (("held", 1), ("moving", 2)):
+        few, many = (own.trajectory()["target_nats"].mean() for own in Curves.load(name).comparisons)
+        assert many == pytest.approx(ratio * few)
+
+
 @pytest.mark.parametrize("command", ["export e.npz", "scenario", "inspect h.npy", "sweep", "tune", "train"])
 @pytest.mark.parametrize(
     "mistake", ["--load 0.5", "--key H", "--speed-kmh -1", "--feedback links --estimation-error 1"]

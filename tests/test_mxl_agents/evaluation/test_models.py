@@ -75,6 +75,24 @@ def test_the_statistics_of_another_training_seed_are_noticed():
         evaluate(saved(trained(own)), other)
 
 
+@pytest.mark.parametrize("force_reset", [True, False])
+def test_a_model_that_is_loaded_with_an_environment_knows_its_own_statistics(force_reset):
+    own, other = VecNormalize(batch()), VecNormalize(batch())
+    PPO("MlpPolicy", other, n_steps=8, batch_size=32, seed=5, device="cpu").learn(64)
+    model = trained(own)
+    own.save("own.pkl"), other.save("other.pkl")
+
+    def loss_with(envs):
+        return evaluate(saved(model, env=envs, force_reset=force_reset), envs).loss
+
+    copied = VecNormalize(batch())
+    copied.obs_rms = own.obs_rms
+    for envs in (VecNormalize.load("own.pkl", batch()), copied):
+        assert loss_with(envs) == pytest.approx(evaluate(model, own).loss)
+    with pytest.warns(InputWarning, match="another run|not those"):
+        loss_with(VecNormalize.load("other.pkl", batch()))
+
+
 @pytest.mark.parametrize(
     ("algorithm", "arguments"), [(PPO, {"n_steps": 200, "batch_size": 800}), (SAC, {"learning_starts": 800})]
 )

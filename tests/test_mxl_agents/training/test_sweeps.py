@@ -11,6 +11,9 @@ from pathlib import Path
 import psutil
 import pytest
 
+from mxl_agents.training.plan import Plan
+from mxl_agents.training.sweep import run_job
+from mxl_gym import build_world
 from test_mxl_agents.training.test_runs import COMMAND, SMALL, wait_for
 
 SWEEP = ["sweep", "--algorithms", "learned", "--steps", "600", *SMALL]
@@ -79,12 +82,32 @@ def test_a_failed_job_and_a_killed_worker_lose_no_other_job(tmp_path):
 
     wait_for(workers)
     workers()[0].kill()
-    assert "learned-hopeless-1 failed: the scenario is unreachable" in client.communicate()[0]
+    assert "learned-hopeless-1 failed: the scenario is unreachable" in (said := client.communicate()[0])
+    assert said.index("learned-hopeless-1 is left out") < said.index("2 to run")
     assert client.returncode == 1
     assert {path.parent.name for path in tmp_path.glob("*/policy.npz")} == {
         "learned-mobile-0",
         "learned-mobile-1",
     }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--algorithms", "learned-team", "--scenarios", "mobile"], "needs feedback='prices'"),
+        (["--task", "team", "--tx-antennas", "1,2,2,2,2,2,2"], "ppo: "),
+        (["--target-nats", 900], "unreachable"),
+        (["--device", "abacus"], "--device abacus"),
+    ],
+)
+def test_a_sweep_that_cannot_train_is_refused_before_any_job(cli, arguments, cause):
+    status, _, complaint = cli("sweep", "--out", "never", *arguments)
+    assert (status, cause in complaint, Path("never").exists()) == (2, True, False)
+
+
+def test_a_job_that_fails_returns_its_cause():
+    plan = Plan.of("hopeless", build_world(target_nats=900))
+    assert "unreachable" in run_job("job", dict(plan), "cpu").error
 
 
 def test_a_sweep_reports_a_runs_own_policy_and_nothing_overwrites_it(cli):

@@ -124,10 +124,27 @@ def test_targets_stay_where_their_default_would_move():
         (build_world(), {"subcarriers": 16}),
         (build_world(trace=9 * rayleigh(9, 2, 2, 2), noise_power=2), {"mean_snr_db": 5}),
     ):
-        varied = world.shortened(4).varied(**change)
+        with pytest.warns(InputWarning, match=f"default rate targets depend on {next(iter(change))}"):
+            varied = world.shortened(4).varied(**change)
         assert [c.target_nats for c in varied.connections] == [c.target_nats for c in world.connections]
         assert varied.settings.changed().items() >= change.items()
         assert len(play(make(scenario=varied))["loss"]) == 4
+
+
+@pytest.mark.filterwarnings("error::mxl_gym.InputWarning")
+@pytest.mark.parametrize(
+    ("settings", "change"),
+    [
+        ({}, {"subcarriers": 16}),
+        ({}, {"tx_antennas": 1}),
+        ({"trace": 9 * rayleigh(9, 2, 2, 2), "noise_power": 2}, {"noise_power": 5}),
+    ],
+)
+def test_targets_that_are_not_held_are_those_of_a_new_world(settings, change):
+    world, new = build_world(**settings), build_world(**settings | change)
+    assert world.varied(hold_targets=False, **change).connections == new.connections
+    assert world.varied(hold_targets=True, **change).connections != new.connections
+    assert build_world(**settings, target_nats=3).varied(**change).connections[0].target_nats == 3
 
 
 def test_a_setting_that_decides_the_drops_says_so():
