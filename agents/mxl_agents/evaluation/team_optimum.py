@@ -4,7 +4,7 @@ import numpy as np
 
 from mxl_agents.agent import where
 from mxl_gym.control import Coordination, Objective, coordinate
-from mxl_gym.support import Array
+from mxl_gym.support import Array, Numbers
 
 _KEPT_SHARE = 0.6  # of the subcarriers, in the thinned start
 
@@ -13,8 +13,8 @@ class TeamOptimum:
     """Runs `coordinate` frame after frame, for E episodes.
 
     Its answer to the last frame is a good start, but stays in a basin that the fading has made a poor one.
-    So it also starts from silence, and from that answer with some subcarriers silenced. The best end is the
-    next frame's start, so on a slow channel the starts of many frames add up.
+    So it also starts from silence, and from that answer with some subcarriers silenced, both without the old
+    prices. The best end is the next frame's start, so on a slow channel the starts of many frames add up.
 
     Args:
         max_power_w: the limits, (U,).
@@ -26,13 +26,12 @@ class TeamOptimum:
         self._last: Coordination | None = None
         self._rng = np.random.default_rng(0)  # shared by the episodes, so each is the same in any batch
 
-    def _starts(self) -> list[tuple[Array, Array] | None]:
+    def _starts(self) -> list[tuple[Array, Numbers] | None]:
         if self._last is None:
             return [None]
         covariances, nat_costs = self._last.covariances, self._last.nat_costs
         is_kept = self._rng.random((covariances.shape[2], 1, 1)) < _KEPT_SHARE
-        starts = covariances, np.zeros_like(covariances), np.where(is_kept, covariances, 0.0)
-        return [(start, nat_costs) for start in starts]
+        return [(covariances, nat_costs), None, (np.where(is_kept, covariances, 0.0), 0.0)]
 
     def solve(self, links: Array, objective: Objective, nominal_power_w: Array) -> Coordination:
         """The next frame's optimum, for arguments as `coordinate` takes them."""
