@@ -7,7 +7,8 @@ import numpy as np
 
 from mxl_agents.agent import Memory, rows, where, zero_blocks
 from mxl_agents.baselines.estimation import log_scale_for
-from mxl_agents.baselines.forecast_filling import ForecastPricing, ForecastRule, ForecastWaterFilling, Outlook
+from mxl_agents.baselines.forecast_filling import ForecastRule, ForecastWaterFilling, Outlook
+from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum, identity, project_scaled, spectrum, total_power_w
 from mxl_gym.support import Array, Numbers

@@ -15,8 +15,9 @@ from mxl_gym.support import Array, Numbers
 LEAST_LOAD = 0.01  # in packets a frame
 _BACKLOG_OFFSET = 0.1  # in packets
 _USUAL_LEVEL = 0.15  # of lambda
-_NEED_RANGE = 6.0
+_LOG_RANGE = 6.0
 _SMOOTHING = 0.9
+_ARRIVAL_WEIGHT = 0.35  # of the newest frame, in the running mean
 
 
 class QueueOutlook(NamedTuple):
@@ -36,13 +37,13 @@ def frames_left(seat: Seat, feedback: Feedback) -> Array:
 class Opportunistic(Agent):
     """Water-fills on a forecast, to a level that rises with the backlog and towards the episode's end.
 
-    With b the backlog in packets and n = log(the level that carries the load on the forecast / 0.15 lambda),
-    the level over lambda is
+    With b the backlog in packets, n = log(the level that carries the load on the forecast / 0.15 lambda), and
+    a the recent arrivals a frame minus the load, the level over lambda is
 
-        min(1, weight (b + 0.1)^steepness exp(sensitivity n) + drain / frames left)
+        min(1, weight (b + 0.1)^steepness exp(sensitivity n + rush a) + drain / frames left)
 
     A `sensitivity` of 1 keeps the rate the same on any channel, and one of 0 sends only on good ones. It
-    never fills for more than (1 + `margin`) times the backlog.
+    never fills for more than (1 + `margin`) times the backlog. `rush` pays where packets come in bursts.
     """
 
     needs_queue = True
@@ -57,24 +58,35 @@ class Opportunistic(Agent):
         drain: Numbers = 0.8,
         margin: Numbers = 0.0,
         seed: int = 0,
+        rush: Numbers = 0.0,
     ) -> None:
         super().__init__(seat, seed)
         assert seat.queue
         self.weight, self.steepness, self.sensitivity = weight, steepness, sensitivity
-        self.drain, self.margin = drain, margin
+        self.drain, self.margin, self.rush, self._load = drain, margin, rush, seat.queue.load
         self._load_nats = max(seat.queue.load, LEAST_LOAD) * seat.target_nats
         self._channel = ChannelTracker(seat, WienerBank("channel", seat, _SMOOTHING))
 
     def start(self, feedback: Feedback) -> Memory:
-        return self._channel.start(feedback)
+        traffic = {"last_backlog_nats": feedback.backlog_nats, "extra_load": np.zeros(len(feedback.frames))}
+        return self._channel.start(feedback) | traffic
+
+    def _extra_load(self, feedback: Feedback, memory: Memory) -> Array:
+        """In packets a frame. What has arrived is the backlog beyond what the reported rate would leave."""
+        left_nats = np.maximum(memory["last_backlog_nats"] - feedback.rate_nats, 0.0)
+        arrived = np.maximum(feedback.backlog_nats - left_nats, 0.0) / feedback.target_nats
+        extra_load = memory["extra_load"] + _ARRIVAL_WEIGHT * (arrived - self._load - memory["extra_load"])
+        memory["last_backlog_nats"], memory["extra_load"] = feedback.backlog_nats, extra_load
+        return extra_load
 
     def outlook(self, feedback: Feedback, memory: Memory) -> QueueOutlook:
         """Take this frame's `feedback` into `memory`."""
         channel = self._channel.forecast(feedback, memory)
         level_w = filling_for(channel.gains, self._load_nats, self.seat.caps_w).level_w
-        need = np.log(level_w / (_USUAL_LEVEL * feedback.tolerance)).clip(-_NEED_RANGE, _NEED_RANGE)
+        need = np.log(level_w / (_USUAL_LEVEL * feedback.tolerance)).clip(-_LOG_RANGE, _LOG_RANGE)
         packets = feedback.backlog_nats / feedback.target_nats + _BACKLOG_OFFSET
-        steady = self.weight * packets**self.steepness * np.exp(self.sensitivity * need)
+        hurry = (self.rush * self._extra_load(feedback, memory)).clip(-_LOG_RANGE, _LOG_RANGE)
+        steady = self.weight * packets**self.steepness * np.exp(self.sensitivity * need + hurry)
         return QueueOutlook(channel, steady, self.drain / frames_left(self.seat, feedback))
 
     def fill(self, feedback: Feedback, channel: ChannelForecast, level: Array) -> Array:

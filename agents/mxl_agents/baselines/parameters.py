@@ -11,8 +11,9 @@ from mxl_agents.baselines.bandit import BanditMXL
 from mxl_agents.baselines.closed_loop import FoschiniMiljanic, WaterFilling
 from mxl_agents.baselines.cooperative import Central, PricedMXL, PricedWaterFilling
 from mxl_agents.baselines.fixed import FullPower, Random, Uniform
-from mxl_agents.baselines.forecast_filling import ForecastPricing, ForecastWaterFilling
+from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
 from mxl_agents.baselines.forecast_mxl import ForecastMetricMXL, ForecastMXL
+from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_agents.baselines.gradient import MXL, GradientDescent, WarmMXL
 from mxl_agents.baselines.metric_mxl import MetricMXL
 from mxl_agents.baselines.opportunistic import Opportunistic
@@ -109,7 +110,14 @@ BASELINES = {
         },
     ),
     "forecast-water-filling": Baseline(
-        ForecastWaterFilling, {"margin": _DEVIATIONS, "smoothing": _ERROR_SMOOTHING}, most_tuning_episodes=128
+        ForecastWaterFilling,
+        {
+            "margin": _DEVIATIONS,
+            "smoothing": _ERROR_SMOOTHING,
+            "linearity": Parameter(0, 1, (0, 0.1, 0.2, 0.4)),
+            "correction": Parameter(-1, 1, (-0.2, -0.1, 0, 0.1, 0.2, 0.3)),
+        },
+        most_tuning_episodes=128,
     ),
     "foschini-miljanic": Baseline(
         FoschiniMiljanic,
@@ -136,9 +144,17 @@ TEAM_BASELINES = {
             "eta": _CONSTANT_STEP,
             "discount": _DISCOUNT,
             "optimism": Parameter(0, 100, (0, 0.5, 1, 1.5, 2, 3, 5)),
-            "weight": Parameter(0, 10, (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2)),
-            "quiet": Parameter(-50, 50, (0, 0.5, 1, 1.5, 2, 2.5, 3, 4)),
+            "weight": Parameter(0, 10, (0, 0.5, 0.8, 1, 1.2, 1.35, 1.5, 1.8, 2.1)),
+            "quiet": Parameter(-50, 50, (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4)),
+            "trend": Parameter(-1, 10, (-0.7, -0.4, 0, 0.2, 0.5)),
+            "gain": Parameter(0, 100, (0, 1, 2, 3, 5, 8)),
+            "response": Parameter(0, 100, (0, 0.4, 0.9, 1.5, 2.2)),
         },
+        # For fast channels and late reports, and for a sparse network.
+        alternatives=(
+            {"discount": 0.15, "weight": 1.5, "trend": -0.4, "gain": 0, "response": 0.9},
+            {"optimism": 1, "weight": 1, "quiet": 1, "trend": 0, "gain": 5, "response": 0.4},
+        ),
     ),
     "metric-mxl-forecast": Baseline(
         ForecastMetricMXL,
@@ -156,6 +172,9 @@ TEAM_BASELINES = {
             "patience": Parameter(0, 1, (0, 0.1, 0.25, 0.5, 0.75, 1)),
             "habit": Parameter(0, 2, (0, 0.05, 0.1, 0.2, 0.3, 0.5)),
             "inertia": Parameter(0, 1, (0, 0.05, 0.1, 0.15, 0.25, 0.4)),
+            "ease": Parameter(0, 10, (0, 1.25, 2.5)),
+            "spill": Parameter(0, 100, (0, 0.3, 0.7)),
+            "relief": Parameter(0, 10, (0, 0.5, 1)),
         },
         # For fast channels and late reports.
         alternatives=(
@@ -201,6 +220,7 @@ QUEUE_BASELINES = {
             "sensitivity": Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1)),
             "drain": Parameter(0, 1e6, (0, 0.2, 0.4, 0.6, 0.8, 1, 1.3, 2)),
             "margin": _MARGIN._replace(ladder=(-0.03, 0, 0.03, 0.08, 0.2, 0.5)),
+            "rush": Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.45)),
         },
     ),
     "constant-rate": Baseline(

@@ -12,9 +12,10 @@ from mxl_agents.baselines import estimation
 from mxl_agents.baselines.estimation import ChannelEstimate
 from mxl_agents.baselines.wiener import Prediction, WienerBank, as_coordinates, modes_of
 from mxl_gym import Feedback, Seat
-from mxl_gym.support import Array
+from mxl_gym.support import Array, Numbers
 
 _MOST_NATS = 200.0  # of one mode
+_LEAST_POWER = 1e-12  # which is the logarithm, to rounding
 
 
 class ChannelForecast(NamedTuple):
@@ -40,13 +41,14 @@ class ChannelTracker:
         seat: whose channel it is.
         bank: forecasts it.
         estimates: whether to estimate the channel; by default, unless it is reported exactly.
-        exponent: above 0, ((I + q G)^exponent - I) / exponent is forecast in place of the logarithm.
+        linearity: above 0, ((I + q G)^linearity - I) / linearity is forecast in place of the logarithm.
     """
 
     def __init__(
-        self, seat: Seat, bank: WienerBank, estimates: bool | None = None, exponent: float = 0.0
+        self, seat: Seat, bank: WienerBank, estimates: bool | None = None, linearity: Numbers = 0.0
     ) -> None:
-        self._seat, self._bank, self._exponent = seat, bank, exponent
+        self._seat, self._bank = seat, bank
+        self._power = np.maximum(linearity, _LEAST_POWER).reshape(-1, 1, 1) if np.any(linearity) else None
         self.estimates = estimation.is_needed(seat) if estimates is None else estimates
 
     def start(self, feedback: Feedback) -> Memory:
@@ -58,13 +60,13 @@ class ChannelTracker:
     def _compressed(self, snrs: Array, vectors: Array) -> Array:
         nats = np.log1p(snrs)
         return as_coordinates(
-            np.expm1(self._exponent * nats) / self._exponent if self._exponent else nats, vectors
+            nats if self._power is None else np.expm1(self._power * nats) / self._power, vectors
         )
 
     def _expanded(self, coordinates: Array) -> tuple[Array, Array]:
         values, vectors = modes_of(coordinates, self._seat.tx_antennas)
         values = np.maximum(values, 0.0)
-        nats = np.log1p(self._exponent * values) / self._exponent if self._exponent else values
+        nats = values if self._power is None else np.log1p(self._power * values) / self._power
         return np.expm1(np.minimum(nats, _MOST_NATS)), vectors
 
     def forecast(self, feedback: Feedback, memory: Memory) -> ChannelForecast:

@@ -9,6 +9,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -65,6 +66,7 @@ def _apart(ranked: list[Point], sizes: Array) -> list[Point]:
     return starts
 
 
+@cache
 def _moves(dimensions: int, wide: bool) -> Array:
     """One rung along one ladder; if `wide`, also along two at once, and three rungs to cross a plateau."""
     moves = np.array(list(itertools.product((-1, 0, 1), repeat=dimensions)))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory
-from mxl_agents.baselines.forecast_filling import ForecastPricing, ForecastRule, ForecastWaterFilling, Outlook
+from mxl_agents.baselines.forecast_filling import ForecastRule, ForecastWaterFilling, Outlook
+from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.baselines.wiener import coordinate_norms
 from mxl_agents.learned import history, inference, pricing, turning
@@ -42,7 +43,17 @@ class _Seen(NamedTuple):
 def rule_for(seat: Seat, features: str) -> ForecastRule:
     """The rule under these `features`. Its parameters are part of the policy format, and are never tuned."""
     if features == "forecast-priced":
-        return ForecastPricing(seat, margin=-0.6, trend=0.9, weight=0.9, opening=0.06, smoothing=0.3)
+        return ForecastPricing(
+            seat,
+            margin=-0.5,
+            trend=0.9,
+            weight=0.9,
+            opening=0.06,
+            smoothing=0.3,
+            ease=1.25,
+            spill=0.3,
+            relief=0.5,
+        )
     return ForecastWaterFilling(seat, margin=-0.1, smoothing=0.8, estimates=features == "forecast-inferring")
 
 

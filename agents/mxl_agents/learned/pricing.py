@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory, rows
-from mxl_agents.baselines.forecast_filling import modes_in_metric
+from mxl_agents.baselines.forecast_pricing import modes_in_metric
 from mxl_agents.learned.columns import Plan
 from mxl_agents.learned.layout import Market
 from mxl_gym import Feedback, Seat

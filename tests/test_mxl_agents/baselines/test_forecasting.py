@@ -81,9 +81,9 @@ class Bank:
         return self.series[-1] + self.trend * (self.mixed(self.horizon) - self.series[-1])
 
 
-def frames_of(name, env):
+def frames_of(name, env, **parameters):
     """For each frame of connection 0: the feedback before it, and what the agent played."""
-    seat, seen = seat_of(env, 0), play(env, 4, agent=mxl_agents.make(name, env))
+    seat, seen = seat_of(env, 0), play(env, 4, agent=mxl_agents.make(name, env, **parameters))
     played = seen["covariance"].reshape(len(seen["loss"]), -1, seat.subcarriers, 2, 2)[:, 0]
     return list(zip(map(seat.decode, seen["observation"][:, : seat.observation_size]), played, strict=False))
 
@@ -92,17 +92,19 @@ def assert_close(played, expected):
     np.testing.assert_allclose(played, expected, atol=2e-3 * np.abs(expected).max() + 1e-12)
 
 
-def outlooks(frames, delay, smoothing, margin, prices=None):
+def outlooks(frames, delay, smoothing, margin, prices=None, linearity=1e-7, correction=0.0):
     """Yields the feedback and the play with the forecast G, C^-1/2 and the rate to aim at, or with None."""
     exponent, lags, trend, error_weight = (
-        (0.25, 10, prices["trend"], 0.2) if prices else (1e-7, 24, 1.0, 0.04)
+        (0.25, 10, prices["trend"], 0.2) if prices else (linearity, 24, 1.0, 0.04)
     )
     channels, metrics = (Bank(smoothing, delay + 1, lags, trend) for _ in range(2))
     variance, errors, expected_nats = (0.04 * frames[0][0].target_nats) ** 2, 0, []
-    usual_price, usual_use, heard = 0.0, 0.0, 0
+    usual_price, usual_use, heard, strain = 0.0, 0.0, 0, 0.0
     for frame, (feedback, played) in enumerate(frames):
         usual_use += 0.2 * (feedback.covariance / (feedback.power_w / (2 * len(played)) or 1) - usual_use)
-        share_w, root = feedback.nominal_power_w / (2 * len(played)), UNIT
+        share_w, root, error = feedback.nominal_power_w / (2 * len(played)), UNIT, 0.0
+        strain = 0.9 * strain + 0.1 * min(2 * feedback.power_w / feedback.nominal_power_w, 1)
+        ease = (prices or {}).get("ease", 0) * np.exp(-frame / 4)
         if feedback.fresh and expected_nats[frame - 1 - delay] is not None:
             errors, error = errors + 1, feedback.rate_nats - expected_nats[frame - 1 - delay]
             variance += max(error_weight, 1 / (errors + 1)) * (error**2 - variance)
@@ -117,6 +119,8 @@ def outlooks(frames, delay, smoothing, margin, prices=None):
         if prices:
             logs = metrics.forecast(of_matrices(np.log, feedback.metric), feedback.fresh)
             price = prices["weight"] * of_matrices(lambda x: np.expm1(x.clip(0)) ** 0.93, logs)
+            price *= np.exp(0.55 * ease - prices.get("relief", 0) * strain)
+            price += prices.get("spill", 0) * np.linalg.eigvalsh(price)[:, :1, None] * UNIT
             if feedback.fresh:
                 heard += 1
                 usual_price += max(0.3, 1 / heard) * (feedback.metric - UNIT - usual_price)
@@ -131,7 +135,8 @@ def outlooks(frames, delay, smoothing, margin, prices=None):
             50,
             args=(level / feedback.tolerance, slope),
         )
-        yield feedback, played, (gram, root, feedback.target_nats + (np.clip(z, -3, 5) + margin) * sigma)
+        aim_nats = feedback.target_nats + (np.clip(z, -3, 5) + margin) * sigma - correction * error
+        yield feedback, played, (gram, root, (1 - 0.09 * ease) * aim_nats)
 
 
 def assert_fills(found, opening, inertia=0.0):
@@ -146,16 +151,21 @@ def assert_fills(found, opening, inertia=0.0):
 
 
 @pytest.mark.parametrize("reports", REPORTS)
-def test_forecast_water_filling_is_its_rule(reports):
+@pytest.mark.parametrize("extras", [{}, {"linearity": 0.3, "correction": 0.5}])
+def test_forecast_water_filling_is_its_rule(reports, extras):
     env = make(subcarriers=3, episode_frames=32, **reports)
-    frames = frames_of("forecast-water-filling:margin=0.3,smoothing=0.7", env)
-    assert_fills(outlooks(frames, reports.get("feedback_delay_frames", 0), 0.7, 0.3), 1.0)
+    frames = frames_of(
+        "forecast-water-filling:margin=0.3,smoothing=0.7", env, **{"linearity": 0, "correction": 0} | extras
+    )
+    assert_fills(outlooks(frames, reports.get("feedback_delay_frames", 0), 0.7, 0.3, **extras), 1.0)
 
 
 @pytest.mark.parametrize("reports", REPORTS)
-@pytest.mark.parametrize("steadiness", [{}, {"patience": 0.4, "habit": 0.3, "inertia": 0.2}])
-def test_forecast_pricing_is_its_rule(reports, steadiness):
-    prices = {"trend": 0.6, "weight": 1.3} | steadiness
+@pytest.mark.parametrize(
+    "extras", [{"patience": 0.4, "habit": 0.3, "inertia": 0.2}, {"ease": 2, "spill": 0.5, "relief": 1.5}]
+)
+def test_forecast_pricing_is_its_rule(reports, extras):
+    prices = {"trend": 0.6, "weight": 1.3, "ease": 0, "spill": 0, "relief": 0} | extras
     listed = ",".join(f"{name}={value}" for name, value in prices.items())
     name = f"forecast-pricing:margin=0.2,opening=0.1,smoothing=0.7,{listed}"
     frames, delay = (
@@ -163,7 +173,7 @@ def test_forecast_pricing_is_its_rule(reports, steadiness):
         reports.get("feedback_delay_frames", 0),
     )
     assert max(feedback.metric_modes[0].max() for feedback, _ in frames) > 2
-    assert_fills(outlooks(frames, delay, 0.7, 0.2, prices), 0.1, steadiness.get("inertia", 0.0))
+    assert_fills(outlooks(frames, delay, 0.7, 0.2, prices), 0.1, extras.get("inertia", 0.0))
 
 
 @pytest.mark.parametrize("in_team", [False, True])
@@ -187,37 +197,53 @@ def test_mxl_on_a_forecast_is_its_recursion(in_team):
 
 @pytest.mark.parametrize("reports", REPORTS)
 def test_metric_mxl_is_its_recursion(reports):
-    env, total, hint = gym.make(TEAM_ID, **TEAM | reports), 0.0, 0.0
-    for feedback, played in frames_of("metric-mxl:eta=0.3,discount=0.2,optimism=0.7,weight=1.2,quiet=2", env):
+    env, outcomes = gym.make(TEAM_ID, **TEAM | reports | {"episode_frames": 30}), set()
+    name = "metric-mxl:eta=0.3,discount=0.2,optimism=0.7,weight=1.2,quiet=2,trend=0.4,gain=4,response=0.8"
+    total, direction, level, last_logs = 0.0, 0.0, 0.0, None
+    for feedback, played in frames_of(name, env):
+        logs, missed = of_matrices(np.log, feedback.metric), 0.0
+        priced = -1.2 * (logs if last_logs is None else logs + 0.4 * (logs - last_logs))
         if feedback.fresh:
-            root = of_matrices(lambda x: x**-0.5, feedback.metric)
+            root, last_logs = of_matrices(lambda x: x**-0.5, feedback.metric), logs
             gradient = root @ (feedback.gradient + feedback.metric - UNIT) @ root
             gradient /= np.sqrt(np.mean(np.linalg.eigvalsh(gradient) ** 2))
-            total = 0.8 * total - gradient + 7 * max(1 - feedback.rate_nats / 9, -1) * UNIT
-            hint = gradient - trace(gradient) / 6 * UNIT
+            missed, mean = max(1 - feedback.rate_nats / 9, -1), trace(gradient) / 6
+            direction = 0.5 * direction if missed < 0 else gradient - mean * UNIT
+            total = 0.8 * total - direction
+            level = 0.95 * level + 4 * missed - (0.2 if missed < 0 else 1.9) * mean
+            outcomes.add(missed < 0)
+        shaped = priced + 0.3 * (total - 0.7 * direction)
         prior = -np.log(max(6 * (0.2 / feedback.nominal_power_w - 1), 1)) - 2
-        score = prior * UNIT + 0.3 * (total - 0.7 * hint) - 1.2 * of_matrices(np.log, feedback.metric)
-        assert_close(played, literal.exponential_map(score, 0.2))
+        growth = np.log(trace(of_matrices(np.exp, shaped)) / trace(of_matrices(np.exp, priced)))
+        shift = prior + 0.3 * level + 0.8 * missed - 0.18 * (missed > 0) - 0.45 * growth
+        assert_close(played, literal.exponential_map(shaped + shift * UNIT, 0.2))
+    assert outcomes == {False, True}
 
 
 @pytest.mark.parametrize("reports", REPORTS)
 def test_opportunistic_is_its_rule(reports):
     env = gym.make(QUEUE_ID, subcarriers=3, load=0.8, max_episode_steps=20, **reports)
     bank, limits = Bank(0.9, reports.get("feedback_delay_frames", 0) + 1), set()
-    name = "opportunistic:weight=0.1,steepness=0.6,sensitivity=0.3,drain=0.5,margin=0.1"
+    name = "opportunistic:weight=0.1,steepness=0.6,sensitivity=0.3,drain=0.5,margin=0.1,rush=0.3"
+    before_nats, usual_arrivals = 0.0, 0.8
     for frame, (feedback, played) in enumerate(frames_of(name, env)):
         share_w, tolerance, packets = (
             feedback.nominal_power_w / 6,
             feedback.tolerance,
             feedback.backlog_nats / feedback.target_nats,
         )
+        arrived = (
+            max(feedback.backlog_nats - max(before_nats - feedback.rate_nats, 0), 0) / feedback.target_nats
+        )
+        before_nats, usual_arrivals = feedback.backlog_nats, 0.65 * usual_arrivals + 0.35 * arrived
         forecast = bank.forecast(of_matrices(np.log1p, share_w * feedback.gram), feedback.fresh)
         if not packets or forecast is None:
             assert_close(played, (packets > 0) * share_w * UNIT + 0 * played)
             continue
         gram = of_matrices(lambda x: np.expm1(x.clip(0)), forecast) / share_w
         need = np.log(water_level(gram, 0.8 * feedback.target_nats) / (0.15 * tolerance))
-        level = tolerance * min(1, 0.1 * (packets + 0.1) ** 0.6 * np.exp(0.3 * need) + 0.5 / (20 - frame))
+        steady = 0.1 * (packets + 0.1) ** 0.6 * np.exp(0.3 * need + 0.3 * (usual_arrivals - 0.8))
+        level = tolerance * min(1, steady + 0.5 / (20 - frame))
         emptying_level = water_level(gram, 1.1 * feedback.backlog_nats)
         limits.add(level < emptying_level)
         assert_close(played, filled(gram, min(level, emptying_level)))
