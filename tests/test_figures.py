@@ -59,7 +59,7 @@ def test_the_table_of_feedback_is_the_leaderboards():
         ("single", {"forecast-water-filling": 0.995, "learned": 0.985}, 0.001),
         ("queue", {"opportunistic": 0.457}, 0.001),
         # A crowded drop is chaotic, so another processor's rounding can move the third digit.
-        ("team", {"forecast-pricing": 0.148, "metric-mxl": 0.36}, 0.01),
+        ("team", {"forecast-pricing": 0.148, "metric-mxl": 0.26}, 0.01),
     ],
 )
 def test_compare_prints_the_published_scores_by_default(task, most_scores, slack, cli):

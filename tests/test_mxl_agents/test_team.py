@@ -16,11 +16,11 @@ from helpers import Constant, make, play
 from mxl_agents import Comparison, compare, difference, evaluate
 from mxl_agents.baselines.fixed import Uniform
 from mxl_agents.baselines.tuned import world_parameters
-from mxl_agents.evaluation.standings import Case
+from mxl_agents.evaluation.standings import UNTRAINED, Case, lineup
 from mxl_agents.evaluation.tuning import episode_scores
 from mxl_agents.reports.team_leaderboard import team_leaderboard_page
 from mxl_agents.support.progress import Progress
-from mxl_gym import InputError
+from mxl_gym import InputError, world_of
 from mxl_gym.control import Objective, coordinate
 from team_solvers import last_frame_scores
 from test_mxl_gym.envs.test_team import NETWORKS, SMALL, team
@@ -83,7 +83,7 @@ def test_the_comparator_is_as_good_as_many_starts_of_pricing_and_of_wmmse():
     assert ours < 0.995 * warm
 
 
-def test_cooperation_pays_and_learning_pays_more():
+def test_cooperation_pays_and_training_improves_on_the_untrained_network():
     env = team(feedback="links")
     selfish, priced, forecast, learned = (
         evaluate(mxl_agents.make(name, env), env, range(24), best_fixed=False)
@@ -92,7 +92,10 @@ def test_cooperation_pays_and_learning_pays_more():
     assert priced.score.mean() < selfish.score.mean() / 2.5
     assert forecast.score.mean() < 0.8 * priced.score.mean()
     assert sum(difference(learned, priced)) < 0
-    assert np.median(learned.score / forecast.score) < 0.98
+    lead = difference(learned, forecast)
+    assert lead.mean < lead.half_width  # the published tie
+    untrained = evaluate(lineup(world_of(env), [])[UNTRAINED], env, range(24), best_fixed=False)
+    assert np.median(learned.score / untrained.score) < 0.98
 
 
 def test_a_forecast_helps_the_central_controller():

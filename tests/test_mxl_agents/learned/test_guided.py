@@ -21,6 +21,11 @@ from mxl_agents.training.recipes import RECIPES
 from mxl_gym import build_world, world_of
 
 TEAM = {"connections": 3, "subcarriers": 3, "target_nats": 9.0}
+SINGLE_RULE = "forecast-water-filling:margin=-0.1,smoothing=0.8,linearity=0,correction=0"
+TEAM_RULE = (
+    "forecast-pricing:margin=-0.5,trend=0.9,weight=0.9,opening=0.06,smoothing=0.3,"
+    "ease=1.25,spill=0.3,relief=0.5"
+)
 
 
 def test_no_two_kinds_of_features_have_one_width():
@@ -30,14 +35,10 @@ def test_no_two_kinds_of_features_have_one_width():
 @pytest.mark.parametrize(
     ("env_id", "settings", "rule"),
     [
-        (ID, {}, "forecast-water-filling:margin=-0.1,smoothing=0.8"),
-        (
-            ID,
-            {"scenario": "masked", "feedback_delay_frames": 2},
-            "forecast-water-filling:margin=-0.1,smoothing=0.8",
-        ),
-        (ID, {"scenario": "estimated"}, "forecast-water-filling:margin=-0.1,smoothing=0.8"),
-        (TEAM_ID, TEAM, "forecast-pricing:margin=-0.6,trend=0.9,weight=0.9,opening=0.06,smoothing=0.3"),
+        (ID, {}, SINGLE_RULE),
+        (ID, {"scenario": "masked", "feedback_delay_frames": 2}, SINGLE_RULE),
+        (ID, {"scenario": "estimated"}, SINGLE_RULE),
+        (TEAM_ID, TEAM, TEAM_RULE),
         (QUEUE_ID, {}, "opportunistic:weight=0.11,steepness=0.7,sensitivity=0.4,drain=1,margin=0"),
     ],
 )

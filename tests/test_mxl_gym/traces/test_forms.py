@@ -115,7 +115,7 @@ def test_quadrigas_paths_move_and_follow_a_varied_spacing(delays_shape, tmp_path
         make(trace=path, delays="lags_ns", **settings)
     narrow = mxl_gym.build_world(trace=path, **settings | {"subcarrier_spacing_hz": 1e3})
     assert (
-        narrow.varied(subcarrier_spacing_hz=3e4).checksum()
+        narrow.varied(subcarrier_spacing_hz=3e4, hold_targets=False).checksum()
         == mxl_gym.build_world(trace=path, **settings).checksum()
     )
 
