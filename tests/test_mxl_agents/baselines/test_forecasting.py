@@ -162,7 +162,7 @@ def test_forecast_water_filling_is_its_rule(reports, extras):
 
 @pytest.mark.parametrize("reports", REPORTS)
 @pytest.mark.parametrize(
-    "extras", [{"patience": 0.4, "habit": 0.3, "inertia": 0.2}, {"ease": 2, "spill": 0.5, "relief": 1.5}]
+    "extras", [{}, {"patience": 0.4, "habit": 0.3, "inertia": 0.2}, {"ease": 2, "spill": 0.5, "relief": 1.5}]
 )
 def test_forecast_pricing_is_its_rule(reports, extras):
     prices = {"trend": 0.6, "weight": 1.3, "ease": 0, "spill": 0, "relief": 0} | extras

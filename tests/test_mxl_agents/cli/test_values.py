@@ -129,7 +129,7 @@ def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
         "antenna_gain_db": -1e-3,
     }
     for settings in (
-        *({"scenario": name} for name in ("mobile", "masked", "dense", "nr-umi")),
+        *({"scenario": name} for name in PRESETS if name != "large"),
         trace | {"feedback": "channel"},
         own,
     ):
