@@ -20,6 +20,7 @@ _FIXED -= {"batch"}  # the faces' own attribute
 _PETTINGZOOS_TEST_OPTION = "options"  # which its API test passes
 _LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.monitor")  # their modules
 _REMEDY = "settings are fixed when an environment is made, so make another with it"
+_ASSIGNED = "setting {} has no effect; " + _REMEDY
 
 
 def _idle_settings(world: World) -> dict[str, str]:
@@ -77,7 +78,7 @@ def warn_of_assignments(layers: Iterable[Any]) -> None:
     for layer in layers:
         if type(layer).__module__.startswith(_LIBRARY_WRAPPERS):
             for name in vars(layer).keys() & _SETTINGS:
-                warnings.warn(f"setting {name} has no effect; {_REMEDY}", InputWarning, stacklevel=1)
+                warnings.warn(_ASSIGNED.format(name), InputWarning, stacklevel=1)
 
 
 def _calls() -> Iterator[FrameType]:
@@ -104,7 +105,7 @@ class FixedSettings:
 
     def _warn_if_fixed(self, name: str) -> None:
         if name in _FIXED and self._is_made and type(self).__module__.startswith("mxl_gym."):
-            warnings.warn(f"setting {name} has no effect; {_REMEDY}", InputWarning, stacklevel=3)
+            warnings.warn(_ASSIGNED.format(name), InputWarning, stacklevel=3)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIXED:

@@ -134,9 +134,8 @@ class World(OwnsArrays, ABC):
         changes = setting_names(changes)
         world, targets_nats = self._changed(changes), [c.target_nats for c in self.connections]
         is_set = {"target_nats", "connections"} & changes.keys() or "target_kbps" in world.settings.chosen()
-        if not (is_set or hold_targets is False) and targets_nats != [
-            c.target_nats for c in world.connections
-        ]:
+        have_moved = not is_set and targets_nats != [c.target_nats for c in world.connections]
+        if have_moved and hold_targets is not False:
             if hold_targets is None:
                 warnings.warn(_HELD_TARGETS.format(", ".join(changes)), InputWarning, stacklevel=2)
             world = self._changed(changes | {"target_nats": targets_nats})

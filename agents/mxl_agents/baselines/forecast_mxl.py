@@ -9,6 +9,7 @@ from mxl_agents.agent import Memory, rows, where, zero_blocks
 from mxl_agents.baselines.estimation import log_scale_for
 from mxl_agents.baselines.forecast_filling import ForecastRule, ForecastWaterFilling, Outlook
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
+from mxl_agents.baselines.metric_mxl import rms_eigenvalue
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum, identity, project_scaled, spectrum, total_power_w
 from mxl_gym.support import Array, Numbers
@@ -39,8 +40,7 @@ class _ShapedByMXL(ForecastRule):
         cost_w = total_power_w(from_spectrum(costs, axes) @ played)
         nat_cost_w = cost_w / (total_power_w(slopes @ played) + _TINY)
         gradient = unit - rows(nat_cost_w) * (root @ slopes @ root)
-        size = np.sqrt((np.abs(gradient) ** 2).sum(axis=(1, 2, 3)) / self.seat.dimensions)
-        stepped = rows(1 - self.discount) * memory["sum"] - gradient / rows(size + _TINY)
+        stepped = rows(1 - self.discount) * memory["sum"] - gradient / rows(rms_eigenvalue(gradient) + _TINY)
         memory["sum"] = where(channel.is_known, stepped, memory["sum"])
         scores, vectors = spectrum(rows(self.eta) * memory["sum"])
         shares = np.exp(scores - scores.max(axis=(1, 2), keepdims=True))

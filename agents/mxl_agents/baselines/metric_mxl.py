@@ -15,6 +15,12 @@ _MISS_OFFSET = 0.18  # takes back part of the rise for one frame, since the othe
 _SEPARATION = 0.45  # the share of the shape's effect on the log power that is undone
 
 
+def rms_eigenvalue(matrices: Array) -> Array:
+    """(E,), over all subcarriers of Hermitian `matrices`, (E, K, M, M)."""
+    _, subcarriers, antennas, _ = matrices.shape
+    return np.sqrt((np.abs(matrices) ** 2).sum(axis=(1, 2, 3)) / (subcarriers * antennas))
+
+
 def _log_trace_exp(scores: Array) -> Array:
     values = spectrum(scores)[0]
     most = values.max(axis=(1, 2))
@@ -71,9 +77,7 @@ class MetricMXL(Agent):
         unit, (costs, axes) = identity(self.seat.tx_antennas), feedback.metric_modes
         root = from_spectrum(costs**-0.5, axes)
         gradient = unit + root @ (feedback.gradient - unit) @ root
-        return gradient / rows(
-            np.sqrt((np.abs(gradient) ** 2).sum(axis=(1, 2, 3)) / self.seat.dimensions) + 1e-12
-        )
+        return gradient / rows(rms_eigenvalue(gradient) + 1e-12)
 
     def _expected_log_metric(self, feedback: Feedback, memory: Memory) -> Array:
         costs, axes = feedback.metric_modes

@@ -15,7 +15,7 @@ from mxl_gym import Feedback, Seat
 from mxl_gym.support import Array, Numbers
 
 _MOST_NATS = 200.0  # of one mode
-_LEAST_POWER = 1e-12  # which is the logarithm, to rounding
+_LEAST_LINEARITY = 1e-12  # which is the logarithm, to rounding
 
 
 class ChannelForecast(NamedTuple):
@@ -48,7 +48,9 @@ class ChannelTracker:
         self, seat: Seat, bank: WienerBank, estimates: bool | None = None, linearity: Numbers = 0.0
     ) -> None:
         self._seat, self._bank = seat, bank
-        self._power = np.maximum(linearity, _LEAST_POWER).reshape(-1, 1, 1) if np.any(linearity) else None
+        self._linearity = (
+            np.maximum(linearity, _LEAST_LINEARITY).reshape(-1, 1, 1) if np.any(linearity) else None
+        )
         self.estimates = estimation.is_needed(seat) if estimates is None else estimates
 
     def start(self, feedback: Feedback) -> Memory:
@@ -60,13 +62,13 @@ class ChannelTracker:
     def _compressed(self, snrs: Array, vectors: Array) -> Array:
         nats = np.log1p(snrs)
         return as_coordinates(
-            nats if self._power is None else np.expm1(self._power * nats) / self._power, vectors
+            nats if self._linearity is None else np.expm1(self._linearity * nats) / self._linearity, vectors
         )
 
     def _expanded(self, coordinates: Array) -> tuple[Array, Array]:
         values, vectors = modes_of(coordinates, self._seat.tx_antennas)
         values = np.maximum(values, 0.0)
-        nats = values if self._power is None else np.log1p(self._power * values) / self._power
+        nats = values if self._linearity is None else np.log1p(self._linearity * values) / self._linearity
         return np.expm1(np.minimum(nats, _MOST_NATS)), vectors
 
     def forecast(self, feedback: Feedback, memory: Memory) -> ChannelForecast:

@@ -73,7 +73,7 @@ def run(options: argparse.Namespace) -> int:
     for name, error in errors.items():
         say(f"{name} is left out: {error}")
     with locked(check_writable(options.out)):
-        pending = unfinished(playable, options.out)
+        pending = {name: plan for name, plan in unfinished(plans, options.out).items() if name not in errors}
         say(f"{options.out}: {len(playable) - len(pending)} jobs already finished, {len(pending)} to run")
         if pending:
             with Progress().bar("sweeping", len(pending)) as bar:

@@ -6,10 +6,8 @@
    blow-up loses to a more careful neighbour.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
 
 import numpy as np
 
@@ -66,15 +64,16 @@ def _apart(ranked: list[Point], sizes: Array) -> list[Point]:
     return starts
 
 
-@cache
 def _moves(dimensions: int, wide: bool) -> Array:
     """One rung along one ladder; if `wide`, also along two at once, and three rungs to cross a plateau."""
-    moves = np.array(list(itertools.product((-1, 0, 1), repeat=dimensions)))
-    changed = np.count_nonzero(moves, axis=1)
+    ladders = np.eye(dimensions, dtype=int)
+    singles = np.vstack([-ladders, ladders[::-1]])
     if not wide:
-        return moves[changed == 1]
+        return singles
     # Only the first parameter, the step or the margin, interacts much with the others.
-    return np.vstack([moves[(changed == 1) | ((changed == 2) & (moves[:, 0] != 0))], 3 * moves[changed == 1]])
+    others = singles[1:-1]
+    near = np.vstack([singles, others - ladders[0], others + ladders[0]])
+    return np.vstack([np.unique(near, axis=0), 3 * singles])  # sorted, since the order settles ties
 
 
 def _walk(scores: _Scores, start: Point, sizes: Array, episodes: int, wide: bool) -> Point:

@@ -1,6 +1,7 @@
 """Many runs through joblib. A worker sends its run folder back, so no folder has to be shared."""
 
 import csv
+import itertools
 import re
 import shutil
 import tempfile
@@ -89,12 +90,12 @@ def unfinished(plans: Sequence[Plan], folder: Path) -> dict[str, Plan]:
 
 def unplayable(plans: Sequence[Plan]) -> dict[str, str]:
     """The causes for the jobs that are bound to fail, found without training."""
-    causes = {}
-    for plan in plans:
+    causes: dict[str, str] = {}
+    for plan, of_each_seed in itertools.groupby(plans, lambda plan: plan.replace(seed=0)):
         try:
             require_playable(plan, worlds_of(plan).validation)
         except InputError as error:
-            causes[job_name(plan)] = _one_line(error)
+            causes |= dict.fromkeys(map(job_name, of_each_seed), _one_line(error))
     return causes
 
 
