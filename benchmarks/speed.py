@@ -106,11 +106,11 @@ def mobile_env():
 def ppo():
     from stable_baselines3 import PPO
 
-    from mxl_agents.training.recipes import RECIPES
+    from mxl_agents.training.recipes import algorithms
 
     for name, arguments in (
         ("its defaults", {"n_steps": 64}),
-        ("the `ppo` recipe", RECIPES["ppo"].arguments),
+        ("the `ppo` recipe", algorithms()["ppo"].recipe.arguments),
     ):
         envs, spent_s = mxl_agents.make_vec_env(128), [0.0]
 

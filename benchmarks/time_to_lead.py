@@ -13,12 +13,13 @@ import gymnasium as gym  # noqa: E402
 from stable_baselines3 import PPO  # noqa: E402
 
 import mxl_agents  # noqa: E402
-from mxl_agents.baselines.parameters import BASELINES  # noqa: E402
 from mxl_agents.result import VALIDATION_SEEDS_FROM  # noqa: E402
-from mxl_agents.training.recipes import RECIPES  # noqa: E402
+from mxl_agents.suite import suite_of  # noqa: E402
+from mxl_agents.training.recipes import algorithms  # noqa: E402
 
+BASELINES = suite_of("single").baselines
 RIVALS = {"tuned `mxl-warm`": ["mxl-warm"], "every classical agent": list(BASELINES)}
-RECIPE = RECIPES["ppo-learned"]
+RECIPE = algorithms()["ppo-learned"].recipe
 
 
 def validated(agent):

@@ -3,26 +3,27 @@
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-import gymnasium
-
 from mxl_gym.control.utility import Utility
+from mxl_gym.envs import single, vector
 from mxl_gym.envs.batch import Frame
 from mxl_gym.envs.episodes import Episodes, watch
 from mxl_gym.envs.export import export_episode
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.policies import Caller, own_copy
+from mxl_gym.envs.registration import register_task
 from mxl_gym.envs.seat import FEEDBACK_KINDS, Seat
 from mxl_gym.envs.shared import SharedVectorEnv
-from mxl_gym.envs.single import PowerControlEnv, QueueEnv, TeamEnv, TraceEnv
+from mxl_gym.envs.single import PowerControlEnv, TaskEnv, TraceEnv
 from mxl_gym.envs.team import Team, TeamFeedback
-from mxl_gym.envs.vector import PowerControlVectorEnv, QueueVectorEnv, TeamVectorEnv
-from mxl_gym.envs.worlds import EnvLike, build_world, seat_of, team_of, world_of
+from mxl_gym.envs.vector import PowerControlVectorEnv, TaskVectorEnv
+from mxl_gym.envs.worlds import EnvLike, build_world, controller_of, seat_of, team_of, world_of
 from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, MissingExtra, require_extra
 from mxl_gym.network.inspection import ConnectionSummary, TraceSummary, VariableSummary, inspect_trace
-from mxl_gym.network.queue import QUEUE_MEASURES
+from mxl_gym.network.registry import DEFAULT_TASK, registered_tasks
 from mxl_gym.network.state import MEASURES
+from mxl_gym.network.task import Task
 from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue
-from mxl_gym.network.world import TASKS, World
+from mxl_gym.network.world import World
 from mxl_gym.presets import PRESETS
 from mxl_gym.radio.channel_model import ChannelModel, Link
 from mxl_gym.radio.drop import Drop
@@ -30,6 +31,9 @@ from mxl_gym.scenario import Scenario
 from mxl_gym.scenario_files import ScenarioLike, load_scenario, scenario_text
 from mxl_gym.settings import Settings
 from mxl_gym.support import keep_importable
+from mxl_gym.tasks import TASKS
+from mxl_gym.tasks.queue import QUEUE_MEASURES, QueueEnv, QueueVectorEnv
+from mxl_gym.tasks.team import TeamEnv, TeamVectorEnv
 from mxl_gym.traces.numpy_files import read_npz
 from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.trace import Reading
@@ -40,6 +44,7 @@ if TYPE_CHECKING:
 
 __version__ = version("mxl-gym")
 __all__ = [
+    "DEFAULT_TASK",
     "FEEDBACK_KINDS",
     "MEASURES",
     "PRESETS",
@@ -70,6 +75,9 @@ __all__ = [
     "Seat",
     "Settings",
     "SharedVectorEnv",
+    "Task",
+    "TaskEnv",
+    "TaskVectorEnv",
     "Team",
     "TeamEnv",
     "TeamFeedback",
@@ -81,12 +89,15 @@ __all__ = [
     "VariableSummary",
     "World",
     "build_world",
+    "controller_of",
     "export_episode",
     "inspect_trace",
     "load_scenario",
     "own_copy",
     "parallel_env",
     "read_npz",
+    "register_task",
+    "registered_tasks",
     "scenario_text",
     "seat_of",
     "team_of",
@@ -103,26 +114,9 @@ keep_importable(
         },
     }
 )
-gymnasium.register(
-    "MXLPowerControl-v0",
-    entry_point="mxl_gym.envs.single:PowerControlEnv",
-    vector_entry_point="mxl_gym.envs.vector:PowerControlVectorEnv",
-)
-gymnasium.register(
-    "MXLPowerControlTrace-v0",
-    entry_point="mxl_gym.envs.single:TraceEnv",
-    vector_entry_point="mxl_gym.envs.vector:TraceVectorEnv",
-)
-gymnasium.register(
-    "MXLPowerControlTeam-v0",
-    entry_point="mxl_gym.envs.single:TeamEnv",
-    vector_entry_point="mxl_gym.envs.vector:TeamVectorEnv",
-)
-gymnasium.register(
-    "MXLPowerControlQueue-v0",
-    entry_point="mxl_gym.envs.single:QueueEnv",
-    vector_entry_point="mxl_gym.envs.vector:QueueVectorEnv",
-)
+# Stored specs and pickles name the modules that defined these in release 0.2.
+vars(single).update(TeamEnv=TeamEnv, QueueEnv=QueueEnv)
+vars(vector).update(TeamVectorEnv=TeamVectorEnv, QueueVectorEnv=QueueVectorEnv)
 
 
 def parallel_env(scenario: ScenarioLike | World | None = None, **settings: Any) -> "PowerControlGame":
@@ -130,7 +124,7 @@ def parallel_env(scenario: ScenarioLike | World | None = None, **settings: Any) 
 
     Args:
         scenario: as for `PowerControlEnv`.
-        **settings: its other arguments, and the `reward` of `PowerControlGame`.
+        **settings: its other arguments, and the `reward` and `task` of `PowerControlGame`.
     """
     require_extra("pettingzoo", "multiagent")
     from mxl_gym.envs.parallel import PowerControlGame

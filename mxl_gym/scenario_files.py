@@ -5,7 +5,8 @@ import json
 import os
 import tomllib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -51,6 +52,18 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
         return load_scenario(_file_fields(path), **changes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def split_off(scenario: ScenarioLike, names: Collection[str]) -> tuple[ScenarioLike, dict[str, Any]]:
+    """A scenario without the settings of these `names`, which are a task's own, and those."""
+    is_file = isinstance(scenario, str | os.PathLike) and canonical_name(scenario) not in PRESETS
+    values: Any = scenario
+    if names and is_file:
+        with suppress(InputError):  # `load_scenario` says what is wrong
+            values = _parse(Path(values))
+    values = setting_names(values) if isinstance(values, Mapping) else {}
+    own = {name: values.pop(name) for name in names if name in values}
+    return values if own else scenario, own
 
 
 def _is_among(name: str, value: Any, defaults: dict[str, Any]) -> bool:

@@ -4,17 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mxl_agents.agent import Agent
-from mxl_agents.catalogue import AGENTS, QUEUE_AGENTS, TEAM_AGENTS, make
+from mxl_agents.catalogue import make, register
 from mxl_agents.evaluation import evaluate, evaluate_game
+from mxl_agents.evaluation.tuning import tune
 from mxl_agents.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
+from mxl_agents.tasks.queue import QUEUE_AGENTS
+from mxl_agents.tasks.single import AGENTS
+from mxl_agents.tasks.team import TEAM_AGENTS
 from mxl_agents.team import TeamAgent
 from mxl_gym.support import keep_importable, require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecMonitor
 
+    from mxl_agents.reports.comparison import Comparison
     from mxl_agents.reports.frame_figures import plot
-    from mxl_agents.study.comparing import Comparison, compare
+    from mxl_agents.study.comparing import compare
     from mxl_agents.study.curves import Curves
     from mxl_agents.study.varying import vary
     from mxl_agents.training.shared_policy import LearnedPolicy as LearnedPolicy
@@ -22,7 +27,7 @@ if TYPE_CHECKING:
 
 # Names whose modules are slow to import, or need torch.
 _ON_FIRST_USE = {
-    "Comparison": "study.comparing",
+    "Comparison": "reports.comparison",
     "Curves": "study.curves",
     "LearnedPolicy": "training.shared_policy",
     "WithMemory": "training.shared_policy",
@@ -49,6 +54,8 @@ __all__ = [
     "make",
     "make_vec_env",
     "plot",
+    "register",
+    "tune",
     "vary",
 ]
 
@@ -56,10 +63,10 @@ keep_importable(
     {
         "mxl_agents.progress": "mxl_agents.support.progress",
         "mxl_agents.tuned": "mxl_agents.baselines.tuned",
-        **{
-            f"mxl_agents.{name}": f"mxl_agents.evaluation.{name}"
-            for name in ("comparison", "standings", "tuning")
-        },
+        "mxl_agents.tuning": "mxl_agents.evaluation.tuning",
+        "mxl_agents.standings": "mxl_agents.study.leaderboard",
+        "mxl_agents.comparison": "mxl_agents.study.comparing",
+        "mxl_agents.evaluation.comparison": "mxl_agents.study.comparing",
     }
 )
 

@@ -49,6 +49,14 @@ def zero_blocks(seat: Seat, feedback: Feedback) -> Array:
     return np.zeros((len(feedback.frames), seat.subcarriers, seat.tx_antennas, seat.tx_antennas), complex)
 
 
+def require_papers_gradient(seat: Seat) -> None:
+    """For an agent that reads the channel or the target out of the gradient."""
+    if seat.gradient_of:
+        raise InputError(
+            f"takes the gradient to be of the paper's loss, and the {seat.gradient_of} task has its own"
+        )
+
+
 def _opens_any(feedback: Feedback) -> bool:
     return np.count_nonzero(feedback.frames) < feedback.frames.size
 

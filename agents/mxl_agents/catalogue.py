@@ -1,41 +1,96 @@
 """Agents by name."""
 
+import inspect
+import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from mxl_agents.agent import Agent
-from mxl_agents.baselines.parameters import (
-    BASELINES,
-    EVERY_BASELINE,
-    QUEUE_BASELINES,
-    TEAM_BASELINES,
-    Parameter,
-)
+from mxl_agents.baselines.parameters import BASELINES, Baseline, Parameter
 from mxl_agents.baselines.tuned import world_parameters
-from mxl_agents.learned.policy_files import QUEUE_SHIPPED, SHIPPED, TEAM_SHIPPED, load_policy, shipped_path
+from mxl_agents.learned.policy_files import load_policy, shipped_path
+from mxl_agents.suite import SUITES, UNTRAINED
 from mxl_agents.support.optional import is_game
+from mxl_agents.support.values import read_value
 from mxl_agents.team import TeamAgent
-from mxl_gym import EnvLike, InputError, Seat, World, seat_of, team_of, world_of
-from mxl_gym.support import canonical_name, suggest, whole_number_or_text
-
-REFERENCE = "mxl-warm"
-AGENTS = (*BASELINES, *SHIPPED)
-TEAM_AGENTS = (*TEAM_BASELINES, *TEAM_SHIPPED)
-QUEUE_AGENTS = (*QUEUE_BASELINES, *QUEUE_SHIPPED)
-NAMES = (*AGENTS, *TEAM_AGENTS, *QUEUE_AGENTS)
-_OF_TASK = {
-    "single": AGENTS,
-    "team": (*AGENTS, *TEAM_AGENTS),
-    "queue": (*QUEUE_AGENTS, "uniform", "full-power", "random"),
-}
+from mxl_gym import EnvLike, InputError, Seat, TaskEnv, World, controller_of, seat_of, team_of, world_of
+from mxl_gym.support import (
+    canonical_name,
+    is_maker,
+    load_plugins,
+    new_name,
+    parameters_of,
+    suggest,
+    whole_number_or_text,
+)
 
 
-def agents_for(world: World) -> tuple[str, ...]:
-    """The built-in agents of the world's task."""
-    return _OF_TASK[world.task]
+def _known_names() -> list[str]:
+    return [*BASELINES, *(name for suite in SUITES.values() for name in suite.shipped)]
+
+
+def agent_names() -> list[str]:
+    """The built-in ones, those that were registered, and those of installed plugins."""
+    load_plugins()
+    return _known_names()
+
+
+def is_agent_name(name: str) -> bool:
+    return canonical_name(name) in _known_names() or canonical_name(name) in agent_names()
+
+
+def _require_keyword(maker: Callable[..., Any], name: str) -> None:
+    known = parameters_of(maker)
+    if name not in known and not any(one.kind is one.VAR_KEYWORD for one in known.values()):
+        raise InputError(f"has no parameter {name!r}; {suggest(name, known)}")
+
+
+def _tried_values(name: str, values: Any) -> Parameter:
+    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
+    plain = [getattr(value, "tolist", lambda value=value: value)() for value in listed]
+    if not plain or not all(
+        isinstance(one, str) or (isinstance(one, Real) and math.isfinite(one)) for one in plain
+    ):
+        raise InputError(
+            f"the parameter {name!r} needs a list of finite numbers or words to try, as in [0, 0.1]"
+        )
+    distinct = list(dict.fromkeys(plain))
+    return Parameter(-math.inf, math.inf, tuple(distinct if str in map(type, plain) else sorted(distinct)))
+
+
+def register(
+    name: str,
+    agent: Callable[..., Any],
+    parameters: Mapping[str, Iterable[Any]] | None = None,
+    replace: bool = False,
+) -> None:
+    """Give your agent a name that `make`, `compare`, `vary` and `tune` know, and have it tuned as ours are.
+
+    Args:
+        name: letters, digits and hyphens.
+        agent: a class or function that makes it from a seat, as for `compare`, and from its parameters.
+        parameters: for each keyword to tune, the numbers or words to try. Untuned, it has the keyword's
+            default, or else the middle value.
+        replace: take the place of an agent of yours with this name, as when a notebook's cell runs again.
+    """
+    replaceable = [known for known, baseline in BASELINES.items() if replace and baseline.is_users]
+    name = new_name(name, {*_known_names(), UNTRAINED} - {*replaceable}, "agent")
+    try:
+        if not is_maker(agent) or not isinstance(parameters, Mapping | None):
+            raise InputError(
+                "register takes a class or function that makes the agent, and a dict of parameters"
+            )
+        for key in parameters or {}:
+            _require_keyword(agent, key)
+        tried = {key: _tried_values(key, values) for key, values in (parameters or {}).items()}
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    BASELINES[name] = Baseline(agent, tried, is_users=True)
 
 
 def limited_world(env: EnvLike) -> World:
@@ -50,18 +105,18 @@ def parse_agent(text: str | os.PathLike[str]) -> tuple[str | Path, dict[str, Any
         raise InputError(f"an agent is given by name or by a run folder's path, not as {type(text).__name__}")
     if isinstance(text, str):
         name, _, listed = text.partition(":")
-        if canonical_name(name) in NAMES:
+        if is_agent_name(name):
             if re.search(r"=[-+]?\d+,\d+(,|$)", listed):
                 raise InputError(f"{text}: a comma separates parameters; write a decimal with a point")
             pairs = [pair.partition("=") for pair in listed.split(",") if pair]
-            return canonical_name(name), {key.strip(): value.strip() for key, _, value in pairs}
+            return canonical_name(name), {key.strip(): read_value(value) for key, _, value in pairs}
     if str(text).lower().endswith(".zip") and not os.path.isdir(text):
         raise InputError(
             f"{text}: a Stable-Baselines3 model is a pickle, which can run any code; if you trust it, "
             f"give it to compare as sb3:{text}, or load it yourself"
         )
     if not os.path.exists(text):
-        raise InputError(f"no agent or run folder is named {str(text)!r}; {suggest(text, NAMES)}")
+        raise InputError(f"no agent or run folder is named {str(text)!r}; {suggest(text, agent_names())}")
     return Path(text), {}
 
 
@@ -82,17 +137,23 @@ def _checked(name: str, value: Any, known: dict[str, Parameter]) -> Any:
 
 
 def checked_parameters(kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
-    """The parameters of the agent `kind` as numbers, if it has them and they are in range."""
-    known = EVERY_BASELINE[kind].parameters if isinstance(kind, str) and kind in EVERY_BASELINE else {}
-    return {name: _checked(name, value, known) for name, value in given.items()}
+    """The parameters of the agent `kind`, if it has them and they are in range."""
+    baseline = BASELINES.get(kind) if isinstance(kind, str) else None
+    if baseline and baseline.is_users:
+        for name in given:
+            _require_keyword(baseline.kind, name)
+        return given
+    return {
+        name: _checked(name, value, baseline.parameters if baseline else {}) for name, value in given.items()
+    }
 
 
 def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = None, **parameters: Any) -> Any:
     """An agent that plays in `env`.
 
     Args:
-        name: one of `AGENTS`, `TEAM_AGENTS` or `QUEUE_AGENTS`, with or without parameters as in
-            "mxl:eta=1", a run folder or a policy file.
+        name: a built-in agent's, such as those of `AGENTS`, or one that you gave to `register`, with or
+            without parameters as in "mxl:eta=1"; or a run folder or a policy file.
         env: any environment of mxl_gym, or its `World`.
         seat: the connection's number, or in the multi-agent game its name; by default the focal one,
             or in the team task all.
@@ -111,7 +172,9 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
         raise InputError("in the multi-agent game, say which connection the agent plays: seat='connection_0'")
     try:
         given = checked_parameters(kind, listed | parameters)
-        baseline = EVERY_BASELINE.get(kind) if isinstance(kind, str) else None
+        baseline = BASELINES.get(kind) if isinstance(kind, str) else None
+        if baseline and baseline.is_users:
+            return made_by(baseline.kind, world, baseline.defaults() | given, seat)
 
         def one(place: Seat) -> Agent:
             if baseline is None:
@@ -119,17 +182,54 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
             tuned = world_parameters(world, getattr(place, "index", None))[0].get(str(kind), {})
             return baseline.kind(place, **baseline.completed(given, tuned))
 
-        return (
-            one(seat_of(world, seat))
-            if seat is not None
-            else for_task(world, one, bool(baseline and baseline.is_central))
-        )
+        if seat is not None:
+            return one(seat_of(world, seat))
+        return for_task(world, one, bool(baseline and baseline.is_central))
     except InputError as error:
         raise InputError(f"{kind}: {error}") from None
 
 
 def for_task(world: World, make_agent: Callable[[Any], Any], is_central: bool, shared: bool = True) -> Any:
     """Who plays the world's task: the agent of the focal seat or of the team, or one in each seat."""
-    if world.task != "team":
-        return make_agent(seat_of(world))
-    return make_agent(team_of(world)) if is_central else TeamAgent(team_of(world), make_agent, shared)
+    if world.task_object.team and not is_central:
+        return TeamAgent(team_of(world), make_agent, shared)
+    return make_agent(controller_of(world))
+
+
+def made_by(maker: Any, world: World, given: Mapping[str, Any], seat: int | None = None) -> Any:
+    """A user's agent. The maker's first parameter says what it wants: `env`, `team`, or else the seat."""
+    parameters = [one for one in parameters_of(maker).values() if one.name not in given]
+    first, maker_with_given = parameters[0].name if parameters else None, partial(maker, **given)
+    if first in ("obs", "observation", "observations"):
+        raise InputError(
+            "a function is called to make the agent; for one that acts, give an object with predict"
+        )
+    if first == "env":
+        return maker_with_given(
+            TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat))
+        )
+    needed = [
+        p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]
+    if len(needed) > 1:
+        raise InputError(
+            f"it needs {needed[1].name!r} besides the seat; give a function instead, as in lambda seat: ..."
+        )
+    if not (needed or first == "seat" or (inspect.isclass(maker) and issubclass(maker, Agent))):
+        return maker_with_given()
+    if seat is not None:
+        return maker_with_given(seat_of(world, seat))
+    return for_task(
+        world, maker_with_given, getattr(maker, "is_central", False) or first == "team", shared=False
+    )
+
+
+def playable(world: World, names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Those that can play in this world, and the others with their reasons."""
+    skipped = {}
+    for name in names:
+        try:
+            make(name, world)
+        except InputError as error:
+            skipped[name] = str(error).removeprefix(f"{name}: ")
+    return [name for name in names if name not in skipped], skipped

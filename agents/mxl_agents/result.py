@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mxl_agents.suite import suite_of
 from mxl_agents.support.intervals import Samples, student_half_width
-from mxl_gym import InputError, InputWarning
-from mxl_gym.support import Array, for_stdout, suggest
+from mxl_agents.support.numbers import number_text
+from mxl_gym import DEFAULT_TASK, MEASURES, InputError, InputWarning
+from mxl_gym.support import VERSION_KEY, Array, for_stdout, suggest
 
 if TYPE_CHECKING:
     import pandas
@@ -19,7 +21,16 @@ TEST_EPISODES = 200  # of the leaderboards and the commands, so that all print t
 VALIDATION_SEEDS_FROM = 1_000_000
 _TIME_BLOCKS = 10
 CONNECTION_MEASURES = ("loss", "oracle_loss", "nominal_power_w", "power_w", "outage")
-QUEUE_RESULTS = ("delay_ms", "delay_p95_ms", "dropped_share", "energy_j_per_bit")
+RECORDED_MEASURES = (
+    "loss",
+    "power_w",
+    "rate_nats",
+    "rate_bps",
+    "target_nats",
+    "oracle_loss",
+    "oracle_power_w",
+    "active",
+)
 _TEAM_MEANS = (*CONNECTION_MEASURES, "rate_ratio", "score_curve", "oracle_score_curve")
 # What a `Result` has for each episode.
 EPISODE_MEASURES = (
@@ -37,19 +48,47 @@ EPISODE_MEASURES = (
     "nominal_power_w",
     "frames",
 )
+# What a frame, a table or a results file has under these names would be hidden by a user's measure.
+RESERVED_NAMES = {
+    *EPISODE_MEASURES,
+    *RECORDED_MEASURES,
+    *MEASURES,
+    *(
+        "covariance",
+        "effective_channel",
+        "links",
+        "playing",
+        "played",
+        "seed",
+        "frame",
+        "connection",
+        "regret",
+    ),
+    *(
+        "agent",
+        "difference",
+        "gap_closed",
+        "median_score",
+        "power_over_nominal",
+        "rate_over_target",
+        "outages",
+    ),
+    *("regret_oracle", "regret_best_fixed", "loss_w", "oracle_loss_w", "best_fixed_loss_w", "relative_power"),
+    *("relative_loss", "parameters", "episodes", "connections", "score_divisor", VERSION_KEY),
+}
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """What `evaluate` measured in E episodes. Arrays are (E,), and losses are means per frame in W.
+    """What `evaluate` measured in E episodes. Arrays are (E,), and losses are means per frame, mostly in W.
 
     Attributes:
         seeds: of the episodes.
         loss: the agent's.
-        oracle_loss: that of water-filling on each frame, known in advance.
+        oracle_loss: that of the task's comparator, such as water-filling on each frame; NaN if it has none.
         best_fixed_loss: that of the best single covariance in hindsight; NaN if it was skipped.
         best_fixed_gap: how far above the true optimum that can be.
-        nominal_power_w: the drop's, which scores are divided by.
+        nominal_power_w: the drop's.
         power_w: the mean power.
         rate_ratio: the mean rate over its target.
         outage: the share of frames under the target.
@@ -66,6 +105,9 @@ class Result:
             wait), `dropped_share` and `energy_j_per_bit` (delivered); NaN where there was nothing to divide
             by. The loss then includes the charge for what is left, the oracle is the clairvoyant plan, and
             there is no best fixed profile.
+        measures: the mean in each episode of the `measures` that you gave, and of any other task's own.
+        task: its name.
+        score_divisor: the loss over this is the score; (E, U) for a team. None is the nominal power.
     """
 
     seeds: Array
@@ -85,17 +127,21 @@ class Result:
     recorded: dict[str, Array] | None = None
     connections: dict[str, Array] | None = None
     queue: dict[str, Array] | None = None
+    measures: dict[str, Array] | None = None
+    task: str = DEFAULT_TASK
+    score_divisor: Array | None = None
 
     def __repr__(self) -> str:
         episodes = f"{len(self.seeds)} episode" + "s" * (len(self.seeds) > 1)
-        service = f"rate / target {number_text(self.rate_ratio.mean())}, outage {self.outage.mean():.0%}"
-        if self.queue:
-            delay_ms, dropped = (self.estimate_of(name).mean for name in ("delay_ms", "dropped_share"))
-            service = f"delay {delay_ms:.3g} ms, dropped {dropped:.1%}"
-        return for_stdout(
-            f"Result({episodes}: score {self.estimate.text()}, "
-            f"oracle {number_text(self.oracle_score.mean())}, power {self.power_w.mean():.3g} W, {service})"
-        )
+        suite, score = suite_of(self.task), self.estimate.text()
+        oracle = f"oracle {number_text(self.oracle_score.mean())}, " * bool(suite.comparator.name)
+        rest = f"{oracle}power {self.power_w.mean():.3g} W, {suite.service_text(self)}"
+        return for_stdout(f"Result({episodes}: {suite.score_name} {score}, {rest})")
+
+    @property
+    def more_measures(self) -> dict[str, Array]:
+        """`queue` and `measures` together."""
+        return (self.queue or {}) | (self.measures or {})
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each episode: its `seed`, and every field and score that it has one value of."""
@@ -106,7 +152,7 @@ class Result:
             {"seed": self.seeds}
             | {name: getattr(self, name) for name in EPISODE_MEASURES}
             | {f"outage_{index}": values for index, values in enumerate(outages)}
-            | (self.queue or {})
+            | self.more_measures
         )
 
     def trajectory(self) -> "pandas.DataFrame":
@@ -114,9 +160,10 @@ class Result:
 
         Returns:
             The columns `seed`, `frame` (from 0), `loss`, `power_w`, `rate_nats`, `rate_bps`, `target_nats`,
-            `oracle_loss`, `oracle_power_w`, `regret` (the loss minus the oracle's, in W), `nominal_power_w`
+            `oracle_loss`, `oracle_power_w`, `regret` (the loss minus the oracle's), `nominal_power_w`
             and `active` (False while the connection is away). A team has a row for each `connection` too.
             A queue adds `mxl_gym.QUEUE_MEASURES`, and charges what is left to its last frame's loss.
+            Your own `measures` follow.
         """
         import pandas
 
@@ -127,10 +174,9 @@ class Result:
             | dict(zip(["connection"], connections, strict=False))
             | {name: values[places] for name, values in recorded.items()}
         )
-        nominal_w = self.nominal_power_w if self.connections is None else self.connections["nominal_power_w"]
         return table.assign(
             regret=table["loss"] - table["oracle_loss"],
-            nominal_power_w=nominal_w[episodes, *connections],
+            nominal_power_w=self._each("nominal_power_w")[episodes, *connections],
             active=table["active"] > 0,
         )
 
@@ -152,10 +198,10 @@ class Result:
             return self.estimate
         elif measure in EPISODE_MEASURES:
             values = getattr(self, measure)
-        elif self.queue and measure in self.queue:
-            values, counted = self.queue[measure], ~np.isnan(self.queue[measure])
+        elif measure in self.more_measures:
+            values, counted = self.more_measures[measure], ~np.isnan(self.more_measures[measure])
         else:
-            known = [*EPISODE_MEASURES, *(self.queue or ())]
+            known = [*EPISODE_MEASURES, *self.more_measures]
             raise InputError(f"unknown measure {measure!r}; {suggest(measure, known)}")
         if not counted.any():
             return Estimate(np.nan, np.nan)
@@ -163,15 +209,26 @@ class Result:
             return Estimate(float(values[counted].mean()), np.nan)
         return _estimate(Samples(values[counted], self.seeds[counted]))
 
-    def _over_nominal(self, name: str) -> Array:
-        if self.connections is None:
-            return getattr(self, name) / self.nominal_power_w
-        return (self.connections[name] / self.connections["nominal_power_w"]).mean(axis=1)
+    @property
+    def divisors(self) -> Array:
+        """`score_divisor`, or where that is None the nominal powers: (E,), or for a team (E, U)."""
+        return self._each("nominal_power_w") if self.score_divisor is None else self.score_divisor
+
+    @property
+    def sign(self) -> int:
+        """1 where a lower score is better, and -1 where a higher one is."""
+        return -1 if (self.divisors < 0).all() else 1
+
+    def _each(self, name: str) -> Array:
+        return getattr(self, name) if self.connections is None else self.connections[name]
+
+    def _over(self, name: str, divisors: Array) -> Array:
+        return (self._each(name) / divisors).reshape(len(self.seeds), -1).mean(axis=1)
 
     @property
     def relative_power(self) -> Array:
         """The mean power over the nominal power, (E,)."""
-        return self._over_nominal("power_w")
+        return self._over("power_w", self._each("nominal_power_w"))
 
     @property
     def worst_outage(self) -> Array:
@@ -180,13 +237,13 @@ class Result:
 
     @property
     def score(self) -> Array:
-        """The loss over the nominal power, (E,), so that drops weigh alike. Lower is better."""
-        return self._over_nominal("loss")
+        """The task's, (E,): mostly the loss over the nominal power, so that drops weigh alike. See `sign`."""
+        return self._over("loss", self.divisors)
 
     @property
     def oracle_score(self) -> Array:
-        """The oracle's loss over the nominal power, (E,)."""
-        return self._over_nominal("oracle_loss")
+        """The oracle's `score`, (E,)."""
+        return self._over("oracle_loss", self.divisors)
 
     @property
     def best_fixed_score(self) -> Array:
@@ -217,6 +274,14 @@ class Result:
         }
         means: dict[str, Any] = {name: values.mean(axis=-1) for name, values in stacked.items()}
         connections = {name: stacked[name] for name in CONNECTION_MEASURES}
+        measures = {
+            name: np.mean([part.more_measures[name] for part in parts], axis=0)
+            for name in parts[0].measures or ()
+        }
+        means |= {
+            "measures": measures or None,
+            "score_divisor": np.stack([part.divisors for part in parts], axis=-1),
+        }
         return replace(parts[0], recorded=recorded or None, connections=connections, **means)
 
     @classmethod
@@ -230,7 +295,7 @@ class Result:
             if isinstance(values[0], dict):
                 joined[field.name] = {name: _stacked([part[name] for part in values]) for name in values[0]}
             else:
-                joined[field.name] = _stacked(values)
+                joined[field.name] = values[0] if isinstance(values[0], str) else _stacked(values)
         return cls(**joined)
 
 
@@ -272,10 +337,6 @@ class Estimate(NamedTuple):
         return mean if np.isnan(self.half_width) else f"{mean} ± {number_text(self.half_width)}"
 
 
-def number_text(value: float, sign: str = "") -> str:
-    return "-" if np.isnan(value) else format(value, sign + (".3f" if abs(value) < 1e4 else ".2e"))
-
-
 def _estimate(samples: Samples) -> Estimate:
     return Estimate(float(samples.values.mean()), samples.half_width())
 
@@ -306,6 +367,10 @@ def _require_pairs(result: Result, reference: Result) -> None:
             f"results are paired by seed, and {found} ({len(ours)} and {len(theirs)} episodes); "
             "evaluate both on the same seeds"
         )
+    if result.sign != reference.sign:
+        raise InputError(
+            f"the scores of the {result.task} task and the {reference.task} task cannot be paired"
+        )
     if (result.trace_starts is None) != (reference.trace_starts is None):
         raise InputError("one result is of a recorded trace and the other is not, so they cannot be paired")
     if not np.array_equal(result.frames[result.seeds.argsort()], reference.frames[reference.seeds.argsort()]):
@@ -317,7 +382,7 @@ def _require_pairs(result: Result, reference: Result) -> None:
 
 
 def difference(result: Result, reference: Result) -> Estimate:
-    """The mean of `result`'s score minus `reference`'s, paired by seed. Negative is better.
+    """The mean of `result`'s score minus `reference`'s, paired by seed. Negative is better (see `sign`).
 
     Raises:
         InputError: unless both were played on the same seeds, in any order.
@@ -335,10 +400,10 @@ def gap_closed_estimate(result: Result, reference: Result) -> Estimate:
     gain = _samples(reference).plus(_samples(result), -1.0)
     gap = _samples(reference).plus(_samples(reference, of_oracle=True), -1.0)
     size, doubt = _estimate(gap)
-    if not size > 0:
+    if not reference.sign * size > 0:
         return Estimate(np.nan, np.nan)
     share = float(gain.values.mean() / size)
-    return Estimate(share, gain.plus(gap, -share).half_width() / size if doubt < size else np.nan)
+    return Estimate(share, gain.plus(gap, -share).half_width() / abs(size) if doubt < abs(size) else np.nan)
 
 
 def gap_closed(result: Result, reference: Result) -> float:

@@ -7,23 +7,11 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mxl_gym import (
-    MEASURES,
-    QUEUE_MEASURES,
-    TASKS,
-    InputError,
-    PowerControlVectorEnv,
-    QueueVectorEnv,
-    SharedVectorEnv,
-    TeamVectorEnv,
-)
-from mxl_gym.control import Objective, oracle
+from mxl_agents.suite import suite_of
+from mxl_gym import DEFAULT_TASK, MEASURES, InputError, SharedVectorEnv, Task, TaskVectorEnv
 from mxl_gym.support import Array, suggest
 
-_OTHER_MEASURES = (*QUEUE_MEASURES, "covariance", "effective_channel", "active")
-_VECTOR_ENVS = {"single": PowerControlVectorEnv, "team": TeamVectorEnv, "queue": QueueVectorEnv}
 _OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
-_OTHER_REWARD = {"single": "regret", "team": "team", "queue": "score"}
 
 
 class PowerControlVecEnv(VecEnv):
@@ -34,11 +22,11 @@ class PowerControlVecEnv(VecEnv):
 
     Args:
         num_envs: E; with `shared`, the number of games.
-        task: "single", "team" or "queue".
-        shared: for parameter sharing in the team task: every connection is a row, as in `SharedVectorEnv`.
+        task: one of `mxl_gym.registered_tasks`.
+        shared: for parameter sharing in a team: every connection is a row, as in `SharedVectorEnv`.
         reward: "loss" for the task's own. For one connection, "regret" is easier to learn from: see
-            `rewards`. So is "score" for a queue: minus the loss over the nominal power. With `shared`, "own"
-            gives each row minus its own loss, in place of the team's score.
+            `rewards`. So is "score" in the other tasks: the loss in units of the score, negated. With
+            `shared`, "own" gives each row minus its own loss, in place of the team's reward.
         **settings: the other arguments of `PowerControlVectorEnv`.
 
     Attributes:
@@ -53,20 +41,20 @@ class PowerControlVecEnv(VecEnv):
         self,
         num_envs: int = 128,
         *,
-        task: str = "single",
+        task: str | Task = DEFAULT_TASK,
         shared: bool = False,
         reward: str = "loss",
         **settings: Any,
     ) -> None:
-        rewards = ["loss", _OTHER_REWARD.get(task, ""), *["own"] * shared]
-        for name, value, choices in (("task", task, TASKS), ("reward", reward, rewards)):
-            if value not in choices:
-                raise InputError(f"unknown {name} {value!r}; {suggest(value, choices)}")
-        if shared and task != "team":
-            raise InputError("shared=True is for task='team'")
-        self._reward = reward
-        kind = SharedVectorEnv if shared else _VECTOR_ENVS[task]
-        self.vector: Any = kind(num_envs, autoreset_mode="disabled", **settings)
+        kind = SharedVectorEnv if shared else TaskVectorEnv
+        self.vector: Any = kind(num_envs, autoreset_mode="disabled", task=task, **settings)
+        suite = suite_of(self.vector.world)
+        if reward not in (choices := ["loss", *suite.rewards, *["own"] * shared]):
+            raise InputError(f"unknown reward {reward!r}; {suggest(reward, choices)}")
+        self._reward, self._comparator = (
+            reward,
+            suite.comparator(self.vector.batch.seats, 1, best_fixed=False),
+        )
         vector, self._rows_a_game = self.vector, self.vector.num_envs // num_envs
         self.num_envs = vector.num_envs
         self.world, self.batch = vector.world, vector.batch  # where `world_of` and `watch` look
@@ -101,23 +89,23 @@ class PowerControlVecEnv(VecEnv):
             r = -\text{scale} \cdot \text{knee} \cdot
             \operatorname{asinh} \frac{\ell - \ell_\text{oracle}}{\text{knee} \cdot P_\text{nominal}}
         """
-        if self.world.task == "team" and self._reward != "own":
-            scores = (info["loss"] / info["nominal_power_w"]).reshape(self.num_envs // self._rows_a_game, -1)
-            return np.repeat(-scores.mean(axis=1), self._rows_a_game)
-        if self._reward == "score":
-            return -info["loss"] / info["nominal_power_w"]
-        if self._reward != "regret":
+        task = self.world.task_object
+        if self._reward == "own":
             return -info["loss"]
-        seat = self.vector.seat
-        objective = Objective(info["target_nats"], info["tolerance"], seat.utility)
-        least = oracle(info["effective_channel"], objective, seat.max_power_w, seat.caps_w).loss
-        regret = (info["loss"] - least) / info["nominal_power_w"]
-        return -self.reward_scale * self.regret_knee * np.arcsinh(regret / self.regret_knee)
+        if self._reward == "regret":
+            regret = task.score(info | {"loss": info["loss"] - self._comparator.of_frames(info)[0]})
+            return -self.reward_scale * self.regret_knee * np.arcsinh(regret / self.regret_knee)
+        if isinstance(self.vector, SharedVectorEnv):
+            info = {name: info[name].reshape(-1, self._rows_a_game) for name in MEASURES}
+        sign = 1.0 if task.higher_is_better else -1.0
+        return np.repeat(
+            sign * task.score(info) if self._reward == "score" else task.reward(info), self._rows_a_game
+        )
 
     def step_wait(self) -> VecEnvStepReturn:
         """Play a frame. Returns observations, rewards (E,), ends (E,) and an info for each environment."""
         observations, _, _, ended, info = self.vector.step(self._actions)
-        names = [name for name in (*MEASURES, *_OTHER_MEASURES) if name in info]
+        names = [name for name in info if name[0] != "_"]  # and not their masks
         columns = {name: info[name].tolist() if info[name].ndim == 1 else info[name] for name in names}
         columns["TimeLimit.truncated"] = ended.tolist()
         infos = [dict(zip(columns, row)) for row in zip(*columns.values(), strict=True)]  # noqa: B905 (speed)

@@ -11,7 +11,7 @@ from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.jit import CheckedOnce
 from mxl_gym.envs.ignored import warn_of_unused_options
 from mxl_gym.envs.observations import PARTS, PRICE
-from mxl_gym.envs.observing import Outputs, write_backlogs, write_exchanged, write_outputs
+from mxl_gym.envs.observing import Outputs, write_exchanged, write_outputs
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
@@ -50,7 +50,7 @@ class Frame(NamedTuple):
         playing: (E,) which episodes played this frame; the other rows mean nothing.
         played: (E,) how many frames each episode has played, this one included.
         trace_starts: (E,) where in the trace each episode began; None unless they are parts of one recording.
-        links: in the team task, (E, receiver, transmitter, K, N, M) over the noise and any jammer.
+        links: for a team, (E, receiver, transmitter, K, N, M) over the noise and any jammer.
     """
 
     infos: list[dict[str, Array]]
@@ -91,8 +91,7 @@ class Batch(OwnsArrays):
         )
         self._parts = PARTS[world.settings.feedback]
         self._write_outputs, self._write_exchanged = CheckedOnce(write_outputs), CheckedOnce(write_exchanged)
-        self._write_backlogs = CheckedOnce(write_backlogs)
-        self._backlog_column = next((seat.observation_size - 1 for seat in everybody if seat.queue), 0)
+        self.rewards = world.task_object.reward  # the controller's, for its `info`
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
@@ -105,9 +104,8 @@ class Batch(OwnsArrays):
             self._write_exchanged(
                 network.rules, network.state, network.exchange, with_links, observations, chosen, share
             )
-        if network.queues:
-            buffers, observations = network.queues.buffers, self._outputs.observations
-            self._write_backlogs(network.rules, buffers, self._backlog_column, observations, chosen, share)
+        if network.task_state:
+            network.task_state.observe(self._outputs.observations, chosen, share)
 
     def _start_others(self, chosen: Array) -> None:
         if not self._other_callers:
@@ -132,10 +130,6 @@ class Batch(OwnsArrays):
     def put_actions(self, env: int | slice, actions: Array) -> None:
         """The controller's, for the next frame."""
         self.network.actions[env, 0, : self.action_sizes[0]] = actions
-
-    def rewards(self, info: dict[str, Any]) -> Any:
-        """The controller's, for its `info`."""
-        return -info["loss"]
 
     def pinned_drops(
         self, options: Mapping[str, Any] | None, known: Sequence[str] = ("drop",)
@@ -175,7 +169,7 @@ class Batch(OwnsArrays):
             Batch.info(self, slice(None), seat) | {"active": self.status(seat)["active"] != 0}
             for seat in range(len(self.seats))
         ]
-        links = self.network.links() if self.world.task == "team" else None
+        links = self.network.links() if self.world.task_object.team else None
         return Frame(
             infos, playing.copy(), self.network.state.frames.copy(), self.world.trace_starts(), links
         )
@@ -193,8 +187,8 @@ class Batch(OwnsArrays):
         status, n, m = self.network.state.status[env, spec.index], spec.rx_antennas, spec.tx_antennas
         values = [status[name].copy() for name in MEASURES] if isinstance(env, slice) else status.item()
         info = dict(zip(MEASURES, values, strict=False))
-        if spec.queue and self.network.queues:
-            info |= self.network.queues.info(env)
+        if self.network.task_state:
+            info |= self.network.task_state.info(env, spec.index)
         info["covariance"] = self._outputs.covariances[env, seat, :, :m, :m].copy()
         info["effective_channel"] = self._outputs.channels[env, seat, :, :n, :m].copy()
         return info
@@ -231,10 +225,6 @@ class TeamBatch(Batch):
             "active": status["active"] != 0,
         }
 
-    def rewards(self, info: dict[str, Any]) -> Any:
-        """Minus the team's score."""
-        return (info["loss"] / info["nominal_power_w"]).sum(axis=-1) / -len(self.seats)
-
     def encode(self, covariance: ArrayLike, env: int | slice, seat: int = 0) -> Array:
         self.network.require_started()
         return self.controller.encode(covariance, self.network.state.status["nominal_power_w"][env])
@@ -248,6 +238,6 @@ def _places(sizes: list[int], padded_size: int) -> Array | None:
 
 def controlled_batch(world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> Batch:
     """That of a Gymnasium face, for the world's task."""
-    if world.task == "team":
+    if world.task_object.team:
         return TeamBatch(world, envs, threads, most_frames)
     return Batch(world, [world.settings.focal], envs, threads, most_frames)

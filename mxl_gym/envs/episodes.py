@@ -26,7 +26,7 @@ class Episodes:
             or step limit, and it is left as it is.
         seats: the numbers of the connections that you play; by default the focal one, or all of a team.
         most_frames: ends the episodes early.
-        with_links: in the team task, each `Frame` holds the true links.
+        with_links: for a team, each `Frame` holds the true links.
 
     Attributes:
         seats: the `Seat` of each of those connections. Every list below is in this order.
@@ -112,7 +112,7 @@ def watch(env: EnvLike, with_links: bool = False) -> Iterator[list[Frame]]:
 
     Args:
         env: any environment of mxl_gym, wrapped or not.
-        with_links: in the team task, each `Frame` holds the true links. Later steps stay a little slower.
+        with_links: for a team, each `Frame` holds the true links. Later steps stay a little slower.
 
     Yields:
         A list that grows by a `Frame` for each frame played. Empty it as you go.

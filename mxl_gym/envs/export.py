@@ -15,7 +15,7 @@ from mxl_gym.support.limits import require_memory
 from mxl_gym.support.stored import VERSION_KEY, atomic_file
 from mxl_gym.support.validation import whole_number
 from mxl_gym.traces.axes import CANONICAL
-from mxl_gym.traces.sources import EXPORT_FORMAT_VERSION, EXPORT_SETTINGS_KEY
+from mxl_gym.traces.sources import EXPORT_FORMAT_VERSION, EXPORT_SETTINGS_KEY, EXPORT_TASK_KEY
 
 _CALIBRATED = ("max_power_w", "target_nats", "nominal_power_w", "tolerance")
 
@@ -28,6 +28,11 @@ def _replay_settings(batch: Batch) -> dict[str, Any]:
         VERSION_KEY: EXPORT_FORMAT_VERSION,
         **shared.storable(),
         **({"frame_duration_s": world.queue.frame_duration_s} if world.queue else {}),
+        **(
+            {EXPORT_TASK_KEY: of_task}
+            if (of_task := world.task_object.settings.model_dump(mode="json"))
+            else {}
+        ),
         "key": "links",
         "axes": ",".join(CANONICAL),
         **{name: status[name].tolist() for name in _CALIBRATED},

@@ -17,6 +17,7 @@ from mxl_gym.units import STORED_AS
 _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STORED_AS])
 _FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
 _FIXED -= {"batch"}  # the faces' own attribute
+RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "reward", "seed", "threads", "num_envs", "shared"}
 _PETTINGZOOS_TEST_OPTION = "options"  # which its API test passes
 _LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.monitor")  # their modules
 _REMEDY = "settings are fixed when an environment is made, so make another with it"
@@ -26,7 +27,7 @@ _ASSIGNED = "setting {} has no effect; " + _REMEDY
 def _idle_settings(world: World) -> dict[str, str]:
     """Those that can change nothing in this world, with the reason."""
     settings, changed = world.settings, world.settings.changed()
-    has_no_background = world.task == "team" or not isinstance(world.others, dict | None)
+    has_no_background = world.task_object.team or not isinstance(world.others, dict | None)
     is_admitting = getattr(settings, "admission", True) and "positions_m" not in changed
     reasons = [
         (["tolerance_factor"], "tolerance" in changed, "beside tolerance"),
@@ -102,12 +103,17 @@ class FixedSettings:
     """A base for the faces. An attribute with a setting's name would look as if it changed that setting."""
 
     _is_made = False
+    _task_settings: Collection[str] = ()
+
+    def _fix_settings(self, world: World) -> None:
+        self._task_settings, self._is_made = dict(world.task_object.settings), True
 
     def _warn_if_fixed(self, name: str) -> None:
-        if name in _FIXED and self._is_made and type(self).__module__.startswith("mxl_gym."):
+        is_fixed = name in _FIXED or name in self._task_settings
+        if is_fixed and self._is_made and type(self).__module__.startswith("mxl_gym."):
             warnings.warn(_ASSIGNED.format(name), InputWarning, stacklevel=3)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _FIXED:
+        if name in _FIXED or name in self._task_settings:
             self._warn_if_fixed(name)
         super().__setattr__(name, value)

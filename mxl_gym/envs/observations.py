@@ -19,7 +19,7 @@ from mxl_gym.support.arrays import Array, Numbers
 HEADER = 8
 CLOCK, FRESH, HEADROOM, TOLERANCE, POWER, RATE, TARGET, GRADIENT_SCALE = range(HEADER)
 COVARIANCE, GRADIENT, GRAM, PRICE = range(4)  # the parts after the header, each of K M^2 coordinates
-# How many each feedback has. The links follow the last, and a backlog comes at the very end.
+# How many each feedback has. The links follow the last, and a task's extra entries come at the end.
 PARTS = {
     "rate": COVARIANCE + 1,
     "gradient": GRADIENT + 1,
@@ -40,7 +40,7 @@ def _links_shape(c: Connection) -> tuple[int, ...]:
 
 def observation_size(c: Connection) -> int:
     links = math.prod(_links_shape(c)) if c.feedback == "links" else 0
-    return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + (c.queue is not None)
+    return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + c.extra_entries
 
 
 def observation_bounds(connection: Connection) -> Array:
@@ -52,8 +52,7 @@ def observation_bounds(connection: Connection) -> Array:
     bounds[[CLOCK, FRESH]] = 1.0
     bounds[HEADER : HEADER + size] = connection.dimensions
     bounds[HEADER + GRADIENT * size : HEADER + GRAM * size] = 1.0
-    if connection.queue:
-        bounds[-1] = LOG_LIMIT
+    bounds[len(bounds) - connection.extra_entries :] = LOG_LIMIT
     return bounds.astype(np.float32)
 
 
@@ -159,7 +158,7 @@ class Feedback:
 
     @cached_property
     def gradient(self) -> Array:
-        """V = I - phi'(R) dR/dQ, the gradient of the loss under `objective`: (..., K, M, M)."""
+        """V, (..., K, M, M): I - phi'(R) dR/dQ under `objective`, or that of a task with `slopes`."""
         if self._connection.queue is None:
             return self._part(GRADIENT, "gradient") * self._gradient_scale
         slope = np.asarray(self.objective(self.rate_nats)[1])[..., None, None, None]

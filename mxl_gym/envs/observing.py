@@ -25,7 +25,6 @@ from mxl_gym.envs.observations import (
     reference_gain,
 )
 from mxl_gym.network.exchange import Exchange
-from mxl_gym.network.queue import Buffers
 from mxl_gym.network.state import BACKGROUND, Rules, Share, State, Work
 from mxl_gym.support.arrays import Array
 
@@ -148,15 +147,3 @@ def write_exchanged(
                 if with_links:
                     scale = math.sqrt(nominal_w / (count * user.m))
                     _write_links(exchange.links[env, slot, u], user.n, scale, out[size:])
-
-
-@kernel
-def write_backlogs(
-    rules: Rules, buffers: Buffers, column: int, observations: Array, chosen: Array, share: Share
-) -> None:
-    """After `write_outputs`, add the backlog. It is the transmitter's own, so never late or lost."""
-    user = rules.users[buffers.connection]
-    for env in range(share.first, share.stop):
-        if chosen[env]:
-            packets = buffers.records[env].backlog_nats / user.base_target_nats
-            observations[env, user.seat, column] = math.asinh(packets)

@@ -12,10 +12,11 @@ from pettingzoo import ParallelEnv
 
 from mxl_gym.envs.batch import Batch, checked_actions
 from mxl_gym.envs.ignored import FixedSettings
-from mxl_gym.envs.shared import GAME_REWARDS
+from mxl_gym.envs.shared import GAME_TASKS
 from mxl_gym.envs.team import Team
-from mxl_gym.envs.worlds import face_arguments
+from mxl_gym.envs.worlds import ANY_TASK, face_arguments
 from mxl_gym.errors import InputError
+from mxl_gym.network.task import Task
 from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
@@ -34,8 +35,8 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     Args:
         scenario: as for `PowerControlEnv`.
         render_mode: "rgb_array", "human" or "ansi".
-        reward: "own" for minus each connection's loss in W, or "team" for minus the team's score. The
-            default scenario is then the team task's, "dense".
+        reward: "own" for minus each connection's loss, or "team" for the reward of a team's task.
+        task: by default "single", or with reward="team" the team task. It decides the default `reward`.
         **settings: the fields of `Scenario`, or a `trace` and the fields of `TraceSettings`.
 
     Attributes:
@@ -50,17 +51,19 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         self,
         scenario: ScenarioLike | World | None = None,
         render_mode: str | None = None,
-        reward: str = "own",
+        reward: str | None = None,
+        task: str | Task | None = None,
         **settings: Any,
     ) -> None:
-        if isinstance(scenario, Mapping) and "reward" in scenario:
-            reward, scenario = (
-                scenario["reward"],
-                {key: value for key, value in scenario.items() if key != "reward"},
-            )
-        self._reward = choice(reward, GAME_REWARDS, "reward")
-        task = "team" if self._reward == "team" else "single"
-        world, render_mode = face_arguments(scenario, render_mode, settings, task)
+        if isinstance(scenario, Mapping):
+            scenario = dict(scenario)
+            reward, task = scenario.pop("reward", reward), scenario.pop("task", task)
+        reward = None if reward is None else choice(reward, GAME_TASKS, "reward")
+        settings["task"] = task or GAME_TASKS[reward or "own"]
+        world, render_mode = face_arguments(scenario, render_mode, settings, ANY_TASK)
+        if reward == "team" and not world.task_object.team:
+            raise InputError(f"reward='team' is for a team, and the {world.task} task has one connection")
+        self._shares_reward = world.task_object.team and reward != "own"
         if world.others is not None:
             raise InputError("every connection of the game is an agent, so there are no others")
         self.batch = Batch(world, list(range(len(world.connections))))
@@ -73,7 +76,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         self.state_space = Team(self.batch.seats).new_observation_space()
         self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
         self._np_random: np.random.Generator | None = None
-        self._is_made = True
+        self._fix_settings(self.world)
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -145,12 +148,15 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         ended = bool(batch.network.state.frames[0] >= self.world.episode_frames)
         if ended:
             self.agents = []
-        infos = self._infos()
-        rewards = {name: -info["loss"] for name, info in infos.items()}
-        if self._reward == "team":
-            scores = [info["loss"] / info["nominal_power_w"] for info in infos.values()]
-            rewards = dict.fromkeys(names, -sum(scores) / len(scores))
+        rewards, infos = dict(zip(names, self.last_rewards(), strict=True)), self._infos()
         return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
+
+    def last_rewards(self) -> list[float]:
+        """Each connection's, for the frame just played."""
+        status = self.batch.network.state.status[0]
+        if self._shares_reward:
+            return [float(self.batch.rewards(status))] * len(status)
+        return (-status["loss"]).tolist()
 
     def encode(self, agent: str, covariance: ArrayLike) -> Array:
         """The action with which `agent` plays a feasible `covariance`, (K, M, M) in W, in this episode."""

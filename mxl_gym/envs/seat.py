@@ -51,6 +51,9 @@ class Seat(Connection):
         estimation_error: the rms error of its channel estimates, over the channel's rms.
         network_tx_antennas: those of every connection, which size the links that it may be told of.
         queue: its `Queue` in the queue task, and otherwise None.
+        extra_entries: how many its task adds at the end of an observation.
+        gradient_of: the task whose `slopes` give its gradient; None where that is of the paper's loss.
+        task_settings: its `Task.settings`, or None if the task has none.
         episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
             limit of a `TimeLimit` wrapper.
     """
@@ -64,7 +67,7 @@ class Seat(Connection):
 
     @property
     def observation_size(self) -> int:
-        """8, K M^2 for each of the covariance, gradient, channel and price in it, any links and backlog."""
+        """8, K M^2 for each of the covariance, gradient, channel and price in it, any links and extras."""
         return observation_size(self)
 
     def new_observation_space(self) -> Box:

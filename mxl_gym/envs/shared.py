@@ -9,14 +9,16 @@ from gymnasium.vector.utils import batch_space
 
 from mxl_gym.envs.batch import checked_actions
 from mxl_gym.envs.ignored import FixedSettings
-from mxl_gym.envs.vector import TeamVectorEnv
+from mxl_gym.envs.vector import TaskVectorEnv
 from mxl_gym.errors import InputError
+from mxl_gym.network.registry import DEFAULT_TASK
+from mxl_gym.network.task import Task
 from mxl_gym.network.world import World
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import choice
 
-GAME_REWARDS = ("own", "team")
+GAME_TASKS = {"own": DEFAULT_TASK, "team": "team"}  # the default for each kind of reward
 
 
 class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
@@ -27,11 +29,12 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
     Args:
         num_games: G. Game g gets seed + g.
         scenario: as for `TeamEnv`. All connections need the same antennas.
-        reward: "team" for minus the team's score, or "own" for minus each connection's loss in W.
+        reward: "team" for the task's reward, or "own" for minus each connection's loss.
+        task: any whose agent is a team.
         **settings: the other arguments of `PowerControlVectorEnv`.
 
     Attributes:
-        games: the `TeamVectorEnv` beneath it.
+        games: the vector environment beneath it.
         seat: the first connection's.
     """
 
@@ -43,10 +46,15 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         scenario: ScenarioLike | World | None = None,
         *,
         reward: str = "team",
+        task: str | Task = GAME_TASKS["team"],
         **settings: Any,
     ) -> None:
-        self._reward = choice(reward, GAME_REWARDS, "reward")
-        self.games = games = TeamVectorEnv(num_games, scenario, **settings)
+        self._reward = choice(reward, GAME_TASKS, "reward")
+        self.games = games = TaskVectorEnv(num_games, scenario, task=task, **settings)
+        if not games.world.task_object.team:
+            raise InputError(
+                f"shared parameters are for a team, and the {games.task} task has one connection"
+            )
         self.world, self.batch, self.seat = games.world, games.batch, games.batch.seats[0]
         if len({(seat.observation_size, seat.action_size) for seat in self.batch.seats}) > 1:
             raise InputError("rows must be alike, and these connections differ in antennas; use parallel_env")
@@ -57,7 +65,7 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         self.single_action_space = self.seat.new_action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._is_made = True
+        self._fix_settings(self.world)
 
     def state(self) -> Array:
         """For a central critic, each game's observations side by side: (G, U x observation size)."""

@@ -17,7 +17,8 @@ from mxl_gym.envs.ignored import (
 )
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
-from mxl_gym.envs.worlds import face_arguments, require_trace
+from mxl_gym.envs.worlds import ANY_TASK, face_arguments, require_trace
+from mxl_gym.network.registry import DEFAULT_TASK
 from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, renderer
@@ -94,20 +95,20 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     """
 
     metadata = RENDER_METADATA
-    task = "single"
+    task = DEFAULT_TASK
     is_bare = True  # `evaluate` may play its world directly, which is not so for a subclass
 
     def __init__(
         self, scenario: ScenarioLike | World | None = None, render_mode: str | None = None, **settings: Any
     ) -> None:
         world, render_mode = face_arguments(scenario, render_mode, settings, self.task)
-        self.batch = controlled_batch(world)
+        self.batch, self.task = controlled_batch(world), world.task
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.observation_space = self.seat.new_observation_space()
         self.action_space = self.seat.new_action_space()
         self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
         self._action_shape, self._frames_left = (self.seat.action_size,), 0
-        self._is_made = True
+        self._fix_settings(self.world)
         warn_of_long_limit(limit_given_to_make(), world.episode_frames)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
@@ -180,93 +181,14 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
             self._renderer.close()
 
 
-class TeamEnv(PowerControlEnv):
-    """One controller chooses the covariances of every connection, for the least score of all together.
+class TaskEnv(PowerControlEnv):
+    """`PowerControlEnv` in any registered task, as the ids of `register_task` make it.
 
-    ## Description
-
-    The network of `PowerControlEnv`, by default on the preset "dense": seven small cells, in which selfish
-    connections drive one another to full power. `seat` is the `Team`, with the codecs.
-
-    ## Action space
-
-    Each connection's action in `PowerControlEnv`, concatenated.
-
-    ## Observation space
-
-    Each connection's observation, concatenated. Two kinds of feedback add to each:
-
-    | entries | content |
-    |---|---|
-    | K M^2 | half the matrix logarithm of I + nominal power x price; from feedback="prices" on |
-    | 2 U K N M | asinh of the parts of sqrt(nominal power / K M) x the links into its receiver; "links" |
-
-    ## Rewards
-
-    Minus the team's score: the mean over the connections of loss / nominal power. `info` has the usual keys
-    and `active`, each with the connection axis first. Matrices are padded to the most antennas.
-
-    ## Starting state and episode end
-
-    As in `PowerControlEnv`: a seed has the same drop and fading in both.
-
-    ## Arguments
-
-    `scenario`, `render_mode` and the `settings` of `PowerControlEnv`, but no `others`. A `trace` must hold
-    the cross links, and has feedback="prices" unless you say otherwise.
-
-    ## Version history
-
-    - v0: the first.
+    It takes that class's `scenario`, `render_mode` and `settings`, with the task's name or object as `task`.
+    The reward is `Task.reward`, and a team has the spaces of `TeamEnv`.
     """
 
-    task = "team"
-    is_bare = True
-
-
-class QueueEnv(PowerControlEnv):
-    """Packets wait in the focal connection's buffer: it may send now, or wait for a better channel.
-
-    ## Description
-
-    The network of `PowerControlEnv`. Packets of `target_nats` arrive at `load` a frame. With backlog b,
-    rate R, arrivals a and a buffer of B = `buffer_frames` x `target_nats`:
-
-        served = min(R, b)
-        dropped = max(b - served + a - B, 0)
-        b' = b - served + a - dropped
-
-    ## Action space
-
-    As in `PowerControlEnv`.
-
-    ## Observation space
-
-    That of `PowerControlEnv`, and one more entry: asinh(b' / target_nats). There is no target to meet, so
-    the gradient in it is I - tolerance x dR/dQ in every frame.
-
-    ## Rewards
-
-    Minus the loss tr Q + tolerance x (`holding_cost` x b' + dropped), in W. `info` adds `arrived_nats`,
-    `served_nats`, `dropped_nats` and `backlog_nats` (b'). An evaluation also charges the tolerance for each
-    nat that is left at the end; the reward does not, since the episode is only truncated.
-
-    ## Starting state and episode end
-
-    As in `PowerControlEnv`, with an empty buffer: a seed has the same drop and fading in both. The arrivals
-    depend on the seed alone.
-
-    ## Arguments
-
-    `scenario`, `render_mode` and the `settings` of `PowerControlEnv` or `TraceEnv`, among which `load`,
-    `buffer_frames`, `holding_cost`, `traffic`, `burst_frames`, `burst_share` and `arrivals` are this task's.
-
-    ## Version history
-
-    - v0: the first.
-    """
-
-    task = "queue"
+    task = ANY_TASK
     is_bare = True
 
 

@@ -15,8 +15,9 @@ from mxl_gym.envs.batch import checked_actions, controlled_batch
 from mxl_gym.envs.ignored import FixedSettings, warn_of_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
-from mxl_gym.envs.worlds import face_arguments, require_trace
+from mxl_gym.envs.worlds import ANY_TASK, face_arguments, require_trace
 from mxl_gym.errors import InputError
+from mxl_gym.network.registry import DEFAULT_TASK
 from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
@@ -54,7 +55,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
-    task = "single"
+    task = DEFAULT_TASK
     is_bare = True  # `evaluate` may play its world directly, which is not so for a subclass
 
     def __init__(
@@ -75,7 +76,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         if max_episode_steps not in (None, _NO_STEP_LIMIT):
             most_frames = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
             warn_of_long_limit(most_frames, world.episode_frames)
-        self.batch = controlled_batch(world, num_envs, threads, most_frames)
+        self.batch, self.task = controlled_batch(world, num_envs, threads, most_frames), world.task
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.num_envs = self.batch.network.envs
         self.single_observation_space = self.seat.new_observation_space()
@@ -86,7 +87,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         self.episode_frames = self.batch.episode_frames
         self._generators: dict[int, np.random.Generator] = {}
         self._running = np.zeros(self.num_envs, bool)
-        self._is_made = True
+        self._fix_settings(self.world)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -210,25 +211,14 @@ def _masked(info: dict[str, Array], valid: Array) -> dict[str, Any]:
     return info | {f"_{key}": valid.copy() for key in info}
 
 
-class TeamVectorEnv(PowerControlVectorEnv):
-    """The vector form of `TeamEnv`. Its infos have the environment axis first, and then the connections'.
+class TaskVectorEnv(PowerControlVectorEnv):
+    """The vector form of `TaskEnv`.
 
     `num_envs`, `scenario`, `autoreset_mode`, `threads`, `max_episode_steps`, `render_mode` and the `settings`
-    are as for `PowerControlVectorEnv`.
+    are as for `PowerControlVectorEnv`, and `task` is among those.
     """
 
-    task = "team"
-    is_bare = True
-
-
-class QueueVectorEnv(PowerControlVectorEnv):
-    """The vector form of `QueueEnv`.
-
-    `num_envs`, `scenario`, `autoreset_mode`, `threads`, `max_episode_steps`, `render_mode` and the `settings`
-    are as for `PowerControlVectorEnv`.
-    """
-
-    task = "queue"
+    task = ANY_TASK
     is_bare = True
 
 

@@ -10,12 +10,14 @@ from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
 from mxl_gym.network.recorded import recorded_world
+from mxl_gym.network.registry import DEFAULT_TASK, TASK_IDS, refuse_foreign_settings, task_named
 from mxl_gym.network.simulated import simulated_world
-from mxl_gym.network.world import TASKS, World
+from mxl_gym.network.task import Task
+from mxl_gym.network.world import World
 from mxl_gym.radio.drop import DropLike
-from mxl_gym.scenario_files import ScenarioLike, load_scenario
+from mxl_gym.scenario_files import ScenarioLike, load_scenario, split_off
 from mxl_gym.support.stored import VERSION_KEY
-from mxl_gym.support.validation import choice, setting_names, whole_number, whole_number_or_text
+from mxl_gym.support.validation import setting_names, whole_number, whole_number_or_text
 from mxl_gym.support.wrappers import wrapper_layers
 from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.sources import TraceLike
@@ -24,7 +26,7 @@ from mxl_gym.units import STORED_AS, overridden
 # Any face, wrapped or not, or a `World`. The wrappers of the three ecosystems share no base class.
 EnvLike: TypeAlias = Any
 
-TEAM_PRESET = "dense"
+ANY_TASK = ""  # that of a face which takes its task as an argument
 _FACE_KEYWORDS = {"scenario", "trace", "drop", "others", "render_mode"}
 _SIZES = ("connections", "subcarriers", "band_subcarriers")  # which mean something else in a trace
 
@@ -34,49 +36,58 @@ def build_world(
     trace: TraceLike | None = None,
     drop: DropLike | None = None,
     others: Any = None,
-    task: str | None = None,
+    task: str | Task | None = None,
     **settings: Any,
 ) -> World:
     """The world of an environment with these arguments, without the environment.
 
     Args:
-        scenario: a preset's name, a `Scenario`, a mapping or a file's path; by default "mobile". With a
+        scenario: a preset's name, a `Scenario`, a mapping or a file's path; by default the task's. With a
             trace, it may set only the problem and the feedback. A `World` is taken as it is.
         trace: recorded channels, as for `TraceEnv`.
         drop: a `Drop` or its file, which every episode then plays.
         others: who plays the other connections in place of MXL, as for `PowerControlEnv`.
-        task: "single" (the default), "queue", or "team", whose default scenario is "dense".
-        **settings: fields of `Scenario`, or with a trace of `TraceSettings`.
+        task: one of `registered_tasks`, or a `Task`; by default "single".
+        **settings: fields of `Scenario`, or with a trace of `TraceSettings`, and the task's own.
     """
-    task = None if task is None else choice(task, TASKS, "task")
     if isinstance(scenario, World):
         if trace is not None or drop is not None or others is not None or settings:
             raise InputError("a world takes no other settings; use its method `varied`")
         return scenario.for_task(task or scenario.task)
-    if task == "team":
-        scenario = _team_scenario(scenario, is_trace=trace is not None)
+    chosen, settings = task_named(task or DEFAULT_TASK), setting_names(settings)
+    scenario, of_task = split_off(_with_defaults(scenario, chosen, trace is not None), dict(chosen.settings))
+    of_task |= {name: settings.pop(name) for name in dict(chosen.settings) if name in settings}
     try:
-        world = _simulated(scenario, settings) if trace is None else _recorded(scenario, trace, settings)
+        world = (
+            simulated_world(load_scenario(scenario, **settings))
+            if trace is None
+            else _recorded(scenario, trace, settings)
+        )
     except UnknownSetting as error:
         if error.name not in settings:
             raise
+        refuse_foreign_settings(chosen, [error.name])
         # In Python's own words, which tools such as TorchRL look for before they try without it.
         raise UnknownSetting(f"{error} (unexpected keyword argument {error.name!r})") from None
     if drop is not None:
         world.pinned_drop = world.checked_drop(drop)
     world.others = _checked_others(others, world)
-    world = world.for_task(task or "single")
-    warn_of_idle_settings(world, setting_names(settings))
+    exported = {
+        name: value for name, value in world.exported_task_settings.items() if name in dict(chosen.settings)
+    }
+    world = world.for_task(chosen, **exported | of_task)
+    warn_of_idle_settings(world, settings)
     return world
 
 
-def _team_scenario(scenario: ScenarioLike | None, is_trace: bool) -> ScenarioLike:
+def _with_defaults(scenario: ScenarioLike | None, task: Task, is_trace: bool) -> ScenarioLike:
     if scenario is None:
-        return {"feedback": "prices"} if is_trace else TEAM_PRESET
-    names_none = (
-        isinstance(scenario, Mapping) and not {"preset", VERSION_KEY} & setting_names(scenario).keys()
-    )
-    return {"preset": TEAM_PRESET, **scenario} if names_none and not is_trace else scenario  # type: ignore[dict-item]
+        return task.trace_defaults if is_trace else task.preset
+    if isinstance(scenario, Mapping) and not (
+        is_trace or {"preset", VERSION_KEY} & setting_names(scenario).keys()
+    ):
+        return {"preset": task.preset, **scenario}
+    return scenario
 
 
 def _checked_others(others: Any, world: World) -> Any:
@@ -94,12 +105,8 @@ def _checked_others(others: Any, world: World) -> Any:
     return others
 
 
-def _simulated(scenario: ScenarioLike | None, settings: dict[str, Any]) -> World:
-    return simulated_world(load_scenario("mobile" if scenario is None else scenario, **settings))
-
-
-def _recorded(scenario: ScenarioLike | None, trace: TraceLike, settings: dict[str, Any]) -> World:
-    problem, shared = load_scenario("mobile" if scenario is None else scenario), TraceSettings.model_fields
+def _recorded(scenario: ScenarioLike, trace: TraceLike, settings: dict[str, Any]) -> World:
+    problem, shared = load_scenario(scenario), TraceSettings.model_fields
     if foreign := [name for name in problem.changed() if name not in shared or name in _SIZES]:
         raise InputError(f"the scenario sets {', '.join(foreign)}, which a trace's channels already fix")
     inherited = {
@@ -109,23 +116,20 @@ def _recorded(scenario: ScenarioLike | None, trace: TraceLike, settings: dict[st
 
 
 def face_arguments(
-    scenario: Any, render_mode: str | None, settings: dict[str, Any], task: str | None
+    scenario: Any, render_mode: str | None, settings: dict[str, Any], task: str
 ) -> tuple[World, str | None]:
     """A face's world and render mode. As RLlib does, a caller may put all keywords in the first argument."""
     if isinstance(scenario, Mapping) and _FACE_KEYWORDS & scenario.keys():
         settings = overridden(scenario, settings)
         scenario, render_mode = settings.pop("scenario", None), settings.pop("render_mode", render_mode)
-    if "task" in settings:
-        raise InputError(
-            "the id says which task it is: "
-            "MXLPowerControl-v0, MXLPowerControlTeam-v0 or MXLPowerControlQueue-v0"
-        )
-    return build_world(scenario, task=task, **settings), render_mode
+    if task != ANY_TASK and "task" in settings:
+        raise InputError(f"the id says which task it is; choose from {', '.join(sorted(TASK_IDS.values()))}")
+    return build_world(scenario, **{"task": task} | settings), render_mode
 
 
 def played_connections(world: World) -> list[int]:
     """Those that the world's task gives to the agent."""
-    return list(range(len(world.connections))) if world.task == "team" else [world.settings.focal]
+    return list(range(len(world.connections))) if world.task_object.team else [world.settings.focal]
 
 
 def world_of(env: EnvLike) -> World:
@@ -161,6 +165,11 @@ def seat_of(env: EnvLike, index: int | None = None) -> Seat:
 def team_of(env: EnvLike) -> Team:
     """All seats of `env`, an environment or a world, as the team task's controller meets them."""
     return Team([seat_of(env, index) for index in range(len(world_of(env).connections))])
+
+
+def controller_of(env: EnvLike) -> Seat | Team:
+    """What the agent of `env`, an environment or a world, plays in its task: the focal seat, or the team."""
+    return team_of(env) if world_of(env).task_object.team else seat_of(env)
 
 
 def require_trace(trace: Any) -> TraceLike:

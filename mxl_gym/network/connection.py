@@ -10,6 +10,7 @@ from mxl_gym.control.utility import Utility
 from mxl_gym.network.traffic import Queue
 from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.validation import Validated
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Connection:
     estimation_error: float = 0.0
     network_tx_antennas: tuple[int, ...] = ()
     queue: Queue | None = None
+    extra_entries: int = 0
+    gradient_of: str | None = None
+    task_settings: Validated | None = None
 
     @property
     def dimensions(self) -> int:
@@ -48,7 +52,8 @@ class Connection:
     @property
     def space_meaning(self) -> dict[str, Any]:
         """What gives the numbers of its actions and observations their meaning, in plain types."""
-        return {name: getattr(self, name) for name in self.SPACE_FIELDS} | {"queue": self.queue is not None}
+        meaning = {name: getattr(self, name) for name in self.SPACE_FIELDS}
+        return meaning | {"queue": self.queue is not None, "gradient_of": self.gradient_of}
 
 
 def build_connections(

@@ -1,6 +1,6 @@
 """One frame, compiled: action -> projection -> channels and interference -> rate, loss -> feedback.
 
-`transmit` changes nothing that a later frame depends on, so that a user's own utility can be
+`transmit` changes nothing that a later frame depends on, so that a user's own utility or loss can be
 evaluated in Python, and fail, between the two halves.
 """
 
@@ -99,7 +99,10 @@ def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u:
             channel, user.estimation_error * rms, random.estimation_noise[env, drawn, u], user.n, user.m
         )
         measure_rate(channel, state.covariances[env, u], rate_gradient, work.matrices)
-    scale_and_shift(rate_gradient, -status.slope, 1.0, gradient, user.m)
+    by_rate, by_power = (
+        (status.rate_slope, status.power_slope) if user.has_own_slopes else (-status.slope, 1.0)
+    )
+    scale_and_shift(rate_gradient, by_rate, by_power, gradient, user.m)
     if user.noise_scale > 0.0:
         white, scale = (
             random.gradient_noise[env, drawn, u],
@@ -129,7 +132,8 @@ def _report(rules: Rules, state: State, random: Disturbances, env: int, work: Wo
     frame, drawn_frames = state.frames[env], random.events.shape[1]
     for u in range(len(rules.users)):
         user, status = rules.users[u], state.status[env, u]
-        status.loss = status.power_w - status.utility_w if status.active else 0.0
+        if not user.has_own_loss:
+            status.loss = status.power_w - status.utility_w if status.active else 0.0
         _write_report(rules, state, random, env, u, work)
         due = (frame - user.delay_frames) % state.reported_rates_nats.shape[1]
         was_active = state.reported_rates_nats[env, due, u] >= 0.0  # and not NO_REPORT

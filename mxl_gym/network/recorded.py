@@ -15,7 +15,7 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.calibration import UniformPlay
 from mxl_gym.traces.settings import TraceSettings
-from mxl_gym.traces.sources import Source, TraceLike, exported_settings, open_source
+from mxl_gym.traces.sources import EXPORT_TASK_KEY, Source, TraceLike, exported_settings, open_source
 from mxl_gym.traces.trace import Reading, Trace
 from mxl_gym.units import overridden
 
@@ -96,12 +96,15 @@ class RecordedWorld(World):
 
     @property
     def repeats(self) -> bool:
-        has_random_traffic = self.task == "queue" and self.settings.arrivals is None
-        return self.window_count == 1 and not self.settings.disturbed and not has_random_traffic
+        return self.window_count == 1 and not self.settings.disturbed and not self.task_object.is_random(self)
 
     @property
     def reading(self) -> Reading:
         return self.trace.reading
+
+    @property
+    def exported_task_settings(self) -> dict[str, Any]:
+        return self.trace.carried.get(EXPORT_TASK_KEY, {})
 
     def checksum(self) -> str:
         return self.trace.checksum()
@@ -130,7 +133,7 @@ class RecordedWorld(World):
         stride = math.ceil(len(trace) / min(_SAMPLED_FRAMES, max(trace.block_frames // min(users, 8), 1)))
         return trace.read(slice(None, None, stride)) * self._scale
 
-    def _samples(self) -> list[Sample]:
+    def samples(self) -> list[Sample]:
         noise = 1.0 + jammer_to_noise(self.settings, len(self.connections))
         return [Sample(self._sampled_links(), self.nominal_power_w, noise)]
 
@@ -200,6 +203,7 @@ class RecordedWorld(World):
 def trace_settings(source: Source, given: dict[str, Any]) -> TraceSettings:
     """The given settings on top of those that the file itself carries."""
     exported = exported_settings(source)
+    exported.pop(EXPORT_TASK_KEY, None)
     return TraceSettings(**overridden(exported and exported | _outdated_by(given, exported), given))
 
 

@@ -285,7 +285,7 @@ class SimulatedWorld(World):
     def _frames_to_sample(self, most: int) -> Array:
         return self._spread_frames(most)
 
-    def _samples(self) -> Iterator[Sample]:
+    def samples(self) -> Iterator[Sample]:
         world = copy.copy(self)
         world.allocate(1)
         frames = self._frames_to_sample(

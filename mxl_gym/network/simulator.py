@@ -16,7 +16,7 @@ from mxl_gym.errors import InputError
 from mxl_gym.network.disturbances import Disturbances
 from mxl_gym.network.exchange import Exchange, play_exchanging_frame
 from mxl_gym.network.frame import REPORT, TRANSMIT, play_frame, start_episode
-from mxl_gym.network.queue import Queues
+from mxl_gym.network.own_loss import apply_own_loss
 from mxl_gym.network.state import Inputs, Rules, Share, State, Work
 from mxl_gym.network.threads import Threads
 from mxl_gym.network.world import World
@@ -60,10 +60,8 @@ class Network(OwnsArrays):
         self._start_episode, self._play_frame = CheckedOnce(start_episode), CheckedOnce(play_frame)
         self._started = False
         self.episode_keys = np.zeros(self.envs, np.uint64)  # a number that each episode's seed decides
-        focal = world.connections[settings.focal]
-        self.queues: Queues | None = None
-        if focal.queue and focal.index in seated:
-            self.queues = Queues(settings, focal.queue, focal.target_nats, self.envs)
+        self.seated, self._has_own_loss = seated, not world.task_object.is_compiled
+        self.task_state = world.task_object.new_state(self)
         self.exchange: Exchange | None = None
         if settings.feedback in ("prices", "links"):
             self._open_exchange(slots, slots * (settings.feedback == "links"))
@@ -119,8 +117,8 @@ class Network(OwnsArrays):
         if self.world.settings.background == "mxl":
             priors[:] = 0.0
         self._start_episode(self.rules, self.state, env, nominal_w, tolerances, priors)
-        if self.queues:
-            self.queues.start(env, disturbance_seed)
+        if self.task_state:
+            self.task_state.start(env, disturbance_seed)
         if self.random.events.shape[1]:
             self._generators[env], self._drawn_until[env] = np.random.default_rng(disturbance_seed), 0
 
@@ -141,8 +139,8 @@ class Network(OwnsArrays):
                 world.load(env, int(self.state.frames[env]))
         if self._generators:
             self._draw_disturbances(playing)
-        if queues := self.queues:
-            queues.draw_ahead(self.state.frames)
+        if task_state := self.task_state:
+            task_state.before_frame(self.state.frames)
         inputs = Inputs(self.actions, world.fading, world.links, self.random)
         halves, exchange = TRANSMIT | REPORT, () if self.exchange is None else (self.exchange,)
 
@@ -150,14 +148,16 @@ class Network(OwnsArrays):
             share = self._shares[thread]
             self._play_frame(self.rules, self.state, inputs, playing, share, halves, *exchange)
             if halves & REPORT:
-                if queues:
-                    queues.serve(self.state, playing, share)
+                if task_state:
+                    task_state.after_frame(self.state, playing, share)
                 observe(playing, share)
 
-        if self._own_utilities:  # Python evaluates them, between the halves
+        if self._own_utilities or self._has_own_loss:  # Python evaluates them, between the halves
             halves = TRANSMIT
             self.threads.run(job)
             self._apply_utilities(playing)
+            if self._has_own_loss:
+                apply_own_loss(world, self.state, self.seated, playing)
             halves = REPORT
         self.threads.run(job)
 

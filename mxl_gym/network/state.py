@@ -7,7 +7,7 @@ import numpy as np
 from mxl_gym.compiled import packs
 from mxl_gym.control.projection import PROJECTIONS, Spectrum
 from mxl_gym.control.rate import scratch_matrices
-from mxl_gym.control.utility import CUSTOM, LINEAR, UTILITIES
+from mxl_gym.control.utility import CUSTOM, UTILITIES
 from mxl_gym.network.disturbances import Disturbances, gradient_noise_norm
 from mxl_gym.network.world import World, jammer_to_noise
 from mxl_gym.radio.fading import Fading, tap_scratch
@@ -23,6 +23,8 @@ USER = np.dtype(
         ("n", np.int64),  # receive antennas
         ("m", np.int64),  # transmit antennas
         ("utility", np.int64),  # its index in UTILITIES, or CUSTOM
+        ("has_own_loss", np.int64),  # 1 if its task writes the loss between the halves of a frame
+        ("has_own_slopes", np.int64),  # likewise
         ("delay_frames", np.int64),
         ("max_power_w", np.float64),
         ("base_target_nats", np.float64),  # before any jump
@@ -52,6 +54,8 @@ STATUS = np.dtype(
         *((name, np.float64) for name in MEASURES),
         ("utility_w", np.float64),  # phi(R)
         ("slope", np.float64),  # phi'(R), in W/nat
+        ("power_slope", np.float64),  # of a task's own loss, like the next
+        ("rate_slope", np.float64),
         ("prior", np.float64),  # of a background connection's MXL
         ("next_target_nats", np.float64),
         ("heard_rate_nats", np.float64),  # in the newest report that has arrived
@@ -83,8 +87,6 @@ class Rules(NamedTuple):
             user["seat"] = seated.index(c.index) if c.index in seated else BACKGROUND
             user["n"], user["m"], user["delay_frames"] = c.rx_antennas, c.tx_antennas, c.feedback_delay_frames
             user["utility"] = UTILITIES.index(c.utility) if isinstance(c.utility, str) else CUSTOM
-            if c.queue and c.index in seated:  # it has no fixed target, and needs dR/dQ at every rate
-                user["utility"] = LINEAR
             user["max_power_w"], user["base_target_nats"] = c.max_power_w, c.target_nats
             if noise[c.index]:
                 user["noise_scale"] = noise[c.index] / gradient_noise_norm(subcarriers, c.tx_antennas)
@@ -93,6 +95,8 @@ class Rules(NamedTuple):
                 user["return_probability"] = 1 / settings.mean_off_frames
             if c.caps_w is not None:
                 caps_w[c.index] = c.caps_w
+        users["has_own_loss"][seated] = not world.task_object.is_compiled
+        users["has_own_slopes"][seated] = world.task_object.has_slopes
         users["rate_bps_per_nat"] = settings.subcarrier_spacing_hz / np.log(2)
         users["estimation_error"] = settings.each("estimation_error", count)
         users["update_probability"] = settings.each("update_probability", count)

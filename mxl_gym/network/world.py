@@ -11,9 +11,11 @@ import numpy as np
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.errors import InputError, InputWarning
-from mxl_gym.network.capacity import Sample, warn_of_overload
+from mxl_gym.network.capacity import Sample
 from mxl_gym.network.connection import Connection
-from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue, given_among, queue_of
+from mxl_gym.network.registry import DEFAULT_TASK, refuse_foreign_settings, task_named
+from mxl_gym.network.task import Task
+from mxl_gym.network.traffic import Queue
 from mxl_gym.radio.drop import Drop, DropLike
 from mxl_gym.radio.fading import Fading
 from mxl_gym.settings import Settings
@@ -21,7 +23,6 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.trace import Reading
 
-TASKS = ("single", "team", "queue")
 _HELD_TARGETS = (
     "the default rate targets depend on {}, and are held while that varies; set target_nats to hold them "
     "without this warning, or let them move with hold_targets=False (--default-targets)"
@@ -56,8 +57,7 @@ class World(OwnsArrays, ABC):
         connections: the fixed facts of each connection, as in its `Seat`.
         episode_frames: the length of an episode.
         pinned_drop: the drop of every episode, if one was given.
-        task: "single" where the agent plays the focal connection, "team" where it plays them all, or "queue"
-            where the focal connection has a buffer.
+        task: the name of its `task_object`.
         others: who plays the connections that have no seat; None for MXL.
     """
 
@@ -65,8 +65,9 @@ class World(OwnsArrays, ABC):
     connections: list[Connection]
     episode_frames: int
     pinned_drop: Drop | None = None
-    task: str = "single"
+    task: str = DEFAULT_TASK
     others: Any = None
+    _task_object: Task | None = None
     _most_frames: int | None = None  # where it was shortened
     # Channels for E networks at a noise power of 1, with antennas padded to the largest count. A world has
     # either `fading`, which the simulator evaluates, or `links`, which `load` fills.
@@ -77,6 +78,16 @@ class World(OwnsArrays, ABC):
     def repeats(self) -> bool:
         """Whether every episode is the same, whatever the seed."""
         return False
+
+    @property
+    def task_object(self) -> Task:
+        """Its own copy of its `Task`, with the values of that task's settings."""
+        return self._task_object or task_named(self.task)
+
+    @property
+    def exported_task_settings(self) -> dict[str, Any]:
+        """Those of the task that an exported episode was played in."""
+        return {}
 
     @property
     def queue(self) -> Queue | None:
@@ -132,6 +143,8 @@ class World(OwnsArrays, ABC):
         None they stay and a warning says so.
         """
         changes = setting_names(changes)
+        of_task = {name: changes.pop(name) for name in dict(self.task_object.settings) if name in changes}
+        refuse_foreign_settings(self.task_object, list(changes))
         world, targets_nats = self._changed(changes), [c.target_nats for c in self.connections]
         is_set = {"target_nats", "connections"} & changes.keys() or "target_kbps" in world.settings.chosen()
         have_moved = not is_set and targets_nats != [c.target_nats for c in world.connections]
@@ -140,35 +153,31 @@ class World(OwnsArrays, ABC):
                 warnings.warn(_HELD_TARGETS.format(", ".join(changes)), InputWarning, stacklevel=2)
             world = self._changed(changes | {"target_nats": targets_nats})
         world.others = self.others
-        return (world if self._most_frames is None else world.shortened(self._most_frames)).for_task(
-            self.task
+        return world.shortened(self._most_frames or world.episode_frames).for_task(
+            self.task_object, **of_task
         )
 
-    def for_task(self, task: str) -> "World":
-        """The same world in one of `TASKS`, if its settings suit that `task`."""
-        if task == "team" and self.others is not None:
+    def for_task(self, task: str | Task, **settings: Any) -> "World":
+        """The same world in a `task`, given by name or as an object, with the task's own `settings`."""
+        is_same = task == self.task or task is self._task_object
+        chosen = self.task_object if is_same else task_named(task)
+        if chosen.team and self.others is not None:
             raise InputError("the team plays every connection, so there are no others")
-        if task != "queue" and (given := given_among(self.settings, QUEUE_SETTINGS)):
-            raise InputError(f"{given[0]} is for the queue task: MXLPowerControlQueue-v0, or --task queue")
+        refuse_foreign_settings(chosen, [name for name, value in self.settings if value is not None])
         world = copy.copy(self)
-        if task != self.task:
-            world.task, world.connections = task, list(self.connections)
-            focal = self.connections[self.settings.focal]
-            queue = self._checked_queue(focal) if task == "queue" else None
-            world.connections[focal.index] = replace(focal, queue=queue)
+        if is_same and self._task_object and not settings:
+            return world
+        world.task, world._task_object = chosen.name, (own := copy.copy(chosen))
+        own.settings = own.settings.replace(**settings) if settings else own.settings
+        told: dict[str, Any] = {
+            "gradient_of": own.name if own.has_slopes else None,
+            "task_settings": own.settings if dict(own.settings) else None,
+        }
+        world.connections = [replace(c, queue=None, extra_entries=0, **told) for c in self.connections]
+        world.connections = own.prepare(world)
         return world
 
-    def _checked_queue(self, focal: Connection) -> Queue:
-        if focal.utility != "target":
-            raise InputError(
-                "a queue has a loss of its own, so the focal connection's utility must stay 'target'; "
-                "give a list to set the others'"
-            )
-        queue = queue_of(self.settings, self.episode_frames)
-        warn_of_overload(queue.load, self._samples(), self.connections, focal)
-        return queue
-
-    def _samples(self) -> Iterable[Sample]:
+    def samples(self) -> Iterable[Sample]:
         """Channels from a few episodes, enough to tell roughly what full power carries."""
         return ()
 

@@ -154,7 +154,7 @@ class Picture:
         else:
             _draw_totals(self._axes["network"], scene)
         (_draw_team_powers if scene.focal is None else _draw_powers)(self._axes["powers"], scene)
-        if scene.packets is not None and scene.world.queue:
+        if scene.world.queue:
             _draw_backlog(self._axes["rates"], scene, scene.packets, scene.world.queue.buffer_frames)
         else:
             _draw_rates(self._axes["rates"], scene)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.packs import from_blocks
-from mxl_gym.network.queue import QUEUE_MEASURES
 from mxl_gym.network.simulator import Network
 from mxl_gym.network.world import World
 from mxl_gym.support.arrays import Array
@@ -19,13 +18,15 @@ class Moment(NamedTuple):
     """What is kept of a past frame."""
 
     rate_ratios: Array  # (U,) over the targets, NaN while a connection is away
-    queue: dict[str, Array] | None  # its QUEUE_MEASURES
+    of_task: dict[str, Array]  # its `Task.info_keys`
 
 
 def moment_of(network: Network, env: int) -> Moment:
     status = network.state.status[env]
     ratios = np.where(status["active"], status["rate_nats"] / status["target_nats"], np.nan)
-    return Moment(ratios, network.queues.info(env) if network.queues else None)
+    return Moment(
+        ratios, network.task_state.info(env, network.world.settings.focal) if network.task_state else {}
+    )
 
 
 class Scene(NamedTuple):
@@ -36,16 +37,22 @@ class Scene(NamedTuple):
     mode_powers_w: Array  # (K, M) of the focal connection, strongest first
     subcarrier_powers_w: Array  # (U, K)
     rate_ratios: Array  # (recent frames, U), NaN while a connection is away
-    packets: dict[str, Array] | None  # each of a queue's QUEUE_MEASURES, (recent frames,) in packets
+    of_task: dict[str, Array]  # each of its `Task.info_keys`, (recent frames,)
 
     @property
     def focal(self) -> int | None:
-        """The connection that stands out; in the team task, none does."""
-        return None if self.world.task == "team" else self.world.settings.focal
+        """The connection that stands out; in a team, none does."""
+        return None if self.world.task_object.team else self.world.settings.focal
+
+    @property
+    def packets(self) -> dict[str, Array]:
+        """A queue's `of_task`, in packets."""
+        packet_nats = self.world.connections[self.world.settings.focal].target_nats
+        return {name: values_nats / packet_nats for name, values_nats in self.of_task.items()}
 
     @property
     def team_score(self) -> float:
-        return float(np.mean(self.status["loss"] / self.status["nominal_power_w"]))
+        return float(self.world.task_object.score(self.status))
 
 
 def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
@@ -54,8 +61,6 @@ def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
     focal = world.connections[world.settings.focal]
     padded = from_blocks(state.covariances[env], focal.subcarriers)
     covariance = padded[focal.index, :, : focal.tx_antennas, : focal.tx_antennas]
-    queues = [moment.queue for moment in recent if moment.queue]
-    packets = {name: np.array([own[name] for own in queues]) / focal.target_nats for name in QUEUE_MEASURES}
     return Scene(
         world=world,
         env=env,
@@ -64,5 +69,5 @@ def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
         mode_powers_w=np.linalg.eigvalsh(covariance)[:, ::-1].clip(0.0),
         subcarrier_powers_w=np.einsum("ukii->uk", padded).real.clip(0.0),
         rate_ratios=np.reshape([moment.rate_ratios for moment in recent], (-1, len(world.connections))),
-        packets=packets if network.queues else None,
+        of_task={key: np.array([own.of_task[key] for own in recent]) for key in world.task_object.info_keys},
     )

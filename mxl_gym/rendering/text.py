@@ -35,7 +35,7 @@ def _power_bars(names: list[str], powers_w: Array) -> list[str]:
 
 
 def _backlog(scene: Scene) -> list[str]:
-    if scene.packets is None or scene.world.queue is None:
+    if scene.world.queue is None:
         return []
     last = {name: values[-1:].sum() for name, values in scene.packets.items()}  # 0 before the first frame
     return [

@@ -6,9 +6,18 @@ from mxl_gym.support.drawing import plain_style
 from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.moved import keep_importable
 from mxl_gym.support.output import for_stdout
+from mxl_gym.support.plugins import load_plugins
 from mxl_gym.support.signatures import is_maker, parameters_of
 from mxl_gym.support.stored import VERSION_KEY, atomic_file, check_version, write_text
-from mxl_gym.support.validation import Name, Validated, canonical_name, whole_number, whole_number_or_text
+from mxl_gym.support.validation import (
+    Name,
+    Validated,
+    canonical_name,
+    new_name,
+    returned_numbers,
+    whole_number,
+    whole_number_or_text,
+)
 from mxl_gym.support.wrappers import wrapper_layers
 
 __all__ = [
@@ -24,11 +33,14 @@ __all__ = [
     "is_maker",
     "json_object",
     "keep_importable",
+    "load_plugins",
     "member",
+    "new_name",
     "parameters_of",
     "plain_style",
     "reading",
     "require_extra",
+    "returned_numbers",
     "suggest",
     "whole_number",
     "whole_number_or_text",

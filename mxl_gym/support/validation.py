@@ -1,13 +1,14 @@
 """The base of every frozen settings class: forgiving about spelling, strict about meaning."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Self, TypeVar, get_args
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Tag, ValidationError
 
 from mxl_gym.errors import InputError, UnknownSetting, suggest
+from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import require_memory
 
 _T = TypeVar("_T")
@@ -53,6 +54,32 @@ def whole_number_or_text(name: str, value: object, most: int, least: int = 1) ->
     """As `whole_number(name, value, most, least)`, for a value that may also be written in digits."""
     in_digits = isinstance(value, str) and value.isdecimal() and len(value) <= len(str(most))
     return whole_number(name, int(str(value)) if in_digits else value, most, least)
+
+
+def returned_numbers(values: Any, shapes: Sequence[tuple[int, ...]], what: str) -> Array:
+    """The `values` that a user's function gave, if real, finite and of one of `shapes`. `what` names them."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        found = array.dtype if array.ndim else type(values).__name__
+        raise InputError(f"{what} must be real numbers of shape {shapes[0]}, not {found}")
+    if array.shape not in shapes:
+        axes = "one for each episode" + " and connection" * (len(shapes[0]) > 1)
+        raise InputError(f"{what} has shape {array.shape}; it must have {shapes[0]}, {axes}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} is NaN or infinite; check for a division by a power or a rate of 0")
+    return array
+
+
+def new_name(name: Any, taken: Collection[str], what: str) -> str:
+    """A `name` to register a `what` under, if it can be typed on a command line and is not `taken`."""
+    if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9-]*", canonical_name(name)):
+        raise InputError(f"the {what}'s name must be letters, digits and hyphens, not {name!r}")
+    if canonical_name(name) in taken:
+        raise InputError(f"the {what} name {name!r} is taken; choose another, or for your own replace=True")
+    return canonical_name(name)
 
 
 Name = Annotated[_T, BeforeValidator(canonical_name)]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, suggest
-from mxl_gym.support.file_errors import json_object, reading
+from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.stored import VERSION_KEY, check_version
 from mxl_gym.traces.matlab_headers import is_version_4
 from mxl_gym.traces.numpy_files import npy_variables, npz_variables
@@ -27,6 +27,7 @@ from mxl_gym.traces.variables import (
 
 EXPORT_FORMAT_VERSION = 1
 EXPORT_SETTINGS_KEY = "mxl_gym_settings"
+EXPORT_TASK_KEY = "task_settings"  # among those, where the task has its own
 # A path, an array, or a tuple of the real and the imaginary part.
 TraceLike: TypeAlias = str | os.PathLike[str] | ArrayLike
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -106,6 +107,7 @@ def exported_settings(source: Source) -> dict[str, Any]:
     with reading(source.name):
         settings = json_object(text_of(source.variables[EXPORT_SETTINGS_KEY]))
         check_version(settings.pop(VERSION_KEY, None), EXPORT_FORMAT_VERSION, "exported episode")
+        member({EXPORT_TASK_KEY: {}} | settings, EXPORT_TASK_KEY, dict)
     return settings
 
 

@@ -131,7 +131,7 @@ class Trace:
     """Unscaled, and read a block at a time, so a file may be far larger than the memory."""
 
     def __init__(self, source: Source, settings: TraceSettings) -> None:
-        self.name, self._format, self._carried = source.name, source.format, exported_settings(source)
+        self.name, self._format, self.carried = source.name, source.format, exported_settings(source)
         with reading(self.name):
             self.key, self.variable = choose_variable(source, settings.key)
             self._named_axes = resolve_axes(source, self.key, self.variable, settings.axes, settings.form)
@@ -184,7 +184,7 @@ class Trace:
     @property
     def is_exported(self) -> bool:
         """Whether its file carries the settings of an exported episode."""
-        return bool(self._carried)
+        return bool(self.carried)
 
     def _crop_antennas(self, settings: TraceSettings) -> None:
         """Packets may differ in antennas that the user has left out."""
@@ -261,7 +261,7 @@ class Trace:
 
     def checksum(self) -> str:
         """Of the selected channels and the settings that the file carries, however the file stores them."""
-        digest = hashlib.sha256(json.dumps([self.frame_shape, self._carried], sort_keys=True).encode())
+        digest = hashlib.sha256(json.dumps([self.frame_shape, self.carried], sort_keys=True).encode())
         for links in self.blocks():
             digest.update(np.ascontiguousarray(links, "<c16").data)
         return digest.hexdigest()

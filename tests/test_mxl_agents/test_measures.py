@@ -7,9 +7,9 @@ import pytest
 import mxl_agents
 from helpers import ID, QUEUE_ID, TEAM_ID, play
 from mxl_agents import Estimate
-from mxl_agents.evaluation.queue_recorder import delay_frames
-from mxl_agents.reports.board_parts import lead_text
-from mxl_agents.reports.comparison_report import cells_of
+from mxl_agents.study.leaderboard import lead_text
+from mxl_agents.suite import suite_of
+from mxl_agents.tasks.queue import delay_frames
 from mxl_gym.control import Objective, best_fixed, oracle
 
 SEEDS = [3, 0, 8, 5, 1]
@@ -70,9 +70,9 @@ def test_the_columns_of_a_queue():
     }
     assert min(expected.values()) > 0
     assert {key: row[key] for key in expected} == pytest.approx(expected, rel=1e-5)
-    assert float(cells_of(row, False)["energy_j_per_bit"]) == pytest.approx(
-        np.mean(joules / bits * 1e6), rel=0.01
-    )
+    assert float(
+        suite_of("queue").measures["energy_j_per_bit"].cell(row["energy_j_per_bit"])
+    ) == pytest.approx(np.mean(joules / bits * 1e6), rel=0.01)
 
 
 @pytest.mark.parametrize(("late_nats", "percentile"), [(4, 1), (6, 9)])

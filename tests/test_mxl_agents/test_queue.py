@@ -14,14 +14,14 @@ import mxl_agents
 from helpers import QUEUE_ID, make, play, rayleigh
 from mxl_agents import Comparison
 from mxl_agents.baselines.tuned import world_parameters
-from mxl_agents.evaluation.queue_recorder import delay_frames
-from mxl_agents.evaluation.standings import Case
 from mxl_agents.evaluation.tuning import episode_scores
 from mxl_agents.learned.policy_files import load_policy
-from mxl_agents.study.queue_leaderboard import Programme, queue_leaderboard_page
+from mxl_agents.study.leaderboard import leaderboard_page
+from mxl_agents.suite import Case, suite_of
 from mxl_agents.support.progress import Progress
+from mxl_agents.tasks.queue import delay_frames
 from mxl_agents.training.queue_envs import QueueTrainingEnv
-from mxl_agents.training.recipes import RECIPES
+from mxl_agents.training.recipes import algorithms
 from mxl_gym import InputError, build_world
 from mxl_gym.control import mxl_covariance, rate_and_gradient, warm_prior
 
@@ -219,7 +219,7 @@ def test_vary_draws_power_against_delay():
 
 
 def test_the_training_rewards_rank_two_policies_as_the_score_does():
-    world, recipe = build_world(task="queue"), RECIPES["learned-queue"]
+    world, recipe = build_world(task="queue"), algorithms()["learned-queue"].recipe
     means = []
     for correction in (0.0, -0.7, 1.0):
         envs = QueueTrainingEnv([world], list(range(64)), recipe)
@@ -230,7 +230,7 @@ def test_the_training_rewards_rank_two_policies_as_the_score_does():
 
 @pytest.mark.usefixtures("brief_training")
 def test_train_takes_a_gamma_keeps_the_last_policy_and_resumes(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     small = ("--episode-frames", 8, "--subcarriers", 2, "--episodes", 2, "--out", "run")
     code, out, _ = cli(
         "train", "--algorithm", "learned-queue", "--gamma", 0, "--keep", "last", "--steps", 1, *small
@@ -261,13 +261,15 @@ def test_the_commands_name_what_is_wrong(cli, arguments, cause):
 
 
 def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
-    programme = Programme([Case("tiny", SMALL | {"feedback": "rate"})], [0.01, 0.1])
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
+    monkeypatch.setattr("mxl_agents.tasks.queue._HOLDING_COSTS", [0.01, 0.1])
+    cases = [Case("default", {}), Case("tiny", SMALL | {"feedback": "rate"})]
+    monkeypatch.setattr(suite_of("queue"), "cases", cases)
     with joblib.parallel_config(n_jobs=1):
-        page = queue_leaderboard_page([], 2, tmp_path / "delay.png", Progress(quiet=True), programme)
+        page = leaderboard_page("queue", tmp_path / "page.md", 2, Progress(quiet=True))
     assert all(f"| {name} |" in page for name in (*mxl_agents.QUEUE_AGENTS, "untrained"))
     assert "| tiny |" in page
-    assert (tmp_path / "delay.png").exists()
+    assert (tmp_path / "page-delay.png").exists()
 
 
 def test_a_traces_frames_count_as_5_ms_unless_it_says_otherwise():

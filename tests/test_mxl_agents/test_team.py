@@ -16,9 +16,9 @@ from helpers import Constant, make, play
 from mxl_agents import Comparison, compare, difference, evaluate
 from mxl_agents.baselines.fixed import Uniform
 from mxl_agents.baselines.tuned import world_parameters
-from mxl_agents.evaluation.standings import UNTRAINED, Case, lineup
 from mxl_agents.evaluation.tuning import episode_scores
-from mxl_agents.reports.team_leaderboard import team_leaderboard_page
+from mxl_agents.study.leaderboard import board_lineup, leaderboard_page
+from mxl_agents.suite import UNTRAINED, Case, suite_of
 from mxl_agents.support.progress import Progress
 from mxl_gym import InputError, world_of
 from mxl_gym.control import Objective, coordinate
@@ -94,7 +94,9 @@ def test_cooperation_pays_and_training_improves_on_the_untrained_network():
     assert sum(difference(learned, priced)) < 0
     lead = difference(learned, forecast)
     assert lead.mean < lead.half_width  # the published tie
-    untrained = evaluate(lineup(world_of(env), [])[UNTRAINED], env, range(24), best_fixed=False)
+    untrained = evaluate(
+        board_lineup(world_of(env), ["learned-team"])[UNTRAINED], env, range(24), best_fixed=False
+    )
     assert np.median(learned.score / untrained.score) < 0.98
 
 
@@ -172,7 +174,7 @@ def test_a_teams_comparison_is_drawn_and_saved_whole(tmp_path):
 
 @pytest.mark.usefixtures("brief_training")
 def test_the_commands_take_the_task(cli, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     small = [
         "--connections",
         3,
@@ -202,9 +204,10 @@ def test_the_commands_take_the_task(cli, monkeypatch):
     assert "prices" in cli("train", "--algorithm", "learned-team", "--scenario", "mobile")[2]
 
 
-def test_the_leaderboard_has_every_agent(monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
-    page = team_leaderboard_page([], 2, Progress(quiet=True), [Case("tiny", SMALL)])
+def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
+    monkeypatch.setattr(suite_of("team"), "cases", [Case("dense", {}), Case("tiny", SMALL)])
+    page = leaderboard_page("team", tmp_path / "page.md", 2, Progress(quiet=True))
     assert all(
         f"| {name} |" in page for name in (*mxl_agents.TEAM_AGENTS, "water-filling", "untrained", "tiny")
     )

@@ -11,10 +11,10 @@ MXL's score is split in two, because the two parts call for steps of very differ
 import numpy as np
 from scipy.special import ndtri
 
-from mxl_agents.agent import Agent, Memory, rows, zero_blocks
+from mxl_agents.agent import Agent, Memory, require_papers_gradient, rows, zero_blocks
 from mxl_agents.baselines import adaptive_level
 from mxl_agents.baselines.flat_model import elasticity_nats, power_history, reported_power_w, usable_modes
-from mxl_gym import Feedback
+from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum, identity, project_scaled, spectrum
 from mxl_gym.support import Array
 
@@ -34,6 +34,10 @@ class AdaptiveMXL(Agent):
 
     needs = "gradient"
     relies_on = (*Agent.relies_on, "feedback_delay_frames")
+
+    def __init__(self, seat: Seat, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        require_papers_gradient(seat)
 
     def start(self, feedback: Feedback) -> Memory:
         count = len(feedback.frames)

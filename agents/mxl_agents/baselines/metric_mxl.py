@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, rows, where, zero_blocks
+from mxl_agents.agent import Agent, Memory, require_papers_gradient, rows, where, zero_blocks
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum, identity, mxl_covariance, spectrum, total_power_w, warm_prior
 from mxl_gym.support import Array, Numbers
@@ -65,6 +65,7 @@ class MetricMXL(Agent):
         response: Numbers = 1.5,
     ) -> None:
         super().__init__(seat, seed)
+        require_papers_gradient(seat)
         self.eta, self.discount, self.optimism = eta, discount, optimism
         self.weight, self.quiet, self.trend = weight, quiet, trend
         self.gain, self.response = gain, response

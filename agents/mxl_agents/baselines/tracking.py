@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory
+from mxl_agents.agent import Memory, require_papers_gradient
 from mxl_agents.baselines import estimation
 from mxl_agents.baselines.estimation import ChannelEstimate
 from mxl_agents.baselines.wiener import Prediction, WienerBank, as_coordinates, modes_of
@@ -52,6 +52,8 @@ class ChannelTracker:
             np.maximum(linearity, _LEAST_LINEARITY).reshape(-1, 1, 1) if np.any(linearity) else None
         )
         self.estimates = estimation.is_needed(seat) if estimates is None else estimates
+        if self.estimates and seat.feedback == "gradient":
+            require_papers_gradient(seat)
 
     def start(self, feedback: Feedback) -> Memory:
         """The memory of episodes that have heard nothing."""

@@ -3,13 +3,13 @@
 import json
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-from mxl_gym import PRESETS, QUEUE_SETTINGS, Scenario, Settings, World, build_world
+from mxl_agents.suite import SUITES, suite_of
+from mxl_gym import PRESETS, Scenario, World
 
 FORMAT_VERSION = 1
 TUNED_FILE = Path(__file__).parents[1] / "tuned.json"
-TEAM_CASE = "dense/team"
-QUEUE_CASE = "mobile/queue"
 TUNED_IN_EVERY_SEAT = ("mobile", "nr-uma")
 Parameters = dict[str, dict[str, float]]  # for each agent
 
@@ -23,11 +23,20 @@ def _cases() -> dict[str, Parameters]:
     return json.loads(TUNED_FILE.read_text("utf-8"))["cases"]
 
 
-def stored_parameters(settings: Settings, seat: int) -> tuple[Parameters, bool]:
-    """Those of the preset that shares most with these settings, and whether it is exactly this case."""
-    changed = {
-        name: value for name, value in settings.changed().items() if name not in ("focal", *QUEUE_SETTINGS)
-    }
+def _network_changes(world: World) -> dict[str, Any]:
+    ignored = ("focal", *world.task_object.scenario_settings)
+    return {name: value for name, value in world.settings.changed().items() if name not in ignored}
+
+
+def preset_changes(world: World) -> dict[str, Any]:
+    """The settings that tell the preset. Only `central` reads the links, so they count as prices."""
+    changed = _network_changes(world)
+    return changed | {"feedback": "prices"} if changed.get("feedback") == "links" else changed
+
+
+def _of_nearest_preset(world: World, seat: int) -> tuple[Parameters, bool]:
+    """Those of the preset that shares most with this world, and whether it is exactly this case."""
+    changed = _network_changes(world)
     shared = [
         name
         for name, preset in PRESETS.items()
@@ -35,7 +44,7 @@ def stored_parameters(settings: Settings, seat: int) -> tuple[Parameters, bool]:
     ]
     preset = max(shared, key=lambda name: len(PRESETS[name].settings))
     if case_name(preset, seat) in _cases():
-        is_exact = isinstance(settings, Scenario) and changed == PRESETS[preset].settings
+        is_exact = isinstance(world.settings, Scenario) and changed == PRESETS[preset].settings
         return _cases()[case_name(preset, seat)], is_exact
     # How far a seat moves in a frame matters more than the rest of a preset.
     moving = "nr-uma" if preset.startswith("nr-") else "mobile"
@@ -43,34 +52,16 @@ def stored_parameters(settings: Settings, seat: int) -> tuple[Parameters, bool]:
     return _cases().get(nearest, {}), False
 
 
-@cache
-def _default_queue_world() -> World:
-    """Kept, because building one samples drops to check its load."""
-    return build_world(task="queue")
-
-
-def _is_default_queue(world: World) -> bool:
-    """Also where a default is spelled out, as in load=0.6."""
-    changed = world.settings.changed()
-    return (
-        isinstance(world.settings, Scenario)
-        and changed.pop("traffic", "poisson") == "poisson"
-        and changed.keys() <= {"load", "buffer_frames", "holding_cost"}
-        and world.queue == _default_queue_world().queue
-    )
-
-
 def world_parameters(world: World, seat: int | None = None) -> tuple[Parameters, bool]:
-    """As `stored_parameters`, for the world's task. A team in cells as small gets those of "dense"."""
-    selfish, is_exact = stored_parameters(world.settings, world.settings.focal if seat is None else seat)
-    team, dense = _cases().get(TEAM_CASE, {}), PRESETS["dense"].settings
-    if world.task == "queue":
-        queue = _cases().get(QUEUE_CASE, {})
-        return team | selfish | queue, _is_default_queue(world) and world.is_plain and bool(queue)
-    if world.task != "team":
-        return team | selfish, is_exact and world.is_plain
-    changed = {name: value for name, value in world.settings.changed().items() if name != "focal"}
-    if changed.get("feedback") == "links":  # which only `central` reads
-        changed["feedback"] = "prices"
-    is_dense = changed.get("cell_radius_m") == dense["cell_radius_m"]
-    return selfish | team if is_dense else team | selfish, changed == dense and world.is_plain and bool(team)
+    """The stored ones that suit this world best, and whether they were tuned for just this case."""
+    suite = suite_of(world)
+    nearest, is_preset = _of_nearest_preset(world, world.settings.focal if seat is None else seat)
+    at_home = {
+        name: values
+        for home in SUITES.values()
+        for name, values in _cases().get(home.tuned_case, {}).items()
+        if name in home.baselines
+    }
+    of_task = _cases().get(suite.tuned_case, {})
+    merged = at_home | (nearest | of_task if suite.tuned_case_suits(world) else of_task | nearest)
+    return merged, world.is_plain and suite.is_tuned_for(world, is_preset)

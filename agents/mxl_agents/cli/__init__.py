@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 from mxl_agents.cli import compare, export, inspect, leaderboard, reproduce, scenario, sweep, train, tune
 from mxl_agents.cli.options import flag, with_flags
-from mxl_agents.cli.values import with_negative_values_joined
 from mxl_agents.support.terminal import printable
+from mxl_agents.support.values import with_negative_values_joined
 from mxl_gym import InputError, InputWarning, MissingExtra, __version__
 from mxl_gym.support import suggest
 

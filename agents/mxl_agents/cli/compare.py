@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from mxl_agents.catalogue import NAMES
+from mxl_agents.catalogue import agent_names
 from mxl_agents.cli.options import (
     add_settings,
     add_task,
@@ -16,7 +16,8 @@ from mxl_agents.cli.options import (
     whole,
 )
 from mxl_agents.evaluation.tuning import reported_episodes
-from mxl_agents.result import EPISODE_MEASURES, QUEUE_RESULTS, TEST_EPISODES, TEST_SEEDS_FROM
+from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES, TEST_SEEDS_FROM
+from mxl_agents.suite import suite_of
 from mxl_agents.support.terminal import say
 from mxl_gym import InputError
 from mxl_gym.support import suggest
@@ -24,7 +25,7 @@ from mxl_gym.support import suggest
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     agents = (
-        f"run folders, my_module:MyAgent, sb3:model.zip, or of {', '.join(NAMES)}; mxl:eta=1 sets a "
+        f"run folders, my_module:MyAgent, sb3:model.zip, or of {', '.join(agent_names())}; mxl:eta=1 sets a "
         "parameter (default: all that can play)"
     )
     parser.add_argument("--agents", nargs="+", action="extend", metavar="AGENT", help=agents)
@@ -37,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--no-best-fixed", action="store_true", help="skip the slower comparator")
     parser.add_argument("--record", action="store_true", help="save every frame's measures too")
+    measure = "more columns: my_module:my_function, or one that a plugin brings"
+    parser.add_argument("--measures", nargs="+", action="extend", metavar="MEASURE", help=measure)
     parser.add_argument("--vary", metavar="SETTING=A,B,C", help="a curve over one setting, on the same drops")
     parser.add_argument(
         "--default-targets", action="store_true", help="with --vary, each value has its own default targets"
@@ -58,12 +61,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     title, world = chosen_world(options)
     folder = check_writable(check_outside_runs(options.out or unused_folder("results", title)))
+    from mxl_agents.evaluation.imports import named_measure
     from mxl_agents.reports.canvas import figure_path
-    from mxl_agents.reports.comparison_report import print_reading, print_report
+    from mxl_agents.reports.comparison_report import print_reading
     from mxl_agents.study.comparing import Comparison, compare
     from mxl_agents.study.curves import Curves
     from mxl_agents.study.varying import vary
 
+    measures = dict(map(named_measure, options.measures or ()))
     if options.figure:
         check_writable(check_outside_runs(figure_path(options.figure)).parent)
     if not options.vary and (options.jobs or options.scheduler):
@@ -73,9 +78,8 @@ def run(options: argparse.Namespace) -> None:
     if options.against:
         if not (options.vary and options.figure):
             raise InputError("--against is for --vary with --figure")
-        measures = [*EPISODE_MEASURES, *(QUEUE_RESULTS if world.queue else ())]
-        if options.against not in measures:
-            raise InputError(f"--against {options.against}: {suggest(options.against, measures)}")
+        if options.against not in (known := [*EPISODE_MEASURES, *suite_of(world).measures, *measures]):
+            raise InputError(f"--against {options.against}: {suggest(options.against, known)}")
     print_reading(world)
     seeds = range(options.seed, options.seed + (options.episodes or reported_episodes(world, TEST_EPISODES)))
     shared: dict[str, Any] = {
@@ -83,6 +87,7 @@ def run(options: argparse.Namespace) -> None:
         "record": options.record,
         "progress": True,
         "title": title,
+        "measures": measures,
     }
     found: Comparison | Curves
     if options.vary:
@@ -102,7 +107,7 @@ def run(options: argparse.Namespace) -> None:
     else:
         found = compare(options.agents, world, seeds, best_fixed=not options.no_best_fixed, **shared)
         files = "results.json, .csv and .tex, frames.npz and comparison.png"
-    print_report(found.report())
+    found.report().print()
     found.save(folder)
     say(f"Saved {files} in {folder}")
     if options.figure:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mxl_agents.cli.options import add_settings, add_task, chosen_world, whole
 from mxl_agents.support.terminal import say
-from mxl_gym import InputError, export_episode
+from mxl_gym import DEFAULT_TASK, InputError, export_episode
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +19,6 @@ def run(options: argparse.Namespace) -> None:
     if options.file.exists():
         raise InputError(f"{options.file} exists; remove it or choose another name")
     export_episode(chosen_world(options)[1], options.file, options.seed)
-    task = f" and --task {options.task}" * (options.task not in (None, "single"))
+    task = f" and --task {options.task}" * (options.task not in (None, DEFAULT_TASK))
     replay = f"compare --trace{task}, and --seed {options.seed} for the same disturbances"
     say(f"Wrote {options.file}; replay it with {replay}")

@@ -4,7 +4,7 @@ import argparse
 
 from mxl_agents.cli.options import add_settings, given_settings, with_flags
 from mxl_agents.reports.text import print_table
-from mxl_agents.result import number_text
+from mxl_agents.support.numbers import number_text
 from mxl_agents.support.terminal import say
 from mxl_gym import ConnectionSummary, VariableSummary, inspect_trace
 

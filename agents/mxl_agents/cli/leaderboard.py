@@ -1,4 +1,4 @@
-"""Write the leaderboard: every agent on every preset, as one Markdown page."""
+"""Write a task's leaderboard: every agent in every case, as one Markdown page."""
 
 import argparse
 from pathlib import Path
@@ -7,7 +7,7 @@ from mxl_agents.cli.options import add_task, check_outside_runs, check_writable,
 from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
-from mxl_gym import PRESETS, InputError
+from mxl_gym import DEFAULT_TASK, PRESETS
 from mxl_gym.support import write_text
 
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--episodes", type=whole(2), default=TEST_EPISODES, help="test episodes; fewer for a large network"
     )
     parser.add_argument(
-        "--presets", nargs="+", choices=PRESETS, metavar="NAME", help="default: all but the team's"
+        "--presets", nargs="+", choices=PRESETS, metavar="NAME", help="default: the task's own cases"
     )
     parser.add_argument(
         "--traces",
@@ -38,20 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from mxl_agents.reports.leaderboard import leaderboard_page
-    from mxl_agents.reports.team_leaderboard import team_leaderboard_page
-    from mxl_agents.study.queue_leaderboard import queue_leaderboard_page
+    from mxl_agents.study.leaderboard import leaderboard_page
 
     check_writable(check_outside_runs(options.out).parent)
-    if options.task in (None, "single"):
-        presets = options.presets or [name for name in PRESETS if name != "dense"]
-        page = leaderboard_page(presets, options.traces, options.policies, options.episodes, Progress())
-    elif options.presets or options.traces:
-        raise InputError(f"this leaderboard has its own cases; for others, use compare --task {options.task}")
-    elif options.task == "team":
-        page = team_leaderboard_page(options.policies, options.episodes, Progress())
-    else:
-        figure = options.out.with_name(f"{options.out.stem}-delay.png")
-        page = queue_leaderboard_page(options.policies, options.episodes, figure, Progress())
+    chosen = options.presets, options.traces, options.policies
+    page = leaderboard_page(options.task or DEFAULT_TASK, options.out, options.episodes, Progress(), *chosen)
     write_text(options.out, page)
     say(f"Wrote {options.out}")

@@ -6,12 +6,23 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Container
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mxl_agents.cli.values import read_value, split_list, warn_of_decimal_comma
-from mxl_gym import TASKS, InputError, InputWarning, RadioUnits, Scenario, TraceSettings, World, build_world
-from mxl_gym.support import suggest
+from mxl_agents.support.values import read_value, split_list, warn_of_decimal_comma
+from mxl_gym import (
+    DEFAULT_TASK,
+    InputError,
+    InputWarning,
+    RadioUnits,
+    Scenario,
+    TraceSettings,
+    World,
+    build_world,
+    registered_tasks,
+)
+from mxl_gym.support import canonical_name, suggest
 
 _FIELDS = TraceSettings.model_fields | Scenario.model_fields | RadioUnits.model_fields
 _COMMON = (
@@ -38,10 +49,17 @@ _ALWAYS_LISTS = (
     "tap_powers_db",
 )
 _LONGEST_FOLDER_NAME = 50
+_OF_TASK = " "  # before the name under which a task's own setting is parsed, so that it hides no other
+
+
+def _task_fields() -> dict[str, Any]:
+    """Every task's own settings."""
+    kinds = [type(task.settings) for task in registered_tasks().values()]
+    return {name: field for kind in kinds for name, field in kind.model_fields.items()}
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--" + name.removeprefix(_OF_TASK).replace("_", "-")
 
 
 def with_flags(message: str, offered: Container[str] = _FIELDS) -> str:
@@ -74,7 +92,7 @@ def add_settings(parser: argparse.ArgumentParser, scenario: bool = True, trace: 
         "`mxl-gym scenario mobile` lists them.",
     )
     if scenario:
-        group.add_argument("--scenario", help="a preset's name or a TOML or JSON file (default: mobile)")
+        group.add_argument("--scenario", help="a preset's name or a TOML or JSON file (default: the task's)")
     if scenario and trace:
         group.add_argument("--trace", metavar="FILE", help="recorded channels: .npy, .npz, .mat or HDF5")
     for name in _FIELDS:
@@ -82,23 +100,24 @@ def add_settings(parser: argparse.ArgumentParser, scenario: bool = True, trace: 
         if trace and name in _TRACE:
             text = f"of a trace: {TraceSettings.model_fields[name].description}"
         group.add_argument(flag(name), metavar="X", help=text)
+    for name, field in _task_fields().items() if scenario or not trace else ():
+        with suppress(argparse.ArgumentError):  # the command has an option of this name
+            text = (field.description or "").replace("%", "%%")
+            group.add_argument(flag(name), dest=_OF_TASK + name, metavar="X", help=text)
 
 
 def add_task(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--task",
-        type=str.lower,
-        choices=TASKS,
-        help="single (default), queue, or team, whose default scenario is dense",
+        "--task", type=canonical_name, choices=registered_tasks(), help=f"default: {DEFAULT_TASK}"
     )
 
 
 def default_scenario(task: str | None) -> str:
-    return "dense" if task == "team" else "mobile"
+    return registered_tasks()[task or DEFAULT_TASK].preset
 
 
 def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace") -> dict[str, Any]:
-    known = (TraceSettings if is_trace else Scenario).model_fields | RadioUnits.model_fields
+    known = (TraceSettings if is_trace else Scenario).model_fields | RadioUnits.model_fields | _task_fields()
     if misplaced := [name for name in given if name not in known]:
         use = "simulated channels, not for a trace" if is_trace else f"recorded channels, and needs {needed}"
         raise InputError(f"{flag(misplaced[0])} is for {use}")
@@ -107,9 +126,14 @@ def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace
 
 
 def given_settings(options: argparse.Namespace) -> dict[str, Any]:
-    given = {name: text for name in _FIELDS if (text := getattr(options, name)) is not None}
+    fields = _FIELDS | {_OF_TASK + name: field for name, field in _task_fields().items()}
+    given = {
+        name.removeprefix(_OF_TASK): text
+        for name in fields
+        if (text := getattr(options, name, None)) is not None
+    }
     for name in given.keys() - set(_ALWAYS_LISTS):
-        if "float" in str(_FIELDS[name].annotation):
+        if "float" in str((_FIELDS | _task_fields())[name].annotation):
             warn_of_decimal_comma(flag(name), given[name])
     if not hasattr(options, "trace"):
         return _read_settings(given, False, "a command that plays them, such as compare")
@@ -119,9 +143,9 @@ def given_settings(options: argparse.Namespace) -> dict[str, Any]:
 def varied_setting(text: str, is_trace: bool) -> tuple[str, list[Any]]:
     """From "target_nats=20,30,40". A list for the connections goes in brackets: "speed_kmh=[2,2],[9,9]"."""
     name, _, listed = (part.strip() for part in text.partition("="))
-    name = name.lower().replace("-", "_")
-    if name not in _FIELDS or not listed:
-        hint = f"{suggest(name, _FIELDS)} " * (name not in _FIELDS and "?" in suggest(name, _FIELDS))
+    name, fields = name.lower().replace("-", "_"), _FIELDS | _task_fields()
+    if name not in fields or not listed:
+        hint = f"{suggest(name, fields)} " * (name not in fields and "?" in suggest(name, fields))
         raise InputError(f"--vary {text}: {hint}give a setting and its values, as in target_nats=20,30,40")
     parts = split_list(listed)
     is_in_pairs = len(parts) % 2 == 0 and all(re.fullmatch(r"[-+]?\d+", part) for part in parts)

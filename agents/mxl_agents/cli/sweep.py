@@ -18,13 +18,14 @@ from mxl_agents.cli.options import (
 from mxl_agents.reports.text import print_table, write_csv
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
-from mxl_agents.training.plan import ALGORITHMS, OWN_TASKS, Plan
-from mxl_gym import InputError, build_world
+from mxl_agents.training.plan import Plan
+from mxl_agents.training.recipes import algorithms, own_task
+from mxl_gym import DEFAULT_TASK, InputError, build_world
 from mxl_gym.support import VERSION_KEY, require_extra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--algorithms", nargs="+", type=str.lower, choices=ALGORITHMS, default=["ppo"])
+    parser.add_argument("--algorithms", nargs="+", type=str.lower, choices=algorithms(), default=["ppo"])
     parser.add_argument("--scenarios", nargs="+", metavar="S", help="presets or files (default: the task's)")
     parser.add_argument(
         "--seeds", nargs="+", type=whole(0), default=[0, 1, 2], metavar="N", help="default: 0 1 2"
@@ -55,9 +56,7 @@ def run(options: argparse.Namespace) -> int:
     from mxl_agents.training.folder import locked
     from mxl_agents.training.sweep import job_name, summary, sweep, unfinished, unplayable
 
-    task = options.task or next(
-        (OWN_TASKS[name] for name in options.algorithms if name in OWN_TASKS), "single"
-    )
+    task = options.task or next(filter(None, map(own_task, options.algorithms)), DEFAULT_TASK)
     names = options.scenarios or [default_scenario(task)]
     worlds = {name: build_world(name, task=task, **given_settings(options)) for name in names}
     grid = itertools.product(dict.fromkeys(options.algorithms), worlds, dict.fromkeys(options.seeds))

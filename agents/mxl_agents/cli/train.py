@@ -23,7 +23,8 @@ from mxl_agents.cli.options import (
 from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import command_text, say
-from mxl_agents.training.plan import ALGORITHMS, OWN_TASKS, Plan
+from mxl_agents.training.plan import Plan
+from mxl_agents.training.recipes import algorithms, own_task
 from mxl_gym import InputError
 from mxl_gym.support import require_extra
 
@@ -31,7 +32,7 @@ _PLAN_OPTIONS = ("algorithm", "steps", "seed", "varied", "gamma", "keep", "episo
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--algorithm", type=str.lower, choices=ALGORITHMS, help="default: ppo")
+    parser.add_argument("--algorithm", type=str.lower, choices=algorithms(), help="default: ppo")
     parser.add_argument("--steps", type=whole(1), help="environment steps (default: the algorithm's recipe)")
     parser.add_argument("--seed", type=whole(0), help="default: 0")
     parser.add_argument(
@@ -94,12 +95,12 @@ def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Pat
 
 def run(options: argparse.Namespace) -> None:
     require_extra("stable_baselines3", "train")
-    from mxl_agents.reports.comparison_report import print_comparison, print_reading
+    from mxl_agents.reports.comparison_report import print_reading
     from mxl_agents.training import folder as files
 
     asked = {name: value for name in _PLAN_OPTIONS if (value := getattr(options, name)) is not None}
     if options.resume is None:
-        options.task = options.task or OWN_TASKS.get(options.algorithm, "single")
+        options.task = options.task or own_task(options.algorithm)
         plan = Plan.of(*chosen_world(options), **asked)
         folder = check_writable(options.out or unused_folder("runs", f"{plan.algorithm}-{plan.title}"))
         files.check_free(folder, options.overwrite)
@@ -118,5 +119,5 @@ def run(options: argparse.Namespace) -> None:
             comparison = training.finish(folder, Progress())
         except KeyboardInterrupt:
             raise KeyboardInterrupt(f"continue with mxl-gym train --resume {command_text(folder)}") from None
-    print_comparison(comparison)
+    comparison.report().print()
     say(f"Saved the policy, the results, comparison.png and learning_curve.png in {folder}")

@@ -4,18 +4,17 @@ import argparse
 import json
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from mxl_agents.baselines.parameters import EVERY_BASELINE
+from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.baselines.tuned import (
     FORMAT_VERSION,
-    QUEUE_CASE,
-    TEAM_CASE,
     TUNED_IN_EVERY_SEAT,
     Parameters,
     case_name,
     world_parameters,
 )
-from mxl_agents.catalogue import agents_for
+from mxl_agents.catalogue import agent_names, playable
 from mxl_agents.cli.options import (
     add_settings,
     add_task,
@@ -25,8 +24,8 @@ from mxl_agents.cli.options import (
     given_settings,
     whole,
 )
-from mxl_agents.evaluation.comparison import playable
 from mxl_agents.evaluation.tuning import tune, tuning_episodes
+from mxl_agents.suite import SUITES, suite_of
 from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
@@ -38,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--all-presets",
         action="store_true",
-        help="every preset, every seat of mobile and nr-uma, the team and the queue",
+        help="every preset, every seat of mobile and nr-uma, and each task's default",
     )
     parser.add_argument(
         "--episodes", type=whole(1), default=512, help="validation episodes; fewer for a large network"
@@ -46,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--agents",
         nargs="+",
-        choices=EVERY_BASELINE,
+        choices=[name for name in agent_names() if name in BASELINES],
         metavar="NAME",
         help="tune only these; the others' stored parameters are kept (default: all that can play)",
     )
@@ -55,20 +54,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
 
 
-def _tunable(world: World) -> list[str]:
-    """A team's `central` is tuned as if the links were reported."""
-    names = playable(world, [name for name in agents_for(world) if name in EVERY_BASELINE])[0]
-    if world.task != "team":
-        return names
+def _tunable(world: World, chosen: list[str] | None) -> list[str]:
+    """The task's, and a user's `chosen` ones. One that needs the links is tuned as if it had them."""
+    users = [name for name in chosen or () if BASELINES[name].is_users]
+    names, skipped = playable(
+        world, [*(name for name in suite_of(world).agents if name in BASELINES), *users]
+    )
+    linked = [name for name in skipped if BASELINES[name].needs_links]
     can_link = world.settings.feedback == "prices" and "estimation_error" not in world.settings.changed()
-    return names + (playable(world.varied(feedback="links"), ["central"])[0] if can_link else [])
+    return names + (playable(world.varied(feedback="links"), linked)[0] if linked and can_link else [])
+
+
+def _text(name: str, values: dict[str, Any]) -> str:
+    pairs = (
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items()
+    )
+    return f"{name}:{','.join(pairs)}"
 
 
 def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Parameters:
     stored, episodes = world_parameters(world)[0], tuning_episodes(world, episodes)
     found = {
         name: stored.get(name, {}) if chosen and name not in chosen else tune(name, world, episodes)
-        for name in _tunable(world)
+        for name in _tunable(world, chosen)
     }
     return {name: parameters for name, parameters in found.items() if parameters}
 
@@ -84,22 +92,25 @@ def run(options: argparse.Namespace) -> None:
             (name, focal) for name in PRESETS for focal in range(4 if name in TUNED_IN_EVERY_SEAT else 1)
         ]
         worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in cases}
-        worlds[TEAM_CASE] = build_world(task="team")
-        worlds[QUEUE_CASE] = build_world(task="queue")
-    if unplayable := set(options.agents or ()).difference(*map(_tunable, worlds.values())):
+        worlds |= {own.tuned_case: build_world(task=own.task) for own in SUITES.values() if own.tuned_case}
+    if unplayable := set(options.agents or ()).difference(
+        *(_tunable(world, options.agents) for world in worlds.values())
+    ):
         raise InputError(f"--agents {min(unplayable)}: it cannot play this task or feedback")
     jobs = [partial(_tune_all, world, options.episodes, options.agents) for world in worlds.values()]
     with Progress().bar("tuning", len(worlds)) as bar:
         found = dict(zip(worlds, results_of(jobs, bar.advance, len(jobs)), strict=True))
     for case, agents in found.items():
-        specs = {
-            name: f"{name}:" + ",".join(f"{key}={value:g}" for key, value in values.items())
-            for name, values in agents.items()
-        }
-        central = specs.pop("central", None) if worlds[case].settings.feedback != "links" else None
-        say(f"{case}: --agents {' '.join(specs.values())}")
-        if central:
-            say(f"{case}: --feedback links --agents {central}")
+        linked = [
+            name
+            for name in agents
+            if BASELINES[name].needs_links and worlds[case].settings.feedback != "links"
+        ]
+        say(
+            f"{case}: --agents {' '.join(_text(name, agents[name]) for name in agents if name not in linked)}"
+        )
+        for name in linked:
+            say(f"{case}: --feedback links --agents {_text(name, agents[name])}")
     if options.out:
         lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(agents)}" for case, agents in found.items())
         write_text(options.out, f'{{"{VERSION_KEY}": {FORMAT_VERSION}, "cases": {{\n{lines}\n}}}}\n')

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from mxl_agents.support.optional import VEC_MONITOR
+from mxl_agents.support.optional import VEC_MONITOR, is_game
 from mxl_gym import EnvLike, Frame, InputWarning, World
 from mxl_gym.support import wrapper_layers
 
@@ -56,22 +56,24 @@ class LossWatch:
             self._has_warned = True
             message = (
                 f"{self._name} gives a reward or a loss of its own, but scores and comparators are of the "
-                "simulator's loss; for another loss, set utility"
+                "simulator's loss; for another loss, set utility or register a Task"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def check(self, frames: list[Frame], rewards: Any, info: Any) -> None:
-        """A step of a Gymnasium face. An episode that has been reset since no longer holds its truth."""
-        batch = self._face.batch
-        if len(frames) == 1 and frames[0].playing.all() and batch.network.state.frames.all():
+        """A step of a Gymnasium face, or the first connection's part of a step of the game."""
+        face, batch = self._face, self._face.batch
+        # An episode that has been reset since no longer holds its truth.
+        if (
+            len(frames) == 1
+            and frames[0].playing.all()
+            and batch.network.state.frames.all()
+            and rewards is not None
+        ):
             truth = batch.info(slice(None))
-            self._compare(rewards, info, batch.rewards(truth), truth["loss"])
-
-    def check_game(self, frames: list[Frame], reward: float | None, info: Any) -> None:
-        """The first connection's part of a step of the game, whose reward is its own or the team's."""
-        if len(frames) == 1 and reward is not None:
-            truth = frames[0].infos
-            of_team = -np.mean([own["loss"] / own["nominal_power_w"] for own in truth])
             self._compare(
-                reward, info, of_team if np.isclose(reward, of_team) else -truth[0]["loss"], truth[0]["loss"]
+                rewards,
+                info,
+                face.last_rewards()[0] if is_game(face) else batch.rewards(truth),
+                truth["loss"],
             )

@@ -6,10 +6,11 @@ from typing import Any
 import joblib
 import numpy as np
 
+from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.catalogue import limited_world
 from mxl_agents.evaluation.alterations import changed_face
-from mxl_agents.evaluation.entrants import Entrant
-from mxl_agents.evaluation.players import same_value
+from mxl_agents.evaluation.lineup import AgentSpec
+from mxl_agents.evaluation.seating import same_value
 from mxl_gym import EnvLike, InputError, InputWarning, Scenario, Utility, World, seat_of
 
 # They say how to get a trace's channels, which are compared themselves.
@@ -28,14 +29,16 @@ def _in_effect(world: World) -> dict[str, Any]:
     if isinstance(settings, Scenario):
         values |= {"speed_kmh": settings.speeds_kmh, "profile": settings.profiles}
         values |= {"cells": settings.cell_count, "band_subcarriers": settings.band_size}
-    if world.queue:
-        values |= world.queue._asdict() | {"traffic": settings.traffic or "poisson"}
-    return values | {
-        "episode_frames": world.episode_frames,
-        "drop": world.pinned_drop,
-        "others": world.others,
-        "trace": world.checksum(),
-    }
+    return (
+        values
+        | world.task_object.settings_in_effect(world)
+        | {
+            "episode_frames": world.episode_frames,
+            "drop": world.pinned_drop,
+            "others": world.others,
+            "trace": world.checksum(),
+        }
+    )
 
 
 def _is_same(ours: Any, theirs: Any, world: World) -> bool:
@@ -64,7 +67,9 @@ def differing_settings(world: World, other: World) -> list[str]:
 
 
 def _text(world: World, name: str) -> str:
-    value = getattr(world if name == "episode_frames" else world.settings, name, None)
+    value = (
+        dict(world.settings) | dict(world.task_object.settings) | {"episode_frames": world.episode_frames}
+    ).get(name)
     is_shown = isinstance(value, str | int | float | tuple) and len(repr(value)) <= _MOST_CHARACTERS
     return f"{name}={value!r}" if is_shown else f"another {name}"
 
@@ -78,21 +83,24 @@ def warn_of_changed_face(env: EnvLike) -> None:
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def notes_on_own_worlds(given: dict[str, Entrant], world: World) -> list[str]:
+def notes_on_own_worlds(given: dict[str, AgentSpec], world: World) -> list[str]:
     """A line for each agent that brings an environment of other settings. Most get a warning too."""
     notes = []
-    for label, entrant in given.items():
-        if entrant.env is None:
+    for label, spec in given.items():
+        if spec.env is None:
             continue
-        own = limited_world(entrant.env)
+        own = limited_world(spec.env)
         if own.task != world.task:
             raise InputError(f"{label}: its environment has the {own.task} task, not the {world.task} task")
-        warn_of_changed_face(entrant.env)
+        warn_of_changed_face(spec.env)
         names = differing_settings(world, own)
         if names:
             notes.append(f"{label} played with {', '.join(_text(own, name) for name in names)}.")
         # Every projection reaches the same covariances, and `central` cannot play without the links.
-        if set(names) - {"projection", *["feedback"] * entrant.is_baseline("central")}:
+        reads_links = any(
+            spec.is_baseline(name) for name, baseline in BASELINES.items() if baseline.needs_links
+        )
+        if set(names) - {"projection", *["feedback"] * reads_links}:
             message = f"{notes[-1][:-1]}, unlike the others, so the table does not rank like with like"
             warnings.warn(message, InputWarning, stacklevel=4)
     return notes

@@ -5,17 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mxl_agents.agent import Policy
-from mxl_agents.evaluation.players import Player
+from mxl_agents.comparator import channel_bytes
+from mxl_agents.evaluation.seating import SeatedAgent
 from mxl_agents.evaluation.stages import Stage
-from mxl_gym import Frame, InputError, Seat, World, seat_of
+from mxl_gym import Frame, InputError, World, seat_of
 
 _MOST_ROWS = 128  # more no longer fit in the processor's cache
 _BATCH_BYTES = 192 << 20
-
-
-def channel_bytes(seat: Seat, frames: int) -> int:
-    """The size of this many frames of a seat's effective channel."""
-    return 16 * frames * seat.dimensions * seat.rx_antennas
 
 
 def batch_rows(world: World, kept_bytes: int = 0) -> int:
@@ -38,12 +34,12 @@ def play(agents: Sequence[Policy], stage: Stage, seeds: Sequence[int]) -> Iterat
     count = len(seeds)
     row_seeds = [*seeds, *[seeds[-1]] * ((stage.rows or count) - count)]  # spare rows play, and do not count
     observations = stage.reset(row_seeds)
-    players = [
-        Player(agent, stage, place, row_seeds, observations[place]) for place, agent in enumerate(agents)
+    seated = [
+        SeatedAgent(agent, stage, place, row_seeds, observations[place]) for place, agent in enumerate(agents)
     ]
     running, played = np.ones(count, bool), np.zeros(count, int)
     while running.any():
-        step = stage.step([player(seen) for player, seen in zip(players, observations, strict=True)])
+        step = stage.step([agent(seen) for agent, seen in zip(seated, observations, strict=True)])
         for frame in step.frames:
             frame = _first_rows(frame, running)
             if (frame.played <= played)[frame.playing].any():

@@ -1,33 +1,24 @@
 """`evaluate` and `evaluate_game`: agents on seeded episodes, measured against the comparators."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from typing import NamedTuple
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from mxl_agents.agent import Policy
-from mxl_agents.evaluation.loop import batch_rows, channel_bytes, play
-from mxl_agents.evaluation.players import own_seat, takes_batches
-from mxl_agents.evaluation.queue_recorder import QueueRecorder
-from mxl_agents.evaluation.recorder import MOST_KEPT_BYTES, Recorder
-from mxl_agents.evaluation.stages import Stage, stage_for, team_stage_for
-from mxl_agents.evaluation.team_recorder import TeamRecorder
-from mxl_agents.result import Result
+from mxl_agents.comparator import MOST_KEPT_BYTES, channel_bytes
+from mxl_agents.evaluation.loop import batch_rows, play
+from mxl_agents.evaluation.recorder import Measures, Recorder, Wanted
+from mxl_agents.evaluation.seating import own_seat, takes_batches
+from mxl_agents.evaluation.stages import Stage, stage_for
+from mxl_agents.result import RESERVED_NAMES, Result
+from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.progress import Progress
 from mxl_gym import EnvLike, InputError, World, own_copy, world_of
 from mxl_gym.support import whole_number
 
 Advance = Callable[[float], None]  # hears how many more episodes are done
-_PLAYING_SHARE = 0.2  # of the time, when the best fixed profile is found too
-
-
-class _Wanted(NamedTuple):
-    best_fixed: bool
-    record: bool
-
-
-def _ignore(_: float) -> None:
-    pass
+_PLAYING_SHARE = 0.2  # of the time, when each episode is solved with hindsight too
 
 
 def checked_seeds(seeds: Iterable[int]) -> list[int]:
@@ -38,20 +29,28 @@ def checked_seeds(seeds: Iterable[int]) -> list[int]:
     return checked
 
 
+def checked_measures(measures: Measures | None, world: World) -> Measures:
+    if not isinstance(measures, Mapping | None):
+        raise InputError(
+            'measures must be a dict of functions by name, as in {"watts": lambda frame: frame["power_w"]}'
+        )
+    taken = {*RESERVED_NAMES, *suite_of(world).measures, *world.task_object.info_keys}
+    for name, function in (measures or {}).items():
+        if not (isinstance(name, str) and name.strip() and name.isprintable() and callable(function)):
+            raise InputError(f"the measure {name!r} must be a function of a frame, under a name of one line")
+        if name in taken or re.fullmatch(r"outage_\d+|.*_ci95", name):
+            raise InputError(f"the measure's name {name!r} is taken; choose another")
+    return dict(measures or {})
+
+
 def _measure_batch(
-    agents: list[Policy], stage: Stage, seeds: list[int], wanted: _Wanted, advance: Advance
+    agents: list[Policy], stage: Stage, world: World, seeds: list[int], wanted: Wanted, advance: Advance
 ) -> list[Result]:
-    recorders: list[Recorder | QueueRecorder] | list[TeamRecorder]
-    if stage.team:
-        recorders, playing_share = [TeamRecorder(stage.team, seeds, stage.episode_frames, *wanted)], 1.0
-    else:
-        recorders = [
-            QueueRecorder(seat, place, seeds, stage.episode_frames, wanted.record)
-            if seat.queue
-            else Recorder(seat, place, seeds, stage.episode_frames, *wanted)
-            for place, seat in enumerate(stage.seats)
-        ]
-        playing_share = _PLAYING_SHARE if wanted.best_fixed and not stage.seats[0].queue else 1.0
+    recorders = [
+        Recorder(world, stage.controller(place), place, seeds, stage.episode_frames, wanted)
+        for place in range(len(agents))
+    ]
+    playing_share = _PLAYING_SHARE if recorders[0].comparator.gets_channels else 1.0
     each_frame, left = playing_share / stage.episode_frames, float(len(seeds))
     for frame in play(agents, stage, seeds):
         for recorder in recorders:
@@ -66,7 +65,7 @@ def _rows(agents: list[Policy], stage: Stage, world: World, best_fixed: bool) ->
     if not all(map(takes_batches, agents)):
         return 1
     kept_bytes = sum(min(channel_bytes(seat, stage.episode_frames), MOST_KEPT_BYTES) for seat in stage.seats)
-    most = batch_rows(world, kept_bytes if best_fixed or world.queue else 0)
+    most = batch_rows(world, kept_bytes if suite_of(world).comparator.wants_channels(best_fixed) else 0)
     return min(stage.rows or most, most)
 
 
@@ -78,26 +77,27 @@ def _advancing(progress: Advance | bool | None, episodes: int) -> Iterator[Advan
         with Progress().bar("evaluating", episodes) as bar:
             yield bar.advance
     else:
-        yield _ignore
+        yield lambda _: None
 
 
 def _measure(
     agents: list[Policy],
-    staged: AbstractContextManager[Stage],
-    world: World,
+    env: EnvLike,
+    seats: Sequence[int] | None,
     seeds: Iterable[int],
-    wanted: _Wanted,
+    wanted: Wanted,
     progress: Advance | bool,
 ) -> list[Result]:
-    """A result for each agent."""
+    """A result for each agent. `seats` are as for `stage_for`."""
     for agent in agents:
         if isinstance(agent, str):
             raise InputError(f"{agent!r} is only a name; pass mxl_agents.make({agent!r}, env)")
-    checked = checked_seeds(seeds)
-    with staged as stage, _advancing(progress, len(checked)) as advance:
-        rows = _rows(agents, stage, world, wanted.best_fixed and not stage.team)
+    checked, world = checked_seeds(seeds), world_of(env)
+    with_links = wanted.best_fixed and suite_of(world).comparator.needs_links
+    with stage_for(env, seats, with_links) as stage, _advancing(progress, len(checked)) as advance:
+        rows = _rows(agents, stage, world, wanted.best_fixed)
         parts = [
-            _measure_batch(agents, stage, checked[first : first + rows], wanted, advance)
+            _measure_batch(agents, stage, world, checked[first : first + rows], wanted, advance)
             for first in range(0, len(checked), rows)
         ]
     return [Result.joined(list(results)) for results in zip(*parts, strict=True)]
@@ -111,8 +111,9 @@ def evaluate(
     best_fixed: bool = True,
     record: bool = False,
     progress: Advance | bool = False,
+    measures: Measures | None = None,
 ) -> Result:
-    """Play one episode for each seed, and measure it against both comparators on the channels it had.
+    """Play one episode for each seed, and measure it against the task's comparators on the channels it had.
 
     Args:
         agent: any object with `predict`. Built-in agents, Stable-Baselines3 models and objects with
@@ -126,6 +127,8 @@ def evaluate(
             The queue task has neither.
         record: keep every frame's measures, for `Result.trajectory` and `plot`.
         progress: True shows a bar. A function is called with the number of episodes done since its last call.
+        measures: your own, by name. Each maps a frame, as `mxl_gym.Task.loss` gets it, to (E,) or for a team
+            to (E, U). The result has its mean in each episode.
 
     Returns:
         The measures of each episode.
@@ -133,13 +136,10 @@ def evaluate(
     Raises:
         InputError: if the agent was made for a seat whose observations or actions mean something else.
     """
-    world, wanted = world_of(env), _Wanted(bool(best_fixed), bool(record))
-    if world.task == "team":
-        staged = team_stage_for(env, with_links=wanted.best_fixed)
-    else:
-        seat = own_seat(agent) if is_game(env) else None
-        staged = stage_for(env, world, [world.settings.focal if seat is None else seat.index])
-    return _measure([agent], staged, world, seeds, wanted, progress)[0]
+    world, seat = world_of(env), own_seat(agent) if is_game(env) else None
+    wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
+    seats = None if world.task_object.team else [world.settings.focal if seat is None else seat.index]
+    return _measure([agent], env, seats, seeds, wanted, progress)[0]
 
 
 def _one_for_each_seat(agents: Sequence[Policy] | Policy, count: int) -> list[Policy]:
@@ -158,6 +158,7 @@ def evaluate_game(
     *,
     record: bool = False,
     progress: Advance | bool = False,
+    measures: Measures | None = None,
 ) -> list[Result]:
     """As `evaluate` without the best fixed profile, with an agent in every seat.
 
@@ -167,11 +168,12 @@ def evaluate_game(
         seeds: one for each episode.
         record: keep every frame's measures.
         progress: as for `evaluate`.
+        measures: likewise, of each connection by itself.
 
     Returns:
         A result for each connection.
     """
     world = world_of(env)
     listed = _one_for_each_seat(agents, len(world.connections))
-    staged = stage_for(env, world, range(len(listed)))
-    return _measure(listed, staged, world, seeds, _Wanted(best_fixed=False, record=bool(record)), progress)
+    wanted = Wanted(best_fixed=False, record=bool(record), measures=checked_measures(measures, world))
+    return _measure(listed, env, range(len(listed)), seeds, wanted, progress)

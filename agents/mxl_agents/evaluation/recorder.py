@@ -1,177 +1,203 @@
 """From the frames of a batch of episodes to a `Result`. Only what is asked for grows with their length."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mxl_agents.evaluation.loop import channel_bytes
-from mxl_agents.result import Result
-from mxl_gym import Frame, InputError, InputWarning, Seat
-from mxl_gym.control import Objective, best_fixed, oracle
-from mxl_gym.support import Array
+from mxl_agents.result import RECORDED_MEASURES, Result
+from mxl_agents.suite import suite_of
+from mxl_gym import Frame, InputError, Seat, Team, World
+from mxl_gym.support import Array, returned_numbers
 
-MOST_KEPT_BYTES = 32 << 20  # of one episode's channels; the solver needs about ten times as much
+Measures = Mapping[str, Callable[[dict[str, Array]], ArrayLike]]  # a user's, by name
 _BLOCK_BYTES = 4 << 20
 _BLOCK_FRAMES = 1000
 _CURVE_POINTS = 200
 _OUTAGE_SLACK = 1e-6  # actions are float32, so an exact hit can round either way
-_SUMMED = ("frames", "loss", "oracle_loss", "power_w", "rate_ratio", "outage")
-_RECORDED = (
-    "loss",
-    "power_w",
-    "rate_nats",
-    "rate_bps",
-    "target_nats",
-    "oracle_loss",
-    "oracle_power_w",
-    "active",
-)
+_SUMMED = ("loss", "oracle_loss", "power_w", "rate_ratio", "outage")
+_FOR_HINDSIGHT = ("effective_channel", "target_nats", "tolerance", "active")
 
 
-class _Problems(NamedTuple):
-    """What the best fixed profile needs of each (frame, episode)."""
+class Wanted(NamedTuple):
+    """As `evaluate` takes them."""
 
-    channels: Array
-    target_nats: Array
-    tolerance: Array
-    counted: Array
+    best_fixed: bool
+    record: bool
+    measures: Measures
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    """Each connection's (E, ...) as (E, U, ...). Matrices are padded to the most antennas."""
+    joined = np.zeros(
+        (len(parts[0]), len(parts), *np.max([part.shape for part in parts], axis=0)[1:]), parts[0].dtype
+    )
+    for place, part in enumerate(parts):
+        joined[:, place][tuple(map(slice, part.shape))] = part
+    return joined
 
 
 class Recorder:
-    """Measures one seat.
+    """Measures one agent. For a team, every array has the connections' axis after those that are named here.
 
     Args:
-        seat: the seat.
-        place: its index in each frame's `infos`.
-        seeds: of the episodes.
+        world: where it plays.
+        controller: its seat or its team.
+        place: a seat's index in each frame's `infos`.
+        seeds: of the E episodes.
         most_frames: the longest that an episode can be.
-        with_best_fixed: whether to find the best fixed profile, which needs every channel kept.
-        record: whether to keep each frame's measures.
+        wanted: what to measure.
     """
 
     def __init__(
         self,
-        seat: Seat,
+        world: World,
+        controller: Seat | Team,
         place: int,
         seeds: Sequence[int],
         most_frames: int,
-        with_best_fixed: bool,
-        record: bool = False,
+        wanted: Wanted,
     ) -> None:
-        if with_best_fixed and channel_bytes(seat, most_frames) > MOST_KEPT_BYTES:
-            message = (
-                "the best fixed profile is skipped for episodes this large; lower episode_frames to get it"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
-            with_best_fixed = False
-        self._seat, self._place, self._seeds, self._most_frames = seat, place, seeds, most_frames
-        self._block_frames = np.clip(_BLOCK_BYTES // (len(seeds) * channel_bytes(seat, 1)), 1, _BLOCK_FRAMES)
-        self._opening: Frame | None = None
-        self._waiting: list[Frame] = []
-        self._kept: list[_Problems] | None = [] if with_best_fixed else None
+        self._task, self._place, self._seeds, self._most_frames, self._wanted = (
+            world.task_object,
+            place,
+            seeds,
+            most_frames,
+            wanted,
+        )
+        if isinstance(controller, Team):
+            self._suite, seats, self._team_shape = suite_of(world), controller.seats, [len(controller.seats)]
+        else:
+            self._suite, seats, self._team_shape = suite_of(world).for_seat(controller), [controller], []
+        self.comparator = self._suite.comparator(seats, most_frames, wanted.best_fixed)
+        of_task = self._task.info_keys if self._suite.task == world.task else ()
+        self._kept_keys = (*of_task, *_FOR_HINDSIGHT * self.comparator.gets_channels)
+        self._opening: tuple[Frame, dict[str, Array]] | None = None
+        self._waiting: list[dict[str, Array]] = []
+        self._kept: list[dict[str, Array]] = []  # blocks of frames
         self._points = min(_CURVE_POINTS, most_frames)
-        self._sums = {name: np.zeros((len(seeds), self._points)) for name in _SUMMED}
-        self._recorded = {name: np.full((len(seeds), most_frames), np.nan) for name in _RECORDED if record}
+        self._counts = np.zeros((len(seeds), self._points), int)  # of the frames in each point of a curve
+        self._sums = {
+            name: np.zeros((*self._counts.shape, *self._team_shape)) for name in (*_SUMMED, *wanted.measures)
+        }
+        self._recorded = {
+            name: np.full((len(seeds), most_frames, *self._team_shape), np.nan)
+            for name in (*RECORDED_MEASURES, *of_task, *wanted.measures)
+            if wanted.record
+        }
+        self._final_losses = np.zeros((len(seeds), *self._team_shape))
 
     def add(self, frame: Frame) -> None:
         """Take in the next frame."""
-        self._opening = self._opening or frame
-        self._waiting.append(frame)
+        info = frame.infos[self._place]
+        if self._team_shape:  # matrices are many and seldom read
+            keys = [key for key in info if info[key].ndim == 1 or self._wanted.measures]
+            info = {key: _side_by_side([own[key] for own in frame.infos]) for key in keys}
+        truth = {key: values for key, values in info.items() if key != "covariance"}
+        truth |= {name: self._measure(name, info, frame.playing) for name in self._wanted.measures}
+        truth |= {"playing": frame.playing, "played": frame.played}
+        if frame.links is not None and self.comparator.needs_links:
+            truth["links"] = frame.links
+        if self._opening is None:
+            self._opening = frame, info
+            self._block_frames = min(
+                _BLOCK_BYTES // sum(values.nbytes for values in truth.values()), _BLOCK_FRAMES
+            )
+        self._waiting.append(truth)
         if len(self._waiting) >= self._block_frames:
             self._flush()
 
-    def amend(self, name: str, row: int, values: Array) -> None:
-        """Add what is known only at the end to a measure: `values` for each frame of the episode in `row`."""
-        if self._waiting:
-            self._flush()
-        if name in self._sums:
-            np.add.at(self._sums[name][row], self._point_of(np.arange(len(values))), values)
-        if name in self._recorded:
-            self._recorded[name][row, : len(values)] += values
+    def _measure(self, name: str, info: dict[str, Array], playing: Array) -> Array:
+        """One of a user's. For a team it may be of the whole, or of each connection."""
+        values, frame = np.zeros(info["loss"].shape), {key: own[playing] for key, own in info.items()}
+        if playing.any():
+            shapes = [frame["loss"].shape, frame["loss"].shape[:1]]
+            given = returned_numbers(self._wanted.measures[name](frame), shapes, f"the measure {name!r}")
+            values[playing] = given.reshape(len(given), *[-1] * len(self._team_shape))
+        return values
 
-    def _point_of(self, frames: Array) -> Array:
-        return frames * self._points // self._most_frames
+    def _write(self, name: str, rows: Any, frames: Array, values: Array) -> None:
+        """Add the `values` of these episodes and frames."""
+        if name in self._sums:
+            np.add.at(
+                self._sums[name], (rows, frames * self._points // self._most_frames), values.astype(float)
+            )
+        if name in self._recorded:
+            self._recorded[name][rows, frames] = values
 
     def _flush(self) -> None:
-        """Sum the waiting frames, together because the oracle is far quicker on many."""
-        seat, infos = self._seat, [frame.infos[self._place] for frame in self._waiting]
-        truth = {name: np.array([info[name] for info in infos]) for name in infos[0] if name != "covariance"}
-        playing = np.array([frame.playing for frame in self._waiting])
-        if "oracle_loss" not in truth:  # a team and a queue have comparators of their own
-            objective = Objective(truth["target_nats"], truth["tolerance"], seat.utility)
-            best = oracle(truth["effective_channel"], objective, seat.max_power_w, seat.caps_w)
-            truth["oracle_loss"] = best.loss * truth["active"]
-            truth["oracle_power_w"] = best.power_w * truth["active"]
-        ratio = truth["rate_nats"] / truth["target_nats"]
-        measures = {
-            "frames": playing,
-            "loss": truth["loss"],
-            "oracle_loss": truth["oracle_loss"],
-            "power_w": truth["power_w"],
-            "rate_ratio": ratio,
-            "outage": (ratio < 1 - _OUTAGE_SLACK) & truth["active"],
-        }
-        played = np.array([frame.played for frame in self._waiting])[playing]
-        places = np.nonzero(playing)[1], self._point_of(played - 1)
-        for name, values in measures.items():
-            np.add.at(self._sums[name], places, values[playing].astype(float))
-        for name, values in self._recorded.items():
-            values[places[0], played - 1] = truth[name][playing]
-        if self._kept is not None:
-            counted = playing & truth["active"]
-            self._kept.append(
-                _Problems(truth["effective_channel"], truth["target_nats"], truth["tolerance"], counted)
-            )
-        self._waiting = []
+        """Sum the waiting frames, together because an oracle is far quicker on many."""
+        block = {key: np.array([truth[key] for truth in self._waiting]) for key in self._waiting[0]}
+        block["oracle_loss"], block["oracle_power_w"] = self.comparator.of_frames(block)
+        block["rate_ratio"] = block["rate_nats"] / block["target_nats"]
+        block["outage"] = (block["rate_ratio"] < 1 - _OUTAGE_SLACK) & block["active"]
+        playing, self._waiting = block["playing"], []
+        rows, frames = np.nonzero(playing)[1], block["played"][playing] - 1
+        np.add.at(self._counts, (rows, frames * self._points // self._most_frames), 1)
+        for name in self._sums | self._recorded:
+            self._write(name, rows, frames, block[name][playing])
+        self._final_losses[rows] = np.broadcast_to(self._task.final_loss(block), block["loss"].shape)[playing]
+        if self._kept_keys:
+            self._kept.append({key: block[key] for key in ("playing", *self._kept_keys)})
 
-    def _best_fixed(self, frames: Array, advance: Callable[[float], None]) -> tuple[Array, Array]:
-        """Its loss and certified gap in each episode. Frames away cost nothing, as for the agent."""
-        seat, count = self._seat, len(self._seeds)
-        losses, gaps = np.full(count, np.nan), np.full(count, np.nan)
-        if self._kept is None:
-            advance(1.0)
-            return losses, gaps
-        for row in range(count):
-            channels, target_nats, tolerance, counted = (
-                np.concatenate([block[:, row] for block in blocks])
-                for blocks in zip(*self._kept, strict=True)
-            )
-            objective = Objective(target_nats[counted], tolerance[counted], seat.utility)
-            best = best_fixed(channels[counted], objective, seat.max_power_w, seat.caps_w)
-            share = counted.sum() / frames[row]
-            losses[row], gaps[row] = share * best.loss, share * best.gap
-            advance(1 / count)
-        return losses, gaps
+    def _episode(self, row: int) -> dict[str, Array]:
+        return {
+            key: np.concatenate([block[key][block["playing"][:, row], row] for block in self._kept])
+            for key in self._kept_keys
+        }
+
+    def _close_episode(self, row: int, frames: int) -> dict[str, Any]:
+        """Charge its last frame, and compare it with hindsight. Returns its kept keys and what that found."""
+        episode: dict[str, Any] = self._episode(row)
+        self._sums["loss"][row, (frames - 1) * self._points // self._most_frames] += self._final_losses[row]
+        if self._recorded:
+            self._recorded["loss"][row, frames - 1] += self._final_losses[row]
+        if self.comparator.gets_channels:
+            episode |= self.comparator.of_episode(episode)
+            del episode["effective_channel"]
+        if "oracle_loss" in episode:
+            self._sums["oracle_loss"][row] = 0.0
+            for name in ("oracle_loss", "oracle_power_w"):
+                self._write(name, row, np.arange(frames), episode[name])
+        return episode
+
+    def _of_connection(self, index: tuple[Any, ...], episodes: list[dict[str, Any]]) -> Result:
+        """That of the connection which `index` picks from the last axis."""
+        assert self._opening
+        (frame, info), frames = self._opening, self._counts.sum(axis=1)
+        divisors = np.broadcast_to(self._task.score_divisor(info), info["loss"].shape)[index]
+        divisors = divisors * (-1.0 if self._task.higher_is_better else 1.0)
+        means: dict[str, Any] = {name: sums[index].sum(axis=1) / frames for name, sums in self._sums.items()}
+        counts = self._counts[:, : np.flatnonzero(self._counts.any(axis=0))[-1] + 1]
+        scales = np.where(counts > 0, counts * divisors[:, None], np.nan)
+        return Result(
+            seeds=np.array(self._seeds),
+            best_fixed_loss=np.array([own.get("best_fixed_loss", np.nan) for own in episodes]),
+            best_fixed_gap=np.array([own.get("best_fixed_gap", np.nan) for own in episodes]),
+            nominal_power_w=info["nominal_power_w"][index],
+            score_curve=self._sums["loss"][index][:, : counts.shape[1]] / scales,
+            oracle_score_curve=self._sums["oracle_loss"][index][:, : counts.shape[1]] / scales,
+            frames=frames,
+            curve_frames=counts,
+            trace_starts=frame.trace_starts,
+            recorded={name: own[index][:, : frames.max()] for name, own in self._recorded.items()} or None,
+            measures={name: means[name] for name in self._wanted.measures} or None,
+            task=self._suite.task,
+            score_divisor=divisors,
+            **{name: means[name] for name in _SUMMED},
+        )
 
     def result(self, advance: Callable[[float], None]) -> Result:
         """What was measured. `advance` hears the share of the remaining work that has just been done."""
         if self._waiting:
             self._flush()
-        frames = self._sums["frames"].sum(axis=1).astype(int)
-        if self._opening is None or not frames.all():
+        if not self._counts.any(axis=1).all():
             raise InputError("a wrapper ended an episode before any frame was played")
-        nominal_power_w = self._opening.infos[self._place]["nominal_power_w"]
-        means = {name: sums.sum(axis=1) / frames for name, sums in self._sums.items()}
-        points = slice(np.flatnonzero(self._sums["frames"].any(axis=0))[-1] + 1)
-        curve_frames = self._sums["frames"][:, points]
-        divisors = np.where(curve_frames > 0, curve_frames * nominal_power_w[:, None], np.nan)
-        best_loss, gap = self._best_fixed(frames, advance)
-        return Result(
-            seeds=np.array(self._seeds),
-            loss=means["loss"],
-            oracle_loss=means["oracle_loss"],
-            best_fixed_loss=best_loss,
-            best_fixed_gap=gap,
-            nominal_power_w=nominal_power_w,
-            power_w=means["power_w"],
-            rate_ratio=means["rate_ratio"],
-            outage=means["outage"],
-            score_curve=self._sums["loss"][:, points] / divisors,
-            oracle_score_curve=self._sums["oracle_loss"][:, points] / divisors,
-            frames=frames,
-            curve_frames=curve_frames.astype(int),
-            trace_starts=self._opening.trace_starts,
-            recorded={name: values[:, : frames.max()] for name, values in self._recorded.items()} or None,
-        )
+        episodes = []
+        for row, frames in enumerate(self._counts.sum(axis=1).tolist()):
+            episodes.append(self._close_episode(row, frames))
+            advance(1 / len(self._seeds))
+        parts = [self._of_connection((..., *index), episodes) for index in np.ndindex(*self._team_shape)]
+        result = Result.of_team(parts) if self._team_shape else parts[0]
+        return self._suite.with_measures(result, self._suite.measured(result, self.comparator.seat, episodes))

@@ -12,7 +12,7 @@ from gymnasium.vector import VectorEnv
 
 from mxl_agents.catalogue import limited_world
 from mxl_agents.evaluation.alterations import LossWatch, changes_nothing
-from mxl_agents.evaluation.statistics import normalises
+from mxl_agents.evaluation.normalisers import normalises
 from mxl_agents.support.optional import (
     OUR_VEC_ENV,
     PARALLEL_ENV,
@@ -72,8 +72,8 @@ class Stage(ABC):
 class BareStage(Stage):
     """Any number of episodes at once, with no wrapper in the way. Takes the arguments of `Episodes`."""
 
-    def __init__(self, world: World, seats: Sequence[int] | None = None, most_frames: int | None = None):
-        self.episodes = Episodes(world, seats, most_frames)
+    def __init__(self, *arguments: Any) -> None:
+        self.episodes = Episodes(*arguments)
         self.seats, self.episode_frames = self.episodes.seats, self.episodes.episode_frames
 
     def reset(self, seeds: Sequence[int]) -> list[Any]:
@@ -89,9 +89,8 @@ class TeamStage(BareStage):
 
     team: Team
 
-    def __init__(self, world: World, most_frames: int | None = None, with_links: bool = False) -> None:
-        self.episodes = Episodes(world, range(len(world.connections)), most_frames, with_links)
-        self.seats, self.episode_frames = self.episodes.seats, self.episodes.episode_frames
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self.team = Team(self.seats)
 
     def reset(self, seeds: Sequence[int]) -> list[Any]:
@@ -102,9 +101,9 @@ class TeamStage(BareStage):
         return step._replace(observations=[np.concatenate(step.observations, axis=-1)])
 
 
-def task_stage(world: World, most_frames: int | None = None) -> BareStage:
+def task_stage(world: World, most_frames: int | None = None, with_links: bool = False) -> BareStage:
     """The bare stage for the one agent that plays the world's task."""
-    return TeamStage(world, most_frames) if world.task == "team" else BareStage(world, None, most_frames)
+    return (TeamStage if world.task_object.team else BareStage)(world, None, most_frames, with_links)
 
 
 class _WrappedStage(Stage):
@@ -176,7 +175,7 @@ class _Game(_WrappedStage):
         observations, rewards, terminated, truncated, infos = self.env.step(
             dict(zip(names, actions, strict=True))
         )
-        self._loss_watch.check_game(self._watched, rewards.get(names[0]), infos.get(names[0]))
+        self._loss_watch.check(self._watched, rewards.get(names[0]), infos.get(names[0]))
         ended = [terminated.get(name, True) or truncated.get(name, True) for name in names]
         if all(ended) or not self.env.agents:
             return [], True
@@ -234,48 +233,43 @@ def _is_bare(env: EnvLike) -> bool:
     return isinstance(env, World) or all(map(changes_nothing, wrapper_layers(env)))
 
 
-@contextmanager
-def _wrapped_stage(env: EnvLike, seats: list[Seat], with_links: bool = False) -> Iterator[Stage]:
-    with ExitStack() as stack:
-        for layer in wrapper_layers(env):
-            stack.enter_context(_statistics_held(layer))
-        yield _wrapped_kind(env)(env, seats, stack.enter_context(watch(env, with_links)))
-
-
-@contextmanager
-def team_stage_for(env: EnvLike, with_links: bool) -> Iterator[Stage]:
-    """As `stage_for`, for one agent that plays the whole team."""
-    if _is_bare(env):
-        yield TeamStage(world_of(env), limited_world(env).episode_frames, with_links)
-        return
-    team = getattr(_gymnasium_face(env.unwrapped), "seat", None)
-    if not isinstance(team, Team):
+def _wrapped_seats(env: EnvLike, seats: Sequence[int] | None) -> list[Seat]:
+    """Those that its wrappers are for, if they are the ones that `stage_for` was asked for."""
+    face = _gymnasium_face(env.unwrapped)
+    is_for_team = isinstance(getattr(face, "seat", None), Team)
+    if seats is None and not is_for_team:
         raise InputError(
             "these wrappers are for one connection at a time; evaluate on MXLPowerControlTeam-v0, where "
             "a shared model takes every seat with its VecNormalize, or use evaluate_game"
         )
-    with _wrapped_stage(env, team.seats, with_links) as stage:
-        stage.team = team
-        yield stage
-
-
-@contextmanager
-def stage_for(env: EnvLike, world: World, seats: Sequence[int]) -> Iterator[Stage]:
-    """The stage on which these connections play `env` as it is set up, with its wrappers and step limit."""
-    if _is_bare(env):
-        yield BareStage(world, seats, limited_world(env).episode_frames)
-        return
-    kind, face = _wrapped_kind(env), _gymnasium_face(env.unwrapped)
-    offered = list(face.seats.values()) if kind is _Game else [face.seat]
-    if world.task == "team" and kind is not _Game:
+    if seats is None:
+        return face.seat.seats
+    is_of_game = _wrapped_kind(env) is _Game
+    if world_of(env).task_object.team and not is_of_game:
         raise InputError(
             "the wrappers of this environment are for the whole team; use evaluate with one agent"
         )
+    offered = list(face.seats.values()) if is_of_game else [face.seat]
     if [seat.index for seat in offered] != list(seats):
-        remedy = "evaluate_game, with an agent for each" if kind is _Game else "mxl_gym.parallel_env"
+        remedy = "evaluate_game, with an agent for each" if is_of_game else "mxl_gym.parallel_env"
         raise InputError(
             f"the wrappers of this environment are for {len(offered)} of the connections, "
             f"not {len(seats)}; use {remedy}"
         )
-    with _wrapped_stage(env, offered) as stage:
+    return offered
+
+
+@contextmanager
+def stage_for(env: EnvLike, seats: Sequence[int] | None, with_links: bool = False) -> Iterator[Stage]:
+    """`env` with its wrappers and step limit. Each of `seats` has an agent; None is a team."""
+    if _is_bare(env):
+        kind = TeamStage if seats is None else BareStage
+        yield kind(world_of(env), seats, limited_world(env).episode_frames, with_links)
+        return
+    offered = _wrapped_seats(env, seats)
+    with ExitStack() as stack:
+        for layer in wrapper_layers(env):
+            stack.enter_context(_statistics_held(layer))
+        stage = _wrapped_kind(env)(env, offered, stack.enter_context(watch(env, with_links)))
+        stage.team = Team(offered) if seats is None else None
         yield stage

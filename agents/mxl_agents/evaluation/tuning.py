@@ -1,21 +1,28 @@
 """Choosing the baselines' parameters on validation seeds."""
 
+import itertools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines.parameters import EVERY_BASELINE, PAPER_EXPONENT, PIVOT_UPDATES
-from mxl_agents.baselines.tuned import world_parameters
-from mxl_agents.catalogue import for_task
+from mxl_agents.baselines.parameters import BASELINES, PAPER_EXPONENT, PIVOT_UPDATES, Baseline
+from mxl_agents.baselines.tuned import Parameters, world_parameters
+from mxl_agents.catalogue import checked_parameters, for_task, is_agent_name, limited_world, made_by
 from mxl_agents.evaluation.loop import batch_rows, play
 from mxl_agents.evaluation.search import Point, search
+from mxl_agents.evaluation.seating import takes_batches
 from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.result import VALIDATION_SEEDS_FROM
+from mxl_agents.suite import suite_of
 from mxl_agents.team import alike_seats
-from mxl_gym import Frame, Seat, World, team_of
-from mxl_gym.support import Array, parameters_of
+from mxl_gym import EnvLike, Frame, InputError, Seat, Task, World, team_of
+from mxl_gym.support import Array, canonical_name, suggest, whole_number
 
+Trial = tuple[dict[str, Any], int]  # parameters, and a seed
+TUNING_EPISODES = 64
+_MOST_LISTED_POINTS = 16  # a user's grid of up to so many is played whole
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _FULL_SEARCH_COST = 16  # in default episodes; where one costs more, the search is narrower
 _LEAST_REPORTED = 16
@@ -46,81 +53,111 @@ def tuning_episodes(world: World, usual: int) -> int:
     return min(affordable_episodes(world, usual), max(int(usual * _cheapness(world)), usual // 64, 1))
 
 
+def _rung(ladder: tuple[Any, ...], value: Any) -> int:
+    """That of the value, or of the nearest number."""
+    if value in ladder or not isinstance(value, int | float) or str in map(type, ladder):
+        return ladder.index(value) if value in ladder else len(ladder) // 2
+    return int(np.abs(np.array(ladder, float) - min(value, ladder[-1])).argmin())
+
+
 class _Grid:
     """A baseline's ladders. The step's holds its size at the pivot, so that the exponent moves by itself."""
 
     def __init__(self, name: str) -> None:
-        self._baseline = EVERY_BASELINE[name]
-        self.ladders = {
-            key: np.array(p.ladder, float) for key, p in self._baseline.parameters.items() if p.ladder
-        }
+        self._name, self._baseline = name, BASELINES[name]
+        self.ladders = {key: one.ladder for key, one in self._baseline.parameters.items() if one.ladder}
 
-    def values(self, point: Point) -> dict[str, float]:
-        values = {
-            key: float(ladder[rung]) for (key, ladder), rung in zip(self.ladders.items(), point, strict=True)
-        }
+    def values(self, point: Point) -> dict[str, Any]:
+        values = {key: ladder[rung] for (key, ladder), rung in zip(self.ladders.items(), point, strict=True)}
         if step := self._baseline.step:
-            values[step] = float(f"{values[step] * self._decay(values):.2g}")
-        return values
+            values[step] = f"{values[step] * self._decay(values):.2g}"
+        return values if self._baseline.is_users else {key: float(value) for key, value in values.items()}
 
-    def nearest(self, values: dict[str, float]) -> Point:
-        defaults = parameters_of(self._baseline.kind)
-        values = {key: values.get(key, defaults[key].default) for key in self.ladders}
+    def nearest(self, given: dict[str, float]) -> Point:
+        values = self._baseline.defaults() | given
         if step := self._baseline.step:
             values[step] /= self._decay(values)
-        return tuple(
-            int(np.abs(ladder - min(values[key], ladder[-1])).argmin())
-            for key, ladder in self.ladders.items()
-        )
+        return tuple(_rung(ladder, values[key]) for key, ladder in self.ladders.items())
 
-    def guesses(self, stored: dict[str, float]) -> list[Point]:
-        return [self.nearest(values) for values in (stored, *self._baseline.alternatives)]
+    def guesses(self, world: World) -> list[Point]:
+        stored, sizes = world_parameters(world)[0].get(self._name, {}), list(map(len, self.ladders.values()))
+        is_small = self._baseline.is_users and np.prod(sizes) <= _MOST_LISTED_POINTS
+        return [
+            *map(self.nearest, (stored, *self._baseline.alternatives)),
+            *(np.ndindex(*sizes) if is_small else ()),
+        ]
 
     @staticmethod
     def _decay(values: dict[str, float]) -> float:
         return PIVOT_UPDATES ** values.get("exponent", PAPER_EXPONENT)
 
 
-def _trial_agent(name: str, world: World, columns: dict[str, Array]) -> Any:
-    """With one value of each parameter for each episode."""
-    baseline = EVERY_BASELINE[name]
+def _agent_for_rows(baseline: Baseline, world: World, settings: list[dict[str, Any]]) -> Any:
+    """A built-in one, with an array for each parameter: one value for each episode."""
 
     def one(seat: Any) -> Any:
         seats = (
-            len(alike_seats(team_of(world), seat)) if world.task == "team" and isinstance(seat, Seat) else 1
+            len(alike_seats(team_of(world), seat)) if world.task_object.team and isinstance(seat, Seat) else 1
         )
-        return baseline.kind(seat, **{key: np.tile(values, seats) for key, values in columns.items()})
+        return baseline.kind(
+            seat, **{key: np.tile([own[key] for own in settings], seats) for key in settings[0]}
+        )
 
     return for_task(world, one, baseline.is_central)
 
 
-def _frame_scores(frames: Iterator[Frame]) -> Iterator[Array]:
-    """Each seat's in each frame, and at the end the charge for what a queue still holds."""
+def _batches(baseline: Baseline, world: World, trials: list[Trial]) -> Iterator[tuple[Any, list[int]]]:
+    """Agents, with the seeds that each plays at once. A built-in one plays many settings in a batch."""
+    for _, alike in itertools.groupby(trials, lambda trial: baseline.is_users and trial[0]):
+        settings, seeds = map(list, zip(*alike, strict=True))
+        users = made_by(baseline.kind, world, settings[0]) if baseline.is_users else None
+        rows = batch_rows(world) if users is None or takes_batches(users) else 1
+        for first in range(0, len(seeds), rows):
+            agent = (
+                _agent_for_rows(baseline, world, settings[first : first + rows]) if users is None else users
+            )
+            yield agent, seeds[first : first + rows]
+
+
+def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
+    """Each seat's loss in each frame and at the end, in units of the score."""
     for frame in frames:
-        yield from (info["loss"] / info["nominal_power_w"] for info in frame.infos)
-    for info in frame.infos:
-        yield info["tolerance"] * info.get("backlog_nats", 0.0) / info["nominal_power_w"]
+        yield from (info["loss"] / task.score_divisor(info) for info in frame.infos)
+    yield from (np.divide(task.final_loss(info), task.score_divisor(info)) for info in frame.infos)
 
 
-def episode_scores(name: str, world: World, trials: list[tuple[dict[str, float], int]]) -> Array:
-    """The score of the baseline `name` for each (parameters, seed). A batch holds many different trials."""
-    stage, rows, scores = task_stage(world), batch_rows(world), []
-    for first in range(0, len(trials), rows):
-        settings, seeds = zip(*trials[first : first + rows], strict=True)
-        columns = {key: np.array([setting[key] for setting in settings]) for key in settings[0]}
-        scores.append(sum(_frame_scores(play([_trial_agent(name, world, columns)], stage, seeds))))
-    return np.concatenate(scores) / (stage.episode_frames * len(stage.seats))
+def episode_scores(name: str, world: World, trials: list[Trial]) -> Array:
+    """The score of the baseline `name` in each trial; minus that where a higher one is better."""
+    stage = task_stage(world)
+    costs = [
+        sum(_frame_costs(world.task_object, play([agent], stage, seeds)))
+        for agent, seeds in _batches(BASELINES[name], world, trials)
+    ]
+    return np.concatenate(costs) / (stage.episode_frames * len(stage.seats))
 
 
-def tune(name: str, world: World, episodes: int) -> dict[str, float]:
-    """All parameters of the baseline `name`, searched jointly. The choice rests on `episodes` of `world`."""
-    grid = _Grid(name)
+def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, Any]:
+    """Search all parameters of an agent jointly, on validation seeds.
+
+    Args:
+        name: of a classical agent, or of one that you gave to `register`.
+        env: any environment of mxl_gym, or its `World`. Its step limit holds, and no other wrapper.
+        episodes: how many the final choice rests on.
+
+    Returns:
+        The parameters with the best mean score, as `make` takes them.
+    """
+    if not is_agent_name(name) or (name := canonical_name(name)) not in BASELINES:
+        raise InputError(f"{name!r} is no classical or registered agent; {suggest(name, BASELINES)}")
+    grid, baseline, world = _Grid(name), BASELINES[name], limited_world(env)
     if not grid.ladders:
         return {}
-    guesses = grid.guesses(world_parameters(world)[0].get(name, {}))
-    world, cheapness = world.shortened(_MOST_FRAMES), _cheapness(world.shortened(_MOST_FRAMES))
-    episodes = min(episodes, EVERY_BASELINE[name].most_tuning_episodes)
-    if EVERY_BASELINE[name].is_central:
+    guesses, world = grid.guesses(world), world.shortened(_MOST_FRAMES)
+    cheapness, episodes = (
+        _cheapness(world),
+        min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes),
+    )
+    if baseline.needs_links:
         world, cheapness = world.varied(feedback="links"), cheapness / _CENTRAL_COST
         episodes = -(-episodes // _CENTRAL_SAVING)
 
@@ -132,21 +169,65 @@ def tune(name: str, world: World, episodes: int) -> dict[str, float]:
     return grid.values(search(scorer, sizes, episodes, guesses, min(breadth, 1.0)))
 
 
-def confirmed(name: str, world: World, found: dict[str, float], episodes: int) -> dict[str, float]:
+def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> dict[str, Any]:
     """What was `found` on few `episodes`, unless one of the search's guesses wins on further ones."""
+    if not found or episodes >= _FEW_EPISODES or world.reading or BASELINES[name].needs_links:
+        return found
     grid = _Grid(name)
-    guesses = map(grid.values, grid.guesses(world_parameters(world)[0].get(name, {})))
-    candidates = [found, *(values for values in guesses if values != found)]
-    if (
-        not found
-        or len(candidates) == 1
-        or episodes >= _FEW_EPISODES
-        or world.reading
-        or EVERY_BASELINE[name].is_central
-    ):
+    candidates = [found, *(values for values in map(grid.values, grid.guesses(world)) if values != found)]
+    if len(candidates) == 1:
         return found
     first = VALIDATION_SEEDS_FROM + episodes
     seeds = range(first, first + min(8 * episodes, _CHECKING_EPISODES))
     trials = [(values, seed) for values in candidates for seed in seeds]
     scores = episode_scores(name, world.shortened(_MOST_FRAMES), trials).reshape(len(candidates), -1)
     return candidates[scores.mean(axis=1).argmin()]
+
+
+def _tuning_note(exact: bool, validation: World | None, world: World) -> str:
+    if exact:
+        return "Baselines use the parameters tuned for this preset on validation seeds."
+    if validation is None:
+        return "Baselines use the nearest preset's parameters; they are not tuned for this case."
+    if validation.reading:
+        return "Baselines are tuned on " + (
+            "these same frames, which favours them." if validation is world else "earlier frames."
+        )
+    return "Baselines are tuned for this case on validation seeds."
+
+
+class TunedBaselines:
+    """The baselines' parameters for one world. Each is tuned when first asked for, and only once.
+
+    Args:
+        world: where they will play. A preset's parameters are the stored ones.
+        validation: where to tune for any other world; None takes the nearest preset's parameters.
+    """
+
+    def __init__(self, world: World, validation: World | None) -> None:
+        self.stored, is_preset = world_parameters(world)
+        self.note = _tuning_note(is_preset, validation, world)
+        self._validation = validation
+        suite = suite_of(world)
+        built_in = [name for name, baseline in BASELINES.items() if not baseline.is_users]
+        # Those whose stored parameters are for just this case.
+        self._settled = (suite.baselines if suite.tunes_guests else built_in) if is_preset else ()
+        self._found: Parameters = {}
+
+    def parameters(self, name: str) -> dict[str, float]:
+        """Those of the baseline `name`."""
+        if self._validation is None or name in self._settled:
+            return self.stored.get(name, {})
+        if name not in self._found:
+            episodes = tuning_episodes(self._validation, TUNING_EPISODES)
+            found = tune(name, self._validation, episodes)
+            self._found[name] = confirmed(name, self._validation, found, episodes)
+        return self._found[name]
+
+    def completed(self, kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
+        """An agent's `given` parameters and the rest. A baseline that is given any is not tuned anew."""
+        if not isinstance(kind, str) or kind not in BASELINES:
+            return {}
+        tuned = self.stored.get(kind, {}) if given else self.parameters(kind)
+        defaults = BASELINES[kind].defaults() if BASELINES[kind].is_users else {}
+        return defaults | BASELINES[kind].completed(checked_parameters(kind, given), tuned)

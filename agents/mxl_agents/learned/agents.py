@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mxl_agents.agent import Agent, Memory
+from mxl_agents.agent import Agent, Memory, require_papers_gradient
 from mxl_agents.baselines import estimation
 from mxl_agents.learned import guided, history, inference, pricing
 from mxl_agents.learned.features import View, observe
@@ -39,6 +39,8 @@ class LearnedAgent(Agent):
         self.weights, self.features = weights, features_of(weights) if weights else features
         self.needs = _NEEDS[self.features]
         super().__init__(seat)
+        if self.features == "inferring":
+            require_papers_gradient(seat)
         self._rule = guided.rule_for(seat, self.features) if self.features in GUIDED.values() else None
 
     def start(self, feedback: Feedback) -> Memory:

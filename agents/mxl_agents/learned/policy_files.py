@@ -15,12 +15,10 @@ from mxl_gym import InputError, Seat, read_npz
 from mxl_gym.support import VERSION_KEY, Array, atomic_file, check_version, json_object, reading
 
 FORMAT_VERSION = 3  # each version adds kinds of features, and is otherwise the same
-SHIPPED = ("ppo", "sac", "ppo-learned", "learned")
-TEAM_SHIPPED = ("learned-team",)
-QUEUE_SHIPPED = ("learned-queue",)
 INFERRING_WEIGHTS = "learned-inferring"  # what `learned` plays with where the exact channel is not reported
 POLICY_FILE = "policy.npz"
 _DESCRIPTION = "description"
+_EARLIER_MEANING = {"queue": False, "gradient_of": None}  # of the spaces of a file that does not say
 
 
 def shipped_path(name: str, seat: Seat | None = None) -> Path:
@@ -50,10 +48,6 @@ def load_arrays(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Array]
     return description, arrays
 
 
-def fitted_to(seat: Seat) -> dict[str, Any]:
-    return seat.space_meaning
-
-
 class StoredPolicy(NamedTuple):
     description: dict[str, Any]  # "kind" is "learned", "queue" or "flat"; "command" made it
     arrays: dict[str, Array]
@@ -63,7 +57,7 @@ class StoredPolicy(NamedTuple):
             return LearnedAgent(seat, self.arrays)
         if self.description["kind"] == "queue":
             return queue_agent(seat, self.arrays)
-        trained, found = {"queue": False} | self.description["fitted_to"], fitted_to(seat)
+        trained, found = _EARLIER_MEANING | self.description["fitted_to"], seat.space_meaning
         if differing := [name for name in found if trained[name] != found[name]]:
             raise InputError(
                 f"trained with {', '.join(f'{name}={trained[name]!r}' for name in differing)}, but the "

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mxl_agents.evaluation.comparison import Comparison
 from mxl_agents.reports.canvas import Canvas, label, labels
-from mxl_agents.reports.figures import oracle_name, zoom
+from mxl_agents.reports.comparison import Comparison
+from mxl_agents.reports.figures import oracle_name, score_name, zoom
 from mxl_agents.result import difference
 from mxl_gym.support import Array, plain_style
 
@@ -79,10 +79,7 @@ def draw_lines(axes: Axes, lines: Sequence[Line], oracle: Line | None = None) ->
             linestyle=dashes,
             linewidth=1.0,
             marker=marker,
-            markevery=(
-                place * stride // len(lines),
-                stride,
-            ),  # staggered, so that they do not hide each other
+            markevery=(place * stride // len(lines), stride),  # staggered, so that none hides another
             markersize=3.5,
             markerfacecolor="white" if place % 2 else colour,
             markeredgewidth=0.7,
@@ -115,48 +112,32 @@ def add_legend(figure: Figure) -> None:
 
 def difference_figure(comparison: Comparison) -> Figure:
     """Each agent's score minus the reference's, with its 95% interval."""
-    reference, results = comparison.results[comparison.reference], comparison.results
-    names = sorted(results, key=lambda name: results[name].score.mean())
+    reference, results, names = comparison.of_reference, comparison.results, comparison.ranking
+    sign, colour = reference.sign, _COLOURS[0]
     oracle, edge = float((reference.oracle_score - reference.score).mean()), zoom(reference)
     with column(1, 0.65 + 0.19 * len(names)) as (figure, (axes,)):
         for place, name in enumerate(names):
             mean, half_width = difference(results[name], reference)
-            if mean < edge:
+            if sign * mean < edge:
                 axes.errorbar(
-                    mean,
-                    place,
-                    xerr=np.nan_to_num(half_width),
-                    fmt="o",
-                    color=_COLOURS[0],
-                    markersize=3,
-                    capsize=2,
+                    mean, place, xerr=np.nan_to_num(half_width), fmt="o", color=colour, ms=3, capsize=2
                 )
             else:  # so that a hopeless agent does not flatten the rest
-                axes.plot(edge, place, ">", color=_COLOURS[0], markersize=4)
-                axes.annotate(
-                    f"{mean:+.3g}",
-                    (edge, place),
-                    (-5, 0),
-                    textcoords="offset points",
-                    ha="right",
-                    va="center",
-                )
+                marker, side = (">", "right") if sign > 0 else ("<", "left")
+                axes.plot(sign * edge, place, marker, color=colour, markersize=4)
+                beside = (sign * edge, place), (-5 * sign, 0)
+                axes.annotate(f"{mean:+.3g}", *beside, textcoords="offset points", ha=side, va="center")
         axes.axvline(0.0, color="black", linewidth=0.6)
         if np.isfinite(oracle):
             axes.axvline(oracle, color="black", linestyle="dotted", linewidth=1.0)
-            axes.annotate(
-                oracle_name(reference),
-                (oracle, 1),
-                (0, 2),
-                ("data", "axes fraction"),
-                "offset points",
-                ha="center",
-            )
+            above = (oracle, 1), (0, 2), ("data", "axes fraction"), "offset points"
+            axes.annotate(oracle_name(reference), *above, ha="center")
         axes.set_yticks(range(len(names)), labels(names))
-        axes.set_xlim(right=min(axes.get_xlim()[1], 1.05 * edge))
+        axes.set_xlim(*sign * np.minimum(sign * np.array(axes.get_xlim()), 1.05 * edge))
         axes.set_ylim(len(names) - 0.5, -0.5)
         is_narrow = max(map(len, names)) > _LEGEND_CHARACTERS // 2  # so a centred label could leave the page
         axes.set_xlabel(
-            f"score minus that of {label(comparison.reference)}", loc="right" if is_narrow else "center"
+            f"{score_name(reference)} minus that of {label(comparison.reference)}",
+            loc="right" if is_narrow else "center",
         )
     return figure

@@ -9,60 +9,81 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from mxl_agents.evaluation.comparison import Comparison
 from mxl_agents.reports.canvas import Canvas, finished, label, labels
-from mxl_agents.result import Estimate, Result, difference
+from mxl_agents.reports.comparison import Comparison
+from mxl_agents.result import Result, difference
+from mxl_agents.suite import suite_of
 from mxl_gym.support import plain_style
 
 _COLOURS = [colormaps["tab20"](index) for index in (*range(0, 20, 2), *range(1, 20, 2))]
 
 
+# Limits are worked out on `sign` times the score, of which less is always better.
 def floor_of(result: Result) -> float:
-    """The oracle's mean score; where that was skipped, half the way to 0."""
-    oracle, score = float(result.oracle_score.mean()), float(result.score.mean())
+    """The oracle's mean; where that was skipped, better than the result's by half its size."""
+    oracle, score = result.sign * float(result.oracle_score.mean()), result.sign * float(result.score.mean())
     return score - abs(score) / 2 if np.isnan(oracle) else oracle
 
 
 def oracle_name(result: Result) -> str:
-    return "local optimum" if result.connections else "clairvoyant plan" if result.queue else "oracle"
+    return suite_of(result.task).comparator.name
+
+
+def score_name(result: Result) -> str:
+    return suite_of(result.task).score_name
 
 
 def zoom(result: Result) -> float:
-    """How far above the reference the axes reach, so that hopeless agents do not flatten the rest."""
-    return 2.5 * max(float(result.score.mean()) - floor_of(result), 1e-9)
+    """How far beyond the reference the axes reach, so that hopeless agents do not flatten the rest."""
+    return 2.5 * max(result.sign * float(result.score.mean()) - floor_of(result), 1e-9)
+
+
+def _limit_scores(axes: Axes, result: Result, what: str, best: float, worst: float) -> None:
+    axes.set_ylim(*sorted([result.sign * best, result.sign * worst]))
+    axes.set_ylabel(
+        f"{what.format(score_name(result))} ({'lower' if result.sign > 0 else 'higher'} is better)"
+    )
 
 
 def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> None:
-    reference = comparison.results[comparison.reference]
+    reference, sign = comparison.of_reference, comparison.of_reference.sign
     oracle, edge = float((reference.oracle_score - reference.score).mean()), zoom(reference)
-    least = floor_of(reference) - reference.score.mean()
+    least = floor_of(reference) - sign * reference.score.mean()
     for place, name in enumerate(names):
         mean, half_width = difference(comparison.results[name], reference)
-        colour = _COLOURS[place % len(_COLOURS)]
-        axes.barh(place, min(mean, edge), color=colour, height=0.7)
-        axes.plot(0.015, place, "s", color=colour, transform=axes.get_yaxis_transform())  # the curves' key
-        half_width, least = np.nan_to_num(half_width), min(least, mean)
-        if mean < edge:
+        colour, excess, half_width = _COLOURS[place % len(_COLOURS)], sign * mean, np.nan_to_num(half_width)
+        axes.barh(place, sign * min(excess, edge), color=colour, height=0.7)
+        axes.plot(
+            0.5 - sign * 0.485, place, "s", color=colour, transform=axes.get_yaxis_transform()
+        )  # the key
+        least = min(least, excess)
+        if excess < edge:
             axes.errorbar(mean, place, xerr=half_width, color="black", linewidth=1, capsize=2)
-        text = f"  {mean:+.3f}" + " (off the scale)" * (mean >= edge)
-        beyond_bar = min(max(mean + half_width, 0.0), 1.55 * edge) if mean < edge else edge
-        axes.text(beyond_bar, place, text, va="center", fontsize=8)
+        text = f"  {mean:+.3f}" + " (off the scale)" * (excess >= edge) + "  "
+        beyond_bar = min(max(excess + half_width, 0.0), 1.55 * edge) if excess < edge else edge
+        axes.text(sign * beyond_bar, place, text, va="center", ha="left" if sign > 0 else "right", fontsize=8)
     axes.axvline(0.0, color="black", linewidth=0.8)
     axes.axvline(oracle, color="black", linestyle="dashed", linewidth=1)
     axes.set_yticks(range(len(names)), labels(names))
     axes.set(
-        xlim=(1.1 * least - 0.08 * edge, 1.75 * edge),
+        xlim=sorted([sign * (1.1 * least - 0.08 * edge), sign * 1.75 * edge]),
         ylim=(len(names) - 0.4, -0.6),
         title="Paired difference, 95% interval",
     )
     axes.set_xlabel(
-        f"score minus that of {label(comparison.reference)} "
+        f"{score_name(reference)} minus that of {label(comparison.reference)} "
         + f"(dashed: {oracle_name(reference)})" * bool(np.isfinite(oracle))
     )
 
 
+def _best_of(comparison: Comparison) -> float:
+    """Where there is no oracle, an agent may lie beyond the reference's floor."""
+    best = comparison.results[comparison.ranking[0]]
+    return min(floor_of(comparison.of_reference), best.sign * float(best.score.mean()))
+
+
 def _draw_curves(axes: Axes, comparison: Comparison, names: list[str]) -> None:
-    reference = comparison.results[comparison.reference]
+    reference, sign = comparison.of_reference, comparison.of_reference.sign
     points = np.arange(1, reference.score_curve.shape[1] + 1)
     frames = points * reference.frames[0] / len(points)
     for place, name in enumerate(names):
@@ -72,16 +93,17 @@ def _draw_curves(axes: Axes, comparison: Comparison, names: list[str]) -> None:
     oracle = reference.oracle_score_curve.mean(axis=0).cumsum() / points
     axes.plot(frames, oracle, color="black", linestyle="dashed", linewidth=1)
     late, reach = slice(len(points) // 10, None), zoom(reference)
-    top = (reference.score_curve.mean(axis=0).cumsum() / points)[late].max() + reach
-    axes.set(xlabel="frame", ylabel="mean score so far (lower is better)", title="Through the episode")
-    axes.set_ylim(np.nan_to_num(oracle[late].min(), nan=floor_of(reference)) - 0.1 * reach, top)
+    worst = (sign * reference.score_curve.mean(axis=0).cumsum() / points)[late].max() + reach
+    axes.set(xlabel="frame", title="Through the episode")
+    best = np.nan_to_num((sign * oracle[late]).min(), nan=_best_of(comparison)) - 0.1 * reach
+    _limit_scores(axes, reference, "mean {} so far", best, worst)
 
 
 @plain_style()
 def draw_comparison(comparison: Comparison, path: Path) -> None:
-    names = sorted(comparison.results, key=lambda name: comparison.results[name].score.mean())
+    names = comparison.ranking
     figure = Canvas(figsize=(12, max(4.0, 1.5 + 0.28 * len(names))), layout="constrained")
-    has_curves = comparison.results[comparison.reference].score_curve.shape[1] > 1
+    has_curves = comparison.of_reference.score_curve.shape[1] > 1
     panels = [_draw_differences, _draw_curves] if has_curves else [_draw_differences]
     for draw, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(axes, comparison, names)
@@ -108,19 +130,16 @@ def draw_learning_curve(
     half_widths = np.array([point.difference_ci95 for point in curve])
     axes.plot(steps, scores, marker=".", label="policy, with the 95% interval of its paired difference")
     axes.fill_between(steps, scores - half_widths, scores + half_widths, alpha=0.2)
-    level, oracle = Estimate.of(reference.score).mean, float(reference.oracle_score.mean())
+    level, oracle = float(reference.score.mean()), float(reference.oracle_score.mean())
     axes.axhline(level, color="C1", label=f"tuned {reference_name}")
     if np.isfinite(oracle):
         axes.axhline(
             oracle, color="black", linestyle="dashed", label=f"{oracle_name(reference)} (sees the future)"
         )
-    reach = zoom(reference)
-    axes.set_ylim(
-        min(floor_of(reference), scores.min()) - 0.05 * reach, max(level, scores.min()) + 0.6 * reach
-    )
-    axes.set(
-        xlabel="environment steps", ylabel="validation score (lower is better)", title=label(title), xlim=0
-    )
+    reach, best = zoom(reference), (reference.sign * scores).min()
+    limits = min(floor_of(reference), best) - 0.05 * reach, max(reference.sign * level, best) + 0.6 * reach
+    _limit_scores(axes, reference, "validation {}", *limits)
+    axes.set(xlabel="environment steps", title=label(title), xlim=0)
     axes.xaxis.set_major_formatter(EngFormatter())
-    axes.legend(frameon=False, loc="upper right")
+    axes.legend(frameon=False, loc="upper right" if reference.sign > 0 else "lower right")
     finished(figure, path)

@@ -10,6 +10,7 @@ from mxl_agents.reports.canvas import finished
 from mxl_agents.reports.column_figures import COLUMN_DPI, Line, add_legend, column, draw_lines
 from mxl_agents.reports.figures import oracle_name
 from mxl_agents.result import Result
+from mxl_agents.suite import suite_of
 from mxl_agents.support.intervals import student_half_width
 from mxl_gym import InputError
 from mxl_gym.support import Array, suggest
@@ -37,18 +38,14 @@ def _rows(result: Result, seed: int | None) -> Array:
 def _values(result: Result, kind: str, seed: int | None) -> Array:
     """(episodes, frames, connections), NaN where a frame does not count."""
     frames = {name: np.atleast_3d(values) for name, values in result.require_recorded().items()}
-    nominal_w = (
-        result.connections["nominal_power_w"][:, None]
-        if result.connections
-        else result.nominal_power_w[:, None, None]
-    )
+    nominal_w = (result.connections or vars(result))["nominal_power_w"].reshape(len(result.seeds), 1, -1)
     if kind == "regret":
-        regret = (frames["loss"] - frames["oracle_loss"]) / nominal_w
+        regret = (frames["loss"] - frames["oracle_loss"]) / np.abs(result.divisors).reshape(nominal_w.shape)
         values = regret.cumsum(axis=1) / np.arange(1, regret.shape[1] + 1)[:, None]
     elif kind in ("power", "oracle_power"):
         values = frames[f"{kind}_w"] / nominal_w
     elif kind == "backlog":
-        if not result.queue:
+        if "backlog_nats" not in frames:
             raise InputError("only a result of the queue task has a backlog")
         values = frames["backlog_nats"] / frames["target_nats"]
     else:
@@ -66,7 +63,10 @@ def _over_time(name: str, result: Result, kind: str, seed: int | None) -> Line:
         if len(means):
             points.append((span.mean(), means.mean(), student_half_width(means)))
     if not points:
-        raise InputError("the comparator was skipped; play with best_fixed=True, or shorter episodes")
+        remedy = "was skipped; play with best_fixed=True, or shorter episodes"
+        raise InputError(
+            f"the comparator {remedy}" if oracle_name(result) else f"the {result.task} task has no comparator"
+        )
     frames, centres, half_widths = np.transpose(points)
     return Line(name, frames, centres, half_widths if result.trace_starts is None else None)
 
@@ -114,6 +114,8 @@ def plot(
             if kind == "rate":
                 axes.axhline(1.0, color="black", linewidth=0.6)
             axes.set(xlabel="frame", xmargin=0)
-        axes.set_ylabel(KINDS[kind])
+        suite = suite_of(next(iter(named.values())).task)
+        is_of_other_unit = kind == "regret" and suite.loss_unit != "W"
+        axes.set_ylabel(f"mean regret ({suite.score_name})" if is_of_other_unit else KINDS[kind])
         add_legend(figure)
     return finished(figure, path, COLUMN_DPI)

@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.evaluation.comparison import Comparison, Setup
+from mxl_agents.reports.comparison import Comparison, Setup
 from mxl_agents.reports.comparison_report import comparison_latex, summaries
 from mxl_agents.reports.figures import draw_comparison
 from mxl_agents.reports.text import write_csv
-from mxl_agents.result import CONNECTION_MEASURES, QUEUE_RESULTS, Result
-from mxl_gym import TASKS, InputError, InputWarning, read_npz
+from mxl_agents.result import CONNECTION_MEASURES, Result
+from mxl_agents.suite import suite_of
+from mxl_gym import DEFAULT_TASK, TASKS, InputError, InputWarning, read_npz, registered_tasks
 from mxl_gym.support import (
     VERSION_KEY,
     Array,
@@ -84,8 +85,10 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
         label, result = row["agent"], comparison.results[row["agent"]]
         names = ("score", *_EPISODE_FIELDS, *(() if label in comparison.stored_means else _LATER_FIELDS))
         episodes = {name: getattr(result, name).tolist() for name in names}
-        episodes |= {name: values.tolist() for name, values in (result.queue or {}).items()}
+        episodes |= {name: values.tolist() for name, values in result.more_measures.items()}
         agents[label] = {**row, "parameters": comparison.parameters[label], "episodes": episodes}
+        if not np.array_equal(result.divisors, replace(result, score_divisor=None).divisors):
+            agents[label]["score_divisor"] = result.divisors.reshape(len(result.seeds), -1).tolist()
         if result.connections:
             agents[label]["connections"] = {
                 name: values.tolist() for name, values in result.connections.items()
@@ -95,7 +98,13 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
         "title": comparison.title,
         "trace": setup.reading["file"] if setup.reading else None,
         **setup._asdict(),
-        "seeds": comparison.results[comparison.reference].seeds.tolist(),
+        "is_users_task": setup.task not in TASKS,
+        "measures": [
+            name
+            for name in comparison.of_reference.more_measures
+            if name not in suite_of(setup.task).measures
+        ],
+        "seeds": comparison.of_reference.seeds.tolist(),
         "reference": comparison.reference,
         "order": list(comparison.results),
         "tuning": comparison.tuning,
@@ -118,26 +127,34 @@ def _numbers(values: list[Any], name: str, count: int) -> Array:
     return np.array(values, float)  # null becomes NaN
 
 
+def _table(holder: dict[str, Any], name: str, count: int, width: int | None = None) -> Array:
+    """So many rows of numbers, all of one length."""
+    rows = member(holder, name, list)
+    if len(rows) != count or not all(isinstance(row, list) and row for row in rows):
+        raise InputError(f"damaged: {name!r} must hold {count} rows")
+    return np.array([_numbers(row, name, width or len(rows[0])) for row in rows])
+
+
 def _connections(agent: dict[str, Any], count: int) -> dict[str, Array]:
     stored = member(agent, "connections", dict)
-    tables = {name: member(stored, name, list) for name in CONNECTION_MEASURES}
-    rows = [row for table in tables.values() for row in table]
-    if {len(table) for table in tables.values()} != {count} or not all(
-        isinstance(row, list) and row for row in rows
-    ):
-        raise InputError(f"damaged: 'connections' must hold {count} rows of each measure")
     return {
-        name: np.array([_numbers(row, name, len(rows[0])) for row in table]) for name, table in tables.items()
+        name: _table(stored, name, count, _table(stored, "loss", count).shape[1])
+        for name in CONNECTION_MEASURES
     }
 
 
-def _episodes(agent: dict[str, Any], seeds: Array, setup: Setup) -> Result:
+def _episodes(agent: dict[str, Any], seeds: Array, setup: Setup, measures: list[str]) -> Result:
     """With one point for a curve. On a trace, that is too short for an interval."""
-    stored, count = member(agent, "episodes", dict), len(seeds)
+    stored, count, suite = member(agent, "episodes", dict), len(seeds), suite_of(setup.task)
+    is_team = registered_tasks()[setup.task].team if setup.task in TASKS else "connections" in agent
+
+    def numbers(name: str) -> Array:
+        return _numbers(member(stored, name, list), name, count)
+
     names = [*_EPISODE_FIELDS, *(name for name in _LATER_FIELDS if name in stored)]
     values: dict[str, Any] = {name: np.full(count, np.nan) for name in _LATER_FIELDS}
     values["frames"] = _numbers([setup.settings.get("episode_frames")] * count, "episode_frames", count)
-    values |= {name: _numbers(member(stored, name, list), name, count) for name in names}
+    values |= {name: numbers(name) for name in names}
     values["frames"] = np.nan_to_num(values["frames"]).astype(int)
     result = Result(
         seeds=seeds,
@@ -145,12 +162,15 @@ def _episodes(agent: dict[str, Any], seeds: Array, setup: Setup) -> Result:
         oracle_score_curve=np.zeros((count, 1)),
         curve_frames=np.maximum(values["frames"], 1)[:, None],
         trace_starts=np.zeros(count, int) if setup.reading else None,
-        connections=_connections(agent, count) if setup.task == "team" else None,
-        queue={name: _numbers(member(stored, name, list), name, count) for name in QUEUE_RESULTS}
-        if setup.task == "queue"
-        else None,
+        connections=_connections(agent, count) if is_team else None,
+        measures={name: numbers(name) for name in measures} or None,
+        task=setup.task,
         **values,
     )
+    if "score_divisor" in agent:
+        divisors = _table(agent, "score_divisor", count, result.divisors.size // count)
+        result = replace(result, score_divisor=divisors.reshape(result.divisors.shape))
+    result = suite.with_measures(result, {name: numbers(name) for name in suite.measures})
     return replace(result, score_curve=result.score[:, None], oracle_score_curve=result.oracle_score[:, None])
 
 
@@ -174,7 +194,8 @@ def _with_frames(result: Result, arrays: dict[str, Array], place: int) -> Result
 def _setup(document: dict[str, Any]) -> Setup:
     settings, trace = member(document, "settings", dict), document.get("trace")
     stored_reading = member(document, "reading", dict) if document.get("reading") else None
-    if (task := document.get("task", "single")) not in TASKS:
+    task = document.get("task", DEFAULT_TASK)
+    if not (task in TASKS or (isinstance(task, str) and document.get("is_users_task"))):
         raise InputError(f"unknown task {task!r}; it may be of a later release")
     return Setup(
         settings=settings,
@@ -203,8 +224,9 @@ def load_comparison(path: Path) -> Comparison:
         if not seeds or not all(type(seed) is int and 0 <= seed < 2**63 for seed in seeds):
             raise InputError("damaged: 'seeds' must hold whole numbers")
         arrays = _load_frames(path.with_name(_FRAMES_FILE), document.get("frames_sha256"))
+        measures = list(map(str, member({"measures": []} | document, "measures", list)))
         results = {
-            label: _with_frames(_episodes(agent, np.array(seeds), setup), arrays, place)
+            label: _with_frames(_episodes(agent, np.array(seeds), setup, measures), arrays, place)
             for place, (label, agent) in enumerate(agents.items())
         }
         order = document.get("order")

@@ -3,17 +3,19 @@
 import csv
 import html
 import io
+import os
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mxl_agents.support.terminal import printable
+from mxl_agents.support.terminal import printable, say
 from mxl_gym.support import for_stdout, write_text
 
 Rows = Sequence[Sequence[str]]
@@ -57,6 +59,43 @@ def print_table(header: Sequence[str], rows: Rows, left_columns: int = 1) -> Non
         wide.print()
 
 
+class Report(NamedTuple):
+    heading: str
+    header: list[str]
+    rows: Rows
+    notes: list[str]
+    left_columns: int = 1
+
+    def print(self) -> None:
+        for line in ("", self.heading, ""):
+            say(line)
+        print_table(self.header, self.rows, self.left_columns)
+        for note in self.notes:
+            say(note)
+
+
+class Printable:
+    """Shows its `report` in a terminal and in a notebook."""
+
+    def report(self) -> Report:
+        """The heading, header, rows and notes that it prints."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        heading, header, rows, notes, left_columns = self.report()
+        lines = [printable(heading), "", table_text(header, rows, left_columns), "", *map(printable, notes)]
+        return for_stdout("\n".join(lines))
+
+    def _repr_html_(self) -> str:
+        return html_report(*self.report())
+
+
+def written(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        write_text(path, text)
+    return text
+
+
 def _csv_cell(value: Any) -> Any:
     if not isinstance(value, str):
         return "" if value != value else value  # NaN
@@ -65,10 +104,8 @@ def _csv_cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, records: Iterable[dict[str, Any]]) -> None:
-    rows, text = (
-        [{name: _csv_cell(value) for name, value in record.items()} for record in records],
-        io.StringIO(),
-    )
+    rows = [{_csv_cell(name): _csv_cell(value) for name, value in record.items()} for record in records]
+    text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
     writer.writeheader()
     writer.writerows(rows)
@@ -121,39 +158,8 @@ _LATEX_SIGNS = {
     "*": "{*}",
 }
 _GREEK = {
-    chr(code): f"${name}$"
-    for code, name in zip(
-        range(0x3B1, 0x3CA),
-        [
-            r"\alpha",
-            r"\beta",
-            r"\gamma",
-            r"\delta",
-            r"\epsilon",
-            r"\zeta",
-            r"\eta",
-            r"\theta",
-            r"\iota",
-            r"\kappa",
-            r"\lambda",
-            r"\mu",
-            r"\nu",
-            r"\xi",
-            r"o",
-            r"\pi",
-            r"\rho",
-            r"\varsigma",
-            r"\sigma",
-            r"\tau",
-            r"\upsilon",
-            r"\phi",
-            r"\chi",
-            r"\psi",
-            r"\omega",
-        ],
-        strict=True,
-    )
-}
+    sign: "$\\" + unicodedata.name(sign).split()[-1].lower() + "$" for sign in map(chr, range(0x3B1, 0x3CA))
+} | {"\u03bb": r"$\lambda$", "\u03bf": "$o$", "\u03c2": r"$\varsigma$"}  # which Unicode names otherwise
 
 
 def latex_text(text: object) -> str:

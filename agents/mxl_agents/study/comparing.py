@@ -1,155 +1,40 @@
-"""`compare`, and what it returns."""
+"""`compare`, from top to bottom: line the agents up, tune and play each, and gather the results."""
 
-import dataclasses
-import os
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import Any, NamedTuple
 
-from mxl_agents.catalogue import limited_world
-from mxl_agents.evaluation import comparison as measured
+import numpy as np
+
+from mxl_agents.agent import Agent
+from mxl_agents.baselines.tuned import preset_changes
+from mxl_agents.catalogue import limited_world, make
 from mxl_agents.evaluation.alterations import wrappers_of
-from mxl_agents.evaluation.entrants import AgentLike
-from mxl_agents.evaluation.fairness import warn_of_changed_face
-from mxl_agents.reports.comparison_report import Report, comparison_latex, report, summaries
-from mxl_agents.reports.text import html_report, table_text
+from mxl_agents.evaluation.fairness import notes_on_own_worlds, warn_of_changed_face
+from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, Lineup, Named, blaming, line_up, made_agents
+from mxl_agents.evaluation.measuring import checked_measures, checked_seeds, evaluate
+from mxl_agents.evaluation.recorder import Measures, Wanted
+from mxl_agents.evaluation.tuning import TunedBaselines
+from mxl_agents.reports.comparison import Comparison, Setup
+from mxl_agents.result import VALIDATION_SEEDS_FROM, Result
+from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import printable
-from mxl_gym import PRESETS, QUEUE_SETTINGS, EnvLike, InputError, World
-from mxl_gym.support import for_stdout, write_text
+from mxl_agents.team import TeamAgent
+from mxl_gym import PRESETS, EnvLike, InputError, InputWarning, World, world_of
+from mxl_gym.support import Array
 
-if TYPE_CHECKING:
-    import pandas
-    from matplotlib.figure import Figure
-
-PathLike = str | os.PathLike[str]
+_VALIDATION_END = VALIDATION_SEEDS_FROM + 1000
+_OF_ORACLE = ("oracle_loss", "oracle_power_w")
 
 
-class Printable:
-    """Shows its `report` in a terminal and in a notebook."""
+class Played(NamedTuple):
+    """What one agent did."""
 
-    def report(self) -> Report:
-        """The heading, header, rows and notes that it prints."""
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        heading, header, rows, notes, left_columns = self.report()
-        lines = [printable(heading), "", table_text(header, rows, left_columns), "", *map(printable, notes)]
-        return for_stdout("\n".join(lines))
-
-    def _repr_html_(self) -> str:
-        return html_report(*self.report())
-
-
-def written(text: str, path: PathLike | None) -> str:
-    if path is not None:
-        write_text(path, text)
-    return text
-
-
-class Comparison(Printable, measured.Comparison):
-    """What `compare` found. It prints as a table, best agent first.
-
-    Attributes:
-        title: the scenario's or the trace's name.
-        setup: what was played: every setting, the connection, how a trace was read, a pinned drop.
-        reference: the label of the tuned reference.
-        results: each agent's `Result`, by its label.
-        parameters: those that each baseline played with, by its label.
-        skipped: why each of these built-in agents could not play, where none was named.
-        tuning: says where the baselines' parameters come from.
-        world: where they played; None after `load`.
-        versions: after `load`, those of the packages that made it.
-        stored_means: what results of release 0.1 hold in place of each episode's power, rate and outage.
-        missing_strongest: the strongest classical agent for this task and feedback, if it did not play.
-        notes: a line for each agent that brought an environment with other settings.
-    """
-
-    @classmethod
-    def of(cls, found: measured.Comparison) -> Self:
-        """The measurements that were `found`, with these methods."""
-        return cls(**{field.name: getattr(found, field.name) for field in dataclasses.fields(found)})
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """What `save`, `mxl-gym compare` or `mxl-gym train` of any release wrote to the folder `path`."""
-        from mxl_agents.reports.results_files import load_comparison
-
-        return cls.of(load_comparison(Path(path)))
-
-    def save(self, path: PathLike) -> None:
-        """Write `results.json`, `.csv` and `.tex`, `frames.npz` and `comparison.png` to the folder `path`."""
-        from mxl_agents.reports.results_files import outside_runs, save_comparison
-
-        save_comparison(self, outside_runs(path))
-
-    def report(self) -> Report:
-        """The heading, header, rows and notes that it prints."""
-        return report(self)
-
-    def to_pandas(self) -> "pandas.DataFrame":
-        """The table, with a row for each agent. A column that ends in `_ci95` is an interval's half-width."""
-        import pandas
-
-        return pandas.DataFrame(summaries(self))
-
-    def episodes(self) -> "pandas.DataFrame":
-        """A row for each agent and seed: `agent`, and the columns of `Result.to_pandas`."""
-        return _by_agent({label: result.to_pandas() for label, result in self.results.items()})
-
-    def trajectory(self) -> "pandas.DataFrame":
-        """A row for each agent, seed and frame: `agent`, and the columns of `Result.trajectory`."""
-        return _by_agent({label: result.trajectory() for label, result in self.results.items()})
-
-    def to_latex(self, path: PathLike | None = None, columns: Sequence[str] | None = None) -> str:
-        """The table as a booktabs `tabular`, with the names escaped.
-
-        Args:
-            path: where to save it too.
-            columns: of "score", "median_score", "difference", "gap_closed", "power_w", "power_over_nominal",
-                "rate_over_target", "outage", "worst_outage", "outages", "regret_oracle" and
-                "regret_best_fixed", and for a queue those of `Result.queue`. The default fits one column of a
-                paper.
-        """
-        return written(comparison_latex(self, [columns] if isinstance(columns, str) else columns), path)
-
-    def plot(
-        self, path: PathLike | None = None, kind: str = "difference", *, seed: int | None = None
-    ) -> "Figure":
-        """A matplotlib figure, at the size of one column of a paper.
-
-        Args:
-            path: where to save it, as .pdf, .svg or .png.
-            kind: "difference" from the reference, or with `record=True` any kind of `mxl_agents.plot`.
-            seed: of the one episode to show, for those other kinds.
-        """
-        from mxl_agents.reports import canvas, column_figures, frame_figures
-
-        if path in ("difference", *frame_figures.KINDS):
-            raise InputError(f"the first argument is the file's path; say kind={path!r}")
-        if kind != "difference":
-            return frame_figures.plot(self.results, kind, path, seed=seed)
-        return canvas.finished(column_figures.difference_figure(self), path, column_figures.COLUMN_DPI)
-
-
-def _by_agent(tables: dict[str, "pandas.DataFrame"]) -> "pandas.DataFrame":
-    import pandas
-
-    return pandas.concat(tables, names=["agent", None]).reset_index("agent").reset_index(drop=True)
-
-
-def title_of(world: World) -> str:
-    if world.reading:
-        return Path(world.reading.file).stem
-    changed = {
-        name: value
-        for name, value in world.settings.changed().items()
-        if name not in ("focal", *QUEUE_SETTINGS)
-    }
-    if changed.get("feedback") == "links":
-        changed["feedback"] = "prices"
-    return next((name for name, preset in PRESETS.items() if preset.settings == changed), "own scenario")
+    result: Result
+    parameters: dict[str, Any]
 
 
 def compare(
@@ -157,11 +42,12 @@ def compare(
     env: EnvLike,
     seeds: Iterable[int] = range(100),
     *,
-    tune: bool = True,
+    tune: bool | TunedBaselines = True,
     best_fixed: bool = True,
     record: bool = False,
     progress: bool = False,
     title: str | None = None,
+    measures: Measures | None = None,
 ) -> Comparison:
     """Play agents on the same episodes, beside the tuned reference.
 
@@ -173,11 +59,12 @@ def compare(
         env: any environment of mxl_gym. Its step limit holds for all. Its other wrappers hold for your models
             and objects, and not for an `Agent`, which works in the simulator's own formats.
         seeds: one for each episode.
-        tune: outside the presets, first tune the baselines on validation seeds.
+        tune: first tune on validation seeds: registered agents, and outside the presets the baselines too.
         best_fixed: False skips the slower comparator.
         record: keep every frame's measures, for `trajectory` and `plot`.
         progress: show a bar.
         title: for the table; by default the preset's or the trace's name.
+        measures: your own, as for `evaluate`. Each becomes a column.
 
     Returns:
         The results, as a table that can be plotted and saved.
@@ -186,17 +73,104 @@ def compare(
     if is_game(env) and wrappers:
         raise InputError("compare plays one connection; for a wrapped game, use evaluate_game")
     warn_of_changed_face(env)
-    seeds = measured.reported_seeds(world, seeds)
-    rules = measured.Rules(seeds, bool(best_fixed), bool(record), wrapped=env if wrappers else None)
-    found = measured.compare(
-        title or title_of(world),
-        world,
-        agents,
-        rules,
-        validation=world if tune else None,
-        progress=Progress(quiet=not progress),
+    seeds, wanted = (
+        reported_seeds(world, seeds),
+        Wanted(bool(best_fixed), bool(record), checked_measures(measures, world)),
     )
-    if wrappers:
-        note = f"{found.tuning} They and every other Agent play without {', '.join(wrappers)}."
-        found = dataclasses.replace(found, tuning=note)
-    return Comparison.of(found)
+    lineup = line_up(agents, [world])
+    notes = notes_on_own_worlds(lineup.specs, world)
+    tuned = tune if isinstance(tune, TunedBaselines) else TunedBaselines(world, world if tune else None)
+    played = play_all(lineup.specs, env if wrappers else world, seeds, tuned, wanted, progress)
+    tuning = tuned.note + f" They and every other Agent play without {', '.join(wrappers)}." * bool(wrappers)
+    return gathered(title or title_of(world), world, lineup, played, tuning, notes)
+
+
+def reported_seeds(world: World, seeds: Iterable[int]) -> list[int]:
+    """The seeds to play; only the first where all episodes are the same."""
+    checked = checked_seeds(seeds)
+    if world.repeats:
+        return checked[:1]
+    if any(VALIDATION_SEEDS_FROM <= seed < _VALIDATION_END for seed in checked):
+        message = f"seeds from {VALIDATION_SEEDS_FROM:,} are those that agents are tuned on; test on others"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return checked
+
+
+def play_all(
+    specs: dict[str, AgentSpec],
+    env: EnvLike,
+    seeds: list[int],
+    tuned: TunedBaselines,
+    wanted: Wanted,
+    progress: bool = False,
+) -> dict[str, Played]:
+    """Tune and evaluate each agent in turn. `env` is a world, unless it has wrappers that matter."""
+    world = env if isinstance(env, World) else limited_world(env)
+    agents, played = made_agents(specs, world), {}
+    solved: Result | None = None  # one that has the comparator of all who play the bare world
+    with Progress(quiet=not progress).bar("comparing", len(specs) * len(seeds)) as bar:
+        for label, (source, own_env) in specs.items():
+            agent, parameters = agents[label], {}
+            bar.describe(f"tuning {label}")
+            if isinstance(source, Named) and (parameters := tuned.completed(*source)):
+                agent = make(source.kind, world if own_env is None else world_of(own_env), **parameters)
+            if own_env is None:  # an `Agent` has the simulator's own formats, which a wrapper would garble
+                own_env = world if isinstance(agent, Agent | TeamAgent) else env
+            shares_comparator = own_env is world and suite_of(world).comparator.is_same_for_all(world)
+            options = wanted._replace(best_fixed=False) if shares_comparator and solved else wanted
+            bar.describe(f"playing {label}")
+            with blaming(label):
+                result = evaluate(agent, own_env, seeds, progress=bar.advance, **options._asdict())
+            if shares_comparator:
+                result = solved = _with_comparator_of(solved or result, result)
+            played[label] = Played(result, parameters)
+    return played
+
+
+def _with_comparator_of(solved: Result, result: Result) -> Result:
+    def merged(ours: dict[str, Array] | None, theirs: dict[str, Array] | None) -> dict[str, Array] | None:
+        return ours and ours | {name: values for name, values in (theirs or {}).items() if name in _OF_ORACLE}
+
+    return replace(
+        result,
+        oracle_loss=solved.oracle_loss,
+        oracle_score_curve=solved.oracle_score_curve,
+        recorded=merged(result.recorded, solved.recorded),
+        connections=merged(result.connections, solved.connections),
+    )
+
+
+def gathered(
+    title: str, world: World, lineup: Lineup, played: dict[str, Played], tuning: str, notes: list[str]
+) -> Comparison:
+    """The comparison, if all have played the same episodes."""
+    results, reference = (
+        {label: played[label].result for label in lineup.specs},
+        played[lineup.reference].result,
+    )
+    for label, result in results.items():
+        if not np.allclose(result.nominal_power_w, reference.nominal_power_w, rtol=1e-9, atol=0):
+            raise InputError(f"{label}: its environment has other drops or targets than the comparison's")
+        if not np.array_equal(result.trace_starts, reference.trace_starts):  # type: ignore[arg-type]
+            raise InputError(
+                f"{label}: its environment played other windows of the trace than the seeds give"
+            )
+    return Comparison(
+        title=title,
+        setup=Setup.of(world),
+        reference=lineup.reference,
+        results=results,
+        parameters={label: played[label].parameters for label in results},
+        skipped=lineup.skipped,
+        tuning=tuning,
+        world=world,
+        missing_strongest=lineup.missing_strongest(world),
+        notes=[*suite_of(world).aim_notes(world), *notes],
+    )
+
+
+def title_of(world: World) -> str:
+    if world.reading:
+        return Path(world.reading.file).stem
+    changed = preset_changes(world)
+    return next((name for name, preset in PRESETS.items() if preset.settings == changed), "own scenario")

@@ -7,19 +7,25 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from mxl_agents.reports.comparison import Comparison, PathLike
 from mxl_agents.reports.comparison_report import (
-    Report,
-    delay_notes,
     episodes_text,
     interval_note,
-    percent_text,
-    queue_text,
+    more_columns,
     strongest_notes,
     summaries,
 )
-from mxl_agents.reports.text import latex_number, latex_table, latex_text, write_csv
+from mxl_agents.reports.text import (
+    Printable,
+    Report,
+    latex_number,
+    latex_table,
+    latex_text,
+    write_csv,
+    written,
+)
 from mxl_agents.result import Estimate, Result
-from mxl_agents.study.comparing import Comparison, PathLike, Printable, written
+from mxl_agents.suite import suite_of
 from mxl_gym import InputError
 from mxl_gym.support import VERSION_KEY, check_version, json_object, member, reading
 
@@ -32,15 +38,9 @@ FORMAT_VERSION = 1
 CURVES_FILE = "curves.json"
 _MEASURE_LABELS = {
     "power_w": "mean power (W)",
-    "loss": "mean loss (W)",
-    "score": "score",
-    "outage": "outage",
     "relative_power": "power / reference's",
     "relative_loss": "loss / reference's",
     "rate_ratio": "rate / target",
-    "delay_ms": "mean delay (ms)",
-    "delay_p95_ms": "95th percentile of delay (ms)",
-    "energy_j_per_bit": "energy (J/bit)",
 }
 _RELATIVE = {"relative_power": "power_w", "relative_loss": "loss"}
 _SETTING_LABELS = {
@@ -63,35 +63,35 @@ def _value_text(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _service_cells(result: Result) -> dict[str, str]:
-    """How well it served, by the columns' headings."""
-    if result.queue:
-        dropped = queue_text("dropped_share", result.estimate_of("dropped_share").mean)
-        return {"delay (ms)": result.estimate_of("delay_ms").text(), "dropped": dropped}
-    worst = {"worst outage": percent_text(result.worst_outage.mean())} if result.connections else {}
-    return {"outage": percent_text(result.outage.mean())} | worst
+def _loss_name(result: Result) -> str:
+    unit = suite_of(result.task).loss_unit
+    return f"loss ({unit})" if unit else "loss"
 
 
-def _loss_note(found: Comparison) -> str:
-    if found.setup.task == "queue":
-        return "Loss is power plus the price of waiting and of drops; an agent can save power by waiting."
-    utilities = np.ravel(found.setup.settings.get("utility", "target"))
-    if found.setup.task == "single" and len(utilities) > 1:
-        utilities = utilities[[found.setup.settings["focal"]]]
-    if (utilities == "target").all():
-        return "Loss is power plus the price of the missed rate; an agent can save power by missing it."
-    return "Loss is power minus the rate's utility; an agent can save power by sending less."
+def _cells(result: Result) -> dict[str, str]:
+    """By the columns' headings."""
+    suite = suite_of(result.task)
+    names = {"power (W)": "power_w", _loss_name(result): "loss", suite.score_name: "score"}
+    users = {name: name for name in result.more_measures if name not in suite.measures}
+    first, last = (
+        {key: result.estimate_of(name).text() for key, name in own.items()} for own in (names, users)
+    )
+    return first | suite.service_cells(result) | last
 
 
-def _measure_label(name: str) -> str:
-    return _MEASURE_LABELS.get(name, name.replace("_", " "))
+def _measure_label(name: str, result: Result) -> str:
+    from mxl_agents.reports.canvas import label
+
+    labels = {key: column.label for key, column in more_columns(result).items()}
+    labels |= {"loss": f"mean {_loss_name(result)}", "score": suite_of(result.task).score_name}
+    return label((_MEASURE_LABELS | labels).get(name, name.replace("_", " ")))
 
 
 def _estimate(found: Comparison, label: str, measure: str) -> Estimate:
     if measure not in _RELATIVE:
         return found.results[label].estimate_of(measure)
     name, result = _RELATIVE[measure], found.results[label]
-    reference = getattr(found.results[found.reference], name)
+    reference = getattr(found.of_reference, name)
     ratios = getattr(result, name) / np.where(reference > 0, reference, np.nan)  # a loss may be negative
     return result.estimate_of(ratios)
 
@@ -118,25 +118,23 @@ class Curves(Printable):
     def report(self) -> Report:
         """The heading, header, rows and notes that it prints."""
         first = self.comparisons[0]
-        reference = first.results[first.reference]
+        suite, reference = suite_of(first.setup.task), first.of_reference
         rows = [
-            [
-                _value_text(value),
-                label,
-                *(result.estimate_of(name).text() for name in ("power_w", "loss", "score")),
-                *_service_cells(result).values(),
-            ]
+            [_value_text(value), label, *_cells(result).values()]
             for value, found in zip(self.values, self.comparisons, strict=True)
             for label, result in found.results.items()
         ]
         notes = [
-            *dict.fromkeys(map(_loss_note, self.comparisons)),
-            *delay_notes(first),
+            *(
+                suite.loss_note(found.setup) or suite.score_notes_for(reference)[0]
+                for found in self.comparisons
+            ),
+            *suite.setup_notes(first.setup),
             interval_note(reference),
-            *dict.fromkeys(found.tuning for found in self.comparisons),
-            *dict.fromkeys(note for found in self.comparisons for note in strongest_notes(found)),
+            *(found.tuning for found in self.comparisons),
+            *(note for found in self.comparisons for note in (*found.notes, *strongest_notes(found))),
         ]
-        header = [self.setting, "agent", "power (W)", "loss (W)", "score", *_service_cells(reference)]
+        header, notes = [self.setting, "agent", *_cells(reference)], list(dict.fromkeys(notes))
         return Report(
             f"{first.title} by {self.setting}: {episodes_text(first)}", header, rows, notes, left_columns=2
         )
@@ -165,7 +163,7 @@ class Curves(Printable):
     def _places(self, axes: "Axes", agent: str, against: str | None) -> np.ndarray:
         """Where an agent's points lie along the x axis. Values that are not numbers lie in turn."""
         if against is not None:
-            axes.set_xlabel(_measure_label(against))
+            axes.set_xlabel(_measure_label(against, self.comparisons[0].of_reference))
             return np.array([_estimate(found, agent, against).mean for found in self.comparisons])
         axes.set_xlabel(_SETTING_LABELS.get(self.setting, self.setting.replace("_", " ")))
         if not all(type(value) in (int, float) for value in self.values):
@@ -210,7 +208,7 @@ class Curves(Printable):
                 if name in _RELATIVE.values() and _spans_decades([line.y for line in lines]):
                     axes.set_yscale("log")
                 draw_lines(axes, lines)
-                axes.set_ylabel(_measure_label(name))
+                axes.set_ylabel(_measure_label(name, self.comparisons[0].of_reference))
             add_legend(figure)
         return finished(figure, path, COLUMN_DPI)
 
@@ -226,8 +224,7 @@ class Curves(Printable):
             rows += [{self.setting: shown} | row | {VERSION_KEY: FORMAT_VERSION} for row in summaries(found)]
         write_csv(folder / "curves.csv", rows)
         self.to_latex(folder / "curves.tex")
-        service = "delay_ms" if self.comparisons[0].setup.task == "queue" else "outage"
-        self.plot(folder / "curves.png", ("power_w", "relative_loss", service))
+        self.plot(folder / "curves.png", suite_of(self.comparisons[0].setup.task).curve_panels)
         document = {VERSION_KEY: FORMAT_VERSION, "setting": self.setting, "values": self.values}
         write_json(folder / CURVES_FILE, document)
 

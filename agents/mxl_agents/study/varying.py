@@ -1,64 +1,52 @@
 """`vary`: one setting along the x axis, on the same drops and fading."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mxl_agents.catalogue import agents_for, limited_world
-from mxl_agents.evaluation import comparison as measured
+from mxl_agents.baselines.parameters import BASELINES, Baseline
+from mxl_agents.catalogue import limited_world
 from mxl_agents.evaluation.alterations import wrappers_of
-from mxl_agents.evaluation.comparison import Rules, Setup, TunedBaselines, play_all
-from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrants
-from mxl_agents.evaluation.players import OtherSeat
-from mxl_agents.result import Result
-from mxl_agents.study.comparing import Comparison, title_of
+from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, line_up, made_agents
+from mxl_agents.evaluation.measuring import checked_measures
+from mxl_agents.evaluation.recorder import Measures, Wanted
+from mxl_agents.evaluation.seating import OtherSeat
+from mxl_agents.evaluation.tuning import TunedBaselines
+from mxl_agents.study.comparing import Played, gathered, play_all, reported_seeds, title_of
 from mxl_agents.study.curves import Curves
-from mxl_agents.support.parallel import Runner, workers
+from mxl_agents.support.parallel import workers
 from mxl_agents.support.progress import Progress
-from mxl_gym import FEEDBACK_KINDS, EnvLike, Episodes, InputError, InputWarning, World
-from mxl_gym.support import whole_number
-
-Played = tuple[dict[str, Result], dict[str, dict[str, Any]]]
-
-
-def _play_point(given: dict[str, Entrant], world: World, tune: bool, rules: Rules) -> Played:
-    return play_all(given, world, TunedBaselines(world, world if tune else None), rules, Progress(quiet=True))
+from mxl_agents.support.values import read_value
+from mxl_gym import EnvLike, Episodes, InputError, InputWarning, World
+from mxl_gym.support import canonical_name, whole_number
 
 
-def _play_points(
-    given: dict[str, Entrant],
-    worlds: list[World],
-    rules: list[Rules],
+def _registered_among(specs: dict[str, AgentSpec], others: Any) -> dict[str, Baseline]:
+    """A user's agents that are named here, and that another process has not heard of."""
+    names = [spec.source.kind for spec in specs.values()] + [canonical_name(str(others).partition(":")[0])]
+    return {name: baseline for name, baseline in BASELINES.items() if baseline.is_users and name in names}
+
+
+def _play_point(
+    specs: dict[str, AgentSpec],
+    registered: dict[str, Baseline],
+    world: World,
+    seeds: list[int],
     tune: bool,
-    parallel: AbstractContextManager[Runner],
-    done: Callable[[], None],
-) -> list[Played]:
-    """A user's agents may not survive a pickle, so they play here; and first, as the likelier to fail."""
-    built_in = {label: entrant for label, entrant in given.items() if entrant.is_built_in}
-    own = {label: entrant for label, entrant in given.items() if label not in built_in}
-    points, played = list(zip(worlds, rules, strict=True)), []
-    for world, own_rules in points:
-        played.append(_play_point(own, world, tune, own_rules))
-        done()
-    with parallel as run:
-        jobs = [partial(_play_point, built_in, world, tune, own_rules) for world, own_rules in points]
-        for place, (results, parameters) in run(jobs):
-            played[place] = played[place][0] | results, played[place][1] | parameters
-            done()
-    return played
+    wanted: Wanted,
+) -> dict[str, Played]:
+    BASELINES.update(registered)
+    tuned = TunedBaselines(world, world if tune else None)
+    return play_all(specs, world, seeds[:1] if world.repeats else seeds, tuned, wanted)
 
 
 def _plain(value: Any) -> Any:
     """A number as Python's, also where it is text: YAML reads 4e1 so, and the settings accept it."""
-    if isinstance(value, str):
-        with suppress(ValueError):
-            return int(value)
-        with suppress(ValueError):
-            return float(value)
+    if isinstance(value, str) and type(number := read_value(value)) in (int, float):
+        return number
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -70,33 +58,17 @@ def _checked_values(values: Iterable[Any]) -> list[Any]:
     return plain
 
 
-def _entrants_for(agents: AgentLike, worlds: list[World]) -> tuple[dict[str, Entrant], str]:
-    """All that play, and the reference's label."""
-    if agents is None:
-        agents = [
-            name
-            for name in agents_for(worlds[0])
-            if all(measured.playable(world, [name])[0] for world in worlds)
-        ]
-    # The reference with the least feedback can play at every point.
-    least = min(worlds, key=lambda world: FEEDBACK_KINDS.index(world.settings.feedback))
-    given, reference = measured.with_reference(entrants(agents), least)
-    if any(entrant.env is not None for entrant in given.values()):
-        raise InputError("vary makes an environment for each value, so an agent cannot bring its own")
-    return given, reference
-
-
-def _require_playable(given: dict[str, Entrant], world: World, point: str) -> None:
+def _require_playable(specs: dict[str, AgentSpec], world: World, point: str) -> None:
     try:
         Episodes(world).reset([0])  # so that a value that cannot be played fails before any work
-        measured.ready_players(given, world)
+        made_agents(specs, world)
     except InputError as error:
         advice = ", by giving its name, its class or a function of the seat" * isinstance(error, OtherSeat)
         raise InputError(f"at {point}, {error}{advice}") from None
 
 
-def _warn_if_flat(setting: str, played: list[Played]) -> None:
-    losses = [np.concatenate([result.loss for result in results.values()]) for results, _ in played]
+def _warn_if_flat(setting: str, played: list[dict[str, Played]]) -> None:
+    losses = [np.concatenate([own.result.loss for own in point.values()]) for point in played]
     if len(losses) > 1 and all(np.array_equal(own, losses[0]) for own in losses):
         message = f"{setting} changed no agent's loss at all; another setting may override it, or turn it off"
         warnings.warn(message, InputWarning, stacklevel=3)
@@ -117,6 +89,7 @@ def vary(
     progress: bool = False,
     title: str | None = None,
     hold_targets: bool | None = None,
+    measures: Measures | None = None,
 ) -> Curves:
     """Compare agents at each value of one setting, with the baselines tuned anew for each.
 
@@ -132,13 +105,14 @@ def vary(
         tune: False takes the nearest preset's parameters.
         best_fixed: True adds the slower comparator.
         record: keep every frame's measures.
-        jobs: how many processes tune and play the built-in agents; by default as `joblib.parallel_config`
-            says, or one a core. Your own agents play in this process.
+        jobs: how many processes tune and play the agents that have names; by default as
+            `joblib.parallel_config` says, or one a core. Objects and classes play in this process.
         scheduler: a Dask scheduler's address, in place of those processes.
         progress: show a bar.
         title: for the table; by default the preset's or the trace's name.
         hold_targets: where the setting would move the default rate targets, False lets it. True holds
             those of `env`, and so does None, with a warning.
+        measures: your own, as for `evaluate`.
 
     Returns:
         A comparison for each value, as curves that can be plotted and saved.
@@ -154,26 +128,32 @@ def vary(
         jobs, scheduler = 1, None
     setting = str(setting).strip().lower().replace("-", "_")
     worlds = [base.varied(hold_targets=hold_targets, **{setting: value}) for value in points]
-    given, reference = _entrants_for(agents, worlds)
+    lineup = line_up(agents, worlds)
+    if any(spec.env is not None for spec in lineup.specs.values()):
+        raise InputError("vary makes an environment for each value, so an agent cannot bring its own")
     for value, world in zip(points, worlds, strict=True):
-        _require_playable(given, world, f"{setting} = {value}")
-    seeds = measured.reported_seeds(min(worlds, key=lambda world: world.repeats), seeds)
-    rules = [Rules(seeds[:1] if world.repeats else seeds, bool(best_fixed), bool(record)) for world in worlds]
+        _require_playable(lineup.specs, world, f"{setting} = {value}")
+    seeds = reported_seeds(min(worlds, key=lambda world: world.repeats), seeds)
+    wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, base))
+    named = {label: spec for label, spec in lineup.specs.items() if spec.is_named}
+    own = {label: spec for label, spec in lineup.specs.items() if label not in named}
+    registered, played = _registered_among(named, base.others), []
     with Progress(quiet=not progress).bar(f"varying {setting}", 2 * len(worlds)) as bar:
-        played = _play_points(given, worlds, rules, tune, workers(scheduler, jobs), bar.advance)
+        for (
+            world
+        ) in worlds:  # objects may not survive a pickle, so they play here; first, as likelier to fail
+            played.append(_play_point(own, {}, world, seeds, tune, wanted))
+            bar.advance()
+        with workers(scheduler, jobs) as run:
+            for place, point in run(
+                [partial(_play_point, named, registered, world, seeds, tune, wanted) for world in worlds]
+            ):
+                played[place] |= point
+                bar.advance()
     _warn_if_flat(setting, played)
+    notes = [TunedBaselines(world, world if tune else None).note for world in worlds]
     comparisons = [
-        Comparison(
-            title=title or title_of(base),
-            setup=Setup.of(world),
-            reference=reference,
-            results={label: results[label] for label in given},
-            parameters={label: parameters[label] for label in given},
-            skipped={},
-            tuning=TunedBaselines(world, world if tune else None).note,
-            world=world,
-            missing_strongest=measured.missing_strongest(given, world),
-        )
-        for world, (results, parameters) in zip(worlds, played, strict=True)
+        gathered(title or title_of(base), world, lineup._replace(skipped={}), point, note, [])
+        for world, point, note in zip(worlds, played, notes, strict=True)
     ]
     return Curves(setting, points, comparisons)

@@ -5,7 +5,7 @@ from typing import Any
 
 from mxl_agents.support.terminal import command_text
 from mxl_agents.training.plan import Plan
-from mxl_gym import World, build_world
+from mxl_gym import DEFAULT_TASK, World, load_scenario
 
 
 def _value_text(value: Any) -> str:
@@ -14,13 +14,14 @@ def _value_text(value: Any) -> str:
 
 def _options(plan: Plan, world: World) -> list[str]:
     """The names of the settings that the task's own defaults would not give."""
-    names = world.settings.changed()
-    if plan.task != "team":
-        return list(names)
+    task, names = world.task_object, world.settings.changed()
+    own = list(task.settings.changed())
     if plan.trace:
-        return list(names | {"feedback": None})
-    usual = build_world(task="team").settings.changed()
-    return [name for name, value in world.settings if name in usual | names and usual.get(name, ...) != value]
+        return [*names | task.trace_defaults, *own]
+    usual = load_scenario(task.preset).changed()
+    return [
+        name for name, value in world.settings if name in usual | names and usual.get(name, ...) != value
+    ] + own
 
 
 def repeating_command(plan: Plan, world: World) -> str:
@@ -34,7 +35,7 @@ def repeating_command(plan: Plan, world: World) -> str:
         words += ["--gamma", plan.gamma if plan.gamma else 0]
     if plan.keep != "best":
         words += ["--keep", plan.keep]
-    if plan.task != "single":
+    if plan.task != DEFAULT_TASK:
         words += ["--task", plan.task]
     for name in _options(plan, world):
         words += [f"--{name.replace('_', '-')}", _value_text(plan.settings[name])]

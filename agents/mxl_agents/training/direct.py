@@ -6,7 +6,7 @@ gradient is that of the team's score. That price is the frame's own, which arriv
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -20,9 +20,8 @@ from mxl_agents.learned.features import View
 from mxl_agents.learned.network import Decision, relative_powers, turned
 from mxl_agents.learned.policy_files import StoredPolicy
 from mxl_agents.training.muon import Muon
-from mxl_agents.training.recipes import Recipe
 from mxl_agents.training.shared_policy import TORCH_OPS, Network
-from mxl_agents.training.trainer import Parts, episode_seeds, restore_torch_state, to_array, torch_state
+from mxl_agents.training.trainer import Job, Parts, episode_seeds, restore_torch_state, to_array, torch_state
 from mxl_gym import Feedback, InputError, Seat, World
 from mxl_gym.control import Objective, loss_and_gradient
 from mxl_gym.support import Array
@@ -82,22 +81,18 @@ def _scaled_down(count: int, world: World) -> int:
 
 
 class DirectTrainer:
-    """A `Trainer` whose batches of episodes take turns among `worlds`. It starts at `steps`."""
+    """A `Trainer` whose batches of episodes take turns among the job's worlds."""
 
-    def __init__(
-        self,
-        worlds: Sequence[World],
-        recipe: Recipe,
-        total_steps: int,
-        stream: np.random.SeedSequence,
-        device: str,
-        steps: int,
-        features: str = "exact",
-    ) -> None:
-        self._worlds, self._recipe, self._total_steps, self.steps = worlds, recipe, total_steps, steps
-        self._stream, self._rng = stream, np.random.default_rng(stream.spawn(1)[0])
-        self._device = torch.device(device)
-        self._network = Network(features).to(self._device)
+    def __init__(self, job: Job) -> None:
+        self._worlds, self._recipe, self._total_steps, self.steps = (
+            job.worlds,
+            job.recipe,
+            job.total_steps,
+            job.steps,
+        )
+        self._stream, self._rng = job.stream, np.random.default_rng(job.stream.spawn(1)[0])
+        self._device = torch.device(job.device)
+        self._network = Network(job.features).to(self._device)
         matrices, biases = ([p for p in self._network.parameters() if p.ndim == ndim] for ndim in (2, 1))
         self._optimisers = {"matrices": Muon(matrices), "biases": torch.optim.Adam(biases, fused=True)}
         self._parts: Parts = {"network": self._network, **self._optimisers}

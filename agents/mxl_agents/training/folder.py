@@ -13,7 +13,7 @@ from mxl_agents.learned.policy_files import POLICY_FILE
 from mxl_agents.reports.results_files import RESULTS_FILES, RUN_FILE, package_versions, write_json
 from mxl_agents.result import TEST_SEEDS_FROM, VALIDATION_SEEDS_FROM
 from mxl_agents.training.plan import Plan
-from mxl_gym import InputError, InputWarning, build_world
+from mxl_gym import DEFAULT_TASK, InputError, InputWarning, build_world
 from mxl_gym.support import VERSION_KEY, check_version, json_object, member, reading
 
 FORMAT_VERSION = 1
@@ -21,7 +21,7 @@ CHECKPOINT_FILE = "checkpoint.npz"
 CURVE_FILE = "learning_curve"  # .csv and .png
 TENSORBOARD_FOLDER = "tensorboard"
 _CHECKSUM = "trace_checksum"  # beside the plan, so that release 0.1 can still open the folder
-_SINGLE_TASK = ("task", "single")  # left out, likewise
+_SINGLE_TASK = ("task", DEFAULT_TASK)  # left out, likewise
 _LOCK_FILE = ".lock"
 _PRODUCTS = (
     CHECKPOINT_FILE,
@@ -47,7 +47,7 @@ def with_checksum(plan: Plan, folder: Path) -> Plan:
     """The plan of a run that is resumed. Release 0.1 stored no checksum, so then only dates can tell."""
     if plan.trace is None or plan.trace_checksum:
         return plan
-    checksum = build_world(trace=plan.trace, **plan.settings).checksum()
+    checksum = build_world(trace=plan.trace, task=plan.task, **plan.settings).checksum()
     if Path(plan.trace).stat().st_mtime > (folder / RUN_FILE).stat().st_mtime:
         message = f"{plan.trace} is newer than the run; if its channels have changed, start a new run"
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -10,13 +10,11 @@ import numpy as np
 from pydantic import Field
 
 from mxl_agents.result import TEST_EPISODES
-from mxl_agents.training.recipes import QUEUE_GAMMA, RECIPES, Recipe
-from mxl_gym import InputError, World
-from mxl_gym.support import Name, Validated
+from mxl_agents.suite import suite_of
+from mxl_agents.training.recipes import Algorithm, Recipe, algorithms, own_task
+from mxl_gym import DEFAULT_TASK, InputError, World, registered_tasks
+from mxl_gym.support import Name, Validated, suggest
 
-ALGORITHMS = tuple(RECIPES)
-DIRECT_ALGORITHMS = ("learned", "learned-team")
-OWN_TASKS = {"learned": "single", "ppo-learned": "single", "learned-team": "team", "learned-queue": "queue"}
 # Settings that run folder format 1 may lack. At these values they do not change a run or its random stream.
 _ADDED_SETTINGS = {"calibration": "nominal", "path_loss": "hata"}
 
@@ -24,12 +22,8 @@ _ADDED_SETTINGS = {"calibration": "nominal", "path_loss": "hata"}
 class Plan(Validated):
     """All that decides a run. It is stored in the run folder."""
 
-    algorithm: Name[
-        Literal["ppo", "sac", "td3", "learned", "ppo-learned", "learned-team", "learned-queue"]
-    ] = Field(default="ppo", description=", ".join(ALGORITHMS))
-    task: Name[Literal["single", "team", "queue"]] = Field(
-        default="single", description="single, team or queue"
-    )
+    algorithm: Name[str] = Field(default="ppo", description="ppo, sac, td3, or one of the task's own")
+    task: Name[str] = Field(default=DEFAULT_TASK, description="a registered task's name")
     steps: Annotated[int, Field(ge=1, le=10**12)] | None = Field(
         default=None, description="environment steps"
     )
@@ -43,24 +37,30 @@ class Plan(Validated):
     title: str = Field(default="mobile", description="the scenario's or the trace's name")
     trace: str | None = Field(default=None, description="a trace's path")
     trace_checksum: str | None = Field(default=None, description="of its channels; release 0.1 stored none")
-    settings: dict[str, Any] = Field(default={}, description="every setting of the scenario or trace")
+    settings: dict[str, Any] = Field(
+        default={}, description="every setting of the scenario or trace, and of the task"
+    )
     recipe_values: dict[str, Any] = Field(default={}, description="kept, so a run resumes as it began")
 
     def _check(self) -> None:
-        if self.varied and (self.algorithm not in (*DIRECT_ALGORITHMS, "learned-queue") or self.trace):
-            raise InputError(
-                "--varied needs --algorithm learned, learned-team or learned-queue, and a simulated scenario"
-            )
-        if self.gamma is not None and self.algorithm in DIRECT_ALGORITHMS:
+        for name, known in (("algorithm", algorithms()), ("task", registered_tasks())):
+            if (value := getattr(self, name)) not in known:
+                raise InputError(f"unknown {name} {value!r}; {suggest(value, known)}")
+        if self.varied and (not self.method.can_vary or self.trace):
+            able = ", ".join(name for name, method in algorithms().items() if method.can_vary)
+            raise InputError(f"--varied needs a simulated scenario, and one of the algorithms {able}")
+        if self.gamma is not None and not self.method.has_gamma:
             raise InputError(f"{self.algorithm} follows each frame's gradient, so it has no --gamma")
-        own_task = OWN_TASKS.get(self.algorithm, self.task)
-        if own_task != self.task and self.task == "single":
-            raise InputError(f"{self.algorithm} is for the {own_task} task; add --task {own_task}")
-        if own_task != self.task:
-            meant = "one connection with a rate target" if own_task == "single" else f"the {own_task} task"
+        if self.algorithm not in (able_here := algorithms(self.task)):
+            own = own_task(self.algorithm)
             raise InputError(
-                f"{self.algorithm} is for {meant}; a {self.task} has learned-{self.task}, ppo, sac or td3"
+                f"{self.algorithm} is for the {own} task; say --task {own}, or for the {self.task} task take "
+                f"one of {', '.join(able_here)}"
             )
+
+    @property
+    def method(self) -> Algorithm:
+        return algorithms()[self.algorithm]
 
     @classmethod
     def of(cls, title: str, world: World, **options: Any) -> "Plan":
@@ -71,7 +71,7 @@ class Plan(Validated):
             title=title,
             trace=trace,
             trace_checksum=world.checksum(),
-            settings=world.settings.storable(),
+            settings=world.settings.storable() | world.task_object.settings.model_dump(mode="json"),
             **options,
         )
         return plan.replace(steps=plan.total_steps, recipe_values=asdict(plan.recipe))
@@ -80,8 +80,8 @@ class Plan(Validated):
     def recipe(self) -> Recipe:
         if self.recipe_values:
             return Recipe(**self.recipe_values)
-        recipe = RECIPES[self.algorithm]
-        usual_gamma = recipe.gamma or (QUEUE_GAMMA if self.task == "queue" else 0.0)
+        recipe = self.method.recipe
+        usual_gamma = recipe.gamma or suite_of(self.task).gamma
         return replace(recipe, gamma=usual_gamma if self.gamma is None else self.gamma)
 
     @property

@@ -57,11 +57,11 @@ class _Group:
         actions = self._agent.action_for(self._feedback, self._memory, self._view, level_w)
         observations, _, _, ended, info = self._envs.step(actions)
         debt_w, features = self._debt_w(), self._observe(observations)
-        leftover_w, later_w = info["tolerance"] * info["backlog_nats"], self._gamma * self._debt_w()
+        leftover_w, later_w = self._envs.world.task_object.final_loss(info), self._gamma * self._debt_w()
         if not self._knows_end:  # so the charge for what is left is spread evenly
             later_w += leftover_w / self._envs.episode_frames
         elif ended.any():
-            later_w = leftover_w
+            later_w = np.asarray(leftover_w)
         packet_w = self._view.usual_level_w * self._agent.seat.target_nats  # drops and loads weigh alike
         rewards = (self._luck_w(info, level_w) + debt_w - later_w - info["loss"]) / packet_w
         if not ended.any():

@@ -1,7 +1,7 @@
 """Training with Stable-Baselines3's PPO, SAC or TD3 on the batched environment."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,14 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from mxl_agents.learned.agents import OBSERVATION_CLIP
 from mxl_agents.learned.layout import GUIDED
-from mxl_agents.learned.policy_files import StoredPolicy, fitted_to
+from mxl_agents.learned.policy_files import StoredPolicy
 from mxl_agents.sb3 import PowerControlVecEnv
+from mxl_agents.suite import suite_of
 from mxl_agents.training.queue_envs import QueueTrainingEnv
-from mxl_agents.training.recipes import Recipe
 from mxl_agents.training.shared_policy import LearnedPolicy, WithMemory
-from mxl_agents.training.trainer import episode_seeds, restore_torch_state, to_array, torch_state
-from mxl_gym import World, build_world
+from mxl_agents.training.trainer import Job, episode_seeds, restore_torch_state, to_array, torch_state
 from mxl_gym.support import Array
 
-_ALGORITHMS = {"ppo": PPO, "ppo-learned": PPO, "sac": SAC, "td3": TD3}
 _ACTIVATIONS = {torch.nn.Tanh: "tanh", torch.nn.ReLU: "relu"}  # those that `FlatAgent` has
 _LEAST_VARIANCE = 1e-2  # so that an entry that was constant in training cannot blow up later
 _WARM_UP_FRAMES = 20
@@ -32,16 +30,13 @@ _STATISTICS = ("mean", "var", "count")
 class _TrainingEnv(PowerControlVecEnv):
     """With the recipe's reward and range of actions, on training seeds."""
 
-    def __init__(
-        self, recipe: Recipe, stream: np.random.SeedSequence, scaled: bool, settings: dict[str, Any]
-    ) -> None:
-        if settings.get("task") == "team":  # as many rows as otherwise, all sharing the policy
-            games = max(recipe.envs // len(build_world(**settings).connections), 1)
-            super().__init__(games, shared=True, **settings)
-        else:
-            reward = "score" if settings.get("task") == "queue" else "regret"
-            super().__init__(recipe.envs, reward=reward, **settings)
-        self.seed_each(episode_seeds(stream, self.num_envs))
+    def __init__(self, job: Job, scaled: bool) -> None:
+        recipe, world = job.recipe, job.worlds[0]
+        is_team, self.reward_name = world.task_object.team, suite_of(world).rewards[0]
+        # A team has as many rows as a lone connection would, all sharing the policy.
+        games = max(recipe.envs // len(world.connections), 1) if is_team else recipe.envs
+        super().__init__(games, task=world.task, shared=is_team, reward=self.reward_name, scenario=world)
+        self.seed_each(episode_seeds(job.stream.spawn(1)[0], self.num_envs))
         self.reward_scale, self.regret_knee = recipe.reward_scale, recipe.regret_knee
         self.action_scale = np.ones(self.vector.seat.action_size, np.float32)
         if scaled and self.vector.seat.projection == "scaled":
@@ -55,18 +50,12 @@ class _TrainingEnv(PowerControlVecEnv):
 
 
 class _ModelTrainer:
-    """What the `Trainer`s on a Stable-Baselines3 model share. It starts at `steps`."""
+    """What the `Trainer`s on a Stable-Baselines3 model share."""
 
-    def __init__(
-        self,
-        algorithm: str,
-        env: VecEnv,
-        recipe: Recipe,
-        total_steps: int,
-        stream: np.random.SeedSequence,
-        device: str,
-        steps: int,
-    ) -> None:
+    algorithm: Any = PPO
+
+    def __init__(self, job: Job, env: VecEnv, policy: Any = "MlpPolicy") -> None:
+        recipe, steps = job.recipe, job.steps
         arguments = copy.deepcopy(recipe.arguments)
         if "n_steps" in arguments:  # whole games or groups need not fill the batches
             rollout = arguments["n_steps"] * env.num_envs
@@ -77,13 +66,13 @@ class _ModelTrainer:
         if "buffer_size" in arguments:
             arguments["learning_starts"] = 0 if steps else _WARM_UP_FRAMES * recipe.envs
         self.steps = steps
-        self.model: Any = _ALGORITHMS[algorithm](
-            LearnedPolicy if algorithm == "ppo-learned" else "MlpPolicy",
+        self.model: Any = self.algorithm(
+            policy,
             env,
-            learning_rate=lambda _: recipe.learning_rate_at(self.steps, total_steps),
+            learning_rate=lambda _: recipe.learning_rate_at(self.steps, job.total_steps),
             gamma=recipe.gamma,
-            seed=int(stream.generate_state(1)[0]),
-            device=device,
+            seed=int(job.stream.generate_state(1)[0]),
+            device=job.device,
             **arguments,
         )
         self.model.num_timesteps = steps
@@ -128,40 +117,32 @@ class _ModelTrainer:
         restore_torch_state(self._parts, arrays)
 
 
-class ReinforcementTrainer(_ModelTrainer):
-    """A `Trainer` on the environment that `settings` describe."""
+class StructuredPPO(_ModelTrainer):
+    """The `Trainer` of `ppo-learned`."""
 
-    def __init__(
-        self,
-        algorithm: str,
-        settings: dict[str, Any],
-        recipe: Recipe,
-        total_steps: int,
-        stream: np.random.SeedSequence,
-        device: str,
-        steps: int,
-        features: str = "exact",
-    ) -> None:
-        self._shared = algorithm == "ppo-learned"
-        self._env = _TrainingEnv(recipe, stream.spawn(1)[0], not self._shared, settings)
+    def __init__(self, job: Job) -> None:
+        infers, is_guided = job.features.endswith("inferring"), job.features in GUIDED.values()
+        super().__init__(job, WithMemory(_TrainingEnv(job, scaled=False), infers, is_guided), LearnedPolicy)
+
+    def policy(self) -> StoredPolicy:
+        return StoredPolicy({"kind": "learned"}, self.model.policy.network.arrays())
+
+
+class FlatPPO(_ModelTrainer):
+    """The `Trainer` of a flat network, on normalised observations."""
+
+    def __init__(self, job: Job) -> None:
+        self._env = _TrainingEnv(job, scaled=True)
         self._normaliser = VecNormalize(
             self._env,
-            norm_reward=settings.get("task", "single") != "single",
-            gamma=recipe.gamma,
+            norm_reward=self._env.reward_name != "regret",  # which has its own scale
+            gamma=job.recipe.gamma,
             clip_obs=OBSERVATION_CLIP,
             epsilon=_LEAST_VARIANCE,
         )
-        env: VecEnv = (
-            WithMemory(self._env, features.endswith("inferring"), features in GUIDED.values())
-            if self._shared
-            else self._normaliser
-        )
-        super().__init__(algorithm, env, recipe, total_steps, stream, device, steps)
+        super().__init__(job, self._normaliser)
 
     def policy(self) -> StoredPolicy:
-        policy = self.model.policy
-        if self._shared:
-            return StoredPolicy({"kind": "learned"}, policy.network.arrays())
         statistics: Any = self._normaliser.obs_rms
         arrays = {
             "observation_mean": statistics.mean.copy(),
@@ -170,9 +151,9 @@ class ReinforcementTrainer(_ModelTrainer):
         }
         description = {
             "kind": "flat",
-            "activation": _ACTIVATIONS[policy.activation_fn],
+            "activation": _ACTIVATIONS[self.model.policy.activation_fn],
             "squashed": not isinstance(self.model, PPO),
-            "fitted_to": fitted_to(self._env.vector.seat),
+            "fitted_to": self._env.vector.seat.space_meaning,
         }
         return StoredPolicy(description, arrays | self._actor_layers())
 
@@ -187,21 +168,22 @@ class ReinforcementTrainer(_ModelTrainer):
             setattr(self._normaliser.obs_rms, name, arrays[name])
 
 
-class QueueTrainer(_ModelTrainer):
-    """The `Trainer` of `learned-queue`, on all these `worlds` at once."""
+class FlatSAC(FlatPPO):
+    algorithm = SAC
 
-    def __init__(
-        self,
-        worlds: Sequence[World],
-        recipe: Recipe,
-        total_steps: int,
-        stream: np.random.SeedSequence,
-        device: str,
-        steps: int,
-        guided: bool = True,
-    ) -> None:
-        env = QueueTrainingEnv(worlds, episode_seeds(stream.spawn(1)[0], recipe.envs), recipe, guided)
-        super().__init__("ppo", env, recipe, total_steps, stream, device, steps)
+
+class FlatTD3(FlatPPO):
+    algorithm = TD3
+
+
+class QueueTrainer(_ModelTrainer):
+    """The `Trainer` of `learned-queue`, on all of the job's worlds at once."""
+
+    def __init__(self, job: Job) -> None:
+        seeds = episode_seeds(job.stream.spawn(1)[0], job.recipe.envs)
+        super().__init__(
+            job, QueueTrainingEnv(job.worlds, seeds, job.recipe, job.features in GUIDED.values())
+        )
         # Exploration stays as it starts. With less, the arrivals' noise would hide what an action does.
         self.model.policy.log_std.requires_grad_(False)
 

@@ -1,7 +1,7 @@
 """A training run: train, validate, keep the best policy, and end with the comparison."""
 
-import dataclasses
-from collections.abc import Iterator, Sequence
+import importlib
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,51 +10,28 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from mxl_agents.agent import Agent
-from mxl_agents.catalogue import for_task, make
+from mxl_agents.catalogue import for_task, make, playable
 from mxl_agents.evaluation import evaluate
-from mxl_agents.evaluation.comparison import (
-    Comparison,
-    TunedBaselines,
-    compare,
-    playable,
-    reference_for,
-)
-from mxl_agents.evaluation.tuning import affordable_episodes, reported_episodes
-from mxl_agents.learned.guided_queueing import is_guided
-from mxl_agents.learned.layout import GUIDED
-from mxl_agents.learned.network import features_of
+from mxl_agents.evaluation.lineup import reference_for
+from mxl_agents.evaluation.tuning import TunedBaselines, affordable_episodes, reported_episodes
 from mxl_agents.learned.policy_files import POLICY_FILE, load_arrays, save_arrays
-from mxl_agents.learned.untrained import new_features
+from mxl_agents.reports.comparison import Comparison
 from mxl_agents.reports.figures import CurvePoint, draw_learning_curve
 from mxl_agents.reports.results_files import save_comparison
 from mxl_agents.reports.text import write_csv
 from mxl_agents.result import VALIDATION_SEEDS_FROM, Result, difference
+from mxl_agents.study.comparing import compare
+from mxl_agents.suite import suite_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.training import folder as files
 from mxl_agents.training.command import repeating_command
-from mxl_agents.training.direct import DirectTrainer
-from mxl_agents.training.plan import DIRECT_ALGORITHMS, Plan
-from mxl_agents.training.reinforcement import QueueTrainer, ReinforcementTrainer
-from mxl_agents.training.trainer import Trainer
-from mxl_agents.training.worlds import Worlds, require_playable, with_varied_feedback, worlds_of
-from mxl_gym import InputError, build_world, seat_of
+from mxl_agents.training.plan import Plan
+from mxl_agents.training.trainer import Job, Trainer
+from mxl_agents.training.worlds import require_playable, with_varied_feedback, worlds_of
+from mxl_gym import InputError, seat_of
 from mxl_gym.support import VERSION_KEY, Array, require_extra
 
-RIVALS = (
-    "mxl",
-    "mxl-adaptive",
-    "gradient-descent",
-    "water-filling",
-    "forecast-water-filling",
-    "foschini-miljanic",
-    "uniform",
-)
-_TASK_RIVALS = {
-    "team": ("forecast-pricing", "metric-mxl", "water-filling", "learned", "uniform"),
-    "queue": ("opportunistic", "max-weight", "constant-rate", "empty-queue"),
-}
 _CHECKPOINTS = 20
-_QUEUE_FIRST_LAYER = "weights/mlp_extractor.policy_net.0.weight"  # in a checkpoint
 _VALIDATION_EPISODES = 100
 
 
@@ -79,34 +56,6 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _new_trainer(plan: Plan, worlds: Worlds, device: str, steps: int, features: str) -> Trainer:
-    stream, recipe = plan.stream(steps), plan.recipe
-    torch.manual_seed(int(stream.generate_state(1)[0]))
-    if plan.algorithm in DIRECT_ALGORITHMS:
-        training = (
-            with_varied_feedback(worlds.training)
-            if plan.varied and features.endswith("inferring")
-            else worlds.training
-        )
-        varied = [build_world(**settings) for settings in training]
-        return DirectTrainer(varied, recipe, plan.total_steps, stream, device, steps, features)
-    if plan.algorithm == "learned-queue":
-        varied = [build_world(**settings) for settings in worlds.training]
-        return QueueTrainer(
-            varied, recipe, plan.total_steps, stream, device, steps, features in GUIDED.values()
-        )
-    return ReinforcementTrainer(
-        plan.algorithm, worlds.training[0], recipe, plan.total_steps, stream, device, steps, features
-    )
-
-
-def _features_in(checkpoint: dict[str, Array], plan: Plan) -> str:
-    """A run keeps the features that it began with."""
-    if plan.algorithm == "learned-queue" and is_guided(checkpoint[_QUEUE_FIRST_LAYER].T):
-        return GUIDED["exact"]
-    return features_of(checkpoint)
-
-
 class Run:
     """A plan, ready to be carried out. All that can be checked is, before a file is touched."""
 
@@ -129,15 +78,24 @@ class Run:
         name, parameters = reference_for(self.worlds.validation), self._baselines.parameters
         return self._validate(make(name, self.worlds.validation, None, **parameters(name)))
 
+    def _new_trainer(self, steps: int, checkpoint: dict[str, Array] | None) -> Trainer:
+        """A run keeps the features that it began with."""
+        plan, worlds, stream = self.plan, self.worlds.training, self.plan.stream(steps)
+        features = suite_of(plan.task).features(self._seat, checkpoint)
+        if plan.varied and features.endswith("inferring"):
+            worlds = with_varied_feedback(worlds)
+        module, _, name = plan.method.trainer.partition(".")
+        kind = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        torch.manual_seed(int(stream.generate_state(1)[0]))
+        return kind(Job(worlds, plan.recipe, plan.total_steps, stream, self._device, steps, features))
+
     def _resumed(self, checkpoint: Path) -> tuple[Trainer, list[CurvePoint]]:
         """The trainer and the curve as the checkpoint left them, or new ones."""
         if not checkpoint.exists():
-            features = new_features(self._seat, self.plan.task)
-            return _new_trainer(self.plan, self.worlds, self._device, 0, features), []
+            return self._new_trainer(0, None), []
         description, arrays = load_arrays(checkpoint, "checkpoint")
         curve = [CurvePoint(*row) for row in description["curve"]]
-        features = _features_in(arrays, self.plan)
-        trainer = _new_trainer(self.plan, self.worlds, self._device, curve[-1].steps, features)
+        trainer = self._new_trainer(curve[-1].steps, arrays)
         trainer.restore(arrays)
         return trainer, curve
 
@@ -148,7 +106,8 @@ class Run:
         point = CurvePoint(
             trainer.steps, float(result.score.mean()), difference(result, reference).half_width
         )
-        if plan.keep == "last" or all(point.validation_score < earlier.validation_score for earlier in curve):
+        gains = [result.sign * (earlier.validation_score - point.validation_score) for earlier in curve]
+        if plan.keep == "last" or all(gain > 0 for gain in gains):
             origin = {
                 "algorithm": plan.algorithm,
                 "seed": plan.seed,
@@ -179,31 +138,26 @@ class Run:
                 )
         return curve
 
-    def _compare(self, folder: Path, rivals: Sequence[str], progress: Progress) -> Comparison:
+    def _compare(self, folder: Path, with_rivals: bool, progress: Progress) -> Comparison:
         """The best policy and its rivals on the test episodes."""
         plan, world = self.plan, self.worlds.test
-        found = compare(
-            f"{plan.title}, last quarter" if plan.trace else plan.title,
+        rivals = playable(world, suite_of(world).rivals if with_rivals else ())[0]
+        return compare(
+            {plan.policy_label: folder} | {name: name for name in rivals},
             world,
-            [folder, *playable(world, rivals and _TASK_RIVALS.get(plan.task, rivals))[0]],
-            reported_episodes(world, plan.episodes),
-            validation=self._baselines,
-            progress=progress,
-        )
-        labels = {name: plan.policy_label if name == str(folder) else name for name in found.results}
-        return dataclasses.replace(
-            found,
-            results={labels[name]: result for name, result in found.results.items()},
-            parameters={labels[name]: values for name, values in found.parameters.items()},
+            range(reported_episodes(world, plan.episodes)),
+            tune=self._baselines,
+            progress=not progress.quiet,
+            title=f"{plan.title}, last quarter" if plan.trace else plan.title,
         )
 
-    def finish(self, folder: Path, progress: Progress, rivals: Sequence[str] = RIVALS) -> Comparison:
+    def finish(self, folder: Path, progress: Progress, with_rivals: bool = True) -> Comparison:
         """Train from the folder's checkpoint, if it has one, and write the results."""
         files.write_plan(folder, self.plan)
         with _one_thread():
             reference = self._validated_reference()
             curve = self._train(folder, reference, progress)
-            comparison = self._compare(folder, rivals, progress)
+            comparison = self._compare(folder, with_rivals, progress)
         rows = [point._asdict() | {VERSION_KEY: files.FORMAT_VERSION} for point in curve]
         write_csv(folder / f"{files.CURVE_FILE}.csv", rows)
         title = f"{self.plan.algorithm} on {self.plan.title}"

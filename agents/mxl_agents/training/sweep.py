@@ -57,7 +57,7 @@ def run_job(name: str, plan: dict[str, Any], device: str) -> Outcome:
         with _ONE_RUN_A_PROCESS, tempfile.TemporaryDirectory() as scratch:
             from mxl_agents.training.run import Run
 
-            Run(Plan(**plan), device).finish(Path(scratch), Progress(quiet=True), rivals=())
+            Run(Plan(**plan), device).finish(Path(scratch), Progress(quiet=True), with_rivals=False)
             return Outcome(name, {path.name: path.read_bytes() for path in Path(scratch).iterdir()}, None)
     except Exception as error:  # one failed job must not end the others
         return Outcome(name, {}, _one_line(error))

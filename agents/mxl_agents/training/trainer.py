@@ -1,15 +1,29 @@
 """What a run needs from an algorithm, and torch's state as plain arrays."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 
 from mxl_agents.learned.policy_files import StoredPolicy
+from mxl_agents.training.recipes import Recipe
+from mxl_gym import World
 from mxl_gym.support import Array
 
 Parts = Mapping[str, torch.nn.Module | torch.optim.Optimizer]
+
+
+class Job(NamedTuple):
+    """What a `Trainer` is made from."""
+
+    worlds: Sequence[World]
+    recipe: Recipe
+    total_steps: int
+    stream: np.random.SeedSequence
+    device: str = "cpu"
+    steps: int = 0  # at which it starts
+    features: str = "exact"
 
 
 class Trainer(Protocol):

@@ -4,20 +4,17 @@ import itertools
 import warnings
 from typing import Any, NamedTuple
 
-from mxl_agents.learned.untrained import untrained_agent
 from mxl_agents.result import VALIDATION_SEEDS_FROM
-from mxl_agents.training.plan import OWN_TASKS, Plan
-from mxl_agents.training.recipes import FEEDBACK_VARIATIONS, QUEUE_VARIATIONS, TEAM_VARIATIONS, VARIATIONS
+from mxl_agents.suite import suite_of
+from mxl_agents.training.plan import Plan
 from mxl_gym import (
     Episodes,
     InputError,
     InputWarning,
-    Scenario,
     SharedVectorEnv,
     TraceSettings,
     World,
     build_world,
-    load_scenario,
     seat_of,
 )
 
@@ -26,7 +23,6 @@ VALIDATION_FROM, TEST_FROM = 0.6, 0.75
 _TRAINING_WINDOW_FRAMES = 200
 _TRIED_SEEDS = range(8)
 _OF_A_PROFILE = dict.fromkeys(("delay_spread_s", "tap_delays_s", "tap_powers_db"))
-_VARIATIONS = {"single": VARIATIONS, "team": TEAM_VARIATIONS, "queue": QUEUE_VARIATIONS}
 
 
 class Worlds(NamedTuple):
@@ -36,7 +32,7 @@ class Worlds(NamedTuple):
     validation: World
     tuning: World  # baselines may use every frame that the policy may
     test: World
-    training: list[dict[str, Any]]  # keywords for `build_world` or an environment; several if varied
+    training: list[World]  # several if varied
 
 
 def _split_trace(plan: Plan) -> Worlds:
@@ -56,76 +52,80 @@ def _split_trace(plan: Plan) -> Worlds:
     if not first < validation_first < test_first < stop:
         raise InputError(f"{plan.trace}: {stop - first} frames are too few to split for training and testing")
 
-    def part(start: int, stop: int, frames: int | None) -> dict[str, Any]:
-        return settings | {
+    def part(start: int, stop: int, frames: int | None) -> World:
+        span: dict[str, Any] = {
             "episode_span": (start / count, stop / count),
             "episode_frames": frames and min(frames, stop - start),
         }
+        return build_world(**settings | span)
 
     given_frames = whole.settings.episode_frames
     window_frames = given_frames or min(_TRAINING_WINDOW_FRAMES, max((validation_first - first) // 2, 1))
     return Worlds(
         whole=whole,
-        validation=build_world(**part(validation_first, test_first, given_frames)),
-        tuning=build_world(**part(first, test_first, given_frames)),
-        test=build_world(**part(test_first, stop, given_frames)),
+        validation=part(validation_first, test_first, given_frames),
+        tuning=part(first, test_first, given_frames),
+        test=part(test_first, stop, given_frames),
         training=[part(first, validation_first, window_frames)],
     )
 
 
-def _variation(scenario: Scenario, changes: dict[str, Any], task: str) -> Scenario | None:
+def _changed(world: World, changes: dict[str, Any]) -> World:
+    """With drops of its own, unlike `World.varied`."""
+    scenario: Any = world.settings.replace(**(_OF_A_PROFILE if "profile" in changes else {}) | changes)
+    return build_world(scenario, task=world.task_object)
+
+
+def _variation(world: World, changes: dict[str, Any]) -> World | None:
     """None if these changes do not suit the scenario, as a fourth connection's do not suit a pair."""
     if not changes:
-        return scenario
+        return world
     try:
-        varied = scenario.replace(**(_OF_A_PROFILE if "profile" in changes else {}) | changes)
-        Episodes(build_world(varied, task=task)).reset(_TRIED_SEEDS)
+        Episodes(varied := _changed(world, changes)).reset(_TRIED_SEEDS)
     except InputError:
         return None
     return varied
 
 
-def _variations(scenario: Scenario, task: str) -> list[Scenario]:
-    found = [_variation(scenario, changes, task) for changes in _VARIATIONS[task]]
-    if unsuited := sum(varied is None for varied in found):
-        total = sum(map(bool, _VARIATIONS[task]))
+def _variations(world: World) -> list[World]:
+    if world.settings.arrivals is not None:
+        raise InputError("--varied changes the load, so it cannot go with your own arrivals")
+    variations = suite_of(world).variations
+    found = [_variation(world, changes) for changes in variations]
+    if unsuited := found.count(None):
+        total = sum(map(bool, variations))
         message = (
             f"--varied plays the scenario itself for {unsuited} of {total} variations that do not suit it"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-    return [varied or scenario for varied in found]
+    return [varied or world for varied in found]
 
 
 def worlds_of(plan: Plan) -> Worlds:
     """A scenario keeps its uses apart by seed, and a trace by time."""
     if plan.trace is not None:
         return _split_trace(plan)
-    scenario = load_scenario(plan.settings)
-    world = build_world(scenario, task=plan.task)
-    if plan.varied and scenario.arrivals is not None:
-        raise InputError("--varied changes the load, so it cannot go with your own arrivals")
-    scenarios = _variations(scenario, plan.task) if plan.varied else [scenario]
-    training = [{"scenario": varied, "task": plan.task} for varied in scenarios]
-    return Worlds(whole=world, validation=world, tuning=world, test=world, training=training)
+    world = build_world({"preset": "mobile", **plan.settings}, task=plan.task)  # whatever the task's default
+    return Worlds(world, world, world, world, training=_variations(world) if plan.varied else [world])
 
 
 def require_playable(plan: Plan, world: World) -> None:
     """Refuses a world that has no episode, or that the plan's algorithm cannot play."""
     Episodes(world).reset([VALIDATION_SEEDS_FROM])
     try:
-        if plan.algorithm in OWN_TASKS:
-            untrained_agent(seat_of(world), plan.task)  # which refuses a feedback that it cannot use
-        elif plan.task == "team":
-            SharedVectorEnv(1, world)  # which refuses connections that differ in size
+        if plan.algorithm in suite_of(world).algorithms:
+            suite_of(world).untrained(seat_of(world))  # which refuses a feedback that it cannot use
+        elif world.task_object.team:
+            SharedVectorEnv(1, world, task=world.task)  # which refuses connections that differ in size
     except InputError as error:
         raise InputError(f"{plan.algorithm}: {error}") from None
 
 
-def with_varied_feedback(training: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def with_varied_feedback(training: list[World]) -> list[World]:
     """Each of these simulated worlds under each kind of feedback, in an order that keeps changing both."""
-    count = len(training) * len(FEEDBACK_VARIATIONS)
-    pairs = zip(itertools.cycle(training), itertools.cycle(FEEDBACK_VARIATIONS))
-    return [
-        {"scenario": settings["scenario"].replace(**feedback)}
-        for settings, feedback in itertools.islice(pairs, count)
-    ]
+    variations = suite_of(training[0]).feedback_variations
+    pairs = zip(itertools.cycle(training), itertools.cycle(variations))
+    return (
+        list(itertools.starmap(_changed, itertools.islice(pairs, len(training) * len(variations))))
+        or training
+    )

@@ -15,7 +15,8 @@ from mxl_agents.cli import _parse
 from mxl_agents.cli.options import chosen_world
 from mxl_agents.learned.policy_files import shipped_path
 from mxl_agents.training.command import repeating_command
-from mxl_agents.training.plan import OWN_TASKS, Plan
+from mxl_agents.training.plan import Plan
+from mxl_agents.training.recipes import algorithms, own_task
 from mxl_agents.training.worlds import worlds_of
 from mxl_gym import PRESETS, TASKS, Episodes, build_world, load_scenario
 
@@ -36,7 +37,10 @@ COMMANDS = {
     ],
     "export": ["export", "episode.npz"],
     "tune": ["tune", "--episodes", 1, "--agents", "mxl"],
-    **{name: ["train", "--algorithm", name, "--steps", 1, "--episodes", 2] for name in ("ppo", *OWN_TASKS)},
+    **{
+        name: ["train", "--algorithm", name, "--steps", 1, "--episodes", 2]
+        for name in ("ppo", *filter(own_task, algorithms()))
+    },
 }
 COMBINATIONS = list(itertools.product(COMMANDS, TASKS, sorted(PRESETS.keys() - {"large"})))
 
@@ -143,7 +147,7 @@ def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
 @pytest.mark.parametrize("settings", [{"scenario": "nr-umi"}, {"scenario": "masked"}, {"connections": 2}])
 def test_every_variation_that_training_will_meet_can_be_played(settings):
     plan = Plan.of("title", build_world(episode_frames=2, **settings), algorithm="learned", varied=True)
-    scenarios = {own["scenario"] for own in worlds_of(plan).training}
+    scenarios = {own.settings for own in worlds_of(plan).training}
     assert len(scenarios) > 15
     for scenario in scenarios:
         Episodes(build_world(scenario)).reset([2**62])
@@ -158,5 +162,5 @@ def check_combination(cli, command, task, preset):
 @pytest.mark.parametrize(("command", "task", "preset"), random.Random(0).sample(COMBINATIONS, 16))
 @pytest.mark.usefixtures("brief_training")
 def test_a_combination_works_or_is_refused_before_the_long_part(command, task, preset, cli, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     check_combination(cli, command, task, preset)

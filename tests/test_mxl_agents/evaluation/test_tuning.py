@@ -7,7 +7,7 @@ import pytest
 
 import mxl_agents
 from helpers import make
-from mxl_agents.baselines.tuned import stored_parameters
+from mxl_agents.baselines.tuned import world_parameters
 from mxl_agents.evaluation.search import search
 from mxl_agents.evaluation.tuning import confirmed, episode_scores, tune
 from mxl_agents.result import VALIDATION_SEEDS_FROM
@@ -64,7 +64,7 @@ def test_no_point_of_a_coarse_grid_clearly_beats_the_stored_parameters(scenario,
     grid = [
         dict(zip(COARSE[name], values, strict=True)) for values in itertools.product(*COARSE[name].values())
     ]
-    stored = episode_scores(name, world, [(stored_parameters(world.settings, 0)[0][name], s) for s in seeds])
+    stored = episode_scores(name, world, [(world_parameters(world)[0][name], s) for s in seeds])
     others = episode_scores(name, world, list(itertools.product(grid, seeds))).reshape(len(grid), -1)
     for point, scores in zip(grid, others, strict=True):
         assert sum(mxl_agents.Estimate.of(scores - stored)) > -0.002, point
@@ -94,7 +94,7 @@ def test_tuning_plays_validation_seeds_only(monkeypatch):
 
 def test_a_choice_on_few_episodes_must_beat_the_presets_parameters_on_further_ones():
     world, lucky = build_world(episode_frames=40), {"margin": 0.5, "smoothing": 1.0}
-    stored = stored_parameters(world.settings, 0)[0]["water-filling"]
+    stored = world_parameters(world)[0]["water-filling"]
     assert confirmed("water-filling", world, lucky, 2) == stored
     assert confirmed("water-filling", world, lucky, 64) == lucky
     strict, careful = world.varied(tolerance_factor=50), {"margin": 0.08, "smoothing": 0.0}

@@ -14,10 +14,11 @@ from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.learned.layout import LINK_WIDTHS
 from mxl_agents.learned.network import initial_weights
 from mxl_agents.learned.policy_files import StoredPolicy
-from mxl_agents.learned.untrained import untrained_agent
+from mxl_agents.suite import suite_of
 from mxl_agents.training.direct import DirectTrainer
 from mxl_agents.training.queue_envs import QueueTrainingEnv
-from mxl_agents.training.recipes import RECIPES
+from mxl_agents.training.recipes import algorithms
+from mxl_agents.training.trainer import Job
 from mxl_gym import build_world, world_of
 
 TEAM = {"connections": 3, "subcarriers": 3, "target_nats": 9.0}
@@ -46,7 +47,7 @@ def test_a_network_whose_outputs_are_zero_plays_its_rule(env_id, settings, rule)
     env = gym.make(env_id, episode_frames=12, **settings)
 
     def silenced(seat):
-        agent = untrained_agent(seat, world_of(env).task)
+        agent = suite_of(world_of(env)).untrained(seat)
         for name, weight in agent.weights.items():
             weight *= "_out_" not in name
         return agent
@@ -77,7 +78,13 @@ def test_the_team_policy_turns_its_modes_alike_in_any_antenna_basis():
 def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(delay, monkeypatch):
     world, seen = build_world(task="team", episode_frames=6, feedback_delay_frames=delay, **TEAM), []
     trainer = DirectTrainer(
-        [world], RECIPES["learned-team"], 10, np.random.SeedSequence(0), "cpu", 0, "forecast-priced"
+        Job(
+            [world],
+            algorithms()["learned-team"].recipe,
+            10,
+            np.random.SeedSequence(0),
+            features="forecast-priced",
+        )
     )
     trainer._network.weights["mode_out_weight"].data *= 50  # so that it turns
     monkeypatch.setattr("mxl_agents.training.direct.episode_seeds", lambda *_: [4])
@@ -108,7 +115,9 @@ def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(del
 def test_the_queues_training_charges_what_is_left_in_the_last_frame():
     def last_rewards(correction):
         envs = QueueTrainingEnv(
-            [build_world(task="queue", episode_frames=8)], list(range(64)), RECIPES["learned-queue"]
+            [build_world(task="queue", episode_frames=8)],
+            list(range(64)),
+            algorithms()["learned-queue"].recipe,
         )
         envs.reset()
         for _ in range(7):

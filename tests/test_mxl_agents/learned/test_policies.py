@@ -10,12 +10,13 @@ import mxl_agents
 from helpers import ID, make, play, rayleigh
 from mxl_agents.learned.layout import LINK_WIDTHS, MODE_FEATURES
 from mxl_agents.learned.network import forward
-from mxl_agents.learned.policy_files import SHIPPED, load_policy, shipped_path
+from mxl_agents.learned.policy_files import load_policy, shipped_path
+from mxl_agents.suite import suite_of
 from mxl_agents.training.shared_policy import TORCH_OPS
 from mxl_gym import InputError
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", suite_of("single").shipped)
 def test_shipped_policies_beat_tuned_mxl_and_name_their_command(name):
     env = make()
     ours, mxl = (

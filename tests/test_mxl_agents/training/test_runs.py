@@ -17,9 +17,9 @@ from helpers import make, rayleigh
 from mxl_agents.learned.policy_files import load_arrays
 from mxl_agents.training.direct import DirectTrainer
 from mxl_agents.training.plan import Plan
-from mxl_agents.training.recipes import RECIPES
-from mxl_agents.training.reinforcement import ReinforcementTrainer
-from mxl_agents.training.trainer import episode_seeds
+from mxl_agents.training.recipes import algorithms
+from mxl_agents.training.reinforcement import FlatPPO, FlatSAC, FlatTD3, StructuredPPO
+from mxl_agents.training.trainer import Job, episode_seeds
 from mxl_agents.training.worlds import with_varied_feedback, worlds_of
 from mxl_gym import build_world
 
@@ -30,7 +30,7 @@ SMALL = ["--episode-frames", "10", "--episodes", "4"]
 @pytest.fixture(autouse=True)
 def untuned_rivals(monkeypatch, brief_training):
     """Tuning them would take longer than the training that is tested."""
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda *_: {})
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
 
 
 def curve(folder):
@@ -47,9 +47,9 @@ def wait_for(condition):
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "ppo-learned"])
 def test_losses_are_finite_and_the_stored_policy_is_the_models(algorithm):
     def trainer():
-        return ReinforcementTrainer(
-            algorithm, {"episode_frames": 20}, RECIPES[algorithm], 10**4, np.random.SeedSequence(0), "cpu", 0
-        )
+        kind = {"ppo": FlatPPO, "sac": FlatSAC, "td3": FlatTD3, "ppo-learned": StructuredPPO}[algorithm]
+        worlds, recipe = [build_world(episode_frames=20)], algorithms()[algorithm].recipe
+        return kind(Job(worlds, recipe, 10**4, np.random.SeedSequence(0)))
 
     trained, restored = trainer(), trainer()
     trained.advance(4000, lambda _: None)
@@ -148,7 +148,7 @@ def test_a_trace_keeps_training_and_test_frames_apart(cli):
     trace = 9 * rayleigh(41, 3, 2, 2)
     np.save("h.npy", trace)
     worlds, played = worlds_of(Plan.of("h", build_world(trace="h.npy"))), []
-    for world in (build_world(**worlds.training[0]), worlds.validation, worlds.test):
+    for world in (worlds.training[0], worlds.validation, worlds.test):
         result = mxl_agents.evaluate(mxl_agents.make("uniform", world), world, range(80), best_fixed=False)
         frames = set((result.trace_starts[:, None] + np.arange(world.episode_frames)).flat)
         played.append(sorted(frames))
@@ -177,7 +177,7 @@ def test_a_setting_that_was_added_later_leaves_a_runs_random_stream_alone():
 
 def test_a_run_tunes_each_baseline_once(cli, monkeypatch):
     tuned = []
-    monkeypatch.setattr("mxl_agents.evaluation.comparison.tune", lambda name, *_: tuned.append(name) or {})
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda name, *_: tuned.append(name) or {})
     assert cli("train", "--algorithm", "learned", "--steps", 1, *SMALL)[0] == 0
     assert "mxl-warm" in tuned
     assert len(tuned) == len(set(tuned))
@@ -188,7 +188,7 @@ def test_a_run_resumes_with_the_features_that_it_began_with(algorithm, cli, monk
     train = ["train", "--algorithm", algorithm, "--scenario", "estimated", "--steps", 1, *SMALL]
     assert cli(*train, "--out", "new")[0] == 0
     with monkeypatch.context() as as_release_one:
-        as_release_one.setattr("mxl_agents.training.run.new_features", lambda *_: "exact")
+        as_release_one.setattr("mxl_agents.tasks.single.SingleSuite.features", lambda *_: "exact")
         as_release_one.setattr("mxl_agents.learned.policy_files.FORMAT_VERSION", 1)
         assert cli(*train, "--out", "old")[0] == 0
     for folder, features in (("new", "forecast-inferring"), ("old", "exact")):
@@ -201,7 +201,7 @@ def test_a_run_resumes_with_the_features_that_it_began_with(algorithm, cli, monk
 def test_varied_training_pairs_every_variation_with_every_feedback():
     plan = Plan.of("noisy", build_world("noisy"), algorithm="learned", varied=True)
     training = worlds_of(plan).training
-    scenarios = [settings["scenario"] for settings in with_varied_feedback(training)]
+    scenarios = [world.settings for world in with_varied_feedback(training)]
     for focal in range(4):
         assert {s.feedback for s in scenarios if s.focal == focal} == {"rate", "gradient", "channel"}
     assert {s.gradient_noise for s in scenarios if s.changed().keys() <= {"feedback", "gradient_noise"}} >= {
@@ -212,9 +212,9 @@ def test_varied_training_pairs_every_variation_with_every_feedback():
 
 def test_a_variation_that_is_out_of_reach_does_not_end_the_training():
     usual, hopeless = (build_world(episode_frames=2, target_nats=nats) for nats in (None, 900))
-    recipe, stream = RECIPES["learned"], np.random.SeedSequence(0)
-    trainer = DirectTrainer([usual, hopeless], recipe, 300, stream, "cpu", 0, "forecast")
+    recipe, stream = algorithms()["learned"].recipe, np.random.SeedSequence(0)
+    trainer = DirectTrainer(Job([usual, hopeless], recipe, 300, stream, features="forecast"))
     trainer.advance(300, lambda _: None)
     assert trainer.steps >= 300
     with pytest.raises(ValueError, match="unreachable"):
-        DirectTrainer([hopeless], recipe, 300, stream, "cpu", 0, "forecast").advance(300, lambda _: None)
+        DirectTrainer(Job([hopeless], recipe, 300, stream, features="forecast")).advance(300, lambda _: None)

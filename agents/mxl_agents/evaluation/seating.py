@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mxl_agents.agent import Agent, Policy
-from mxl_agents.evaluation.models import Offer, is_sb3_model, normaliser_for, on_raw_observations
+from mxl_agents.evaluation.sb3_checks import Offer, is_sb3_model, normaliser_for, on_raw_observations
 from mxl_agents.evaluation.stages import Stage
 from mxl_agents.team import Member, TeamAgent
 from mxl_gym import Caller, InputError, InputWarning, Seat, Team, Utility, own_copy
@@ -61,7 +61,9 @@ def _require_same(made_for: Seat, seat: Seat, fields: Sequence[str]) -> None:
             "make it for this environment and seat"
         )
     differing = [
-        name for name in fields if not same_value(getattr(made_for, name), getattr(seat, name), seat)
+        name
+        for name in (*fields, "gradient_of")
+        if not same_value(getattr(made_for, name), getattr(seat, name), seat)
     ]
     if differing:
         theirs, ours = (
@@ -161,7 +163,7 @@ def seated_among_others(agent: Policy, seat: Seat) -> Any:
     return agent
 
 
-class Player:
+class SeatedAgent:
     """Calls an agent's `predict` through one batch of episodes.
 
     Args:

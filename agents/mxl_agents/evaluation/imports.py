@@ -1,4 +1,4 @@
-"""Agents from outside the package that are named in text: "my_module:MyAgent" and "sb3:model.zip"."""
+"""What a user names in text: "my_module:MyAgent" and "sb3:model.zip"."""
 
 import importlib
 import os
@@ -7,12 +7,14 @@ import re
 import sys
 import zipfile
 from functools import reduce
+from importlib.metadata import entry_points
 from typing import Any
 
-from mxl_agents.evaluation.statistics import doubt_their_origin
-from mxl_gym import InputError, World, seat_of, team_of
+from mxl_agents.evaluation.normalisers import doubt_their_origin
+from mxl_gym import DEFAULT_TASK, InputError, World, controller_of, seat_of
 from mxl_gym.support import json_object, member, reading, require_extra, suggest
 
+MEASURES_GROUP = "mxl_gym.measures"
 SB3_PREFIX = "sb3:"
 _STATISTICS_OPTION = ",normalize="
 _IMPORTABLE = re.compile(r"([^\W\d][\w.]*):([^\W\d][\w.]*)")
@@ -38,6 +40,17 @@ def imported(text: str) -> Any:
     except AttributeError:
         public = [known for known in vars(module) if not known.startswith("_")]
         raise InputError(f"{text}: {module_name} has no {name!r}; {suggest(name, public)}") from None
+
+
+def named_measure(text: str) -> tuple[str, Any]:
+    """The name and the function of "module:function", or of an entry point in `MEASURES_GROUP`."""
+    if is_importable(text):
+        return text.partition(":")[2], imported(text)
+    installed = entry_points(group=MEASURES_GROUP)
+    if text not in installed.names:
+        hint = f", or {suggest(text, sorted(installed.names))}" * bool(installed)
+        raise InputError(f"no measure is named {text!r}; give my_module:my_function{hint}")
+    return text, installed[text].load()
 
 
 def _algorithm_name(path: str) -> str:
@@ -71,17 +84,16 @@ def sb3_model(text: str, world: World) -> Any:
     model = algorithm.load(path, device="cpu")
     if not statistics:
         return model
-    is_shared = world.task == "team" and model.action_space.shape == (seat_of(world).action_size,)
-    task = "single" if is_shared else world.task
+    if world.task_object.team and model.action_space.shape == (seat_of(world).action_size,):
+        world = world.for_task(DEFAULT_TASK)  # it is shared by the connections
     try:
-        envs = VecNormalize.load(
-            os.path.expanduser(statistics), PowerControlVecEnv(1, task=task, scenario=world)
-        )
+        bare = PowerControlVecEnv(1, task=world.task, scenario=world)
+        envs = VecNormalize.load(os.path.expanduser(statistics), bare)
         with_statistics = algorithm.load(path, envs, device="cpu")
     except (OSError, ValueError, AssertionError, EOFError, pickle.UnpicklingError, AttributeError) as error:
         raise InputError(
             f"{statistics}: not the VecNormalize of this model and environment ({error})"
         ) from None
     if envs.norm_obs:
-        doubt_their_origin(model, envs, team_of(world) if task == "team" else seat_of(world))
+        doubt_their_origin(model, envs, controller_of(world))
     return with_statistics

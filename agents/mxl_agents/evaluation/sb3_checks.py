@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from mxl_agents.evaluation import statistics
-from mxl_agents.evaluation.statistics import SAME_WRAPPERS, doubt, holds_raw, is_raw
+from mxl_agents.evaluation import normalisers
+from mxl_agents.evaluation.normalisers import SAME_WRAPPERS, doubt, holds_raw, is_raw
 from mxl_agents.support.optional import SB3_ALGORITHM, SB3_POLICY, VEC_NORMALIZE
 from mxl_gym import InputError, Seat, Team
 
@@ -65,9 +65,9 @@ def on_raw_observations(agent: Any, seat: Seat, opening: Any) -> Any:
     policy = getattr(agent, "policy", agent)
     if not (is_sb3_model(agent) and hasattr(policy, "as_agent") and is_raw(opening, seat)):
         return agent
-    if statistics.held_by(agent):
+    if normalisers.held_by(agent):
         raise InputError(f"the model was trained on normalised features; {SAME_WRAPPERS}")
-    statistics.doubt_lost_statistics(agent)
+    normalisers.doubt_lost_statistics(agent)
     try:
         return policy.as_agent(seat)
     except InputError as error:
@@ -100,16 +100,16 @@ def normaliser_for(model: Any, offer: Offer) -> Normalise | None:
     """What must be applied to the observations for this model. Refuses or warns if they may not suit it."""
     _require_same_meaning(model, offer.seat)
     _require_spaces(model, offer)
-    held = statistics.held_by(model)
+    held = normalisers.held_by(model)
     if held is None:
         _check_without_statistics(model, offer)
         return None
-    if not statistics.doubt_their_history(model, held) and statistics.was_loaded(held):
-        statistics.doubt_their_origin(model, held, offer.seat)
+    if not normalisers.doubt_their_history(model, held) and normalisers.was_loaded(held):
+        normalisers.doubt_their_origin(model, held, offer.seat)
     given = next(filter(VEC_NORMALIZE.has_instance, offer.normalisers), None)
     if given is None:
         return _missing_normaliser(model, held, offer)
-    statistics.doubt_a_substitute(held, given)
+    normalisers.doubt_a_substitute(held, given)
     return None
 
 
@@ -123,7 +123,7 @@ def _has_other_bounds(model: Any, seat: Seat | Team) -> bool:
 def _check_without_statistics(model: Any, offer: Offer) -> None:
     """Its last observation is saved with a model, unless that is loaded with an environment."""
     seat, last_seen = offer.seat, getattr(model, "_last_obs", None)
-    may_be_raw = all(map(statistics.is_idle, offer.normalisers))  # whose first output can pass for raw
+    may_be_raw = all(map(normalisers.is_idle, offer.normalisers))  # whose first output can pass for raw
     given_raw = may_be_raw and holds_raw(offer.opening, seat, offer.is_batched)
     trained_raw = None if last_seen is None else holds_raw(last_seen, seat)
     if given_raw and trained_raw is False:
@@ -131,22 +131,22 @@ def _check_without_statistics(model: Any, offer: Offer) -> None:
             "the model was trained on normalised or otherwise changed observations, and this environment "
             f"gives raw ones; {_GIVE_STATISTICS}"
         )
-        if is_raw(offer.opening, seat) or statistics.was_behind_vecnormalize(model):
+        if is_raw(offer.opening, seat) or normalisers.was_behind_vecnormalize(model):
             raise InputError(message)
         doubt(message)
     elif trained_raw and not given_raw:
         change = "normalises" if offer.normalisers else "changes"
         doubt(f"the model was trained on raw observations, and a wrapper {change} them here; {SAME_WRAPPERS}")
     elif given_raw and trained_raw is None:
-        statistics.doubt_lost_statistics(model)
+        normalisers.doubt_lost_statistics(model)
         if _has_other_bounds(model, seat):
             doubt(
                 f"the model was made for normalised or rescaled observations, not raw ones; {SAME_WRAPPERS}"
             )
     else:
         for given in offer.normalisers:
-            if not statistics.doubt_their_history(model, given):
-                statistics.doubt_their_origin(model, given, seat)
+            if not normalisers.doubt_their_history(model, given):
+                normalisers.doubt_their_origin(model, given, seat)
 
 
 def _missing_normaliser(model: Any, held: Any, offer: Offer) -> Normalise | None:

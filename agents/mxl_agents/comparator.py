@@ -1,0 +1,65 @@
+"""What an agent is measured against: the best that knowing the channels would allow."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from mxl_gym import InputWarning, Seat, World
+from mxl_gym.support import Array, Numbers
+
+MOST_KEPT_BYTES = 32 << 20  # of one episode's channels; a solver needs about ten times as much
+
+
+def channel_bytes(seat: Seat, frames: int) -> int:
+    """The size of this many frames of a seat's effective channel."""
+    return 16 * frames * seat.dimensions * seat.rx_antennas
+
+
+class Comparator:
+    """That of a task which has none. A task's own overrides `of_frames`, `of_episode` or both.
+
+    Args:
+        seats: the one that is measured, or all of a team.
+        most_frames: the longest that an episode can be.
+        best_fixed: False skips what is slow.
+
+    Attributes:
+        name: in tables and figures; empty if there is none.
+        note: the sentence that gives its score.
+        hindsight: the name of what `of_episode` finds from all channels; empty if there is none.
+        needs_links: `of_frames` reads the "links" too, unless `best_fixed` is False.
+    """
+
+    name = note = hindsight = ""
+    needs_links = False
+
+    def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
+        self.seat, self.gets_channels = seats[0], self.wants_channels(best_fixed)
+        if self.gets_channels and channel_bytes(self.seat, most_frames) > MOST_KEPT_BYTES:
+            message = (
+                f"the {self.hindsight} is skipped for episodes this large; lower episode_frames to get it"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+            self.gets_channels = False
+
+    @classmethod
+    def wants_channels(cls, best_fixed: bool) -> bool:
+        return bool(cls.hindsight) and best_fixed
+
+    @classmethod
+    def is_same_for_all(cls, world: World) -> bool:
+        """Whether no agent's play changes it, so that a comparison need find it only once."""
+        return False
+
+    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
+        """Its loss and its power in `frames`, whose info keys have the axes (frame, E) first."""
+        return np.full(frames["loss"].shape, np.nan), np.full(frames["loss"].shape, np.nan)
+
+    def of_episode(self, episode: dict[str, Array]) -> dict[str, Numbers]:
+        """From an `episode`'s info keys, with the frames' axis first. It is called if it `gets_channels`.
+
+        Returns:
+            "best_fixed_loss" and "best_fixed_gap", or each frame's "oracle_loss" and "oracle_power_w".
+        """
+        return {}

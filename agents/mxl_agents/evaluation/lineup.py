@@ -1,0 +1,159 @@
+"""Who takes part in a comparison: every way to give an agent, under one label each."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from mxl_agents.agent import Agent, Policy
+from mxl_agents.baselines.parameters import BASELINES
+from mxl_agents.catalogue import is_agent_name, made_by, make, parse_agent, playable
+from mxl_agents.evaluation import imports
+from mxl_agents.evaluation.seating import require_fit
+from mxl_agents.suite import suite_of
+from mxl_agents.team import TeamAgent
+from mxl_gym import FEEDBACK_KINDS, EnvLike, InputError, World, controller_of, world_of
+from mxl_gym.support import is_maker
+
+# A name, a run folder, an object with `predict`, a class or function that makes one, or (any of these, env).
+AgentLike: TypeAlias = Any
+
+
+class Named(NamedTuple):
+    """An agent that `make` makes."""
+
+    kind: str | Path
+    given: dict[str, Any]  # its parameters
+
+
+class AgentSpec(NamedTuple):
+    """An agent as it was given."""
+
+    source: Named | Any
+    env: EnvLike | None = None  # where it has wrappers of its own
+
+    @property
+    def is_named(self) -> bool:
+        """Whether another process can make it from its name."""
+        return isinstance(self.source, Named) and isinstance(self.source.kind, str) and self.env is None
+
+    def is_baseline(self, name: str) -> bool:
+        """Whether it is that one: by its name, as its class, or as `make` made it."""
+        source, kind = self.source, BASELINES[name].kind
+        if isinstance(source, Named):
+            return source.kind == name
+        agent = source.members[0].caller.agent if isinstance(source, TeamAgent) else source
+        return agent is kind or type(agent) is kind
+
+    def made(self, world: World) -> Policy:
+        """For this world; a baseline with the nearest preset's parameters."""
+        source, world = self.source, world if self.env is None else world_of(self.env)
+        if isinstance(source, Named):
+            return make(source.kind, world, **source.given)
+        if isinstance(source, str):
+            return imports.sb3_model(source, world)
+        agent = made_by(source, world, {}) if is_maker(source) else source
+        if not callable(getattr(agent, "predict", None)):
+            raise InputError(f"an agent needs a predict method, and {type(agent).__name__} has none")
+        return agent
+
+
+def _spec(given: AgentLike) -> AgentSpec:
+    if isinstance(given, AgentSpec):
+        return given
+    if type(given) is tuple:
+        if len(given) != 2:
+            raise InputError("a tuple must hold an agent and the wrapped environment that it plays")
+        return AgentSpec(_spec(given[0]).source, given[1])
+    if isinstance(given, str) and not is_agent_name(given.partition(":")[0]):
+        if given.startswith(imports.SB3_PREFIX):
+            return AgentSpec(given)
+        if imports.is_importable(given):
+            return _spec(imports.imported(given))
+    return AgentSpec(Named(*parse_agent(given)) if isinstance(given, str | os.PathLike) else given)
+
+
+def _default_label(given: AgentLike) -> str:
+    agent = given[0] if type(given) is tuple and given else given
+    if isinstance(agent, str | os.PathLike):
+        return str(agent)
+    return getattr(agent, "__name__", type(agent).__name__).strip("<>")
+
+
+def _specs(agents: Mapping[str, AgentLike] | Iterable[AgentLike] | AgentLike) -> dict[str, AgentSpec]:
+    """From a mapping of labels to agents, a list of agents, or one."""
+    if isinstance(agents, Mapping):
+        labelled = {str(label): given for label, given in agents.items()}
+        if len(labelled) < len(agents):
+            raise InputError("two agents have the same label")
+    else:
+        labelled = {}
+        is_many = (
+            isinstance(agents, Iterable) and not isinstance(agents, str) and not hasattr(agents, "predict")
+        )
+        for given in agents if is_many else [agents]:
+            label, number = _default_label(given), 1
+            while label in labelled and not isinstance(given, str | os.PathLike):
+                number += 1
+                label = f"{_default_label(given)} ({number})"
+            labelled[label] = given
+    return {label: _spec(given) for label, given in labelled.items()}
+
+
+class Lineup(NamedTuple):
+    specs: dict[str, AgentSpec]  # by their labels
+    reference: str  # its label
+    skipped: dict[str, str]  # why each of these default agents cannot play
+
+    def missing_strongest(self, world: World) -> str | None:
+        """The strongest classical agent for the world's task and feedback, unless it takes part."""
+        strongest = playable(world, suite_of(world).strongest)[0][:1]
+        is_missing = strongest and not any(spec.is_baseline(strongest[0]) for spec in self.specs.values())
+        return strongest[0] if is_missing else None
+
+
+def reference_for(world: World) -> str:
+    *preferred, last = suite_of(world).reference(world)
+    return next((name for name in preferred if playable(world, [name])[0]), last)
+
+
+def line_up(agents: AgentLike | None, worlds: Sequence[World]) -> Lineup:
+    """The `agents` after the tuned reference, unless it is among them. None is all that can play."""
+    skipped: dict[str, str] = {}
+    if agents is None:
+        agents = suite_of(worlds[0]).agents
+        for world in worlds:
+            agents, reasons = playable(world, agents)
+            skipped |= reasons
+    specs = _specs(agents)
+    # The reference with the least feedback can play in all.
+    name = reference_for(min(worlds, key=lambda world: FEEDBACK_KINDS.index(world.settings.feedback)))
+    for label, spec in specs.items():
+        if spec.is_named and spec.source == Named(name, {}):
+            return Lineup(specs, label, skipped)
+    if name in specs:
+        raise InputError(f"the label {name!r} is kept for the tuned reference; choose another")
+    return Lineup({name: AgentSpec(Named(name, {})), **specs}, name, skipped)
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise error if str(error).startswith(f"{label}: ") else type(error)(f"{label}: {error}") from None
+
+
+def made_agents(specs: dict[str, AgentSpec], world: World) -> dict[str, Policy]:
+    """All are made before any plays, so that a wrong one fails before the work is done."""
+    agents = {}
+    for label, spec in specs.items():
+        if isinstance(spec.source, Named):  # `make` names the culprit
+            agents[label] = spec.made(world)
+            continue
+        with blaming(label):
+            agents[label] = spec.made(world)
+            if isinstance(agents[label], Agent | TeamAgent) and spec.env is None:
+                require_fit(agents[label], controller_of(world))
+    return agents

@@ -1,0 +1,265 @@
+"""A task's leaderboard as one Markdown page. Its `Suite` gives the cases, and picks the tables."""
+
+import os
+import shlex
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.baselines.parameters import BASELINES
+from mxl_agents.catalogue import for_task, make, playable
+from mxl_agents.evaluation import evaluate, evaluate_game
+from mxl_agents.evaluation.lineup import line_up, made_agents
+from mxl_agents.evaluation.tuning import reported_episodes
+from mxl_agents.learned.policy_files import load_policy, shipped_path
+from mxl_agents.reports.comparison import Comparison
+from mxl_agents.reports.comparison_report import agents_table
+from mxl_agents.reports.text import markdown_table, markdown_text
+from mxl_agents.result import difference
+from mxl_agents.study.comparing import compare
+from mxl_agents.study.curves import Curves
+from mxl_agents.study.varying import vary
+from mxl_agents.suite import UNTRAINED, Case, Suite, suite_of
+from mxl_agents.support.numbers import number_text
+from mxl_agents.support.parallel import results_of
+from mxl_agents.support.progress import Progress
+from mxl_gym import DEFAULT_TASK, Scenario, TaskEnv, World, build_world
+
+Cell = Callable[[Comparison], str]  # of a case's row
+_METHOD = """\
+Episodes use test seeds from 0, which nothing was tuned or trained on, and ± is a 95% interval over them.
+Differences are paired by seed. The baselines are tuned for each case.
+"""
+_TRACES = """
+A trace is one episode with the default power limit and target. Its [intervals](agents.md#intervals) are over
+its own time, and are left out where it is too short for how slowly it changes. Its baselines are tuned on the
+very frames that they are scored on, which favours them.
+"""
+
+
+def trace_case(text: str) -> Case:
+    """From 'FILE key=H mean_snr_db=20'."""
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters, words.escape = True, "", ""  # a Windows path has backslashes
+    path, *pairs = [text] if os.path.exists(text) else words
+    return Case(
+        Path(path).name, {"trace": path} | {pair.partition("=")[0]: pair.partition("=")[2] for pair in pairs}
+    )
+
+
+def lead_text(found: Comparison, label: str, rival: str) -> str:
+    """The agent's score minus its `rival`'s, and that as a share of the rival's."""
+    if label not in found.results:
+        return "-"
+    paired = difference(found.results[label], found.results[rival])
+    is_tie = abs(paired.mean) <= paired.half_width
+    share = paired.mean / abs(found.results[rival].score.mean())
+    text = f"{paired.text('+')} ({'tie' if is_tie else format(share, '+.1%')})"
+    return f"**{text}**" if found.results[rival].sign * paired.mean > 0 and not is_tie else text
+
+
+@dataclass(frozen=True)
+class Leaderboard:
+    """The cases as they were played, and the parts that a suite makes its sections of."""
+
+    suite: Suite
+    comparisons: list[Comparison]
+    policies: Sequence[Path]  # besides the shipped ones
+    seeds: range
+    path: Path  # of the page
+
+    LEAD_KEY = "Losses are bold, and a tie is a difference whose interval holds zero."
+
+    @property
+    def scores_key(self) -> str:
+        key = (
+            "The best score of each case is bold. A dash: the agent cannot play with that feedback or size.\n"
+        )
+        return key + _TRACES * any(found.setup.reading for found in self.comparisons)
+
+    def table(self, columns: Mapping[str, Cell]) -> str:
+        """A row for each case, with these `columns` by their headings."""
+        rows = [
+            [markdown_text(one.title), *(cell(one) for cell in columns.values())] for one in self.comparisons
+        ]
+        return markdown_table(["case", *columns], rows)
+
+    def scores(
+        self, names: Sequence[str], is_best_bold: bool = False, with_median: bool = False
+    ) -> dict[str, Cell]:
+        def cell(name: str, found: Comparison) -> str:
+            if (result := found.results.get(name)) is None:
+                return "-"
+            text = result.estimate.text() + f" ({number_text(np.median(result.score))})" * with_median
+            return f"**{text}**" if is_best_bold and name == found.ranking[0] else text
+
+        return {f"`{name}`": partial(cell, name) for name in names}
+
+    @property
+    def oracle(self) -> dict[str, Cell]:
+        name = self.suite.comparator.name
+        return {name: lambda found: number_text(found.of_reference.oracle_score.mean())} if name else {}
+
+    @property
+    def episodes(self) -> dict[str, Cell]:
+        return {"episodes": lambda found: str(len(found.of_reference.seeds))}
+
+    def best_classical(self, found: Comparison) -> str:
+        rivals = [name for name in (*self.suite.board_agents, found.reference) if name in BASELINES]
+        return next(name for name in found.ranking if name in rivals)
+
+    def lead(self, name: str) -> Cell:
+        return lambda found: lead_text(found, name, self.best_classical(found))
+
+    def figure_path(self, name: str) -> Path:
+        return self.path.with_name(f"{self.path.stem}-{name}.png")
+
+    def varied(self, setting: str, values: Sequence[Any]) -> Curves:
+        return vary(setting, values, self.suite.board_agents, build_world(task=self.suite.task), self.seeds)
+
+    def training_seeds(self, worlds: Mapping[Path, World]) -> str:
+        """A section with the scores of these policies, each in its world."""
+        runs: dict[str, list[tuple[int, float]]] = {}
+        for path, world in worlds.items():
+            description, result = (
+                load_policy(path).description,
+                evaluate(make(path, world), world, self.seeds, best_fixed=False),
+            )
+            name = description["algorithm"] + ", on the gradient" * (world.settings.feedback == "gradient")
+            runs.setdefault(name, []).append((description["seed"], result.score.mean()))
+        rows = []
+        for name, own in runs.items():
+            seeds, scores = zip(*own, strict=True)
+            spread = number_text(np.std(scores, ddof=1) if len(scores) > 1 else np.nan)
+            rows.append(
+                [markdown_text(name), ", ".join(map(str, seeds)), ", ".join(map(number_text, scores)), spread]
+            )
+        table = markdown_table(["policy", "seeds", "scores", "standard deviation"], rows)
+        return (
+            f"## Training seeds\n\nOn the default scenario. The first seed is the one that ships.\n\n{table}"
+        )
+
+    def same_agent_in_all_seats(self, name: str) -> str:
+        """A section on the game in which every connection plays this agent, or else the reference."""
+        world, reference = build_world(task=self.suite.task), self.comparisons[0].reference
+        seats = range(len(world.connections))
+        games = {
+            own: evaluate_game([make(own, world, seat) for seat in seats], world, self.seeds)
+            for own in (reference, name)
+        }
+        quarters = [np.array_split(result.score_curve.mean(axis=0), 4) for result in games[name]]
+        rows = [
+            *([f"all `{own}`", *(result.estimate.text() for result in games[own])] for own in games),
+            [
+                "difference",
+                *(difference(games[name][seat], games[reference][seat]).text("+") for seat in seats),
+            ],
+            [
+                f"`{name}`, by quarter of the episode",
+                *(", ".join(f"{part.mean():.2f}" for part in own) for own in quarters),
+            ],
+        ]
+        table = markdown_table(["", *(f"seat {seat}" for seat in seats)], rows)
+        return f"## The same agent in all seats\n\n{table}"
+
+    def decision_times(self) -> str:
+        """A section with the median time of `predict` on one observation, over a default episode."""
+        env, frame_s, rows = TaskEnv(task=self.suite.task), Scenario().frame_duration_s, []
+        for name in self.suite.agents:
+            agent, observation, spent_s = make(name, env), env.reset(seed=0)[0], []
+            for _ in range(env.world.episode_frames):
+                start_s = time.perf_counter()
+                action = agent.predict(observation)[0]
+                spent_s.append(time.perf_counter() - start_s)
+                observation = env.step(action)[0]
+            rows.append(
+                [f"`{name}`", f"{1e3 * np.median(spent_s):.2f}", f"{np.median(spent_s) / frame_s:.0%}"]
+            )
+        table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
+        key = "The median `predict` on one observation, on the [benchmark's machine](speed.md)."
+        return f"## Time per decision\n\n{key}\n\n{table}"
+
+    def page(self) -> str:
+        suite, first, is_default = self.suite, self.comparisons[0], self.suite.task == DEFAULT_TASK
+        header, rows = agents_table(first, [key for key in suite.columns if not key.startswith("regret")])
+        commands = [
+            load_policy(path).description["command"]
+            for path in (*map(shipped_path, suite.shipped), *self.policies)
+        ]
+        lines = ["```sh", *(command.replace("`", "").replace("\n", " ") for command in commands), "```\n"]
+        parts = [
+            f"# Leaderboard of the {suite.task} task\n",
+            "\n".join(
+                [
+                    f"Written by `make leaderboard{f'-{suite.task}' * (not is_default)}`.",
+                    *suite.score_notes_for(first.of_reference),
+                    _METHOD,
+                ]
+            ),
+            suite.board_introduction,
+            f"## The default environment, {len(first.of_reference.seeds)} episodes\n",
+            markdown_table(
+                [name.replace("\n", " ") for name in header],
+                [[markdown_text(name), *cells] for name, *cells in rows],
+            ),
+            suite.comparator.note.format(number_text(first.of_reference.oracle_score.mean())) + "\n",
+            *["The policies come from:\n", "\n".join(lines)] * bool(commands),
+            *suite.board_sections(self),
+        ]
+        return "\n".join(part for part in parts if part.strip())
+
+
+def board_lineup(world: World, names: Sequence[str]) -> dict[str, Any]:
+    """Those of the `names` that can play in this world, and its task's untrained network."""
+    suite, agents = suite_of(world), {name: name for name in playable(world, names)[0]}
+    has_network = suite.algorithms.keys() & agents.keys()
+    return agents | ({UNTRAINED: for_task(world, suite.untrained, is_central=False)} if has_network else {})
+
+
+def _play_case(title: str, world: World, episodes: int, extras: dict[str, Any] | None) -> Comparison:
+    """Only the first case has `extras`. It plays every agent, and a comparator that is slow."""
+    suite, is_first = suite_of(world), extras is not None
+    agents = board_lineup(world, suite.agents if is_first else suite.board_agents) | (extras or {})
+    seeds = range(reported_episodes(world, episodes))
+    return compare(agents, world, seeds, best_fixed=is_first and suite.comparator.needs_links, title=title)
+
+
+def _chosen_cases(suite: Suite, presets: Sequence[str] | None, preset: str) -> list[Case]:
+    """With `presets`, the first case and those on them. `preset` is the task's default."""
+    first, *cases = suite.cases
+    if presets is not None:
+        cases = [case for case in cases if case.settings.get("scenario", preset) in presets]
+        known = [preset, *(case.title for case in cases)]
+        cases += [Case(name, {"scenario": name}) for name in dict.fromkeys(presets) if name not in known]
+    return [first, *cases]
+
+
+def leaderboard_page(
+    task: str,
+    path: Path,
+    episodes: int,
+    progress: Progress,
+    presets: Sequence[str] | None = None,
+    traces: Sequence[str] = (),
+    policies: Sequence[Path] = (),
+) -> str:
+    """The text of the page `path`. Any figure is drawn beside it."""
+    suite, default = suite_of(task), build_world(task=task)
+    cases = [*_chosen_cases(suite, presets, default.task_object.preset), *map(trace_case, traces)]
+    worlds = [build_world(task=task, **case.settings) for case in cases]
+    extras = suite.board_extras({policy: load_policy(policy).description for policy in policies})
+    made_agents(
+        line_up(extras, [default]).specs, default
+    )  # so that a wrong one fails now, and not at the end
+    jobs = [
+        partial(_play_case, case.title, world, episodes, None if place else extras)
+        for place, (case, world) in enumerate(zip(cases, worlds, strict=True))
+    ]
+    with progress.bar("playing", len(jobs) + 1) as bar:
+        comparisons = results_of(jobs, bar.advance, None if len(jobs) > 2 else 1)
+        return Leaderboard(suite, comparisons, policies, range(episodes), path).page()

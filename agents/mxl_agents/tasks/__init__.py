@@ -1,0 +1,9 @@
+"""The built-in tasks' suites, one in each file."""
+
+from mxl_agents.baselines.parameters import BASELINES
+from mxl_agents.suite import SUITES
+from mxl_agents.tasks import queue, single, team
+
+for _suite in (single.SUITE, team.SUITE, queue.SUITE):
+    SUITES[_suite.task] = _suite
+    BASELINES.update(_suite.baselines)

@@ -1,0 +1,297 @@
+"""The paper's task: its agents, comparators, training and leaderboard."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mxl_agents.agent import Agent
+from mxl_agents.baselines import estimation, ladders
+from mxl_agents.baselines.adaptive import AdaptiveMXL
+from mxl_agents.baselines.bandit import BanditMXL
+from mxl_agents.baselines.closed_loop import FoschiniMiljanic, WaterFilling
+from mxl_agents.baselines.fixed import FullPower, Random, Uniform
+from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
+from mxl_agents.baselines.forecast_mxl import ForecastMXL
+from mxl_agents.baselines.gradient import MXL, GradientDescent, WarmMXL
+from mxl_agents.baselines.parameters import Baseline, Parameter
+from mxl_agents.catalogue import make
+from mxl_agents.comparator import Comparator
+from mxl_agents.learned.agents import LearnedAgent
+from mxl_agents.learned.layout import GUIDED
+from mxl_agents.learned.network import features_of, initial_weights
+from mxl_agents.learned.policy_files import INFERRING_WEIGHTS, load_policy, shipped_path
+from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
+from mxl_agents.training.capture_model import Capture
+from mxl_agents.training.recipes import Algorithm, Recipe
+from mxl_gym import PRESETS, Seat, World, build_world
+from mxl_gym.control import Objective, best_fixed, oracle
+from mxl_gym.support import Array, Numbers
+
+if TYPE_CHECKING:
+    from mxl_agents.reports.comparison import Setup
+    from mxl_agents.study.leaderboard import Leaderboard
+
+_BASELINES = {
+    # The paper's algorithm, so its exponent is not tuned.
+    "mxl": Baseline(MXL, {"eta": ladders.STEP, "exponent": Parameter(0, 1)}, step="eta"),
+    "mxl-warm": Baseline(WarmMXL, {"eta": ladders.STEP, "exponent": ladders.EXPONENT}, step="eta"),
+    "mxl-adaptive": Baseline(AdaptiveMXL, {}),
+    "mxl-bandit": Baseline(
+        BanditMXL,
+        {
+            "eta": ladders.STEP,
+            "exponent": ladders.EXPONENT,
+            "perturbation": Parameter(0, 10, (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)),
+            "trust": Parameter(0, 1, ladders.ratios(1e-5, 1, 2)),
+        },
+        step="eta",
+    ),
+    "mxl-forecast": Baseline(
+        ForecastMXL,
+        {
+            "eta": ladders.CONSTANT_STEP,
+            "discount": ladders.DISCOUNT,
+            "margin": ladders.DEVIATIONS,
+            "smoothing": ladders.ERROR_SMOOTHING,
+        },
+        most_tuning_episodes=48,
+    ),
+    "gradient-descent": Baseline(
+        GradientDescent,
+        {
+            "step": ladders.STEP,
+            "exponent": ladders.EXPONENT,
+            "clip": Parameter(1e-6, np.inf, (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5, 10, 30, 1e6)),
+        },
+        step="step",
+    ),
+    "water-filling": Baseline(WaterFilling, {"margin": ladders.MARGIN, "smoothing": ladders.SMOOTHING}),
+    "forecast-water-filling": Baseline(
+        ForecastWaterFilling,
+        {
+            "margin": ladders.DEVIATIONS,
+            "smoothing": ladders.ERROR_SMOOTHING,
+            "linearity": Parameter(0, 1, (0, 0.1, 0.2, 0.4)),
+            "correction": Parameter(-1, 1, (-0.2, -0.1, 0, 0.1, 0.2, 0.3)),
+        },
+        most_tuning_episodes=128,
+    ),
+    "foschini-miljanic": Baseline(
+        FoschiniMiljanic,
+        {
+            "step": Parameter(
+                0, 2, (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1, 1.1, 1.2, 1.35, 1.5)
+            ),
+            "margin": ladders.MARGIN,
+        },
+    ),
+    "uniform": Baseline(Uniform, {}),
+    "full-power": Baseline(FullPower, {}),
+    "random": Baseline(Random, {}),
+}
+
+# PPO on the network of `learned`. It starts as a good policy, which full-sized first steps would wreck.
+_PPO_LEARNED = Recipe(
+    steps=300_000,
+    learning_rate=1e-3,
+    warm_up_steps=30_000,
+    arguments={"n_steps": 32, "batch_size": 512, "n_epochs": 3, "policy_kwargs": {"log_std_init": -2.3}},
+)
+# The network of `learned`, trained through the gradient of the loss. Each sample is used `reuse` times.
+_LEARNED = Recipe(
+    steps=300_000,
+    learning_rate=3e-3,
+    envs=64,
+    arguments={"batch_size": 512, "reuse": 2, "buffer_modes": 6_000_000},
+)
+_ALGORITHMS = {
+    "ppo-learned": Algorithm(_PPO_LEARNED, "reinforcement.StructuredPPO"),
+    "learned": Algorithm(_LEARNED, "direct.DirectTrainer", can_vary=True, has_gamma=False),
+}
+_CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}
+_CHANGES: list[dict[str, Any]] = [
+    {"focal": 2},
+    _CAPTURE,
+    {"focal": 3},
+    {"subcarriers": 32},
+    {"focal": 1},
+    {"speed_kmh": 0.0},
+    {"estimation_error": 0.3},
+    {"speed_kmh": (6.0, 2.0, 30.0, 130.0), "profile": "eva"},
+    {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16, "correlation": "medium"},
+    {"feedback_delay_frames": 4},
+    {"tolerance_factor": 10.0},
+    {"update_probability": 0.5},
+    {**_CAPTURE, "rx_antennas": 3, "subcarriers": 16},
+    {"jammer_to_noise_db": 10.0},
+    {"focal": 2, "speed_kmh": (2.0, 2.0, 14.0, 130.0)},
+    {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
+    {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8},
+    {"target_swing": 0.3},
+    {"mean_off_frames": 25.0},
+    {"focal": 3, "subcarriers": 32, "correlation": "high"},
+    {"tolerance_factor": 0.5},
+    {**_CAPTURE, "subcarriers": 8},
+    {"rx_antennas": 2, "tx_antennas": 4},
+    {"focal": 3, "speed_kmh": (2.0, 2.0, 30.0, 70.0), "tolerance_factor": 5.0},
+]
+_EXACT = {"gradient_noise": 0.0, "gradient_noise_tails": "gaussian", "estimation_error": 0.0}
+_FEEDBACK_CHANGES: list[dict[str, Any]] = [
+    {"feedback": "gradient"},
+    {"feedback": "gradient", "gradient_noise": 0.5},
+    {"feedback": "rate"},
+    {"feedback": "channel", "estimation_error": 0.3},
+    {"feedback": "gradient", "gradient_noise": 0.5, "gradient_noise_tails": "heavy"},
+    {"feedback": "gradient"},
+    {"feedback": "gradient", "gradient_noise": 1.0},
+    {"feedback": "channel", "estimation_error": 0.1},
+    {"feedback": "gradient", "gradient_noise": 0.15},
+    {"feedback": "channel", "estimation_error": 0.6},
+    {"feedback": "gradient", "estimation_error": 0.2},
+]
+
+_VARIED_CASES = {
+    "mobile": (
+        LONG_CASE._replace(title="mobile, 2,000 frames"),
+        Case("mobile, low SINR (focal 1)", {"focal": 1}),
+        Case("mobile, 30 km/h (focal 2)", {"focal": 2}),
+        Case("mobile, 130 km/h (focal 3)", {"focal": 3}),
+        Case("mobile, 32 subcarriers", {"subcarriers": 32}),
+        Case("mobile, tolerance x 10", {"tolerance_factor": 20.0}),
+        Case("mobile, tolerance / 10", {"tolerance_factor": 0.2}),
+    ),
+    "nr-uma": (
+        Case("nr-uma, 30 km/h (focal 2)", {"scenario": "nr-uma", "focal": 2}),
+        Case("nr-uma, 130 km/h (focal 3)", {"scenario": "nr-uma", "focal": 3}),
+    ),
+}
+_INTRODUCTION = """\
+"Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). The learned policies play with their shipped weights
+everywhere, of which `learned` has one set for the exact channel and one for all other feedback. `untrained`
+is its network before any training, which plays almost as `forecast-water-filling` does at its default
+parameters. [Agents](agents.md) describes them all.
+"""
+_SPEED = """
+At 30 km/h and above, frames 5 ms apart are nearly uncorrelated. The last frame then says little about the
+next, and no policy can win much. The `nr-` presets have slots of 0.5 ms, which keeps a car's channel
+predictable.
+"""
+
+
+class _WaterFilling(Comparator):
+    name, hindsight = "oracle", "best fixed profile"
+    note = "The oracle, which sees each frame in advance, scores {}."
+
+    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
+        objective = Objective(frames["target_nats"], frames["tolerance"], self.seat.utility)
+        best = oracle(frames["effective_channel"], objective, self.seat.max_power_w, self.seat.caps_w)
+        is_active = frames.get("active", True)
+        return np.where(is_active, best.loss, 0.0), np.where(is_active, best.power_w, 0.0)
+
+    def of_episode(self, episode: dict[str, Array]) -> dict[str, Numbers]:
+        """Frames away cost nothing, as for the agent."""
+        seat, counted = self.seat, episode["active"]
+        objective = Objective(episode["target_nats"][counted], episode["tolerance"][counted], seat.utility)
+        best = best_fixed(episode["effective_channel"][counted], objective, seat.max_power_w, seat.caps_w)
+        return {"best_fixed_loss": counted.mean() * best.loss, "best_fixed_gap": counted.mean() * best.gap}
+
+
+class PowerSuite(Suite):
+    """What the tasks share whose loss is in W, and which have a learned policy."""
+
+    loss_unit = "W"
+    curve_panels: tuple[str, ...] = ("power_w", "relative_loss", "outage")
+
+    def aim_notes(self, world: World) -> list[str]:
+        return []
+
+    def loss_note(self, setup: "Setup") -> str:
+        if (self.utilities(setup) == "target").all():
+            return "Loss is power plus the price of the missed rate; an agent can save power by missing it."
+        return "Loss is power minus the rate's utility; an agent can save power by sending less."
+
+    def utilities(self, setup: "Setup") -> Array:
+        """Of the connections that are played."""
+        return np.ravel(setup.settings.get("utility", "target"))
+
+    def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
+        if checkpoint is not None:
+            return features_of(checkpoint)
+        return GUIDED["inferring" if estimation.is_needed(seat) else "exact"]
+
+    def untrained(self, seat: Seat) -> Agent:
+        return LearnedAgent(seat, initial_weights(np.random.default_rng(0), self.features(seat)))
+
+
+def _world_for(policy: Path) -> World:
+    """The default scenario, with the feedback that this policy is for."""
+    infers = features_of(load_policy(policy).arrays).endswith("inferring")
+    return build_world("gradient-only" if infers else "mobile")
+
+
+class SingleSuite(PowerSuite):
+    baselines, shipped, guests = _BASELINES, ("ppo", "sac", "ppo-learned", "learned"), ()
+    strongest, tunes_guests = ("forecast-water-filling",), False
+
+    comparator = _WaterFilling
+    columns = (*GAP_COLUMNS, "rate_over_target", "outage", "regret_oracle", "regret_best_fixed")
+    paper_column = "outage"
+    score_notes = ("Score is loss over nominal power; lower is better.",)
+
+    algorithms, rewards = _ALGORITHMS, ("regret",)
+    rivals = (
+        "mxl",
+        "mxl-adaptive",
+        "gradient-descent",
+        "water-filling",
+        "forecast-water-filling",
+        "foschini-miljanic",
+        "uniform",
+    )
+    variations = tuple(changes for varied in _CHANGES for changes in ({}, varied))
+    # Their number shares no factor with that of `variations`.
+    feedback_variations = tuple(_EXACT | changes for changes in _FEEDBACK_CHANGES)
+
+    cases = tuple(
+        case
+        for name in PRESETS
+        if name != "dense"
+        for case in (Case(name, {"scenario": name}), *_VARIED_CASES.get(name, ()))
+    )
+    board_introduction = _INTRODUCTION
+
+    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
+        return is_preset
+
+    def utilities(self, setup: "Setup") -> Array:
+        given = super().utilities(setup)
+        return given[[setup.settings["focal"]]] if len(given) > 1 else given
+
+    def board_extras(self, policies: dict[Path, dict[str, Any]]) -> dict[str, Any]:
+        """They get a table of their own. A wrong one fails now, and not at the end."""
+        for path in policies:
+            make(path, _world_for(path))
+        return {}
+
+    def board_sections(self, board: "Leaderboard") -> list[str]:
+        learned = (*self.shipped, UNTRAINED)
+        family = [name for name in self.baselines if name.startswith("mxl")]
+        others = [name for name in self.baselines if name not in family]
+        leads = {"best classical": lambda found: f"`{board.best_classical(found)}`"}
+        seeded = [*map(shipped_path, (*self.shipped, INFERRING_WEIGHTS)), *board.policies]
+        return [
+            "## Where learning loses\n",
+            f"Each learned policy's score minus the best classical agent's. {board.LEAD_KEY}\n{_SPEED}",
+            board.table(leads | {f"`{name}`": board.lead(name) for name in learned}),
+            f"## Every case\n\n{board.scores_key}",
+            board.table(board.scores((*family, *learned), is_best_bold=True) | board.episodes),
+            board.table(board.scores(others, is_best_bold=True) | board.oracle),
+            board.training_seeds({path: _world_for(path) for path in seeded}),
+            board.same_agent_in_all_seats("learned"),
+            board.decision_times(),
+        ]
+
+
+SUITE = SingleSuite("single")
+AGENTS = SUITE.agents

@@ -1,0 +1,239 @@
+"""The team task: its agents, comparator, training and leaderboard."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mxl_agents.baselines import ladders
+from mxl_agents.baselines.cooperative import (
+    Central,
+    PricedMXL,
+    PricedWaterFilling,
+    shared_utility,
+    team_limits_w,
+)
+from mxl_agents.baselines.forecast_mxl import ForecastMetricMXL
+from mxl_agents.baselines.forecast_pricing import ForecastPricing
+from mxl_agents.baselines.metric_mxl import MetricMXL
+from mxl_agents.baselines.parameters import Baseline, Parameter
+from mxl_agents.baselines.team_optimum import TeamOptimum
+from mxl_agents.baselines.tuned import preset_changes
+from mxl_agents.comparator import Comparator
+from mxl_agents.learned.layout import GUIDED
+from mxl_agents.result import Result
+from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
+from mxl_agents.support.numbers import percent_text
+from mxl_agents.tasks import single
+from mxl_agents.training.recipes import Algorithm, Recipe
+from mxl_gym import PRESETS, Seat, Team, World, build_world
+from mxl_gym.control import Objective
+from mxl_gym.support import Array
+
+if TYPE_CHECKING:
+    from mxl_agents.reports.comparison import Comparison
+    from mxl_agents.study.leaderboard import Leaderboard
+
+_OPENING = Parameter(0, 1e6, (0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1))
+# These pay for their interference, which helps only a team.
+_BASELINES = {
+    "priced-mxl": Baseline(PricedMXL, {"eta": ladders.STEP, "exponent": ladders.EXPONENT}, step="eta"),
+    "priced-water-filling": Baseline(
+        PricedWaterFilling,
+        {"margin": ladders.MARGIN, "smoothing": ladders.SMOOTHING, "patience": ladders.SMOOTHING},
+    ),
+    "metric-mxl": Baseline(
+        MetricMXL,
+        {
+            "eta": ladders.CONSTANT_STEP,
+            "discount": ladders.DISCOUNT,
+            "optimism": Parameter(0, 100, (0, 0.5, 1, 1.5, 2, 3, 5)),
+            "weight": Parameter(0, 10, (0, 0.5, 0.8, 1, 1.2, 1.35, 1.5, 1.8, 2.1)),
+            "quiet": Parameter(-50, 50, (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4)),
+            "trend": Parameter(-1, 10, (-0.7, -0.4, 0, 0.2, 0.5)),
+            "gain": Parameter(0, 100, (0, 1, 2, 3, 5, 8)),
+            "response": Parameter(0, 100, (0, 0.4, 0.9, 1.5, 2.2)),
+        },
+        # For fast channels and late reports, and for a sparse network.
+        alternatives=(
+            {"discount": 0.15, "weight": 1.5, "trend": -0.4, "gain": 0, "response": 0.9},
+            {"optimism": 1, "weight": 1, "quiet": 1, "trend": 0, "gain": 5, "response": 0.4},
+        ),
+    ),
+    "metric-mxl-forecast": Baseline(
+        ForecastMetricMXL,
+        {
+            "eta": ladders.CONSTANT_STEP,
+            "discount": ladders.DISCOUNT,
+            "margin": ladders.DEVIATIONS,
+            "opening": _OPENING,
+        },
+        most_tuning_episodes=64,
+    ),
+    "forecast-pricing": Baseline(
+        ForecastPricing,
+        {
+            "margin": ladders.DEVIATIONS,
+            "trend": Parameter(0, 10, (0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1)),
+            "weight": Parameter(0, 1e6, (0.5, 0.7, 0.9, 1.1, 1.3, 1.6, 2, 3)),
+            "opening": _OPENING,
+            "smoothing": Parameter(0, 1, (0, 0.15, *ladders.ERROR_SMOOTHING.ladder)),
+            "patience": Parameter(0, 1, (0, 0.1, 0.25, 0.5, 0.75, 1)),
+            "habit": Parameter(0, 2, (0, 0.05, 0.1, 0.2, 0.3, 0.5)),
+            "inertia": Parameter(0, 1, (0, 0.05, 0.1, 0.15, 0.25, 0.4)),
+            "ease": Parameter(0, 10, (0, 1.25, 2.5)),
+            "spill": Parameter(0, 100, (0, 0.3, 0.7)),
+            "relief": Parameter(0, 10, (0, 0.5, 1)),
+        },
+        # For fast channels and late reports.
+        alternatives=(
+            {
+                "margin": -0.6,
+                "trend": 0.9,
+                "weight": 1.6,
+                "smoothing": 0.8,
+                "patience": 0.5,
+                "habit": 0.2,
+                "inertia": 0.15,
+            },
+        ),
+    ),
+    "central": Baseline(
+        Central,
+        {
+            "margin": ladders.MARGIN,
+            "trend": Parameter(0, 10, (0, 0.25, 0.5, 0.75, 0.9, 1, 1.1, 1.5, 2, 3, 5)),
+        },
+    ),
+}
+
+# `learned` in every seat, with prices. The others change too, so old frames are dropped sooner.
+_LEARNED = Recipe(
+    steps=900_000,
+    learning_rate=2e-3,
+    envs=112,
+    arguments={"batch_size": 512, "reuse": 2, "buffer_modes": 3_000_000},
+)
+_ALGORITHMS = {"learned-team": Algorithm(_LEARNED, "direct.DirectTrainer", can_vary=True, has_gamma=False)}
+# With `--varied`, every fifth batch of a team has one of these. More of them cost it much of its lead.
+_CHANGES: list[dict[str, Any]] = [
+    {"speed_kmh": 30.0},
+    {"feedback_delay_frames": 4},
+    {"speed_kmh": 6.0, "cell_radius_m": 200.0, "profile": "eva"},
+]
+
+_INTRODUCTION = """\
+[The team task](team.md) describes the agents. `untrained` is `learned-team` before any training. Each agent
+plays in every seat, with parameters that are tuned for the team. Only `central` gets the cross links; with
+`trend=0` it uses the last frame's, at the margin that is then best on validation seeds.
+"""
+_CASES_KEY = """\
+`learned-team` has its shipped weights. Medians are in brackets. Learning's difference is from the best
+classical agent that sees the same.
+"""
+
+
+class _LocalOptimum(Comparator):
+    """The `TeamOptimum` of each true frame. It is NaN unless all share a built-in utility."""
+
+    name, needs_links = "local optimum", True
+    note = "A clairvoyant local optimum, which is no bound, scores {}."
+
+    def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
+        super().__init__(seats, most_frames, best_fixed)
+        self._utility = shared_utility(Team(seats)) if best_fixed else None
+        self._solver = TeamOptimum(*team_limits_w(Team(seats)))
+
+    @classmethod
+    def is_same_for_all(cls, world: World) -> bool:
+        return world.settings.jammer_to_noise_db is None  # or it follows what they play
+
+    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
+        losses, powers_w = super().of_frames(frames)
+        for place, is_active in enumerate(frames["active"] if self._utility else ()):
+            tolerance = np.where(is_active, frames["tolerance"][place], 0.0)
+            objective = Objective(frames["target_nats"][place], tolerance, str(self._utility))
+            found = self._solver.solve(frames["links"][place], objective, frames["nominal_power_w"][place])
+            losses[place], powers_w[place] = np.where(is_active, [found.loss, found.power_w], 0.0)
+        return losses, powers_w
+
+
+class TeamSuite(single.PowerSuite):
+    baselines, shipped, guests = _BASELINES, ("learned-team",), single.AGENTS
+    strongest = ("central", "forecast-pricing", "metric-mxl", "forecast-water-filling")
+    tuned_case, tunes_guests = "dense/team", False
+
+    comparator = _LocalOptimum
+    columns = ("score", "median_score", *GAP_COLUMNS[1:], "outage", "worst_outage", "outages")
+    paper_column = "worst_outage"
+    score_notes = (
+        "Score is the connections' mean of loss over nominal power; lower is better.",
+        "A few crowded drops make up much of that mean, so the episodes' median stands beside it.",
+        "The worst outage is that of each episode's worst connection.",
+    )
+
+    algorithms = _ALGORITHMS
+    rewards = ("team",)
+    rivals = ("forecast-pricing", "metric-mxl", "water-filling", "learned", "uniform")
+    variations = tuple(changes for varied in _CHANGES for changes in ({}, {}, varied, {}, {}))
+
+    cases = (
+        Case("dense", {}),
+        LONG_CASE,
+        Case("4 connections", {"connections": 4}),
+        Case("19 connections", {"connections": 19, "cells": 19}),
+        Case("30 km/h", {"speed_kmh": 30.0}),
+        Case("reports 4 frames late", {"feedback_delay_frames": 4}),
+        Case("the paper's network, with prices", {"scenario": "mobile", "feedback": "prices"}),
+    )
+    board_introduction = _INTRODUCTION
+    board_agents = ("priced-water-filling", "metric-mxl", "forecast-pricing", "learned-team")
+
+    @property
+    def agents(self) -> tuple[str, ...]:
+        return (*self.guests, *self.baselines, *self.shipped)
+
+    def reference(self, world: World) -> tuple[str, ...]:
+        return "priced-water-filling", "priced-mxl", *super().reference(world)
+
+    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
+        return preset_changes(world) == PRESETS["dense"].settings
+
+    def tuned_case_suits(self, world: World) -> bool:
+        return preset_changes(world).get("cell_radius_m") == PRESETS["dense"].settings["cell_radius_m"]
+
+    def for_seat(self, seat: Seat) -> Suite:
+        return single.SUITE
+
+    def service_cells(self, result: Result) -> dict[str, str]:
+        return super().service_cells(result) | {"worst outage": percent_text(result.worst_outage.mean())}
+
+    def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
+        return GUIDED["priced"] if checkpoint is None else super().features(seat, checkpoint)
+
+    def board_extras(self, policies: dict[Path, dict[str, Any]]) -> dict[str, Any]:
+        linked = build_world(task=self.task, feedback="links")
+        central = {name: (name, linked) for name in ("central", "central:trend=0,margin=0.08")}
+        return central | super().board_extras(policies)
+
+    def policy_label(self, description: dict[str, Any]) -> str:
+        is_shared = description["algorithm"] not in self.algorithms
+        return f"{description['algorithm']}{', shared' * is_shared} (seed {description['seed']})"
+
+    def board_sections(self, board: "Leaderboard") -> list[str]:
+        *rivals, learned = self.board_agents
+
+        def worst_outages(found: "Comparison") -> str:
+            results = (found.results.get(name) for name in (board.best_classical(found), learned))
+            return ", ".join(percent_text(own.worst_outage.mean() if own else np.nan) for own in results)
+
+        columns = board.scores((*rivals, UNTRAINED, learned), with_median=True) | {
+            "learning's difference": board.lead(learned),
+            "worst outage: classical, learned": worst_outages,
+        }
+        return [f"## Every case\n\n{_CASES_KEY}{board.LEAD_KEY}\n", board.table(columns | board.episodes)]
+
+
+SUITE = TeamSuite("team")
+TEAM_AGENTS = (*SUITE.baselines, *SUITE.shipped)

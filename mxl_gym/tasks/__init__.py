@@ -1,0 +1,5 @@
+"""The built-in tasks, one in each file. Importing one registers it."""
+
+from mxl_gym.tasks import queue, single, team
+
+TASKS = tuple(module.TASK.name for module in (single, team, queue))
