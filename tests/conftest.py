@@ -10,9 +10,22 @@ os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(1 << 30))
 if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
     os.environ["PYTHONPYCACHEPREFIX"] = str(Path(__file__).parents[1] / "build" / "bytecode")
 
+import gymnasium
 import pytest
 
+from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.cli import main
+from mxl_gym.network.registry import TASK_IDS, TASK_OBJECTS
+
+
+@pytest.fixture
+def registries():
+    """Whatever the test registers is forgotten after it."""
+    before = [(known, dict(known)) for known in (TASK_OBJECTS, TASK_IDS, BASELINES, gymnasium.registry)]
+    yield
+    for known, entries in before:
+        known.clear()
+        known.update(entries)
 
 
 @pytest.fixture

@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mxl_agents.agent import Agent
-from mxl_agents.catalogue import make, register
+from mxl_agents.catalogue import make
 from mxl_agents.evaluation import evaluate, evaluate_game
 from mxl_agents.evaluation.tuning import tune
+from mxl_agents.registration import register
 from mxl_agents.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
 from mxl_agents.tasks.queue import QUEUE_AGENTS
 from mxl_agents.tasks.single import AGENTS

@@ -1,96 +1,43 @@
 """Agents by name."""
 
 import inspect
-import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from mxl_agents.agent import Agent
-from mxl_agents.baselines.parameters import BASELINES, Baseline, Parameter
+from mxl_agents.baselines.parameters import BASELINES, Parameter
 from mxl_agents.baselines.tuned import world_parameters
 from mxl_agents.learned.policy_files import load_policy, shipped_path
-from mxl_agents.suite import SUITES, UNTRAINED
+from mxl_agents.suite import SUITES
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.values import read_value
 from mxl_agents.team import TeamAgent
 from mxl_gym import EnvLike, InputError, Seat, TaskEnv, World, controller_of, seat_of, team_of, world_of
-from mxl_gym.support import (
-    canonical_name,
-    is_maker,
-    load_plugins,
-    new_name,
-    parameters_of,
-    suggest,
-    whole_number_or_text,
-)
+from mxl_gym.support import canonical_name, load_plugins, parameters_of, suggest, whole_number_or_text
 
 
-def _known_names() -> list[str]:
+def known_names() -> list[str]:
     return [*BASELINES, *(name for suite in SUITES.values() for name in suite.shipped)]
 
 
 def agent_names() -> list[str]:
     """The built-in ones, those that were registered, and those of installed plugins."""
     load_plugins()
-    return _known_names()
+    return known_names()
 
 
 def is_agent_name(name: str) -> bool:
-    return canonical_name(name) in _known_names() or canonical_name(name) in agent_names()
+    return canonical_name(name) in known_names() or canonical_name(name) in agent_names()
 
 
-def _require_keyword(maker: Callable[..., Any], name: str) -> None:
+def require_keyword(maker: Callable[..., Any], name: str) -> None:
     known = parameters_of(maker)
     if name not in known and not any(one.kind is one.VAR_KEYWORD for one in known.values()):
         raise InputError(f"has no parameter {name!r}; {suggest(name, known)}")
-
-
-def _tried_values(name: str, values: Any) -> Parameter:
-    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
-    plain = [getattr(value, "tolist", lambda value=value: value)() for value in listed]
-    if not plain or not all(
-        isinstance(one, str) or (isinstance(one, Real) and math.isfinite(one)) for one in plain
-    ):
-        raise InputError(
-            f"the parameter {name!r} needs a list of finite numbers or words to try, as in [0, 0.1]"
-        )
-    distinct = list(dict.fromkeys(plain))
-    return Parameter(-math.inf, math.inf, tuple(distinct if str in map(type, plain) else sorted(distinct)))
-
-
-def register(
-    name: str,
-    agent: Callable[..., Any],
-    parameters: Mapping[str, Iterable[Any]] | None = None,
-    replace: bool = False,
-) -> None:
-    """Give your agent a name that `make`, `compare`, `vary` and `tune` know, and have it tuned as ours are.
-
-    Args:
-        name: letters, digits and hyphens.
-        agent: a class or function that makes it from a seat, as for `compare`, and from its parameters.
-        parameters: for each keyword to tune, the numbers or words to try. Untuned, it has the keyword's
-            default, or else the middle value.
-        replace: take the place of an agent of yours with this name, as when a notebook's cell runs again.
-    """
-    replaceable = [known for known, baseline in BASELINES.items() if replace and baseline.is_users]
-    name = new_name(name, {*_known_names(), UNTRAINED} - {*replaceable}, "agent")
-    try:
-        if not is_maker(agent) or not isinstance(parameters, Mapping | None):
-            raise InputError(
-                "register takes a class or function that makes the agent, and a dict of parameters"
-            )
-        for key in parameters or {}:
-            _require_keyword(agent, key)
-        tried = {key: _tried_values(key, values) for key, values in (parameters or {}).items()}
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    BASELINES[name] = Baseline(agent, tried, is_users=True)
 
 
 def limited_world(env: EnvLike) -> World:
@@ -141,11 +88,10 @@ def checked_parameters(kind: str | Path, given: dict[str, Any]) -> dict[str, Any
     baseline = BASELINES.get(kind) if isinstance(kind, str) else None
     if baseline and baseline.is_users:
         for name in given:
-            _require_keyword(baseline.kind, name)
+            require_keyword(baseline.kind, name)
         return given
-    return {
-        name: _checked(name, value, baseline.parameters if baseline else {}) for name, value in given.items()
-    }
+    known = baseline.parameters if baseline else {}
+    return {name: _checked(name, value, known) for name, value in given.items()}
 
 
 def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = None, **parameters: Any) -> Any:
@@ -199,28 +145,25 @@ def for_task(world: World, make_agent: Callable[[Any], Any], is_central: bool, s
 def made_by(maker: Any, world: World, given: Mapping[str, Any], seat: int | None = None) -> Any:
     """A user's agent. The maker's first parameter says what it wants: `env`, `team`, or else the seat."""
     parameters = [one for one in parameters_of(maker).values() if one.name not in given]
-    first, maker_with_given = parameters[0].name if parameters else None, partial(maker, **given)
+    first, make_one = parameters[0].name if parameters else None, partial(maker, **given)
+    needed = [p for p in parameters if p.default is p.empty and not p.kind.name.startswith("VAR_")]
     if first in ("obs", "observation", "observations"):
         raise InputError(
             "a function is called to make the agent; for one that acts, give an object with predict"
         )
     if first == "env":
-        return maker_with_given(
-            TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat))
-        )
-    needed = [
-        p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-    ]
+        return make_one(TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat)))
     if len(needed) > 1:
         raise InputError(
             f"it needs {needed[1].name!r} besides the seat; give a function instead, as in lambda seat: ..."
         )
     if not (needed or first == "seat" or (inspect.isclass(maker) and issubclass(maker, Agent))):
-        return maker_with_given()
-    if seat is not None:
-        return maker_with_given(seat_of(world, seat))
-    return for_task(
-        world, maker_with_given, getattr(maker, "is_central", False) or first == "team", shared=False
+        return make_one()
+    is_central = getattr(maker, "is_central", False) or first == "team"
+    return (
+        for_task(world, make_one, is_central, shared=False)
+        if seat is None
+        else make_one(seat_of(world, seat))
     )
 
 

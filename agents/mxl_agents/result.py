@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from mxl_agents.suite import suite_of
 from mxl_agents.support.intervals import Samples, student_half_width
 from mxl_agents.support.numbers import number_text
-from mxl_gym import DEFAULT_TASK, MEASURES, InputError, InputWarning
-from mxl_gym.support import VERSION_KEY, Array, for_stdout, suggest
+from mxl_gym import DEFAULT_TASK, InputError, InputWarning
+from mxl_gym.support import Array, for_stdout, suggest
 
 if TYPE_CHECKING:
     import pandas
@@ -21,16 +21,6 @@ TEST_EPISODES = 200  # of the leaderboards and the commands, so that all print t
 VALIDATION_SEEDS_FROM = 1_000_000
 _TIME_BLOCKS = 10
 CONNECTION_MEASURES = ("loss", "oracle_loss", "nominal_power_w", "power_w", "outage")
-RECORDED_MEASURES = (
-    "loss",
-    "power_w",
-    "rate_nats",
-    "rate_bps",
-    "target_nats",
-    "oracle_loss",
-    "oracle_power_w",
-    "active",
-)
 _TEAM_MEANS = (*CONNECTION_MEASURES, "rate_ratio", "score_curve", "oracle_score_curve")
 # What a `Result` has for each episode.
 EPISODE_MEASURES = (
@@ -48,34 +38,6 @@ EPISODE_MEASURES = (
     "nominal_power_w",
     "frames",
 )
-# What a frame, a table or a results file has under these names would be hidden by a user's measure.
-RESERVED_NAMES = {
-    *EPISODE_MEASURES,
-    *RECORDED_MEASURES,
-    *MEASURES,
-    *(
-        "covariance",
-        "effective_channel",
-        "links",
-        "playing",
-        "played",
-        "seed",
-        "frame",
-        "connection",
-        "regret",
-    ),
-    *(
-        "agent",
-        "difference",
-        "gap_closed",
-        "median_score",
-        "power_over_nominal",
-        "rate_over_target",
-        "outages",
-    ),
-    *("regret_oracle", "regret_best_fixed", "loss_w", "oracle_loss_w", "best_fixed_loss_w", "relative_power"),
-    *("relative_loss", "parameters", "episodes", "connections", "score_divisor", VERSION_KEY),
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -274,14 +236,9 @@ class Result:
         }
         means: dict[str, Any] = {name: values.mean(axis=-1) for name, values in stacked.items()}
         connections = {name: stacked[name] for name in CONNECTION_MEASURES}
-        measures = {
-            name: np.mean([part.more_measures[name] for part in parts], axis=0)
-            for name in parts[0].measures or ()
-        }
-        means |= {
-            "measures": measures or None,
-            "score_divisor": np.stack([part.divisors for part in parts], axis=-1),
-        }
+        means["score_divisor"] = np.stack([part.divisors for part in parts], axis=-1)
+        if own := parts[0].measures:
+            means["measures"] = {key: np.mean([part.more_measures[key] for part in parts], 0) for key in own}
         return replace(parts[0], recorded=recorded or None, connections=connections, **means)
 
     @classmethod
@@ -368,9 +325,7 @@ def _require_pairs(result: Result, reference: Result) -> None:
             "evaluate both on the same seeds"
         )
     if result.sign != reference.sign:
-        raise InputError(
-            f"the scores of the {result.task} task and the {reference.task} task cannot be paired"
-        )
+        raise InputError(f"scores of the {result.task} and the {reference.task} task cannot be paired")
     if (result.trace_starts is None) != (reference.trace_starts is None):
         raise InputError("one result is of a recorded trace and the other is not, so they cannot be paired")
     if not np.array_equal(result.frames[result.seeds.argsort()], reference.frames[reference.seeds.argsort()]):

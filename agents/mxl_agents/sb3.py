@@ -51,10 +51,8 @@ class PowerControlVecEnv(VecEnv):
         suite = suite_of(self.vector.world)
         if reward not in (choices := ["loss", *suite.rewards, *["own"] * shared]):
             raise InputError(f"unknown reward {reward!r}; {suggest(reward, choices)}")
-        self._reward, self._comparator = (
-            reward,
-            suite.comparator(self.vector.batch.seats, 1, best_fixed=False),
-        )
+        self._reward = reward
+        self._comparator = suite.comparator(self.vector.batch.seats, 1, best_fixed=False)
         vector, self._rows_a_game = self.vector, self.vector.num_envs // num_envs
         self.num_envs = vector.num_envs
         self.world, self.batch = vector.world, vector.batch  # where `world_of` and `watch` look

@@ -55,7 +55,8 @@ class Task:
         """Optional: the derivatives of a `frame`'s loss by `power_w` and by `rate_nats`.
 
         With them, the gradient in the observation is that of this loss and not of the paper's, so MXL pursues
-        it. Each is a number, or has the loss's shape. A team's are those of the sum of its losses.
+        it. Each is a number, or has the loss's shape. A team's are those of its mean loss, by each
+        connection's own power and rate; the harm that its power does to the others is not in the gradient.
         """
         raise NotImplementedError
 

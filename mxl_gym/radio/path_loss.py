@@ -76,8 +76,7 @@ def sight_probability(ways: Propagation, distance_m: Numbers) -> Numbers:
     near = np.minimum(18.0 / distance_m, 1.0)
     if ways.model == UMI:
         return near + np.exp(-distance_m / 36.0) * (1.0 - near)
-    height = (max(ways.handset_height_m - 13.0, 0.0) / 10.0) ** 1.5
-    raised = height * 1.25 * (distance_m / 100.0) ** 3 * np.exp(-distance_m / 150.0)
+    raised = _height_term(ways, distance_m)
     return np.minimum((near + np.exp(-distance_m / 63.0) * (1.0 - near)) * (1.0 + raised), 1.0)
 
 

@@ -247,8 +247,11 @@ def test_train_takes_a_gamma_keeps_the_last_policy_and_resumes(cli, tmp_path, mo
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("train --algorithm learned --task queue", "a queue has learned-queue"),
-        ("train --algorithm learned-queue --task single", "add --task queue"),
+        (
+            "train --algorithm learned --task queue",
+            "for the queue task take one of ppo, sac, td3, learned-queue",
+        ),
+        ("train --algorithm learned-queue --task single", "say --task queue"),
         ("train --algorithm learned --gamma 0.5", "no --gamma"),
         ("compare --load 0.5", "--task queue"),
         ("compare --task queue --vary load=0.1,0.2 --figure a.pdf --against delay", "delay_ms"),

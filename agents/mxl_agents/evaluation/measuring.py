@@ -7,18 +7,26 @@ from contextlib import contextmanager
 from mxl_agents.agent import Policy
 from mxl_agents.comparator import MOST_KEPT_BYTES, channel_bytes
 from mxl_agents.evaluation.loop import batch_rows, play
-from mxl_agents.evaluation.recorder import Measures, Recorder, Wanted
+from mxl_agents.evaluation.recorder import RECORDED_MEASURES, Measures, Recorder, Wanted
 from mxl_agents.evaluation.seating import own_seat, takes_batches
 from mxl_agents.evaluation.stages import Stage, stage_for
-from mxl_agents.result import RESERVED_NAMES, Result
+from mxl_agents.result import EPISODE_MEASURES, Result
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.progress import Progress
-from mxl_gym import EnvLike, InputError, World, own_copy, world_of
+from mxl_gym import MEASURES, EnvLike, InputError, World, own_copy, world_of
 from mxl_gym.support import whole_number
 
 Advance = Callable[[float], None]  # hears how many more episodes are done
 _PLAYING_SHARE = 0.2  # of the time, when each episode is solved with hindsight too
+# Frames, tables and results files have these too, and a user's measure would hide them.
+_OTHER_NAMES = """
+    covariance effective_channel links playing played seed frame connection regret agent difference gap_closed
+    median_score power_over_nominal rate_over_target outages regret_oracle regret_best_fixed loss_w
+    oracle_loss_w best_fixed_loss_w relative_power relative_loss parameters episodes connections score_divisor
+    format_version
+"""
+_TAKEN_NAMES = {*MEASURES, *EPISODE_MEASURES, *RECORDED_MEASURES, *_OTHER_NAMES.split()}
 
 
 def checked_seeds(seeds: Iterable[int]) -> list[int]:
@@ -31,10 +39,8 @@ def checked_seeds(seeds: Iterable[int]) -> list[int]:
 
 def checked_measures(measures: Measures | None, world: World) -> Measures:
     if not isinstance(measures, Mapping | None):
-        raise InputError(
-            'measures must be a dict of functions by name, as in {"watts": lambda frame: frame["power_w"]}'
-        )
-    taken = {*RESERVED_NAMES, *suite_of(world).measures, *world.task_object.info_keys}
+        raise InputError('measures must be a dict of functions by name, as in {"mine": lambda frame: ...}')
+    taken = {*_TAKEN_NAMES, *suite_of(world).measures, *world.task_object.info_keys}
     for name, function in (measures or {}).items():
         if not (isinstance(name, str) and name.strip() and name.isprintable() and callable(function)):
             raise InputError(f"the measure {name!r} must be a function of a frame, under a name of one line")
@@ -46,10 +52,7 @@ def checked_measures(measures: Measures | None, world: World) -> Measures:
 def _measure_batch(
     agents: list[Policy], stage: Stage, world: World, seeds: list[int], wanted: Wanted, advance: Advance
 ) -> list[Result]:
-    recorders = [
-        Recorder(world, stage.controller(place), place, seeds, stage.episode_frames, wanted)
-        for place in range(len(agents))
-    ]
+    recorders = [Recorder(world, stage, place, seeds, wanted) for place in range(len(agents))]
     playing_share = _PLAYING_SHARE if recorders[0].comparator.gets_channels else 1.0
     each_frame, left = playing_share / stage.episode_frames, float(len(seeds))
     for frame in play(agents, stage, seeds):

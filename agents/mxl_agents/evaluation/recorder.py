@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mxl_agents.result import RECORDED_MEASURES, Result
+from mxl_agents.evaluation.stages import Stage
+from mxl_agents.result import Result
 from mxl_agents.suite import suite_of
-from mxl_gym import Frame, InputError, Seat, Team, World
+from mxl_gym import Frame, InputError, World
 from mxl_gym.support import Array, returned_numbers
 
 Measures = Mapping[str, Callable[[dict[str, Array]], ArrayLike]]  # a user's, by name
@@ -17,6 +18,8 @@ _BLOCK_FRAMES = 1000
 _CURVE_POINTS = 200
 _OUTAGE_SLACK = 1e-6  # actions are float32, so an exact hit can round either way
 _SUMMED = ("loss", "oracle_loss", "power_w", "rate_ratio", "outage")
+_PLAYED = ("loss", "power_w", "rate_nats", "rate_bps", "target_nats")
+RECORDED_MEASURES = (*_PLAYED, "oracle_loss", "oracle_power_w", "active")
 _FOR_HINDSIGHT = ("effective_channel", "target_nats", "tolerance", "active")
 
 
@@ -30,9 +33,10 @@ class Wanted(NamedTuple):
 
 def _side_by_side(parts: list[Array]) -> Array:
     """Each connection's (E, ...) as (E, U, ...). Matrices are padded to the most antennas."""
-    joined = np.zeros(
-        (len(parts[0]), len(parts), *np.max([part.shape for part in parts], axis=0)[1:]), parts[0].dtype
-    )
+    if parts[0].ndim == 1:
+        return np.stack(parts, axis=1)
+    episodes, *matrices = np.max([part.shape for part in parts], axis=0)
+    joined = np.zeros((episodes, len(parts), *matrices), complex)
     for place, part in enumerate(parts):
         joined[:, place][tuple(map(slice, part.shape))] = part
     return joined
@@ -43,33 +47,18 @@ class Recorder:
 
     Args:
         world: where it plays.
-        controller: its seat or its team.
-        place: a seat's index in each frame's `infos`.
+        stage: on which it plays.
+        place: its index among the stage's agents.
         seeds: of the E episodes.
-        most_frames: the longest that an episode can be.
         wanted: what to measure.
     """
 
-    def __init__(
-        self,
-        world: World,
-        controller: Seat | Team,
-        place: int,
-        seeds: Sequence[int],
-        most_frames: int,
-        wanted: Wanted,
-    ) -> None:
-        self._task, self._place, self._seeds, self._most_frames, self._wanted = (
-            world.task_object,
-            place,
-            seeds,
-            most_frames,
-            wanted,
-        )
-        if isinstance(controller, Team):
-            self._suite, seats, self._team_shape = suite_of(world), controller.seats, [len(controller.seats)]
-        else:
-            self._suite, seats, self._team_shape = suite_of(world).for_seat(controller), [controller], []
+    def __init__(self, world: World, stage: Stage, place: int, seeds: Sequence[int], wanted: Wanted) -> None:
+        self._task, self._place, self._seeds, self._wanted = world.task_object, place, seeds, wanted
+        self._most_frames = most_frames = stage.episode_frames
+        seats = stage.seats if stage.team else [stage.seats[place]]
+        self._team_shape = [len(seats)] if stage.team else []
+        self._suite = suite_of(world) if stage.team else suite_of(world).for_seat(seats[0])
         self.comparator = self._suite.comparator(seats, most_frames, wanted.best_fixed)
         of_task = self._task.info_keys if self._suite.task == world.task else ()
         self._kept_keys = (*of_task, *_FOR_HINDSIGHT * self.comparator.gets_channels)
@@ -99,13 +88,10 @@ class Recorder:
         truth |= {"playing": frame.playing, "played": frame.played}
         if frame.links is not None and self.comparator.needs_links:
             truth["links"] = frame.links
-        if self._opening is None:
-            self._opening = frame, info
-            self._block_frames = min(
-                _BLOCK_BYTES // sum(values.nbytes for values in truth.values()), _BLOCK_FRAMES
-            )
+        self._opening = self._opening or (frame, info)
         self._waiting.append(truth)
-        if len(self._waiting) >= self._block_frames:
+        frame_bytes = sum(values.nbytes for values in truth.values())
+        if len(self._waiting) >= min(_BLOCK_BYTES // frame_bytes, _BLOCK_FRAMES):
             self._flush()
 
     def _measure(self, name: str, info: dict[str, Array], playing: Array) -> Array:
@@ -117,12 +103,13 @@ class Recorder:
             values[playing] = given.reshape(len(given), *[-1] * len(self._team_shape))
         return values
 
+    def _point_of(self, frames: Any) -> Any:
+        return frames * self._points // self._most_frames
+
     def _write(self, name: str, rows: Any, frames: Array, values: Array) -> None:
         """Add the `values` of these episodes and frames."""
         if name in self._sums:
-            np.add.at(
-                self._sums[name], (rows, frames * self._points // self._most_frames), values.astype(float)
-            )
+            np.add.at(self._sums[name], (rows, self._point_of(frames)), values.astype(float))
         if name in self._recorded:
             self._recorded[name][rows, frames] = values
 
@@ -134,7 +121,7 @@ class Recorder:
         block["outage"] = (block["rate_ratio"] < 1 - _OUTAGE_SLACK) & block["active"]
         playing, self._waiting = block["playing"], []
         rows, frames = np.nonzero(playing)[1], block["played"][playing] - 1
-        np.add.at(self._counts, (rows, frames * self._points // self._most_frames), 1)
+        np.add.at(self._counts, (rows, self._point_of(frames)), 1)
         for name in self._sums | self._recorded:
             self._write(name, rows, frames, block[name][playing])
         self._final_losses[rows] = np.broadcast_to(self._task.final_loss(block), block["loss"].shape)[playing]
@@ -150,7 +137,7 @@ class Recorder:
     def _close_episode(self, row: int, frames: int) -> dict[str, Any]:
         """Charge its last frame, and compare it with hindsight. Returns its kept keys and what that found."""
         episode: dict[str, Any] = self._episode(row)
-        self._sums["loss"][row, (frames - 1) * self._points // self._most_frames] += self._final_losses[row]
+        self._sums["loss"][row, self._point_of(frames - 1)] += self._final_losses[row]
         if self._recorded:
             self._recorded["loss"][row, frames - 1] += self._final_losses[row]
         if self.comparator.gets_channels:

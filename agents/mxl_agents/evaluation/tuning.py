@@ -55,8 +55,10 @@ def tuning_episodes(world: World, usual: int) -> int:
 
 def _rung(ladder: tuple[Any, ...], value: Any) -> int:
     """That of the value, or of the nearest number."""
-    if value in ladder or not isinstance(value, int | float) or str in map(type, ladder):
-        return ladder.index(value) if value in ladder else len(ladder) // 2
+    if value in ladder:
+        return ladder.index(value)
+    if not all(isinstance(one, int | float) for one in (value, *ladder)):
+        return len(ladder) // 2
     return int(np.abs(np.array(ladder, float) - min(value, ladder[-1])).argmin())
 
 
@@ -82,41 +84,37 @@ class _Grid:
     def guesses(self, world: World) -> list[Point]:
         stored, sizes = world_parameters(world)[0].get(self._name, {}), list(map(len, self.ladders.values()))
         is_small = self._baseline.is_users and np.prod(sizes) <= _MOST_LISTED_POINTS
-        return [
-            *map(self.nearest, (stored, *self._baseline.alternatives)),
-            *(np.ndindex(*sizes) if is_small else ()),
-        ]
+        guesses = [self.nearest(values) for values in (stored, *self._baseline.alternatives)]
+        return guesses + list(np.ndindex(*sizes)) if is_small else guesses
 
     @staticmethod
     def _decay(values: dict[str, float]) -> float:
         return PIVOT_UPDATES ** values.get("exponent", PAPER_EXPONENT)
 
 
-def _agent_for_rows(baseline: Baseline, world: World, settings: list[dict[str, Any]]) -> Any:
-    """A built-in one, with an array for each parameter: one value for each episode."""
+def _agent_for_rows(baseline: Baseline, world: World, trials: list[Trial]) -> Any:
+    """A built-in one, with an array for each parameter: one value for each trial."""
+    columns = {key: [values[key] for values, _ in trials] for key in trials[0][0]}
 
     def one(seat: Any) -> Any:
-        seats = (
-            len(alike_seats(team_of(world), seat)) if world.task_object.team and isinstance(seat, Seat) else 1
-        )
-        return baseline.kind(
-            seat, **{key: np.tile([own[key] for own in settings], seats) for key in settings[0]}
-        )
+        is_shared = world.task_object.team and isinstance(seat, Seat)
+        seats = len(alike_seats(team_of(world), seat)) if is_shared else 1
+        return baseline.kind(seat, **{key: np.tile(values, seats) for key, values in columns.items()})
 
     return for_task(world, one, baseline.is_central)
 
 
 def _batches(baseline: Baseline, world: World, trials: list[Trial]) -> Iterator[tuple[Any, list[int]]]:
-    """Agents, with the seeds that each plays at once. A built-in one plays many settings in a batch."""
-    for _, alike in itertools.groupby(trials, lambda trial: baseline.is_users and trial[0]):
-        settings, seeds = map(list, zip(*alike, strict=True))
-        users = made_by(baseline.kind, world, settings[0]) if baseline.is_users else None
-        rows = batch_rows(world) if users is None or takes_batches(users) else 1
-        for first in range(0, len(seeds), rows):
-            agent = (
-                _agent_for_rows(baseline, world, settings[first : first + rows]) if users is None else users
-            )
-            yield agent, seeds[first : first + rows]
+    """Agents, with the seeds that each plays at once. Only a built-in one has several settings in a batch."""
+    rows = batch_rows(world)
+    if not baseline.is_users:
+        for batch in (trials[first : first + rows] for first in range(0, len(trials), rows)):
+            yield _agent_for_rows(baseline, world, batch), [seed for _, seed in batch]
+        return
+    for values, alike in itertools.groupby(trials, lambda trial: trial[0]):
+        agent, seeds = made_by(baseline.kind, world, values), [seed for _, seed in alike]
+        count = rows if takes_batches(agent) else 1
+        yield from ((agent, seeds[first : first + count]) for first in range(0, len(seeds), count))
 
 
 def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
@@ -153,10 +151,8 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
     if not grid.ladders:
         return {}
     guesses, world = grid.guesses(world), world.shortened(_MOST_FRAMES)
-    cheapness, episodes = (
-        _cheapness(world),
-        min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes),
-    )
+    cheapness = _cheapness(world)
+    episodes = min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes)
     if baseline.needs_links:
         world, cheapness = world.varied(feedback="links"), cheapness / _CENTRAL_COST
         episodes = -(-episodes // _CENTRAL_SAVING)

@@ -100,10 +100,8 @@ def _error_history(seat: Seat, feedback: Feedback, memory: Memory, outlook: Outl
 
 
 def _selfish_view(seat: Seat, feedback: Feedback, memory: Memory, seen: _Seen) -> View:
-    (outlook, guidance, forecast, heard, plan, reported_need), norms = (
-        seen,
-        coordinate_norms(seat.tx_antennas),
-    )
+    outlook, guidance, forecast, heard, plan, reported_need = seen
+    norms = coordinate_norms(seat.tx_antennas)
     nats, estimate = np.log1p(mode_share_w(seat, feedback) * outlook.gains), outlook.channel.estimate
     modes = Modes(nats, along(outlook.directions, forecast.history, norms))
     needs = track_needs(seat, feedback, memory, estimate.need if estimate else reported_need, plan.need)
@@ -117,16 +115,12 @@ def _priced_view(rule: ForecastRule, feedback: Feedback, memory: Memory, seen: _
     """Its powers are costs, tr(C Q)."""
     seat, outlook, is_known = rule.seat, seen.outlook, seen.outlook.channel.is_known
     share_w, norms = mode_share_w(seat, feedback), coordinate_norms(seat.tx_antennas)
-    priced, free_seat = (
-        pricing.Priced.of(share_w * outlook.gains, outlook.directions),
-        pricing.without_limits(seat),
-    )
+    priced = pricing.Priced.of(share_w * outlook.gains, outlook.directions)
+    free_seat = pricing.without_limits(seat)
     plan, _ = plan_for(free_seat, feedback, outlook.gains, outlook.gains, is_known, outlook.aim_nats)
     plan = plan._replace(need=np.where(is_known, plan.need, np.log(rule.opening)))
-    modes, needs = (
-        priced_history(seen.forecast, priced, norms),
-        _error_history(seat, feedback, memory, outlook),
-    )
+    modes = priced_history(seen.forecast, priced, norms)
+    needs = _error_history(seat, feedback, memory, outlook)
     problem, variances = problem_of(free_seat, feedback), memory["variances"]
     of_modes, of_link = columns(problem, seen.forecast, modes, plan, needs, seen.heard, variances, norms)
 

@@ -1,6 +1,7 @@
 """A policy on disk: a .npz of plain arrays and one JSON description. Nothing in it is a pickle."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,11 @@ def shipped_path(name: str, seat: Seat | None = None) -> Path:
     """The weights of a shipped policy; with a `seat`, those for its feedback."""
     infers = name == "learned" and seat is not None and estimation.is_needed(seat)
     return Path(__file__).with_name("weights") / f"{INFERRING_WEIGHTS if infers else name}.npz"
+
+
+def shipped_paths(names: Sequence[str]) -> list[Path]:
+    """All weights of these shipped policies."""
+    return [shipped_path(name) for name in (*names, *[INFERRING_WEIGHTS] * ("learned" in names))]
 
 
 def save_arrays(path: Path, description: dict[str, Any], arrays: dict[str, Array]) -> None:

@@ -110,10 +110,11 @@ def cells_of(row: dict[str, Any], is_reference: bool) -> dict[str, str]:
 
 def agents_table(comparison: "Comparison", columns: Sequence[str]) -> tuple[list[str], list[list[str]]]:
     """The header, and a row for each agent."""
-    more, names = (
-        more_columns(comparison.of_reference),
-        {"score": suite_of(comparison.setup.task).score_name, "reference": printable(comparison.reference)},
-    )
+    more = more_columns(comparison.of_reference)
+    names = {
+        "score": suite_of(comparison.setup.task).score_name,
+        "reference": printable(comparison.reference),
+    }
     headings = {key: text.format(**names) for key, text in COLUMNS.items()} | {
         key: own.heading for key, own in more.items()
     }

@@ -213,11 +213,9 @@ def load_comparison(path: Path) -> Comparison:
     with reading(str(path)):
         document = json_object(path.read_bytes())
         check_version(document.get(VERSION_KEY), FORMAT_VERSION, "results")
-        stored, setup, seeds = (
-            member(document, "agents", dict),
-            _setup(document),
-            member(document, "seeds", list),
-        )
+        stored = member(document, "agents", dict)
+        setup = _setup(document)
+        seeds = member(document, "seeds", list)
         agents = {label: member(stored, label, dict) for label in stored}
         if member(document, "reference", str) not in agents:
             raise InputError("damaged: its reference is not among its agents")

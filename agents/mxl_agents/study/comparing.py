@@ -73,10 +73,8 @@ def compare(
     if is_game(env) and wrappers:
         raise InputError("compare plays one connection; for a wrapped game, use evaluate_game")
     warn_of_changed_face(env)
-    seeds, wanted = (
-        reported_seeds(world, seeds),
-        Wanted(bool(best_fixed), bool(record), checked_measures(measures, world)),
-    )
+    seeds = reported_seeds(world, seeds)
+    wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
     lineup = line_up(agents, [world])
     notes = notes_on_own_worlds(lineup.specs, world)
     tuned = tune if isinstance(tune, TunedBaselines) else TunedBaselines(world, world if tune else None)
@@ -144,10 +142,8 @@ def gathered(
     title: str, world: World, lineup: Lineup, played: dict[str, Played], tuning: str, notes: list[str]
 ) -> Comparison:
     """The comparison, if all have played the same episodes."""
-    results, reference = (
-        {label: played[label].result for label in lineup.specs},
-        played[lineup.reference].result,
-    )
+    results = {label: played[label].result for label in lineup.specs}
+    reference = played[lineup.reference].result
     for label, result in results.items():
         if not np.allclose(result.nominal_power_w, reference.nominal_power_w, rtol=1e-9, atol=0):
             raise InputError(f"{label}: its environment has other drops or targets than the comparison's")

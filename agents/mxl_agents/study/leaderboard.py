@@ -16,7 +16,7 @@ from mxl_agents.catalogue import for_task, make, playable
 from mxl_agents.evaluation import evaluate, evaluate_game
 from mxl_agents.evaluation.lineup import line_up, made_agents
 from mxl_agents.evaluation.tuning import reported_episodes
-from mxl_agents.learned.policy_files import load_policy, shipped_path
+from mxl_agents.learned.policy_files import load_policy, shipped_paths
 from mxl_agents.reports.comparison import Comparison
 from mxl_agents.reports.comparison_report import agents_table
 from mxl_agents.reports.text import markdown_table, markdown_text
@@ -28,7 +28,7 @@ from mxl_agents.suite import UNTRAINED, Case, Suite, suite_of
 from mxl_agents.support.numbers import number_text
 from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
-from mxl_gym import DEFAULT_TASK, Scenario, TaskEnv, World, build_world
+from mxl_gym import DEFAULT_TASK, TASKS, Scenario, TaskEnv, World, build_world
 
 Cell = Callable[[Comparison], str]  # of a case's row
 _METHOD = """\
@@ -126,10 +126,8 @@ class Leaderboard:
         """A section with the scores of these policies, each in its world."""
         runs: dict[str, list[tuple[int, float]]] = {}
         for path, world in worlds.items():
-            description, result = (
-                load_policy(path).description,
-                evaluate(make(path, world), world, self.seeds, best_fixed=False),
-            )
+            description = load_policy(path).description
+            result = evaluate(make(path, world), world, self.seeds, best_fixed=False)
             name = description["algorithm"] + ", on the gradient" * (world.settings.feedback == "gradient")
             runs.setdefault(name, []).append((description["seed"], result.score.mean()))
         rows = []
@@ -152,18 +150,13 @@ class Leaderboard:
             own: evaluate_game([make(own, world, seat) for seat in seats], world, self.seeds)
             for own in (reference, name)
         }
+        rows = [[f"all `{own}`", *(result.estimate.text() for result in games[own])] for own in games]
+        rows.append(
+            ["difference", *(one.text("+") for one in map(difference, games[name], games[reference]))]
+        )
         quarters = [np.array_split(result.score_curve.mean(axis=0), 4) for result in games[name]]
-        rows = [
-            *([f"all `{own}`", *(result.estimate.text() for result in games[own])] for own in games),
-            [
-                "difference",
-                *(difference(games[name][seat], games[reference][seat]).text("+") for seat in seats),
-            ],
-            [
-                f"`{name}`, by quarter of the episode",
-                *(", ".join(f"{part.mean():.2f}" for part in own) for own in quarters),
-            ],
-        ]
+        means = [", ".join(f"{part.mean():.2f}" for part in own) for own in quarters]
+        rows.append([f"`{name}`, by quarter of the episode", *means])
         table = markdown_table(["", *(f"seat {seat}" for seat in seats)], rows)
         return f"## The same agent in all seats\n\n{table}"
 
@@ -177,41 +170,38 @@ class Leaderboard:
                 action = agent.predict(observation)[0]
                 spent_s.append(time.perf_counter() - start_s)
                 observation = env.step(action)[0]
-            rows.append(
-                [f"`{name}`", f"{1e3 * np.median(spent_s):.2f}", f"{np.median(spent_s) / frame_s:.0%}"]
-            )
+            median_s = np.median(spent_s)
+            rows.append([f"`{name}`", f"{1e3 * median_s:.2f}", f"{median_s / frame_s:.0%}"])
         table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
         key = "The median `predict` on one observation, on the [benchmark's machine](speed.md)."
         return f"## Time per decision\n\n{key}\n\n{table}"
 
-    def page(self) -> str:
-        suite, first, is_default = self.suite, self.comparisons[0], self.suite.task == DEFAULT_TASK
+    def _default_section(self) -> str:
+        suite, first = self.suite, self.comparisons[0]
         header, rows = agents_table(first, [key for key in suite.columns if not key.startswith("regret")])
-        commands = [
-            load_policy(path).description["command"]
-            for path in (*map(shipped_path, suite.shipped), *self.policies)
+        rows = [[markdown_text(name), *cells] for name, *cells in rows]
+        table = markdown_table([name.replace("\n", " ") for name in header], rows)
+        oracle = suite.comparator.note.format(number_text(first.of_reference.oracle_score.mean()))
+        return f"## The default environment, {len(first.of_reference.seeds)} episodes\n\n{table}\n{oracle}\n"
+
+    def _commands(self) -> str:
+        paths = [*shipped_paths(self.suite.shipped), *self.policies]
+        commands = [load_policy(path).description["command"] for path in paths]
+        lines = "".join(command.replace("`", "").replace("\n", " ") + "\n" for command in commands)
+        return f"The policies come from:\n\n```sh\n{lines}```\n" if paths else ""
+
+    def page(self) -> str:
+        suite, task = self.suite, self.suite.task
+        target = "make leaderboard" + f"-{task}" * (task != DEFAULT_TASK)
+        command = target if task in TASKS else f"mxl-gym leaderboard --task {task}"
+        notes = [
+            f"Written by `{command}`.",
+            *suite.score_notes_for(self.comparisons[0].of_reference),
+            _METHOD,
         ]
-        lines = ["```sh", *(command.replace("`", "").replace("\n", " ") for command in commands), "```\n"]
-        parts = [
-            f"# Leaderboard of the {suite.task} task\n",
-            "\n".join(
-                [
-                    f"Written by `make leaderboard{f'-{suite.task}' * (not is_default)}`.",
-                    *suite.score_notes_for(first.of_reference),
-                    _METHOD,
-                ]
-            ),
-            suite.board_introduction,
-            f"## The default environment, {len(first.of_reference.seeds)} episodes\n",
-            markdown_table(
-                [name.replace("\n", " ") for name in header],
-                [[markdown_text(name), *cells] for name, *cells in rows],
-            ),
-            suite.comparator.note.format(number_text(first.of_reference.oracle_score.mean())) + "\n",
-            *["The policies come from:\n", "\n".join(lines)] * bool(commands),
-            *suite.board_sections(self),
-        ]
-        return "\n".join(part for part in parts if part.strip())
+        opening = [f"# Leaderboard of the {task} task\n", "\n".join(notes), suite.board_introduction]
+        parts = [*opening, self._default_section(), self._commands(), *suite.board_sections(self)]
+        return "\n".join(filter(None, parts))
 
 
 def board_lineup(world: World, names: Sequence[str]) -> dict[str, Any]:
@@ -253,9 +243,7 @@ def leaderboard_page(
     cases = [*_chosen_cases(suite, presets, default.task_object.preset), *map(trace_case, traces)]
     worlds = [build_world(task=task, **case.settings) for case in cases]
     extras = suite.board_extras({policy: load_policy(policy).description for policy in policies})
-    made_agents(
-        line_up(extras, [default]).specs, default
-    )  # so that a wrong one fails now, and not at the end
+    made_agents(line_up(extras, [default]).specs, default)  # so that a wrong one fails now
     jobs = [
         partial(_play_case, case.title, world, episodes, None if place else extras)
         for place, (case, world) in enumerate(zip(cases, worlds, strict=True))

@@ -20,7 +20,7 @@ from mxl_agents.comparator import Comparator
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, initial_weights
-from mxl_agents.learned.policy_files import INFERRING_WEIGHTS, load_policy, shipped_path
+from mxl_agents.learned.policy_files import load_policy, shipped_paths
 from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
 from mxl_agents.training.capture_model import Capture
 from mxl_agents.training.recipes import Algorithm, Recipe
@@ -279,7 +279,7 @@ class SingleSuite(PowerSuite):
         family = [name for name in self.baselines if name.startswith("mxl")]
         others = [name for name in self.baselines if name not in family]
         leads = {"best classical": lambda found: f"`{board.best_classical(found)}`"}
-        seeded = [*map(shipped_path, (*self.shipped, INFERRING_WEIGHTS)), *board.policies]
+        seeded = [*shipped_paths(self.shipped), *board.policies]
         return [
             "## Where learning loses\n",
             f"Each learned policy's score minus the best classical agent's. {board.LEAD_KEY}\n{_SPEED}",

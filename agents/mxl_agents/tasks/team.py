@@ -126,7 +126,8 @@ _CHANGES: list[dict[str, Any]] = [
 _INTRODUCTION = """\
 [The team task](team.md) describes the agents. `untrained` is `learned-team` before any training. Each agent
 plays in every seat, with parameters that are tuned for the team. Only `central` gets the cross links; with
-`trend=0` it uses the last frame's, at the margin that is then best on validation seeds.
+`trend=0` it uses the last frame's, at the margin that is then best on validation seeds. A tenth of the drops
+makes up most of the mean.
 """
 _CASES_KEY = """\
 `learned-team` has its shipped weights. Medians are in brackets. Learning's difference is from the best

@@ -84,12 +84,8 @@ class DirectTrainer:
     """A `Trainer` whose batches of episodes take turns among the job's worlds."""
 
     def __init__(self, job: Job) -> None:
-        self._worlds, self._recipe, self._total_steps, self.steps = (
-            job.worlds,
-            job.recipe,
-            job.total_steps,
-            job.steps,
-        )
+        self._worlds, self._recipe = job.worlds, job.recipe
+        self._total_steps, self.steps = job.total_steps, job.steps
         self._stream, self._rng = job.stream, np.random.default_rng(job.stream.spawn(1)[0])
         self._device = torch.device(job.device)
         self._network = Network(job.features).to(self._device)
