@@ -172,6 +172,8 @@ def task_with(**attributes):
             lambda: mxl_gym.register_task(task_with(name="mine", settings=mxl_gym.Scenario())),
             "setting .* taken",
         ),
+        (lambda: mxl_gym.register_task(task_with(name="mine", settings={"a": 1})), "Validated"),
+        (lambda: build_world(task=task_with(name="single")), "'single' is taken"),
         (lambda: mxl_agents.register("scaled", Scaled), "'scaled' is taken"),
         (lambda: mxl_agents.register("MXL_warm", Scaled, replace=True), "is taken"),
         (lambda: mxl_agents.register("learned", Scaled), "is taken"),

@@ -24,15 +24,12 @@ def _replay_settings(batch: Batch) -> dict[str, Any]:
     """The settings under which a trace is the problem of the episode that has just started."""
     world, status = batch.world, batch.network.state.status[0]
     shared = Settings(**{name: getattr(world.settings, name) for name in Settings.model_fields})
+    of_task = world.task_object.settings.model_dump(mode="json")
     return {
         VERSION_KEY: EXPORT_FORMAT_VERSION,
         **shared.storable(),
         **({"frame_duration_s": world.queue.frame_duration_s} if world.queue else {}),
-        **(
-            {EXPORT_TASK_KEY: of_task}
-            if (of_task := world.task_object.settings.model_dump(mode="json"))
-            else {}
-        ),
+        **({EXPORT_TASK_KEY: of_task} if of_task else {}),
         "key": "links",
         "axes": ",".join(CANONICAL),
         **{name: status[name].tolist() for name in _CALIBRATED},

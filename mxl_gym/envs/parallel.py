@@ -127,10 +127,11 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         return self.world.drop(0)
 
     def _infos(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: self.batch.info(0, index) | {"active": bool(self.batch.status(index)["active"][0])}
-            for index, name in enumerate(self.possible_agents)
-        }
+        infos, active = {}, self.batch.network.state.status["active"][0].tolist()
+        for index, name in enumerate(self.possible_agents):
+            infos[name] = self.batch.info(0, index)
+            infos[name]["active"] = bool(active[index])
+        return infos
 
     def step(self, actions: Mapping[str, ArrayLike]) -> tuple[dict[str, Any], ...]:
         """Play a frame with every agent's `actions`. Returns what `PowerControlEnv.step` does, by agent."""
@@ -156,7 +157,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         status = self.batch.network.state.status[0]
         if self._shares_reward:
             return [float(self.batch.rewards(status))] * len(status)
-        return (-status["loss"]).tolist()
+        return [-loss for loss in status["loss"].tolist()]
 
     def encode(self, agent: str, covariance: ArrayLike) -> Array:
         """The action with which `agent` plays a feasible `covariance`, (K, M, M) in W, in this episode."""

@@ -9,11 +9,9 @@ from mxl_gym.envs.ignored import RESERVED_NAMES
 from mxl_gym.envs.single import TaskEnv
 from mxl_gym.envs.vector import TaskVectorEnv
 from mxl_gym.errors import InputError
-from mxl_gym.network.registry import TASK_IDS, TASK_OBJECTS
+from mxl_gym.network.registry import BUILT_IN, TASK_IDS, TASK_OBJECTS, task_named
 from mxl_gym.network.task import Task
 from mxl_gym.support.validation import new_name
-
-_BUILT_IN: set[str] = set()
 
 
 class _TaskName(str):
@@ -40,7 +38,7 @@ def _register_id(task: Task, env_id: str, env: type, vector_env: type, /, **kwar
 def register_built_in(task: Task, env_id: str, env: type, vector_env: type) -> None:
     """With faces of its own, whose docstrings are its manual."""
     TASK_OBJECTS[task.name] = task
-    _BUILT_IN.add(task.name)
+    BUILT_IN.add(task.name)
     _register_id(task, env_id, env, vector_env)
 
 
@@ -54,7 +52,7 @@ def register_task(task: Task, id: str | None = None, replace: bool = False) -> N
     """
     if not isinstance(task, Task) or type(task).loss is Task.loss:
         raise InputError("register_task takes an instance of a subclass of Task that defines loss, as Mine()")
-    name = new_name(task.name, _BUILT_IN if replace else TASK_OBJECTS, "task")
+    name = new_name(task_named(task).name, BUILT_IN if replace else TASK_OBJECTS, "task")
     if taken := RESERVED_NAMES.intersection(dict(task.settings)):
         raise InputError(f"the name of the task's setting {min(taken)!r} is taken; choose another")
     if id is not None and not re.fullmatch(r"([\w-]+/)?[\w.-]+", str(id)):

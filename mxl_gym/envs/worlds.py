@@ -55,14 +55,14 @@ def build_world(
             raise InputError("a world takes no other settings; use its method `varied`")
         return scenario.for_task(task or scenario.task)
     chosen, settings = task_named(task or DEFAULT_TASK), setting_names(settings)
-    scenario, of_task = split_off(_with_defaults(scenario, chosen, trace is not None), dict(chosen.settings))
-    of_task |= {name: settings.pop(name) for name in dict(chosen.settings) if name in settings}
+    own_names = dict(chosen.settings).keys()
+    scenario, of_task = split_off(_with_defaults(scenario, chosen, trace is not None), own_names)
+    of_task |= {name: settings.pop(name) for name in own_names & settings.keys()}
     try:
-        world = (
-            simulated_world(load_scenario(scenario, **settings))
-            if trace is None
-            else _recorded(scenario, trace, settings)
-        )
+        if trace is None:
+            world: World = simulated_world(load_scenario(scenario, **settings))
+        else:
+            world = _recorded(scenario, trace, settings)
     except UnknownSetting as error:
         if error.name not in settings:
             raise
@@ -72,9 +72,7 @@ def build_world(
     if drop is not None:
         world.pinned_drop = world.checked_drop(drop)
     world.others = _checked_others(others, world)
-    exported = {
-        name: value for name, value in world.exported_task_settings.items() if name in dict(chosen.settings)
-    }
+    exported = {name: value for name, value in world.exported_task_settings.items() if name in own_names}
     world = world.for_task(chosen, **exported | of_task)
     warn_of_idle_settings(world, settings)
     return world
@@ -83,11 +81,10 @@ def build_world(
 def _with_defaults(scenario: ScenarioLike | None, task: Task, is_trace: bool) -> ScenarioLike:
     if scenario is None:
         return task.trace_defaults if is_trace else task.preset
-    if isinstance(scenario, Mapping) and not (
-        is_trace or {"preset", VERSION_KEY} & setting_names(scenario).keys()
-    ):
-        return {"preset": task.preset, **scenario}
-    return scenario
+    if is_trace or not isinstance(scenario, Mapping):
+        return scenario
+    names_its_own = {"preset", VERSION_KEY} & setting_names(scenario).keys()
+    return scenario if names_its_own else {"preset": task.preset, **scenario}
 
 
 def _checked_others(others: Any, world: World) -> Any:

@@ -3,11 +3,12 @@
 from mxl_gym.errors import InputError
 from mxl_gym.network.task import Task
 from mxl_gym.support.plugins import load_plugins
-from mxl_gym.support.validation import canonical_name, choice
+from mxl_gym.support.validation import Validated, canonical_name, choice, new_name
 
 DEFAULT_TASK = "single"
 TASK_OBJECTS: dict[str, Task] = {}  # `register_task` fills this and the next
 TASK_IDS: dict[str, str] = {}  # Gymnasium's
+BUILT_IN: set[str] = set()
 
 
 def registered_tasks() -> dict[str, Task]:
@@ -18,14 +19,13 @@ def registered_tasks() -> dict[str, Task]:
 
 def task_named(task: str | Task) -> Task:
     if isinstance(task, Task):
+        if not isinstance(task.settings, Validated):
+            raise InputError("a task's settings must be an instance of a mxl_gym.support.Validated class")
+        if type(task) is not type(TASK_OBJECTS.get(task.name)):  # or it would get another's comparator
+            new_name(task.name, BUILT_IN, "task")
         return task
     is_known = isinstance(task, str) and canonical_name(task) in TASK_OBJECTS
     return TASK_OBJECTS[choice(task, TASK_OBJECTS if is_known else registered_tasks(), "task")]
-
-
-def ways_to_choose(name: str) -> str:
-    """Part of a message: how a user asks for this task."""
-    return f"{TASK_IDS[name]}, or --task {name}" if name in TASK_IDS else f"--task {name}"
 
 
 def refuse_foreign_settings(task: Task, given: list[str]) -> None:
@@ -34,4 +34,5 @@ def refuse_foreign_settings(task: Task, given: list[str]) -> None:
     for other in TASK_OBJECTS.values():
         for name in (*other.scenario_settings, *dict(other.settings)):
             if name in given and name not in own:
-                raise InputError(f"{name} is for the {other.name} task: {ways_to_choose(other.name)}")
+                by_id = f"{TASK_IDS[other.name]}, or " if other.name in TASK_IDS else ""
+                raise InputError(f"{name} is for the {other.name} task: {by_id}--task {other.name}")

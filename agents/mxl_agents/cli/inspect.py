@@ -13,7 +13,7 @@ _MOST_VARIABLES = 25
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("trace", metavar="FILE", help=".npy, .npz, .mat or HDF5")
-    add_settings(parser, scenario=False)
+    add_settings(parser, scenario=False, of_tasks=False)
 
 
 def _print_variables(variables: list[VariableSummary]) -> None:

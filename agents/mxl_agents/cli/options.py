@@ -85,7 +85,9 @@ def whole(least: int) -> Callable[[str], int]:
     return number
 
 
-def add_settings(parser: argparse.ArgumentParser, scenario: bool = True, trace: bool = True) -> None:
+def add_settings(
+    parser: argparse.ArgumentParser, scenario: bool = True, trace: bool = True, of_tasks: bool = True
+) -> None:
     group = parser.add_argument_group(
         "environment",
         "Every setting is an option, such as --speed-kmh 30 or --tx-antennas 2,2,4,4; "
@@ -100,7 +102,7 @@ def add_settings(parser: argparse.ArgumentParser, scenario: bool = True, trace: 
         if trace and name in _TRACE:
             text = f"of a trace: {TraceSettings.model_fields[name].description}"
         group.add_argument(flag(name), metavar="X", help=text)
-    for name, field in _task_fields().items() if scenario or not trace else ():
+    for name, field in _task_fields().items() if of_tasks else ():
         with suppress(argparse.ArgumentError):  # the command has an option of this name
             text = (field.description or "").replace("%", "%%")
             group.add_argument(flag(name), dest=_OF_TASK + name, metavar="X", help=text)

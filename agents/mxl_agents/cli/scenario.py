@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="a new .toml or .json file (default: print TOML)"
     )
-    add_settings(parser, scenario=False, trace=False)
+    add_settings(parser, scenario=False, trace=False, of_tasks=False)
 
 
 def run(options: argparse.Namespace) -> None:

@@ -57,19 +57,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _tunable(world: World, chosen: list[str] | None) -> list[str]:
     """The task's, and a user's `chosen` ones. One that needs the links is tuned as if it had them."""
     users = [name for name in chosen or () if BASELINES[name].is_users]
-    names, skipped = playable(
-        world, [*(name for name in suite_of(world).agents if name in BASELINES), *users]
-    )
+    own = [name for name in suite_of(world).agents if name in BASELINES]
+    names, skipped = playable(world, own + users)
     linked = [name for name in skipped if BASELINES[name].needs_links]
     can_link = world.settings.feedback == "prices" and "estimation_error" not in world.settings.changed()
     return names + (playable(world.varied(feedback="links"), linked)[0] if linked and can_link else [])
 
 
 def _text(name: str, values: dict[str, Any]) -> str:
-    pairs = (
-        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values.items()
-    )
-    return f"{name}:{','.join(pairs)}"
+    texts = {key: f"{value:g}" if isinstance(value, float) else value for key, value in values.items()}
+    return f"{name}:" + ",".join(f"{key}={text}" for key, text in texts.items())
 
 
 def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Parameters:
@@ -93,24 +90,19 @@ def run(options: argparse.Namespace) -> None:
         ]
         worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in cases}
         worlds |= {own.tuned_case: build_world(task=own.task) for own in SUITES.values() if own.tuned_case}
-    if unplayable := set(options.agents or ()).difference(
-        *(_tunable(world, options.agents) for world in worlds.values())
-    ):
+    tunable = [_tunable(world, options.agents) for world in worlds.values()] if options.agents else []
+    if unplayable := set(options.agents or ()).difference(*tunable):
         raise InputError(f"--agents {min(unplayable)}: it cannot play this task or feedback")
     jobs = [partial(_tune_all, world, options.episodes, options.agents) for world in worlds.values()]
     with Progress().bar("tuning", len(worlds)) as bar:
         found = dict(zip(worlds, results_of(jobs, bar.advance, len(jobs)), strict=True))
     for case, agents in found.items():
-        linked = [
-            name
-            for name in agents
-            if BASELINES[name].needs_links and worlds[case].settings.feedback != "links"
-        ]
-        say(
-            f"{case}: --agents {' '.join(_text(name, agents[name]) for name in agents if name not in linked)}"
-        )
-        for name in linked:
-            say(f"{case}: --feedback links --agents {_text(name, agents[name])}")
+        texts = {name: _text(name, values) for name, values in agents.items()}
+        lacks_links = worlds[case].settings.feedback != "links"
+        linked = [texts.pop(name) for name in agents if lacks_links and BASELINES[name].needs_links]
+        say(f"{case}: --agents {' '.join(texts.values())}")
+        if linked:
+            say(f"{case}: --feedback links --agents {' '.join(linked)}")
     if options.out:
         lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(agents)}" for case, agents in found.items())
         write_text(options.out, f'{{"{VERSION_KEY}": {FORMAT_VERSION}, "cases": {{\n{lines}\n}}}}\n')
