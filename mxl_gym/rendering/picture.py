@@ -71,7 +71,9 @@ def _draw_powers(axes: Axes, scene: Scene) -> None:
         axes.vlines(edges, 0, 1, "white", linewidth=32 / max(count, 8), transform=axes.get_xaxis_transform())
     if focal.caps_w is not None:
         axes.stairs(focal.caps_w, edges, baseline=None, color="black", linestyle="dashed", label="cap")
-    top_w = max(1.3 * tops_w.max(), 2.0 * scene.status["nominal_power_w"][focal.index] / count)
+    # The axis holds still from frame to frame, and suits an agent that stays far below the nominal power.
+    usual_w = min(scene.status["nominal_power_w"][focal.index], scene.peak_power_w or np.inf)
+    top_w = max(1.3 * tops_w.max(), 2.0 * usual_w / count)
     number = scene.world.connection_number(focal.index)
     title = f"Connection {number} spends {tops_w[:, -1].sum():.3g} of {focal.max_power_w:.3g} W"
     axes.set(xlabel="subcarrier", ylabel="power (W)", title=title, ylim=(0, top_w), xlim=edges[[0, -1]])

@@ -18,15 +18,16 @@ class Moment(NamedTuple):
     """What is kept of a past frame."""
 
     rate_ratios: Array  # (U,) over the targets, NaN while a connection is away
+    focal_power_w: float
     of_task: dict[str, Array]  # its `Task.info_keys`
 
 
 def moment_of(network: Network, env: int) -> Moment:
     status = network.state.status[env]
     ratios = np.where(status["active"], status["rate_nats"] / status["target_nats"], np.nan)
-    return Moment(
-        ratios, network.task_state.info(env, network.world.settings.focal) if network.task_state else {}
-    )
+    focal = network.world.settings.focal
+    of_task = network.task_state.info(env, focal) if network.task_state else {}
+    return Moment(ratios, float(status["power_w"][focal]), of_task)
 
 
 class Scene(NamedTuple):
@@ -37,6 +38,7 @@ class Scene(NamedTuple):
     mode_powers_w: Array  # (K, M) of the focal connection, strongest first
     subcarrier_powers_w: Array  # (U, K)
     rate_ratios: Array  # (recent frames, U), NaN while a connection is away
+    peak_power_w: float  # of the focal connection in the recent frames
     of_task: dict[str, Array]  # each of its `Task.info_keys`, (recent frames,)
 
     @property
@@ -69,5 +71,6 @@ def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
         mode_powers_w=np.linalg.eigvalsh(covariance)[:, ::-1].clip(0.0),
         subcarrier_powers_w=np.einsum("ukii->uk", padded).real.clip(0.0),
         rate_ratios=np.reshape([moment.rate_ratios for moment in recent], (-1, len(world.connections))),
+        peak_power_w=max((moment.focal_power_w for moment in recent), default=0.0),
         of_task={key: np.array([own.of_task[key] for own in recent]) for key in world.task_object.info_keys},
     )

@@ -110,7 +110,7 @@ def add_settings(
 
 def add_task(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--task", type=canonical_name, choices=registered_tasks(), help=f"default: {DEFAULT_TASK}"
+        "--task", type=canonical_name, choices=sorted(registered_tasks()), help=f"default: {DEFAULT_TASK}"
     )
 
 

@@ -133,6 +133,7 @@ def difference_figure(comparison: Comparison) -> Figure:
             above = (oracle, 1), (0, 2), ("data", "axes fraction"), "offset points"
             axes.annotate(oracle_name(reference), *above, ha="center")
         axes.set_yticks(range(len(names)), labels(names))
+        axes.locator_params("x", nbins=5)
         axes.set_xlim(*sign * np.minimum(sign * np.array(axes.get_xlim()), 1.05 * edge))
         axes.set_ylim(len(names) - 0.5, -0.5)
         is_narrow = max(map(len, names)) > _LEGEND_CHARACTERS // 2  # so a centred label could leave the page

@@ -136,10 +136,11 @@ def draw_learning_curve(
         axes.axhline(
             oracle, color="black", linestyle="dashed", label=f"{oracle_name(reference)} (sees the future)"
         )
-    reach, best = zoom(reference), (reference.sign * scores).min()
-    limits = min(floor_of(reference), best) - 0.05 * reach, max(reference.sign * level, best) + 0.6 * reach
+    reach, costs = zoom(reference), reference.sign * scores
+    worst = max(reference.sign * level, np.quantile(costs, 0.75))  # most of the curve is in the picture
+    limits = min(floor_of(reference), costs.min()) - 0.05 * reach, worst + 0.6 * reach
     _limit_scores(axes, reference, "validation {}", *limits)
     axes.set(xlabel="environment steps", title=label(title), xlim=0)
     axes.xaxis.set_major_formatter(EngFormatter())
-    axes.legend(frameon=False, loc="upper right" if reference.sign > 0 else "lower right")
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
     finished(figure, path)

@@ -52,11 +52,19 @@ _SETTING_LABELS = {
     "mean_snr_db": "mean SNR (dB)",
     "load": "load (packets a frame)",
 }
+_UNITS = {"w": "W", "dbm": "dBm", "db": "dB", "hz": "Hz", "s": "s", "ms": "ms", "m": "m", "nats": "nats"}
 _LOG_RATIO = 20  # between the largest value and the smallest, from which an axis is logarithmic
 
 
 def _spans_decades(values: Any) -> bool:
     return bool(np.min(values) > 0 and np.max(values) >= _LOG_RATIO * np.min(values))
+
+
+def _in_words(name: str) -> str:
+    """With the unit that the name ends in, such as circuit power (W)."""
+    *words, last = name.split("_")
+    is_unit = words and words[-1] != "per" and last in _UNITS
+    return " ".join([*words, f"({_UNITS[last]})" if is_unit else last])
 
 
 def _value_text(value: Any) -> str:
@@ -84,7 +92,7 @@ def _measure_label(name: str, result: Result) -> str:
 
     labels = {key: column.label for key, column in more_columns(result).items()}
     labels |= {"loss": f"mean {_loss_name(result)}", "score": suite_of(result.task).score_name}
-    return label((_MEASURE_LABELS | labels).get(name, name.replace("_", " ")))
+    return label((_MEASURE_LABELS | labels).get(name, _in_words(name)))
 
 
 def _estimate(found: Comparison, label: str, measure: str) -> Estimate:
@@ -165,7 +173,7 @@ class Curves(Printable):
         if against is not None:
             axes.set_xlabel(_measure_label(against, self.comparisons[0].of_reference))
             return np.array([_estimate(found, agent, against).mean for found in self.comparisons])
-        axes.set_xlabel(_SETTING_LABELS.get(self.setting, self.setting.replace("_", " ")))
+        axes.set_xlabel(_SETTING_LABELS.get(self.setting, _in_words(self.setting)))
         if not all(type(value) in (int, float) for value in self.values):
             from mxl_agents.reports.canvas import labels
 

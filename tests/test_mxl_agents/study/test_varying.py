@@ -125,3 +125,9 @@ def test_a_setting_that_another_overrides_gets_a_warning():
 def test_the_table_of_a_growing_team_has_every_connection(tmp_path):
     curves_of("connections", [2, 3], gym.make("MXLPowerControlTeam-v0", episode_frames=2)).save(tmp_path)
     assert pd.read_csv(tmp_path / "curves.csv")["outage_2"].isna().tolist() == [True, True, False, False]
+
+
+def test_an_axis_shows_the_unit_that_a_setting_ends_in():
+    env = make(episode_frames=2)
+    curves = mxl_agents.vary("cell_radius_m", [500.0, 900.0], ["uniform"], env, [0, 1], tune=False)
+    assert curves.plot().axes[0].get_xlabel() == "cell radius (m)"
