@@ -10,7 +10,7 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
   "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
   "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier"
 
-.PHONY: demo compare test test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue paper tune
+.PHONY: demo compare test test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -50,6 +50,9 @@ leaderboard-team: .venv/installed
 
 leaderboard-queue: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task queue --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
+
+leaderboard-efficiency: .venv/installed
+	"$(BIN)/mxl-gym" leaderboard --task efficiency --out docs/leaderboard-efficiency.md
 
 paper: .venv/installed
 	"$(BIN)/mxl-gym" reproduce --out docs/paper

@@ -3,7 +3,7 @@
 import inspect
 from importlib.metadata import version as installed_version
 
-from mxl_gym import PowerControlEnv, QueueEnv, TeamEnv
+from mxl_gym import EfficiencyEnv, PowerControlEnv, QueueEnv, TeamEnv
 
 project = "mxl-gym"
 release = installed_version(project)
@@ -44,7 +44,7 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 
 # As in Gymnasium, these environments' docstrings are Markdown and make a page.
-_ENVS = (PowerControlEnv, TeamEnv, QueueEnv)
+_ENVS = (PowerControlEnv, TeamEnv, QueueEnv, EfficiencyEnv)
 
 
 def _insert_manual(app, name, source):

@@ -32,6 +32,7 @@ from mxl_gym.scenario_files import ScenarioLike, load_scenario, scenario_text
 from mxl_gym.settings import Settings
 from mxl_gym.support import keep_importable
 from mxl_gym.tasks import TASKS
+from mxl_gym.tasks.efficiency import EfficiencyEnv, EfficiencyVectorEnv
 from mxl_gym.tasks.queue import QUEUE_MEASURES, QueueEnv, QueueVectorEnv
 from mxl_gym.tasks.team import TeamEnv, TeamVectorEnv
 from mxl_gym.traces.numpy_files import read_npz
@@ -56,6 +57,8 @@ __all__ = [
     "ChannelModel",
     "ConnectionSummary",
     "Drop",
+    "EfficiencyEnv",
+    "EfficiencyVectorEnv",
     "EnvLike",
     "Episodes",
     "Feedback",

@@ -69,3 +69,15 @@ def test_compare_prints_the_published_scores_by_default(task, most_scores, slack
         assert results[name].seeds.tolist() == list(range(200))
         assert results[name].score.mean() == pytest.approx(float(published_score(task, name)), abs=slack)
         assert results[name].score.mean() <= most
+
+
+def test_the_efficiency_agents_reach_their_published_shares_of_the_oracle(cli):
+    least = {"dinkelbach": 0.99, "mxl-efficiency": 0.96}
+    assert cli("compare", "--task", "efficiency", "--out", "out", "--agents", *least)[0] == 0
+    results = Comparison.load("out").results
+    for name, least_share in least.items():
+        row = rows_of("docs/leaderboard-efficiency.md", "agent", name)[0]
+        share = results[name].estimate_of("share_of_oracle").mean
+        assert results[name].score.mean() == pytest.approx(float(row["Mbit/J"].split()[0]), abs=0.001)
+        assert share >= least_share
+        assert f"`{name}` reaches {share:.1%}" in " ".join((ROOT / "README.md").read_text().split())

@@ -9,6 +9,7 @@ from mxl_agents.evaluation import evaluate, evaluate_game
 from mxl_agents.evaluation.tuning import tune
 from mxl_agents.registration import register
 from mxl_agents.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
+from mxl_agents.tasks.efficiency import EFFICIENCY_AGENTS
 from mxl_agents.tasks.queue import QUEUE_AGENTS
 from mxl_agents.tasks.single import AGENTS
 from mxl_agents.tasks.team import TEAM_AGENTS
@@ -38,6 +39,7 @@ _ON_FIRST_USE = {
 }
 __all__ = [
     "AGENTS",
+    "EFFICIENCY_AGENTS",
     "QUEUE_AGENTS",
     "TEAM_AGENTS",
     "Agent",

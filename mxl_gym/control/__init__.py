@@ -5,6 +5,7 @@ Channels are scaled to a noise power of 1. An argument of the wrong shape or typ
 """
 
 from mxl_gym.control.coordination import Coordination, coordinate
+from mxl_gym.control.efficiency import efficient_powers, most_efficient
 from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum, to_coordinates
 from mxl_gym.control.hindsight import BestFixed, best_fixed
 from mxl_gym.control.mxl import bound_minimising_eta, learning_rate, mxl_covariance, regret_bound, warm_prior
@@ -27,6 +28,7 @@ __all__ = [
     "bound_minimising_eta",
     "coordinate",
     "effective_channels",
+    "efficient_powers",
     "from_coordinates",
     "from_spectrum",
     "identity",
@@ -34,6 +36,7 @@ __all__ = [
     "learning_rate",
     "loss_and_gradient",
     "mode_powers",
+    "most_efficient",
     "mxl_covariance",
     "oracle",
     "priced_water_fill",

@@ -159,7 +159,12 @@ def check_combination(cli, command, task, preset):
     assert code == 0 or (code, has_begun) == (2, False), errors
 
 
-@pytest.mark.parametrize(("command", "task", "preset"), random.Random(0).sample(COMBINATIONS, 16))
+def some_combinations(task):
+    """Drawn for each task by itself, so that a new task leaves the others' as they are."""
+    return random.Random(task).sample([own for own in COMBINATIONS if own[1] == task], 4)
+
+
+@pytest.mark.parametrize(("command", "task", "preset"), [*itertools.chain(*map(some_combinations, TASKS))])
 @pytest.mark.usefixtures("brief_training")
 def test_a_combination_works_or_is_refused_before_the_long_part(command, task, preset, cli, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})

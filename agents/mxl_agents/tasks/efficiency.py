@@ -1,0 +1,92 @@
+"""The efficiency task: its agents, comparator, measures and leaderboard. It has no learned policy."""
+
+import numpy as np
+
+from mxl_agents.baselines import ladders
+from mxl_agents.baselines.efficiency import Dinkelbach, EfficiencyMXL, circuit_power_w
+from mxl_agents.baselines.parameters import Baseline, Parameter
+from mxl_agents.comparator import Comparator
+from mxl_agents.result import Result
+from mxl_agents.suite import REFERENCE, Case, Column, Suite
+from mxl_gym import Seat, World, build_world
+from mxl_gym.control import most_efficient
+from mxl_gym.support import Array
+
+_OPENING = Parameter(1e-9, 1e9, ladders.ratios(0.03, 30, 4))
+_TREND = Parameter(0, 2, (0, 0.5, 1))
+_BASELINES = {
+    "mxl-efficiency": Baseline(
+        EfficiencyMXL,
+        {
+            "eta": ladders.STEP,
+            "exponent": ladders.EXPONENT,
+            "discount": ladders.DISCOUNT,
+            "opening": _OPENING,
+        },
+        step="eta",
+    ),
+    "dinkelbach": Baseline(Dinkelbach, {"trend": _TREND, "opening": _OPENING}, most_tuning_episodes=128),
+}
+_MEASURES = {"share_of_oracle": Column("share of\noracle", "efficiency / oracle's", "{:.1%}".format)}
+
+
+class _MostEfficient(Comparator):
+    name = "oracle"
+    note = "The oracle, which sees each frame in advance, reaches {} Mbit/J."
+
+    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
+        seat, channels = self.seat, frames["effective_channel"]
+        best = most_efficient(
+            channels.conj().mT @ channels, circuit_power_w(seat), seat.max_power_w, seat.caps_w
+        )
+        return np.where(frames["active"], best.loss, 0.0), np.where(frames["active"], best.power_w, 0.0)
+
+
+class EfficiencySuite(Suite):
+    baselines, guests = _BASELINES, (REFERENCE, "uniform", "full-power", "random")
+    strongest, tuned_case = ("dinkelbach", "mxl-efficiency"), "mobile/efficiency"
+
+    comparator, measures = _MostEfficient, _MEASURES
+    columns, paper_column = ("score", "difference", "share_of_oracle", "power_w"), "share_of_oracle"
+    curve_panels = ("score", "share_of_oracle", "power_w")
+    score_name, loss_unit = "Mbit/J", "nats/W"
+    score_notes = ("Mbit/J is the mean of the rate over the circuit and transmit power; higher is better.",)
+
+    rivals = ("dinkelbach", "uniform")
+
+    cases = (
+        Case("default", {}),
+        *(Case(f"circuits of {power_w:g} W", {"circuit_power_w": power_w}) for power_w in (0.01, 1.0)),
+        Case("low SINR (focal 1)", {"focal": 1}),
+        Case("30 km/h (focal 2)", {"focal": 2}),
+        *(Case(name, {"scenario": name}) for name in ("static", "gradient-only", "delayed", "masked")),
+    )
+    board_introduction = "[The efficiency task](efficiency.md) describes the agents.\n"
+    board_agents = (*baselines, REFERENCE, "uniform")
+
+    def reference(self, world: World) -> tuple[str, ...]:
+        return "mxl-efficiency", "mxl-bandit"
+
+    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
+        default = build_world(task=self.task)
+        return (world.settings, world.task_object.settings) == (
+            default.settings,
+            default.task_object.settings,
+        )
+
+    def measured(self, result: Result, seat: Seat, episodes: list[dict[str, Array]]) -> dict[str, Array]:
+        return {"share_of_oracle": result.loss / np.where(result.oracle_loss < 0, result.oracle_loss, np.nan)}
+
+    def aim_notes(self, world: World) -> list[str]:
+        pursuers = "mxl-efficiency, dinkelbach, mxl, mxl-warm and gradient-descent"
+        return [f"Of the classical agents, only {pursuers} pursue the efficiency."]
+
+    def service_text(self, result: Result) -> str:
+        return f"{result.estimate_of('share_of_oracle').mean:.1%} of the oracle"
+
+    def service_cells(self, result: Result) -> dict[str, str]:
+        return {"share of oracle": result.estimate_of("share_of_oracle").text()}
+
+
+SUITE = EfficiencySuite("efficiency")
+EFFICIENCY_AGENTS = tuple(SUITE.baselines)
