@@ -84,7 +84,7 @@ class Suite:
     feedback_variations: Sequence[dict[str, Any]] = ()  # and a policy that infers the channel among these
 
     # Its leaderboard.
-    cases: Sequence[Case] = (Case("default", {}),)
+    cases: Sequence[Case] = (Case("default", {}),)  # the first is the default environment
     board_introduction = ""
 
     def __init__(self, task: str) -> None:

@@ -123,6 +123,7 @@ def test_advice_names_only_options_that_exist(command, mistake, cli):
 @pytest.mark.parametrize("task", TASKS)
 def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mxl_gym.tasks.queue.warn_of_overload", lambda *_: None)  # it plays 12 drops
     Path("my data").mkdir()
     np.save("my data/h.npy", rayleigh(9, 2, 2, 4, 2, 2))
     trace = {"trace": "my data/h.npy", "axes": "time,receiver,transmitter,subcarrier,rx,tx", "frames": "-8:"}

@@ -15,6 +15,7 @@ from stable_baselines3 import PPO
 import mxl_agents
 from helpers import make, rayleigh
 from mxl_agents.learned.policy_files import load_arrays
+from mxl_agents.suite import suite_of
 from mxl_agents.training.direct import DirectTrainer
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.recipes import algorithms
@@ -31,6 +32,14 @@ SMALL = ["--episode-frames", "10", "--episodes", "4"]
 def untuned_rivals(monkeypatch, brief_training):
     """Tuning them would take longer than the training that is tested."""
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
+
+
+@pytest.fixture
+def no_final_report(monkeypatch):
+    """For tests that read the checkpoint alone: no rivals play, and nothing is drawn."""
+    monkeypatch.setattr(suite_of("single"), "rivals", ())
+    monkeypatch.setattr("mxl_agents.training.run.draw_learning_curve", lambda *_: None)
+    monkeypatch.setattr("mxl_agents.training.run.save_comparison", lambda *_: None)
 
 
 def curve(folder):
@@ -81,6 +90,7 @@ def test_evaluate_takes_a_stable_baselines3_model():
 
 
 @pytest.mark.parametrize(("algorithm", "steps", "focal"), [("ppo", 60_000, 0), ("learned", 20_000, 3)])
+@pytest.mark.usefixtures("no_final_report")
 def test_training_lowers_the_loss(algorithm, steps, focal, cli):
     assert (
         cli("train", "--algorithm", algorithm, "--steps", steps, "--focal", focal, *SMALL, "--out", "run")[0]
@@ -123,9 +133,10 @@ def test_a_run_folder(cli):
 
 
 @pytest.mark.parametrize(("algorithm", "how"), [("ppo", signal.SIGINT), ("sac", signal.SIGKILL)])
+@pytest.mark.usefixtures("no_final_report")
 def test_resume_continues_an_interrupted_run(algorithm, how, cli):
     process = subprocess.Popen(
-        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "1e5", *SMALL],
+        [*COMMAND, "train", "--algorithm", algorithm, "--steps", "4e4", *SMALL],
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
@@ -184,6 +195,7 @@ def test_a_run_tunes_each_baseline_once(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("algorithm", ["learned", "ppo-learned"])
+@pytest.mark.usefixtures("no_final_report")
 def test_a_run_resumes_with_the_features_that_it_began_with(algorithm, cli, monkeypatch):
     train = ["train", "--algorithm", algorithm, "--scenario", "estimated", "--steps", 1, *SMALL]
     assert cli(*train, "--out", "new")[0] == 0

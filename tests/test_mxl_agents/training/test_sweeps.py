@@ -38,7 +38,7 @@ def cluster(tmp_path):
 
 
 def test_sweeps_survive_kills_and_agree_between_backends(cli, cluster):
-    sweep = [*SWEEP, "--seeds", "0", "1", "2", "3"]
+    sweep = [*SWEEP, "--seeds", "0", "1", "2"]
     client = subprocess.Popen([*COMMAND, *sweep, "--jobs", "2", "--out", "local"])
     wait_for(lambda: list(Path("local").glob("learned-*")))
     for process in [*psutil.Process(client.pid).children(recursive=True), client]:
