@@ -51,7 +51,8 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
     try:
         return load_scenario(_file_fields(path), **changes)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)  # the same error, so that an unknown setting keeps its name
+        raise
 
 
 def split_off(scenario: ScenarioLike, names: Collection[str]) -> tuple[ScenarioLike, dict[str, Any]]:

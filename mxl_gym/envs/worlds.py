@@ -64,9 +64,9 @@ def build_world(
         else:
             world = _recorded(scenario, trace, settings)
     except UnknownSetting as error:
+        refuse_foreign_settings(chosen, [error.name])
         if error.name not in settings:
             raise
-        refuse_foreign_settings(chosen, [error.name])
         # In Python's own words, which tools such as TorchRL look for before they try without it.
         raise UnknownSetting(f"{error} (unexpected keyword argument {error.name!r})") from None
     if drop is not None:

@@ -1,6 +1,7 @@
 """The efficiency task against CVXPY and the literal formulas."""
 
 import itertools
+from pathlib import Path
 
 import cvxpy as cp
 import gymnasium as gym
@@ -130,3 +131,20 @@ def test_what_cannot_play_is_refused():
             gym.make(ID, circuit_power_w=wrong)
     with pytest.raises(InputError, match="circuit_power_w"):
         make(circuit_power_w=0.1)
+
+
+def test_a_file_with_the_circuit_power_is_refused_elsewhere_with_the_cause(cli):
+    Path("own.toml").write_text("format_version = 2\ncircuit_power_w = 0.25")
+    for scenario in ("own.toml", {"circuit_power_w": 0.25}):
+        assert seat_of(gym.make(ID, scenario=scenario)).task_settings.circuit_power_w == 0.25
+        with pytest.raises(InputError, match="is for the efficiency task"):
+            make(scenario=scenario)
+    assert "circuit_power_w is a task's setting" in cli("scenario", "own.toml")[2]
+
+
+@pytest.mark.usefixtures("brief_training")
+def test_a_sweeps_table_is_in_mbit_per_joule(cli):
+    code, out, _ = cli(
+        "sweep", "--task", "efficiency", "--seeds", 0, "--steps", 1, "--episodes", 2, "--jobs", 1
+    )
+    assert (code, "Mbit/J" in out, "gap closed" in out) == (0, True, False)

@@ -52,7 +52,7 @@ _LONGEST_FOLDER_NAME = 50
 _OF_TASK = " "  # before the name under which a task's own setting is parsed, so that it hides no other
 
 
-def _task_fields() -> dict[str, Any]:
+def task_fields() -> dict[str, Any]:
     """Every task's own settings."""
     kinds = [type(task.settings) for task in registered_tasks().values()]
     return {name: field for kind in kinds for name, field in kind.model_fields.items()}
@@ -102,7 +102,7 @@ def add_settings(
         if trace and name in _TRACE:
             text = f"of a trace: {TraceSettings.model_fields[name].description}"
         group.add_argument(flag(name), metavar="X", help=text)
-    for name, field in _task_fields().items() if of_tasks else ():
+    for name, field in task_fields().items() if of_tasks else ():
         with suppress(argparse.ArgumentError):  # the command has an option of this name
             text = (field.description or "").replace("%", "%%")
             group.add_argument(flag(name), dest=_OF_TASK + name, metavar="X", help=text)
@@ -119,7 +119,7 @@ def default_scenario(task: str | None) -> str:
 
 
 def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace") -> dict[str, Any]:
-    known = (TraceSettings if is_trace else Scenario).model_fields | RadioUnits.model_fields | _task_fields()
+    known = (TraceSettings if is_trace else Scenario).model_fields | RadioUnits.model_fields | task_fields()
     if misplaced := [name for name in given if name not in known]:
         use = "simulated channels, not for a trace" if is_trace else f"recorded channels, and needs {needed}"
         raise InputError(f"{flag(misplaced[0])} is for {use}")
@@ -128,14 +128,14 @@ def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace
 
 
 def given_settings(options: argparse.Namespace) -> dict[str, Any]:
-    fields = _FIELDS | {_OF_TASK + name: field for name, field in _task_fields().items()}
+    fields = _FIELDS | {_OF_TASK + name: field for name, field in task_fields().items()}
     given = {
         name.removeprefix(_OF_TASK): text
         for name in fields
         if (text := getattr(options, name, None)) is not None
     }
     for name in given.keys() - set(_ALWAYS_LISTS):
-        if "float" in str((_FIELDS | _task_fields())[name].annotation):
+        if "float" in str((_FIELDS | task_fields())[name].annotation):
             warn_of_decimal_comma(flag(name), given[name])
     if not hasattr(options, "trace"):
         return _read_settings(given, False, "a command that plays them, such as compare")
@@ -145,7 +145,7 @@ def given_settings(options: argparse.Namespace) -> dict[str, Any]:
 def varied_setting(text: str, is_trace: bool) -> tuple[str, list[Any]]:
     """From "target_nats=20,30,40". A list for the connections goes in brackets: "speed_kmh=[2,2],[9,9]"."""
     name, _, listed = (part.strip() for part in text.partition("="))
-    name, fields = name.lower().replace("-", "_"), _FIELDS | _task_fields()
+    name, fields = name.lower().replace("-", "_"), _FIELDS | task_fields()
     if name not in fields or not listed:
         hint = f"{suggest(name, fields)} " * (name not in fields and "?" in suggest(name, fields))
         raise InputError(f"--vary {text}: {hint}give a setting and its values, as in target_nats=20,30,40")

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from mxl_agents.cli.options import add_settings, given_settings
+from mxl_agents.cli.options import add_settings, given_settings, task_fields
 from mxl_agents.reports.text import print_table
 from mxl_agents.support.terminal import say
 from mxl_gym import PRESETS, InputError, load_scenario, scenario_text
@@ -24,7 +24,14 @@ def run(options: argparse.Namespace) -> None:
         return print_table(
             ["preset", ""], [[name, preset.summary] for name, preset in PRESETS.items()], left_columns=2
         )
-    scenario = load_scenario(options.name or "mobile", **changes)
+    try:
+        scenario = load_scenario(options.name or "mobile", **changes)
+    except InputError as error:
+        if (name := getattr(error, "name", None)) in task_fields():
+            raise InputError(
+                f"{name} is a task's setting, and this command writes the network's alone"
+            ) from None
+        raise
     if options.out is None:
         return print(scenario_text(scenario), end="")
     if options.out.exists():

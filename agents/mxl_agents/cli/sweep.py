@@ -16,6 +16,7 @@ from mxl_agents.cli.options import (
     whole,
 )
 from mxl_agents.reports.text import print_table, write_csv
+from mxl_agents.suite import suite_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_agents.training.plan import Plan
@@ -80,10 +81,11 @@ def run(options: argparse.Namespace) -> int:
                     pending, options.out, options.scheduler, options.jobs, options.device, bar.advance
                 )
     if records := [summary(plan, options.out) for plan in plans if job_name(plan) not in errors]:
+        suite = suite_of(task)
+        header = ["algorithm", "scenario", "seed", suite.score_name, "minus reference"]
+        header += ["gap closed"] * ("gap_closed" in suite.columns)
         rows = [[r["algorithm"], r["scenario"], str(r["seed"]), *result_cells(r)] for r in records]
-        print_table(
-            ["algorithm", "scenario", "seed", "score", "minus reference", "gap closed"], rows, left_columns=2
-        )
+        print_table(header, [row[: len(header)] for row in rows], left_columns=2)
         write_csv(options.out / "summary.csv", [record | {VERSION_KEY: FORMAT_VERSION} for record in records])
         say(f"Saved summary.csv and a run folder for each job in {options.out}")
     for name, error in errors.items():
