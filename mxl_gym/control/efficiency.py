@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.control import checks
-from mxl_gym.control.hermitian import from_spectrum, spectrum
+from mxl_gym.control.hermitian import from_spectrum
 from mxl_gym.control.utility import Objective
-from mxl_gym.control.waterfilling import Allocation, mode_powers
+from mxl_gym.control.waterfilling import Allocation, eigenmodes, mode_powers, power_and_rate
 from mxl_gym.support.arrays import Array
 
 _ANY_RATE_NATS = 1e9  # a target out of reach, so that the tolerance alone sets the water level
@@ -40,8 +40,8 @@ def efficient_powers(
     for _ in range(_MOST_ROUNDS):
         level_w = 1 / np.maximum(efficiency, 1e-90)
         powers_w = mode_powers(gains, Objective(_ANY_RATE_NATS, level_w), max_power_w, caps_w)
-        before, rate_nats = efficiency, np.log1p(gains * powers_w).sum(axis=(-2, -1))
-        efficiency = rate_nats / (circuit_w + powers_w.sum(axis=(-2, -1)))
+        power_w, rate_nats = power_and_rate(gains, powers_w)
+        before, efficiency = efficiency, rate_nats / (circuit_w + power_w)
         if (efficiency - before <= _RELATIVE_GAIN * efficiency).all():
             break
     return powers_w
@@ -61,9 +61,8 @@ def most_efficient(
     Returns:
         The covariance, with its power and rate. Its loss is minus the efficiency, in nats/W.
     """
-    gains, vectors = spectrum(checks.hermitian("gram", gram))
-    gains = np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0)  # the rest is rounding
+    gains, vectors = eigenmodes(gram)
     powers_w = efficient_powers(gains, circuit_power_w, max_power_w, caps_w)
-    power_w, rate_nats = powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
+    power_w, rate_nats = power_and_rate(gains, powers_w)
     loss = -rate_nats / (circuit_power_w + power_w)
     return Allocation(from_spectrum(powers_w, vectors), power_w, rate_nats, loss)

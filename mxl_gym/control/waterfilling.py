@@ -138,6 +138,17 @@ def _mode_powers(gains: Array, objective: Objective, max_power_w: Numbers, caps_
     return powers_w * (max_power_w / spent_w)[..., None, None]
 
 
+def eigenmodes(gram: ArrayLike) -> tuple[Array, Array]:
+    """The gains, (..., K, M) in 1/W, and the vectors of a user's `gram`, (..., K, M, M)."""
+    gains, vectors = spectrum(checks.hermitian("gram", gram))
+    return np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0), vectors  # the rest is rounding
+
+
+def power_and_rate(gains: Array, powers_w: Array) -> tuple[Array, Array]:
+    """In W and in nats, (...), of modes with these `gains` and `powers_w`, (..., K, M)."""
+    return powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
+
+
 def water_fill(
     gram: ArrayLike, objective: Objective, max_power_w: ArrayLike, caps_w: ArrayLike | None = None
 ) -> Allocation:
@@ -159,10 +170,9 @@ def water_fill(
     Returns:
         The covariance, with its power, rate and loss.
     """
-    gains, vectors = spectrum(checks.hermitian("gram", gram))
-    gains = np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0)  # the rest is rounding
+    gains, vectors = eigenmodes(gram)
     powers_w = mode_powers(gains, objective, max_power_w, caps_w)
-    power_w, rate_nats = powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
+    power_w, rate_nats = power_and_rate(gains, powers_w)
     return Allocation(
         from_spectrum(powers_w, vectors), power_w, rate_nats, objective.loss(power_w, rate_nats)
     )

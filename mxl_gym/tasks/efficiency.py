@@ -1,6 +1,5 @@
 """The efficiency task: the focal connection sends as many bits as it can for each joule."""
 
-import math
 from collections.abc import Mapping
 
 from pydantic import Field
@@ -13,6 +12,7 @@ from mxl_gym.network.task import Info, Task
 from mxl_gym.network.world import World
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import Validated
+from mxl_gym.units import kbps_per_nat
 
 
 class EfficiencySettings(Validated):
@@ -39,7 +39,7 @@ class EfficiencyTask(Task):
         return frame["rate_nats"] / spent_w**2, -1 / spent_w
 
     def prepare(self, world: World) -> list[Connection]:
-        self._nats_per_mbit_s = 1e6 * math.log(2) / world.settings.subcarrier_spacing_hz
+        self._nats_per_mbit_s = 1e3 / kbps_per_nat(world.settings.subcarrier_spacing_hz)
         return world.connections
 
     def score_divisor(self, frame: Info) -> float:

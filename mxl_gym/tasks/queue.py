@@ -77,9 +77,8 @@ class Queues(TaskState):
             records=np.zeros(network.envs, _RECORD),
             packets=np.zeros((network.envs, _BLOCK_FRAMES)),
         )
-        network.rules.users["utility"][focal.index] = (
-            LINEAR  # it has no target, and needs dR/dQ at every rate
-        )
+        # It has no target, and needs dR/dQ at every rate.
+        network.rules.users["utility"][focal.index] = LINEAR
         self._settings = network.world.settings
         self._serve, self._write_backlogs = CheckedOnce(_serve), CheckedOnce(_write_backlogs)
         self._sources: dict[int, Source] = {}

@@ -60,8 +60,11 @@ class Dinkelbach(Agent):
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
         seat, channel = self.seat, self._channel.forecast(feedback, memory)
         powers_w = efficient_powers(channel.gains, self._circuit_w, seat.max_power_w, seat.caps_w)
+        covariances = from_spectrum(powers_w, channel.vectors)
+        if channel.is_known.all():
+            return covariances
         first = spread(seat, _opening_w(seat, self.opening) * np.ones(len(powers_w)))
-        return where(channel.is_known, from_spectrum(powers_w, channel.vectors), first)
+        return where(channel.is_known, covariances, first)
 
 
 class EfficiencyMXL(Agent):

@@ -128,14 +128,11 @@ def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace
 
 
 def given_settings(options: argparse.Namespace) -> dict[str, Any]:
-    fields = _FIELDS | {_OF_TASK + name: field for name, field in task_fields().items()}
-    given = {
-        name.removeprefix(_OF_TASK): text
-        for name in fields
-        if (text := getattr(options, name, None)) is not None
-    }
+    fields = _FIELDS | task_fields()
+    texts = {name: getattr(options, name if name in _FIELDS else _OF_TASK + name, None) for name in fields}
+    given = {name: text for name, text in texts.items() if text is not None}
     for name in given.keys() - set(_ALWAYS_LISTS):
-        if "float" in str((_FIELDS | task_fields())[name].annotation):
+        if "float" in str(fields[name].annotation):
             warn_of_decimal_comma(flag(name), given[name])
     if not hasattr(options, "trace"):
         return _read_settings(given, False, "a command that plays them, such as compare")

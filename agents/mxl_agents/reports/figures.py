@@ -53,9 +53,8 @@ def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> N
         mean, half_width = difference(comparison.results[name], reference)
         colour, excess, half_width = _COLOURS[place % len(_COLOURS)], sign * mean, np.nan_to_num(half_width)
         axes.barh(place, sign * min(excess, edge), color=colour, height=0.7)
-        axes.plot(
-            0.5 - sign * 0.485, place, "s", color=colour, transform=axes.get_yaxis_transform()
-        )  # the key
+        key_x = 0.5 - sign * 0.485  # the curves' key lies at the better edge
+        axes.plot(key_x, place, "s", color=colour, transform=axes.get_yaxis_transform())
         least = min(least, excess)
         if excess < edge:
             axes.errorbar(mean, place, xerr=half_width, color="black", linewidth=1, capsize=2)

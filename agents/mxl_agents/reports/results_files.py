@@ -137,10 +137,8 @@ def _table(holder: dict[str, Any], name: str, count: int, width: int | None = No
 
 def _connections(agent: dict[str, Any], count: int) -> dict[str, Array]:
     stored = member(agent, "connections", dict)
-    return {
-        name: _table(stored, name, count, _table(stored, "loss", count).shape[1])
-        for name in CONNECTION_MEASURES
-    }
+    connections = _table(stored, "loss", count).shape[1]
+    return {name: _table(stored, name, count, connections) for name in CONNECTION_MEASURES}
 
 
 def _episodes(agent: dict[str, Any], seeds: Array, setup: Setup, measures: list[str]) -> Result:

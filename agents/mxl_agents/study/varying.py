@@ -139,15 +139,13 @@ def vary(
     own = {label: spec for label, spec in lineup.specs.items() if label not in named}
     registered, played = _registered_among(named, base.others), []
     with Progress(quiet=not progress).bar(f"varying {setting}", 2 * len(worlds)) as bar:
-        for (
-            world
-        ) in worlds:  # objects may not survive a pickle, so they play here; first, as likelier to fail
+        # Objects may not survive a pickle, so they play here; and first, as the likelier to fail.
+        for world in worlds:
             played.append(_play_point(own, {}, world, seeds, tune, wanted))
             bar.advance()
+        calls = [partial(_play_point, named, registered, world, seeds, tune, wanted) for world in worlds]
         with workers(scheduler, jobs) as run:
-            for place, point in run(
-                [partial(_play_point, named, registered, world, seeds, tune, wanted) for world in worlds]
-            ):
+            for place, point in run(calls):
                 played[place] |= point
                 bar.advance()
     _warn_if_flat(setting, played)

@@ -8,7 +8,7 @@ from mxl_agents.baselines.parameters import Baseline, Parameter
 from mxl_agents.comparator import Comparator
 from mxl_agents.result import Result
 from mxl_agents.suite import REFERENCE, Case, Column, Suite
-from mxl_gym import Seat, World, build_world
+from mxl_gym import Seat, World
 from mxl_gym.control import most_efficient
 from mxl_gym.support import Array
 
@@ -68,11 +68,7 @@ class EfficiencySuite(Suite):
         return "mxl-efficiency", "mxl-bandit"
 
     def is_tuned_for(self, world: World, is_preset: bool) -> bool:
-        default = build_world(task=self.task)
-        return (world.settings, world.task_object.settings) == (
-            default.settings,
-            default.task_object.settings,
-        )
+        return is_preset and not world.settings.changed() and not world.task_object.settings.changed()
 
     def measured(self, result: Result, seat: Seat, episodes: list[dict[str, Array]]) -> dict[str, Array]:
         return {"share_of_oracle": result.loss / np.where(result.oracle_loss < 0, result.oracle_loss, np.nan)}
