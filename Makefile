@@ -46,7 +46,8 @@ leaderboard: .venv/installed  ## with the measured traces, where TRACES holds th
 	  $(if $(wildcard $(TRACES)),$(TRACE_CASES))
 
 leaderboard-team: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task team --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz
+	"$(BIN)/mxl-gym" leaderboard --task team --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz \
+	  benchmarks/policies/learned-?.npz benchmarks/policies/ppo-learned-?.npz
 
 leaderboard-queue: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task queue --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz

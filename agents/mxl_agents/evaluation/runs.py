@@ -5,11 +5,16 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from mxl_agents.learned.policy_files import POLICY_FILE, load_policy
+from mxl_agents.learned.policy_files import POLICY_FILE, StoredPolicy, load_policy
 from mxl_gym import InputError, InputWarning
 from mxl_gym.support import member, reading
+
+
+class StoredRun(NamedTuple):
+    path: Path
+    policy: StoredPolicy
 
 
 def sweep_members(folder: Path) -> list[Path]:
@@ -18,16 +23,19 @@ def sweep_members(folder: Path) -> list[Path]:
     return [path.parent for path in found if not path.parent.name.startswith(".")]
 
 
-def by_method(policies: Iterable[Path]) -> list[dict[str, Path]]:
+def by_method(policies: Iterable[Path]) -> list[dict[str, StoredRun]]:
     """Stored policies whose commands differ in nothing but the seed, each by its seed."""
-    methods: dict[str, dict[int, Path]] = {}
+    methods: dict[str, dict[int, StoredRun]] = {}
     for path in dict.fromkeys(policies):
         with reading(str(path)):
-            description = load_policy(path).description
-            command, seed = member(description, "command", str), member(description, "seed", int)
+            policy = load_policy(path)
+            command, seed = (
+                member(policy.description, "command", str),
+                member(policy.description, "seed", int),
+            )
         method = re.sub(r" --seed \d+", "", command)
         is_copy = seed in methods.get(method, ())  # so no sample of its own
-        methods.setdefault(str(path) if is_copy else method, {})[seed] = path
+        methods.setdefault(str(path) if is_copy else method, {})[seed] = StoredRun(path, policy)
     return [{str(seed): runs[seed] for seed in sorted(runs)} for runs in methods.values()]
 
 
@@ -89,9 +97,9 @@ class Runs:
         members = sweep_members(Path(folder).expanduser())
         if not members:
             raise InputError(f"{folder} holds no run folders; give the --out of mxl-gym sweep")
-        methods = by_method(members)
         labelled: dict[str, Runs | Path] = {}
-        for runs in methods:
+        for method in by_method(members):
+            runs = {seed: run.path for seed, run in method.items()}
             first = next(iter(runs.values()))
             stem = re.sub(r"(?<=.)[-_]\d+$", "", first.name)
             is_free = stem not in labelled and all(stem != other.name for other in members)

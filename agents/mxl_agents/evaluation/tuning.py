@@ -166,8 +166,11 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
 
 
 def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> dict[str, Any]:
-    """What was `found` on few `episodes`, unless one of the search's guesses wins on further ones."""
-    if not found or episodes >= _FEW_EPISODES or world.reading or BASELINES[name].needs_links:
+    """What was `found` on too few `episodes`, unless one of the search's guesses wins on further ones."""
+    suite = suite_of(world)
+    # An agent that was made for another loss collapses in rare episodes, which misleads a longer search too.
+    is_sure = episodes >= _FEW_EPISODES and not (suite.tunes_guests and name in suite.guests)
+    if not found or is_sure or world.reading or BASELINES[name].needs_links:
         return found
     grid = _Grid(name)
     candidates = [found, *(values for values in map(grid.values, grid.guesses(world)) if values != found)]

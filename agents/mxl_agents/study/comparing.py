@@ -12,7 +12,7 @@ from mxl_agents.agent import Agent
 from mxl_agents.baselines.tuned import preset_changes
 from mxl_agents.catalogue import limited_world, make
 from mxl_agents.evaluation.alterations import wrappers_of
-from mxl_agents.evaluation.fairness import notes_on_own_worlds, warn_of_changed_face
+from mxl_agents.evaluation.fairness import differing_settings, notes_on_own_worlds, warn_of_changed_face
 from mxl_agents.evaluation.hints import one_hint
 from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, Lineup, Named, blaming, line_up, made_agents
 from mxl_agents.evaluation.measuring import checked_measures, checked_seeds, evaluate
@@ -116,7 +116,7 @@ def play_all(
                 agent = make(source.kind, world if own_env is None else world_of(own_env), **parameters)
             if own_env is None:  # an `Agent` has the simulator's own formats, which a wrapper would garble
                 own_env = world if isinstance(agent, Agent | TeamAgent) else env
-            shares_comparator = own_env is world and suite_of(world).comparator.is_same_for_all(world)
+            shares_comparator = _shares_comparator(own_env, world)
             options = wanted._replace(best_fixed=False) if shares_comparator and solved else wanted
             bar.describe(f"playing {label}")
             with blaming(label):
@@ -125,6 +125,13 @@ def play_all(
                 result = solved = _with_comparator_of(solved or result, result)
             played[label] = Played(result, parameters)
     return played
+
+
+def _shares_comparator(env: EnvLike, world: World) -> bool:
+    """Whether an agent in `env` has the one comparator of the bare `world`. Feedback changes no channel."""
+    if not (isinstance(env, World) and suite_of(world).comparator.is_same_for_all(world)):
+        return False
+    return env is world or set(differing_settings(world, env)) <= {"feedback"}
 
 
 def _with_comparator_of(solved: Result, result: Result) -> Result:

@@ -17,14 +17,13 @@ from mxl_agents.evaluation import evaluate_game
 from mxl_agents.evaluation.lineup import line_up, made_agents
 from mxl_agents.evaluation.runs import Runs
 from mxl_agents.evaluation.tuning import reported_episodes
-from mxl_agents.learned.policy_files import load_policy
 from mxl_agents.reports.comparison import Comparison
 from mxl_agents.reports.comparison_report import agents_table, runs_notes
 from mxl_agents.reports.text import markdown_table, markdown_text
-from mxl_agents.result import difference
+from mxl_agents.result import Result, difference
 from mxl_agents.study.comparing import compare
 from mxl_agents.study.curves import Curves
-from mxl_agents.study.methods import Method, methods_of, with_shipped_weights
+from mxl_agents.study.methods import Method, methods_of, with_all_seeds
 from mxl_agents.study.varying import vary
 from mxl_agents.suite import UNTRAINED, Case, Suite, suite_of
 from mxl_agents.support.numbers import number_text
@@ -39,7 +38,8 @@ Differences are paired by seed. The baselines are tuned for each case.
 """
 _SEEDS = """\
 Each interval here covers both the training seeds and the drops, and the difference is from the best classical
-agent that sees the same.
+agent that sees the same. A built-in policy plays with all these seeds in the other tables too, and ships with
+the weights of seed 0.
 """
 _TRACES = """
 A trace is one episode with the default power limit and target. Its [intervals](agents.md#intervals) are over
@@ -74,8 +74,7 @@ class Leaderboard:
     """The cases as they were played, and the parts that a suite makes its sections of."""
 
     suite: Suite
-    comparisons: list[Comparison]  # with each learned policy's shipped weights
-    of_methods: Comparison  # the first case again, with all training seeds
+    comparisons: list[Comparison]  # the first is of the default environment
     methods: dict[str, Method]
     seeds: range
     path: Path  # of the page
@@ -127,14 +126,18 @@ class Leaderboard:
         return self.path.with_name(f"{self.path.stem}-{name}.png")
 
     def varied(self, setting: str, values: Sequence[Any]) -> Curves:
-        return vary(setting, values, self.suite.board_agents, build_world(task=self.suite.task), self.seeds)
+        world = build_world(task=self.suite.task)
+        agents = {
+            name: with_all_seeds(name, world, self.methods.values()) for name in self.suite.board_agents
+        }
+        return vary(setting, values, agents, world, self.seeds)
 
     def _seeds_section(self) -> str:
         """The methods that were trained from several seeds."""
         rows = []
         for label, method in self.methods.items():
             if isinstance(method.agent, Runs):
-                found = self.of_methods if method.case is None else self._played_elsewhere(label, method)
+                found = self._played_elsewhere(label, method) if method.case else self.comparisons[0]
                 result, rival = found.results[label], self.best_classical(found)
                 scores = ", ".join(number_text(run.score.mean()) for run in result.each_run)
                 cells = [", ".join(method.paths), scores, result.estimate.text(), f"`{rival}`"]
@@ -147,14 +150,24 @@ class Leaderboard:
         rivals = {name: name for name in playable(world, self.suite.strongest)[0]}
         return compare({label: method.agent} | rivals, world, self.seeds, best_fixed=False)
 
+    def _game(self, name: str, world: World) -> list[Result]:
+        """Each connection's result when all play this agent. They play one training run at a time."""
+
+        def played(agent: str | Path) -> list[Result]:
+            seated = [make(agent, world, seat) for seat in range(len(world.connections))]
+            return evaluate_game(seated, world, self.seeds)
+
+        agent = with_all_seeds(name, world, self.methods.values())
+        if not isinstance(agent, Runs):
+            return played(agent)
+        by_seat = zip(*map(played, agent.agents.values()), strict=True)
+        return [Result.of_runs(dict(zip(agent.agents, results, strict=True))) for results in by_seat]
+
     def same_agent_in_all_seats(self, name: str) -> str:
         """A section on the game in which every connection plays this agent, or else the reference."""
         world, reference = build_world(task=self.suite.task), self.comparisons[0].reference
         seats = range(len(world.connections))
-        games = {
-            own: evaluate_game([make(own, world, seat) for seat in seats], world, self.seeds)
-            for own in (reference, name)
-        }
+        games = {own: self._game(own, world) for own in (reference, name)}
         rows = [[f"all `{own}`", *(result.estimate.text() for result in games[own])] for own in games]
         rows.append(
             ["difference", *(one.text("+") for one in map(difference, games[name], games[reference]))]
@@ -182,7 +195,7 @@ class Leaderboard:
         return f"## Time per decision\n\n{key}\n\n{table}"
 
     def _default_section(self) -> str:
-        suite, first = self.suite, self.of_methods
+        suite, first = self.suite, self.comparisons[0]
         header, rows = agents_table(first, [key for key in suite.columns if not key.startswith("regret")])
         rows = [[markdown_text(name), *cells] for name, *cells in rows]
         table = markdown_table([name.replace("\n", " ") for name in header], rows)
@@ -191,10 +204,9 @@ class Leaderboard:
         return f"## The default environment, {len(first.of_reference.seeds)} episodes\n\n{table}\n{notes}"
 
     def _commands(self) -> str:
-        paths = [path for method in self.methods.values() for path in method.paths.values()]
-        commands = [load_policy(path).description["command"] for path in paths]
+        commands = [command for method in self.methods.values() for command in method.commands]
         lines = "".join(command.replace("`", "").replace("\n", " ") + "\n" for command in commands)
-        return f"The policies come from:\n\n```sh\n{lines}```\n" if paths else ""
+        return f"The policies come from:\n\n```sh\n{lines}```\n" if commands else ""
 
     def page(self) -> str:
         suite, task = self.suite, self.suite.task
@@ -211,17 +223,23 @@ class Leaderboard:
         return "\n".join(filter(None, parts))
 
 
-def board_lineup(world: World, names: Sequence[str]) -> dict[str, Any]:
-    """Those of the `names` that can play in this world, and its task's untrained network."""
-    suite, agents = suite_of(world), {name: name for name in playable(world, names)[0]}
+def board_lineup(world: World, names: Sequence[str], methods: Sequence[Method] = ()) -> dict[str, Any]:
+    """Those of the `names` that can play here, with their seeds in `methods`, and the untrained network."""
+    suite = suite_of(world)
+    agents = {name: with_all_seeds(name, world, methods) for name in playable(world, names)[0]}
     has_network = suite.algorithms.keys() & agents.keys()
     return agents | ({UNTRAINED: for_task(world, suite.untrained, is_central=False)} if has_network else {})
 
 
-def _play_case(title: str, world: World, episodes: int, extras: dict[str, Any] | None) -> Comparison:
-    """Only the first case has `extras`. It plays every agent, and a comparator that is slow."""
-    suite, is_first = suite_of(world), extras is not None
-    agents = board_lineup(world, suite.agents if is_first else suite.board_agents) | (extras or {})
+def _play_case(
+    title: str, world: World, episodes: int, methods: dict[str, Method], is_first: bool
+) -> Comparison:
+    """The first case plays every agent, the policies that do not ship too, and a comparator that is slow."""
+    suite = suite_of(world)
+    agents = board_lineup(world, suite.agents if is_first else suite.board_agents, list(methods.values()))
+    if is_first:
+        others = {label: own.agent for label, own in methods.items() if not (own.is_shipped or own.case)}
+        agents |= suite.board_extras() | others
     seeds = range(reported_episodes(world, episodes))
     return compare(agents, world, seeds, best_fixed=is_first and suite.comparator.needs_links, title=title)
 
@@ -253,12 +271,10 @@ def leaderboard_page(
     for label, method in methods.items():  # so that a wrong one fails now
         world = method.world(suite)
         made_agents(line_up({label: method.agent}, [world]).specs, world)
-    extras = suite.board_extras() | {label: own.agent for label, own in methods.items() if own.case is None}
     jobs = [
-        partial(_play_case, case.title, world, episodes, None if place else extras)
+        partial(_play_case, case.title, world, episodes, methods, is_first=place == 0)
         for place, (case, world) in enumerate(zip(cases, worlds, strict=True))
     ]
     with progress.bar("playing", len(jobs) + 1) as bar:
-        first, *others = results_of(jobs, bar.advance, None if len(jobs) > 2 else 1)
-        comparisons = [with_shipped_weights(first, methods), *others]
-        return Leaderboard(suite, comparisons, first, methods, range(episodes), path).page()
+        comparisons = results_of(jobs, bar.advance, None if len(jobs) > 2 else 1)
+        return Leaderboard(suite, comparisons, methods, range(episodes), path).page()

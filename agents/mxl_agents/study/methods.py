@@ -1,20 +1,20 @@
 """The trained policies of a leaderboard, with the seeds of each method together."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.evaluation.runs import Runs, by_method, sweep_members
-from mxl_agents.learned.policy_files import load_policy, shipped_paths
-from mxl_agents.reports.comparison import Comparison
+from mxl_agents.learned.policy_files import shipped_path, shipped_paths
 from mxl_agents.suite import Case, Suite
-from mxl_gym import World, build_world
+from mxl_gym import World, build_world, seat_of
 
 
 class Method(NamedTuple):
     paths: dict[str, Path]  # by their training seeds
-    shipped_seed: str | None
+    commands: list[str]  # that trained them
+    is_shipped: bool  # one of them is a built-in agent's weights
     case: Case | None  # where it plays, unless in the default environment
 
     @property
@@ -26,27 +26,35 @@ class Method(NamedTuple):
 
 
 def methods_of(suite: Suite, policies: Sequence[Path]) -> dict[str, Method]:
-    """Those of the shipped policies and of these files, run folders or sweeps, by their labels."""
-    shipped, methods = shipped_paths(suite.shipped), {}
-    for paths in by_method([*shipped, *(run for path in policies for run in sweep_members(path) or [path])]):
-        first = next(iter(paths.values()))
-        policy = load_policy(first)
-        shipped_seed = next((seed for seed, path in paths.items() if path in shipped), None)
-        case = suite.policy_case(policy.arrays)
-        if shipped_seed is None:
-            seeds = f"seed{'s' * (len(paths) > 1)} {', '.join(paths)}"
-            label = f"{suite.policy_label(policy.description)} ({seeds})"
+    """Those of the task's shipped policies and of these files, run folders or sweeps, by their labels."""
+    listed = [
+        *shipped_paths(suite.shipped),
+        *(run for path in policies for run in sweep_members(path) or [path]),
+    ]
+    shipped = shipped_paths([name for name in suite.agents if name not in BASELINES])
+    methods: dict[str, Method] = {}
+    for runs in by_method([*shipped, *listed]):
+        paths = {seed: run.path for seed, run in runs.items()}
+        if set(paths.values()).isdisjoint(listed):  # another task's policy, with no further seeds
+            continue
+        first = next(iter(runs.values()))
+        is_shipped = not set(paths.values()).isdisjoint(shipped)
+        if is_shipped:
+            label = first.policy.description["algorithm"]
         else:
-            label = policy.description["algorithm"]
+            seeds = f"seed{'s' * (len(paths) > 1)} {', '.join(paths)}"
+            label = f"{suite.policy_label(first.policy.description)} ({seeds})"
+        case = suite.policy_case(first.policy.arrays)
         label += f", {case.title}" if case else ""
-        methods[f"{label}, {first}" if label in methods else label] = Method(paths, shipped_seed, case)
+        commands = [run.policy.description["command"] for run in runs.values()]
+        methods[f"{label}, {first.path}" if label in methods else label] = Method(
+            paths, commands, is_shipped, case
+        )
     return methods
 
 
-def with_shipped_weights(found: Comparison, methods: dict[str, Method]) -> Comparison:
-    """With the one run that ships in place of each shipped policy's runs."""
-    results = dict(found.results)
-    for label, result in found.results.items():
-        if result.runs and (seed := methods[label].shipped_seed):
-            results[label] = result.runs[seed]
-    return replace(found, results=results)
+def with_all_seeds(name: str, world: World, methods: Iterable[Method]) -> Runs | str:
+    """The built-in agent `name`: all training runs of its weights for this world, or else just its name."""
+    weights = shipped_path(name, seat_of(world))
+    runs = (method.paths for method in methods if len(method.paths) > 1 and weights in method.paths.values())
+    return next(map(Runs, runs), name)

@@ -127,8 +127,8 @@ _INTRODUCTION = """\
 [The queue task](queue.md) describes the agents. `untrained` is `learned-queue` before any training.
 """
 _CASES_KEY = """\
-`learned-queue` has its shipped weights. The last column is its score minus the best baseline's. A dash: the
-agent cannot play with that feedback.
+The last column is the score of `learned-queue` minus the best baseline's. A dash: the agent cannot play with
+that feedback.
 """
 _CURVE_SECTION = """\
 ## Power against delay

@@ -284,8 +284,7 @@ class SingleSuite(PowerSuite):
         leads = {"best classical": lambda found: f"`{board.best_classical(found)}`"}
         return [
             "## Where learning loses\n",
-            "From here on, each learned policy plays with its shipped weights, those of seed 0.",
-            f"This is its score minus the best classical agent's. {board.LEAD_KEY}\n{_SPEED}",
+            f"This is each policy's score minus the best classical agent's. {board.LEAD_KEY}\n{_SPEED}",
             board.table(leads | {f"`{name}`": board.lead(name) for name in learned}),
             f"## Every case\n\n{board.scores_key}",
             board.table(board.scores((*family, *learned), is_best_bold=True) | board.episodes),

@@ -154,8 +154,7 @@ plays in every seat, with parameters that are tuned for the team. Only `central`
 makes up most of the mean.
 """
 _CASES_KEY = """\
-`learned-team` has its shipped weights. Medians are in brackets. Learning's difference is from the best
-classical agent that sees the same.
+Medians are in brackets. Learning's difference is from the best classical agent that sees the same.
 """
 
 
