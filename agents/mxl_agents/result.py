@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mxl_agents.suite import suite_of
 from mxl_agents.support.intervals import Samples, student_half_width
 from mxl_agents.support.numbers import number_text
+from mxl_agents.support.tables import stacked_tables
 from mxl_gym import DEFAULT_TASK, InputError, InputWarning
 from mxl_gym.support import Array, for_stdout, suggest
 
@@ -120,10 +121,7 @@ class Result:
         return list(self.runs.values()) if self.runs else [self]
 
     def _by_run(self, table_of: Callable[["Result"], "pandas.DataFrame"]) -> "pandas.DataFrame":
-        import pandas
-
-        tables = {name: table_of(run) for name, run in (self.runs or {}).items()}
-        return pandas.concat(tables, names=["run", None]).reset_index("run").reset_index(drop=True)
+        return stacked_tables("run", {name: table_of(run) for name, run in (self.runs or {}).items()})
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each episode: its `seed`, and every field and score that it has one value of.

@@ -167,8 +167,8 @@ class Suite:
         """The policy of its own `algorithms`, with its first weights."""
         raise NotImplementedError
 
-    def board_extras(self) -> dict[str, Any]:
-        """More agents for its leaderboard's first case, by label."""
+    def board_extras(self, world: World) -> dict[str, Any]:
+        """More agents for the `world` of its leaderboard's first case, by label."""
         return {}
 
     def policy_label(self, description: dict[str, Any]) -> str:

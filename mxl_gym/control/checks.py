@@ -101,18 +101,6 @@ def one_amount(name: str, value: ArrayLike, positive: bool = False) -> float:
     return float(checked)
 
 
-def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that the arguments' leading axes, given under their names, broadcast to."""
-    distinct = set(shapes.values()) - {()}
-    if len(distinct) <= 1:
-        return next(iter(distinct), ())
-    try:
-        return np.broadcast_shapes(*distinct)
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise InputError(f"these leading axes do not broadcast: {listed}") from None
-
-
 def caps(value: ArrayLike | None, subcarriers: int) -> Array | None:
     """A spectral mask (..., K), from one cap or one for each subcarrier."""
     if value is None:

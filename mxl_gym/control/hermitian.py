@@ -12,7 +12,7 @@ from mxl_gym.compiled.linalg import diagonalise, pack_matrices
 from mxl_gym.compiled.packs import LANES, read, write
 from mxl_gym.control import checks
 from mxl_gym.errors import InputError
-from mxl_gym.support.arrays import Array
+from mxl_gym.support.arrays import Array, common_shape
 from mxl_gym.support.limits import MAX_ANTENNAS
 from mxl_gym.support.validation import whole_number
 
@@ -146,7 +146,7 @@ def from_spectrum(values: ArrayLike, vectors: ArrayLike) -> Array:
             values.copy().reshape(-1, m), vectors.copy().reshape(-1, m, m), matrices.reshape(-1, m, m)
         )
         return matrices
-    checks.common_shape(values=values.shape[:-1], vectors=vectors.shape[:-2])
+    common_shape(values=values.shape[:-1], vectors=vectors.shape[:-2])
     return product(vectors * values[..., None, :], adjoint(vectors))
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mxl_gym.compiled.jit import helper
 from mxl_gym.control import checks
 from mxl_gym.control.projection import EXPONENTIAL, project_matrices
-from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.support.arrays import Array, Numbers, common_shape
 
 
 @helper
@@ -36,7 +36,7 @@ def learning_rate(eta: ArrayLike, updates: ArrayLike, exponent: ArrayLike = 0.5)
 
 def _amounts(positive: bool = False, **values: ArrayLike) -> list[Numbers]:
     checked = {name: checks.amounts(name, value, positive) for name, value in values.items()}
-    checks.common_shape(**{name: getattr(value, "shape", ()) for name, value in checked.items()})
+    common_shape(**{name: getattr(value, "shape", ()) for name, value in checked.items()})
     return list(checked.values())
 
 

@@ -10,7 +10,7 @@ from mxl_gym.compiled.packs import real, repeated
 from mxl_gym.control import checks
 from mxl_gym.control.rate import checked_network
 from mxl_gym.errors import InputError
-from mxl_gym.support.arrays import Array
+from mxl_gym.support.arrays import Array, common_shape
 
 
 def price_scratch(rx_antennas: int, tx_antennas: int) -> Array:
@@ -101,7 +101,7 @@ def interference_prices(
     (frames, users, _, count, n, m), blocks, played, floors = checked_network(links, covariances, noise)
     costs = np.empty((frames, users))
     given = checks.amounts("nat_costs", nat_costs)
-    if checks.common_shape(links=costs.shape, nat_costs=np.shape(given)) != costs.shape:
+    if common_shape(links=costs.shape, nat_costs=np.shape(given)) != costs.shape:
         raise InputError(f"nat_costs must have at most the shape {costs.shape}, not {np.shape(given)}")
     costs[...], out = given, packs.zeros((frames, users, packs.groups(count), m, m))
     _price_all(blocks, played, floors, costs, out, price_scratch(n, m))

@@ -13,7 +13,7 @@ from mxl_gym.control import checks
 from mxl_gym.control.hermitian import from_coordinates, spectrum, write_coordinates
 from mxl_gym.control.utility import Objective, leading_shape
 from mxl_gym.errors import InputError
-from mxl_gym.support.arrays import Array
+from mxl_gym.support.arrays import Array, common_shape
 
 
 def scratch_matrices(rx_antennas: int, tx_antennas: int) -> Array:
@@ -138,7 +138,7 @@ def rate_and_gradient(channel: ArrayLike, covariance: ArrayLike) -> tuple[Array,
             f"covariance must have shape (..., {count}, {m}, {m}) for a channel of shape {channel.shape}, "
             f"not {covariance.shape}"
         )
-    batch = checks.common_shape(channel=channel.shape[:-3], covariance=covariance.shape[:-3])
+    batch = common_shape(channel=channel.shape[:-3], covariance=covariance.shape[:-3])
     channels, covariances = (
         np.broadcast_to(x, batch + x.shape[-3:]).reshape(-1, *x.shape[-3:]) for x in (channel, covariance)
     )

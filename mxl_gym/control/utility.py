@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mxl_gym.compiled.jit import helper
 from mxl_gym.control import checks
 from mxl_gym.errors import InputError, suggest
-from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.support.arrays import Array, Numbers, common_shape
 
 UTILITIES = ("target", "linear", "log")
 TARGET, LINEAR, LOG, CUSTOM = range(4)
@@ -124,6 +124,6 @@ def leading_shape(objective: Objective, **shapes: tuple[int, ...]) -> tuple[int,
     """The shape that an objective's values and other arguments' leading axes broadcast to, or an error."""
     if not isinstance(objective, Objective):
         raise InputError(f"objective must be an Objective, not {type(objective).__name__}")
-    return checks.common_shape(
+    return common_shape(
         **shapes, target_nats=np.shape(objective.target_nats), tolerance=np.shape(objective.tolerance)
     )

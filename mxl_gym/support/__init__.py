@@ -1,7 +1,7 @@
 """What tools around the environment share with it: array types, checks of input, and safe files."""
 
 from mxl_gym.errors import require_extra, suggest
-from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.support.arrays import Array, Numbers, common_shape
 from mxl_gym.support.drawing import plain_style
 from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.limits import require_memory
@@ -30,6 +30,7 @@ __all__ = [
     "atomic_file",
     "canonical_name",
     "check_version",
+    "common_shape",
     "for_stdout",
     "is_maker",
     "json_object",

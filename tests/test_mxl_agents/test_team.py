@@ -12,15 +12,16 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import mxl_agents
 import mxl_gym
-from helpers import Constant, make, play
+from helpers import ROOT, Constant, make, play
 from mxl_agents import Comparison, compare, difference, evaluate
 from mxl_agents.baselines.fixed import Uniform
+from mxl_agents.baselines.team_optimum import TeamOptimum
 from mxl_agents.baselines.tuned import world_parameters
 from mxl_agents.evaluation.tuning import episode_scores
 from mxl_agents.study.leaderboard import board_lineup, leaderboard_page
 from mxl_agents.suite import UNTRAINED, Case, suite_of
 from mxl_agents.support.progress import Progress
-from mxl_gym import InputError, world_of
+from mxl_gym import InputError, InputWarning, world_of
 from mxl_gym.control import Objective, coordinate
 from team_solvers import last_frame_scores
 from test_mxl_gym.envs.test_team import NETWORKS, SMALL, team
@@ -154,6 +155,18 @@ def test_an_agent_that_does_not_fit_is_refused(call, cause):
         call()
 
 
+def test_the_local_optimum_is_solved_once_unless_an_agents_world_has_other_channels(monkeypatch):
+    world, solved, solve = world_of(team(**SMALL)), [], TeamOptimum.solve
+    linked, faster = world.varied(feedback="links"), world.varied(speed_kmh=90.0)
+    alone = [evaluate(mxl_agents.make("uniform", own), own, range(2)).oracle_loss for own in (linked, faster)]
+    monkeypatch.setattr(TeamOptimum, "solve", lambda *given: solved.append(1) or solve(*given))
+    agents = {"central": ("central", linked), "faster": ("uniform", faster)}
+    with pytest.warns(InputWarning, match="speed_kmh"):
+        results = compare(agents, world, range(2), tune=False).results
+    np.testing.assert_allclose([results[label].oracle_loss for label in agents], alone)
+    assert len(solved) == 2 * world.episode_frames
+
+
 def test_a_teams_comparison_is_drawn_and_saved_whole(tmp_path):
     found = compare({"mine": Uniform}, team(**SMALL), range(3), tune=False, record=True)
     assert "local optimum" in str(found)
@@ -206,8 +219,12 @@ def test_the_commands_take_the_task(cli, monkeypatch):
 
 def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
-    monkeypatch.setattr(suite_of("team"), "cases", [Case("dense", {}), Case("tiny", SMALL)])
-    page = leaderboard_page("team", tmp_path / "page.md", 2, Progress(quiet=True))
+    monkeypatch.setattr(
+        suite_of("team"), "cases", [Case("dense", {"episode_frames": 10}), Case("tiny", SMALL)]
+    )
+    guest = ROOT / "benchmarks/policies/ppo-learned-1.npz"
+    page = leaderboard_page("team", tmp_path / "page.md", 2, Progress(quiet=True), policies=[guest])
+    assert "For ppo-learned, figures are means over 2 training runs" in page
     assert all(
         f"| {name} |" in page for name in (*mxl_agents.TEAM_AGENTS, "water-filling", "untrained", "tiny")
     )

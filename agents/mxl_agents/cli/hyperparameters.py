@@ -3,12 +3,10 @@
 import argparse
 from pathlib import Path
 
-from mxl_agents.cli.options import whole
-from mxl_agents.support.terminal import say
+from mxl_agents.cli.options import whole, write_new
 from mxl_agents.training.recipes import FLAT
 from mxl_agents.training.stock import zoo_hyperparameters
 from mxl_gym import InputError
-from mxl_gym.support import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +22,4 @@ def run(options: argparse.Namespace) -> None:
         return print(text, end="")
     if options.out.suffix not in (".yml", ".yaml"):
         raise InputError(f"RL Zoo reads YAML only from a .yml or .yaml file, not {options.out}")
-    if options.out.exists():
-        raise InputError(f"{options.out} exists; remove it or choose another --out")
-    write_text(options.out, text)
-    say(f"Wrote {options.out}")
+    write_new(options.out, text)

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from mxl_agents.support.terminal import say
 from mxl_agents.support.values import read_value, split_list, warn_of_decimal_comma
 from mxl_gym import (
     DEFAULT_TASK,
@@ -22,7 +23,7 @@ from mxl_gym import (
     build_world,
     registered_tasks,
 )
-from mxl_gym.support import canonical_name, suggest
+from mxl_gym.support import canonical_name, suggest, write_text
 
 _FIELDS = TraceSettings.model_fields | Scenario.model_fields | RadioUnits.model_fields
 _COMMON = (
@@ -176,6 +177,14 @@ def check_writable(folder: Path) -> Path:
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
     return folder
+
+
+def write_new(path: Path, text: str) -> None:
+    """For a file that its user will edit, and that is therefore never replaced."""
+    if path.exists():
+        raise InputError(f"{path} exists; remove it or choose another --out")
+    write_text(path, text)
+    say(f"Wrote {path}")
 
 
 def check_outside_runs(path: Path) -> Path:

@@ -3,11 +3,9 @@
 import argparse
 from pathlib import Path
 
-from mxl_agents.cli.options import add_settings, given_settings, task_fields
+from mxl_agents.cli.options import add_settings, given_settings, task_fields, write_new
 from mxl_agents.reports.text import print_table
-from mxl_agents.support.terminal import say
 from mxl_gym import PRESETS, InputError, load_scenario, scenario_text
-from mxl_gym.support import write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +32,4 @@ def run(options: argparse.Namespace) -> None:
         raise
     if options.out is None:
         return print(scenario_text(scenario), end="")
-    if options.out.exists():
-        raise InputError(f"{options.out} exists; remove it or choose another --out")
-    write_text(options.out, scenario_text(scenario, as_json=options.out.suffix.lower() == ".json"))
-    say(f"Wrote {options.out}")
+    write_new(options.out, scenario_text(scenario, as_json=options.out.suffix.lower() == ".json"))

@@ -50,11 +50,10 @@ def _report(plans: list[Plan], folder: Path) -> None:
     """A row for each of these finished runs, and after a method's runs one for all of them."""
     from mxl_agents.reports.comparison_report import result_cells
     from mxl_agents.reports.results_files import FORMAT_VERSION
-    from mxl_agents.training.sweep import method_summary, summary
+    from mxl_agents.training.sweep import method_summary, plans_by_method, summary
 
     records = []
-    for _, group in itertools.groupby(plans, lambda plan: plan.replace(seed=0)):
-        runs = list(group)
+    for runs in plans_by_method(plans):
         records += [summary(plan, folder) for plan in runs]
         records += [method_summary(runs, folder)] if len(runs) > 1 else []
     suite = suite_of(plans[0].task)

@@ -171,7 +171,7 @@ def evaluate(
     seat = own_seat(agent) if is_game(env) else None
     seats = None if world.task_object.team else [world.settings.focal if seat is None else seat.index]
     result = _measure([agent], env, seats, seeds, wanted, progress)[0]
-    hint_at_settings(agent, result, lambda: _of_uniform(limited_world(env), result))
+    hint_at_settings(agent, env, result, lambda limited: _of_uniform(limited, result))
     return result
 
 

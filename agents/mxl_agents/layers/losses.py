@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from mxl_agents.layers.tensors import TensorLike, common_shape, require_real, tensors
+from mxl_agents.layers.tensors import TensorLike, require_real, tensors
 from mxl_gym import InputError, Seat, Utility
-from mxl_gym.support import suggest
+from mxl_gym.support import common_shape, suggest
 
 
 def _measures(**named: TensorLike) -> list[Tensor]:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from mxl_agents.layers.tensors import (
     TensorLike,
-    common_shape,
     diagonals,
     identity_like,
     require_blocks,
@@ -13,6 +12,7 @@ from mxl_agents.layers.tensors import (
     tensors,
 )
 from mxl_gym import InputError
+from mxl_gym.support import common_shape
 
 
 def power(covariance: TensorLike) -> Tensor:

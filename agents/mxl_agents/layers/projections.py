@@ -8,7 +8,6 @@ from torch import Tensor
 from mxl_agents.layers.spectral import Spectrum
 from mxl_agents.layers.tensors import (
     TensorLike,
-    common_shape,
     diagonals,
     identity_like,
     require_amounts,
@@ -18,6 +17,7 @@ from mxl_agents.layers.tensors import (
 )
 from mxl_gym import InputError, Seat, Team
 from mxl_gym.control import EXPONENT_RANGE
+from mxl_gym.support import common_shape
 
 _BISECTIONS = {torch.float32: 32, torch.float64: 64}
 

@@ -49,14 +49,6 @@ def require_amounts(**named: TensorLike | None) -> None:
             raise InputError(f"{name} must not be negative or NaN")
 
 
-def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
-        raise InputError(f"these leading axes do not broadcast: {listed}") from None
-
-
 def require_blocks(name: str, matrices: Tensor) -> None:
     if matrices.ndim < 3 or matrices.shape[-1] != matrices.shape[-2] or 0 in matrices.shape[-3:]:
         raise InputError(f"{name} must have shape (..., K, M, M), not {tuple(matrices.shape)}")

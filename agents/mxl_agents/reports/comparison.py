@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from mxl_agents.reports.comparison_report import comparison_latex, report, summaries
 from mxl_agents.reports.text import Printable, Report, written
 from mxl_agents.result import Result
+from mxl_agents.support.tables import stacked_tables
 from mxl_gym import DEFAULT_TASK, InputError, World
 
 if TYPE_CHECKING:
@@ -163,10 +164,8 @@ class Comparison(Printable):
 
 
 def _by_agent(tables: dict[str, "pandas.DataFrame"]) -> "pandas.DataFrame":
-    import pandas
-
     if any("run" in table for table in tables.values()):  # not NaN, whose rows `groupby` would drop
         for table in tables.values():
             if "run" not in table:
                 table.insert(0, "run", "")
-    return pandas.concat(tables, names=["agent", None]).reset_index("agent").reset_index(drop=True)
+    return stacked_tables("agent", tables)

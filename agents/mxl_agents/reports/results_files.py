@@ -5,6 +5,7 @@ import io
 import json
 import os
 import warnings
+from collections.abc import Sized
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -66,16 +67,18 @@ def outside_runs(folder: str | os.PathLike[str]) -> Path:
     return Path(folder)
 
 
-def _places(row: int, result: Result) -> list[str]:
-    """The agent's place in the results file, and after a hyphen that of each of its runs."""
-    return [f"{row}-{run}" for run in range(len(result.runs))] if result.runs else [str(row)]
+def _places(row: int, runs: Sized | None) -> list[str]:
+    """The agent's place in the results file, and after a hyphen that of each of its `runs`."""
+    return [f"{row}-{run}" for run in range(len(runs))] if runs else [str(row)]
 
 
 def _save_frames(results: list[Result], path: Path) -> str:
     """Members are named by `_places`. Returns the file's checksum."""
     arrays: dict[str, Any] = {}
     named = (
-        pair for row, own in enumerate(results) for pair in zip(_places(row, own), own.each_run, strict=True)
+        pair
+        for row, own in enumerate(results)
+        for pair in zip(_places(row, own.runs), own.each_run, strict=True)
     )
     for place, result in named:
         curves = {name: getattr(result, name) for name in _CURVE_FIELDS if getattr(result, name) is not None}
@@ -211,7 +214,7 @@ def _result(
         return _with_frames(_episodes(agent, seeds, setup, measures), arrays, str(row))
     stored = member(agent, "runs", dict)
     runs = {name: _episodes(member(stored, name, dict), seeds, setup, measures) for name in stored}
-    places = zip(runs, _places(row, Result.of_runs(runs)), strict=True)
+    places = zip(runs, _places(row, runs), strict=False)  # `of_runs` refuses an empty list
     return Result.of_runs({name: _with_frames(runs[name], arrays, place) for name, place in places})
 
 

@@ -239,7 +239,7 @@ def _play_case(
     agents = board_lineup(world, suite.agents if is_first else suite.board_agents, list(methods.values()))
     if is_first:
         others = {label: own.agent for label, own in methods.items() if not (own.is_shipped or own.case)}
-        agents |= suite.board_extras() | others
+        agents |= suite.board_extras(world) | others
     seeds = range(reported_episodes(world, episodes))
     return compare(agents, world, seeds, best_fixed=is_first and suite.comparator.needs_links, title=title)
 

@@ -26,7 +26,7 @@ from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
 from mxl_agents.support.numbers import percent_text
 from mxl_agents.tasks import single
 from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
-from mxl_gym import PRESETS, Seat, Team, World, build_world
+from mxl_gym import PRESETS, Seat, Team, World
 from mxl_gym.control import Objective
 from mxl_gym.support import Array
 
@@ -236,8 +236,8 @@ class TeamSuite(single.PowerSuite):
     def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
         return GUIDED["priced"] if checkpoint is None else super().features(seat, checkpoint)
 
-    def board_extras(self) -> dict[str, Any]:
-        linked = build_world(task=self.task, feedback="links")
+    def board_extras(self, world: World) -> dict[str, Any]:
+        linked = world.varied(feedback="links")
         return {name: (name, linked) for name in ("central", "central:trend=0,margin=0.08")}
 
     def policy_label(self, description: dict[str, Any]) -> str:

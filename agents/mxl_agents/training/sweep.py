@@ -50,6 +50,11 @@ def job_name(plan: Plan) -> str:
     return f"{plan.algorithm}-{re.sub(r'[^A-Za-z0-9_-]+', '_', plan.title)[:80]}-{plan.seed}"
 
 
+def plans_by_method(plans: Sequence[Plan]) -> list[list[Plan]]:
+    """Groups of neighbours that differ only in their seeds."""
+    return [list(runs) for _, runs in itertools.groupby(plans, lambda plan: plan.replace(seed=0))]
+
+
 def _one_line(error: BaseException) -> str:
     text = " ".join(str(error).split())[:300]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
@@ -80,8 +85,7 @@ def _store(outcome: Outcome, folder: Path) -> None:
 def as_begun(plans: Sequence[Plan], folder: Path) -> list[Plan]:
     """A method that has a run in the folder keeps that run's recipe, which may be an earlier release's."""
     kept = []
-    for _, group in itertools.groupby(plans, lambda plan: plan.replace(seed=0)):
-        runs = list(group)
+    for runs in plans_by_method(plans):
         stored = next(
             (read_plan(folder / name) for name in map(job_name, runs) if (folder / name).exists()), None
         )
@@ -107,11 +111,11 @@ def unfinished(plans: Sequence[Plan], folder: Path) -> dict[str, Plan]:
 def unplayable(plans: Sequence[Plan]) -> dict[str, str]:
     """The causes for the jobs that are bound to fail, found without training."""
     causes: dict[str, str] = {}
-    for plan, of_each_seed in itertools.groupby(plans, lambda plan: plan.replace(seed=0)):
+    for runs in plans_by_method(plans):
         try:
-            require_playable(plan, worlds_of(plan).validation)
+            require_playable(runs[0], worlds_of(runs[0]).validation)
         except InputError as error:
-            causes |= dict.fromkeys(map(job_name, of_each_seed), _one_line(error))
+            causes |= dict.fromkeys(map(job_name, runs), _one_line(error))
     return causes
 
 

@@ -103,7 +103,7 @@ def test_inspect_lists_what_an_ambiguous_file_holds(cli):
     assert cli("compare", "--trace", "h.npz")[0] == 2
 
 
-def test_the_leaderboard_lists_every_agent(cli):
+def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli):
     seeds = [
         "--policies",
         *(ROOT / f"benchmarks/policies/{name}-1.npz" for name in ("ppo", "learned-inferring")),
@@ -116,6 +116,11 @@ def test_the_leaderboard_lists_every_agent(cli):
     assert "| learned, on the gradient | 0, 1 |" in page
     assert all(f"`{name}`" in page for name in (*mxl_agents.AGENTS, "untrained"))
     assert "| rate-only | - |" in page
+    # In another case too, a built-in policy is the mean of the runs for that feedback, with their interval.
+    runs = mxl_agents.Runs([shipped_path("learned-inferring"), seeds[-1]])
+    expected = mxl_agents.evaluate(runs, make(scenario="rate-only"), range(2), best_fixed=False)
+    assert expected.estimate.text() not in [run.estimate.text() for run in expected.each_run]
+    assert expected.estimate.text() in re.search(r"(?m)^\| rate-only \| - \|.*", page)[0]
 
 
 def test_tune_can_leave_other_agents_as_they_are_stored(cli):

@@ -101,6 +101,11 @@ def test_a_choice_on_few_episodes_must_beat_the_presets_parameters_on_further_on
     assert confirmed("water-filling", strict, careful, 2) == careful
 
 
+def test_an_agent_made_for_another_loss_must_beat_its_stored_parameters_on_further_episodes():
+    world, lucky = build_world(task="efficiency"), {"eta": 0.0039, "exponent": 0.3}  # best on the first 64
+    assert confirmed("mxl-warm", world, lucky, 64) == world_parameters(world)[0]["mxl-warm"]
+
+
 def test_a_baselines_alternative_is_found_however_narrow_its_basin(monkeypatch):
     def scores(name, world, trials):
         return (

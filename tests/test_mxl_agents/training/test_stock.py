@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import mxl_agents
 from mxl_agents import Runs, hyperparameters, make_vec_env
+from mxl_agents.evaluation import measuring
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.trainer import Job
 from mxl_gym import TASK_IDS, TASKS, InputError, build_world
@@ -147,6 +148,14 @@ def test_one_hint_is_printed_for_a_loser_with_settings_that_fail(capsys):
     queue = gym.make(TASK_IDS["queue"], episode_frames=5)
     mxl_agents.evaluate(model_with_level(0.8, queue, gamma=0.0), queue, range(4))
     assert "gamma=0, though an action decides" in capsys.readouterr().err
+
+
+def test_uniform_power_is_played_once_for_all_models_in_a_world(monkeypatch, capsys):
+    env, played, of_uniform = gym.make(TASK_IDS["efficiency"], episode_frames=5), [], measuring._of_uniform
+    monkeypatch.setattr(measuring, "_of_uniform", lambda *given: played.append(1) or of_uniform(*given))
+    runs = Runs([model_with_level(level, env) for level in (-0.8, -0.7, 0.8)])  # only the last one loses
+    mxl_agents.evaluate(runs, env, range(4))
+    assert (len(played), capsys.readouterr().err.count("hint")) == (1, 1)
 
 
 def test_no_hint_is_printed_for_a_winner_or_for_tuned_settings(capsys):
