@@ -46,7 +46,16 @@ _FLAT = {
     "sac": FLAT["sac"].but(
         **_REPLAY, ent_coef=0.04, lone={"weight_decay": 5e-3}, batch={"weight_decay": 3e-3}
     ),
-    "td3": FLAT["td3"].but(**_REPLAY, lone={"learning_starts": 2000}),
+    "td3": FLAT["td3"].but(
+        **_REPLAY,
+        lone={"learning_starts": 2000},
+        # The best power is close to silence, so its critic should fit recent actions and usual scores.
+        batch={
+            "buffer_size": 20_000,
+            "weight_decay": 3e-3,
+            "replay_buffer_kwargs": {"centre": 2.0, "knee": 1.0, "scale": 6.0},
+        },
+    ),
 }
 _MEASURES = {"share_of_oracle": Column("share of\noracle", "efficiency / oracle's", "{:.1%}".format)}
 

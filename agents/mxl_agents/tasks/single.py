@@ -106,16 +106,17 @@ _ALGORITHMS = {
     "ppo-learned": Algorithm(_PPO_LEARNED, "reinforcement.StructuredPPO"),
     "learned": Algorithm(_LEARNED, "direct.DirectTrainer", can_vary=True, has_gamma=False),
 }
-# To come near MXL on so few episodes, TD3 needs many small updates.
+# The actor would follow its critic's errors in the blocks. Large rewards let the critic bear a weight decay
+# that holds the actor back, and a second layer makes that decay spare what matters most, the power level.
 _LONE_TD3 = {
-    "learning_rate": 7e-4,
+    "learning_rate": 2e-3,
     "learning_starts": 2000,
-    "train_freq": 1,
-    "batch_size": 48,
+    "train_freq": 4,
+    "batch_size": 192,
     "noise": 0.25,
-    "net_arch": {"pi": [8], "qf": [128, 128]},
-    "weight_decay": 2.5e-2,
-    "replay_buffer_kwargs": {"centre": -1.0, "knee": 0.5, "scale": 24.0},
+    "net_arch": {"pi": [32, 32], "qf": [128, 128]},
+    "weight_decay": 0.3,
+    "replay_buffer_kwargs": {"centre": -1.0, "knee": 0.5, "scale": 100.0},
 }
 _FLAT = {"td3": FLAT["td3"].but(lone=_LONE_TD3)}
 _CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}

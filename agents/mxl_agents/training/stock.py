@@ -14,7 +14,7 @@ from mxl_agents.training.recipes import FLAT, Recipe, flat_recipes
 from mxl_gym import TASK_IDS, TASKS, EnvLike, InputError, World, __version__, build_world, world_of
 from mxl_gym.support import load_plugins, require_extra, whole_number
 
-_LEAST_BATCH = 16  # environments, from which the values for a batch do better
+_LEAST_BATCH = 16  # environments: between the 1 and the 128 that the two sets of values were tuned on
 _LEAST_ROLLOUT_FRAMES = 32
 _ZOO_BUFFER = "__import__('mxl_agents').ScaledReplayBuffer"  # RL Zoo evaluates it, and has not imported us
 _ZOO_HEADING = """\
