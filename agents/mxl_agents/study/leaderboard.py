@@ -20,7 +20,7 @@ from mxl_agents.evaluation.tuning import reported_episodes
 from mxl_agents.reports.comparison import Comparison
 from mxl_agents.reports.comparison_report import agents_table, runs_notes
 from mxl_agents.reports.text import markdown_table, markdown_text
-from mxl_agents.result import Result, difference
+from mxl_agents.result import Estimate, Result, difference
 from mxl_agents.study.comparing import compare
 from mxl_agents.study.curves import Curves
 from mxl_agents.study.methods import Method, methods_of, with_all_seeds
@@ -58,15 +58,29 @@ def trace_case(text: str) -> Case:
     )
 
 
+def _holds_zero(paired: Estimate) -> bool:
+    return abs(paired.mean) <= paired.half_width
+
+
+def _is_loss(paired: Estimate, rival: Result) -> bool:
+    return rival.sign * paired.mean > 0 and not _holds_zero(paired)
+
+
 def lead_text(found: Comparison, label: str, rival: str) -> str:
     """The agent's score minus its `rival`'s, and that as a share of the rival's."""
     if label not in found.results:
         return "-"
-    paired = difference(found.results[label], found.results[rival])
-    is_tie = abs(paired.mean) <= paired.half_width
-    share = paired.mean / abs(found.results[rival].score.mean())
-    text = f"{paired.text('+')} ({'tie' if is_tie else format(share, '+.1%')})"
-    return f"**{text}**" if found.results[rival].sign * paired.mean > 0 and not is_tie else text
+    ours, theirs = found.results[label], found.results[rival]
+    paired = difference(ours, theirs)
+    share = f"{paired.mean / abs(theirs.score.mean()):+.1%}"
+    if not _holds_zero(paired):
+        text = f"{paired.text('+')} ({share})"
+        return f"**{text}**" if _is_loss(paired, theirs) else text
+    # A few runs that differ widely make the interval so wide that it can hide a clear loss.
+    losers = sum(_is_loss(difference(run, theirs), theirs) for run in ours.each_run)
+    if losers == len(ours.each_run):
+        return f"**{paired.text('+')} ({share}; every run loses)**"
+    return f"{paired.text('+')} (tie{f'; a loss in {losers} of {len(ours.each_run)} runs' if losers else ''})"
 
 
 @dataclass(frozen=True)
@@ -79,7 +93,7 @@ class Leaderboard:
     seeds: range
     path: Path  # of the page
 
-    LEAD_KEY = "Losses are bold, and a tie is a difference whose interval holds zero."
+    LEAD_KEY = "Losses are bold. A tie is a difference whose interval holds zero, unless every run loses."
 
     @property
     def scores_key(self) -> str:

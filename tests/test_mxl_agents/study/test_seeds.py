@@ -1,8 +1,10 @@
 """Several training seeds are one row, whose interval covers both the seeds and the drops."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +15,7 @@ import mxl_agents
 from helpers import ROOT
 from mxl_agents import Comparison, Curves, Result, Runs, difference
 from mxl_agents.learned.policy_files import shipped_path
+from mxl_agents.study.leaderboard import lead_text
 from mxl_agents.support.intervals import Samples
 from mxl_gym import TASKS, InputError, InputWarning, build_world
 
@@ -145,6 +148,19 @@ def test_a_sweeps_folder_has_a_row_for_each_method(cli):
         Runs("sweep")
     Path("sweep/sac-mobile-1/policy.npz").unlink()
     assert Runs("sweep").agents == {"0": Path("sweep/ppo-mobile-0"), "2": Path("sweep/ppo-mobile-2")}
+
+
+@pytest.mark.parametrize(
+    ("excesses", "text"),
+    [
+        ((1.0, 2.0, 9.0), r"\*\*\+4\.000 ± \S+ \(\+400\.0%; every run loses\)\*\*"),
+        ((-0.5, 0.4, 0.4), r"\+0\.100 ± \S+ \(tie; a loss in 2 of 3 runs\)"),
+        ((-0.1, -0.2, -0.9), r"-0\.400 ± \S+ \(tie\)"),
+    ],
+)
+def test_a_wide_interval_hides_no_loss_on_a_leaderboard(excesses, text):
+    results = {"mine": scored(1 + np.outer(excesses, [0.99, 1.01] * 10)), "rival": scored(np.ones(20))}
+    assert re.fullmatch(text, lead_text(SimpleNamespace(results=results), "mine", "rival"))
 
 
 def test_bad_runs_are_named(tmp_path):
