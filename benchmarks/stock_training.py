@@ -40,14 +40,15 @@ class Setup(NamedTuple):
 
 
 SETUPS = (Setup("One environment", 1, 50_000), Setup("A batch of 128", 128, 250_000))
+WHOLE_TEAMS = Setup("32 whole teams", 32, 250_000)  # in a team's table, but not in the figure
 INTRODUCTION = """\
 # Results of stock Stable-Baselines3
 
 Written by `make stock-results`. Each model is an `MlpPolicy` on the task's own observations and rewards, with
 [`hyperparameters`](training.md#stock-stable-baselines3). It is trained from three seeds, and played on test
 seeds 0 to 199. ± is a 95% interval over both, and a band reaches from the best seed to the worst. In the
-team's batch, each connection is a row (`shared=True`). Times are of one core of the
-[benchmark's machine](speed.md).
+team's batch of 128, each connection is a row (`shared=True`); in that of 32, each team is one. Times are of
+one core of the [benchmark's machine](speed.md).
 
 ![Test score against training steps, for each task, algorithm and number of environments](stock-results.png)
 """
@@ -56,6 +57,10 @@ team's batch, each connection is a row (`shared=True`). Times are of one core of
 class Run(NamedTuple):
     curve: list[Result]
     spent_s: float
+
+
+def setups_of(task):
+    return (*SETUPS, WHOLE_TEAMS) if mxl_gym.build_world(task=task).task_object.team else SETUPS
 
 
 def tested(agent, task):
@@ -69,7 +74,8 @@ def train(task, algorithm, setup, seed, recipes):
         env = gym.make(mxl_gym.TASK_IDS[task])
     else:
         seats = len(mxl_gym.Episodes(mxl_gym.build_world(task=task)).seats)
-        env = mxl_agents.make_vec_env(setup.envs // seats, task=task, shared=seats > 1)
+        rows = 1 if setup == WHOLE_TEAMS else seats  # of each game
+        env = mxl_agents.make_vec_env(setup.envs // rows, task=task, shared=rows > 1)
     kind = getattr(stable_baselines3, algorithm.upper())
     model = kind("MlpPolicy", env, seed=seed, device="cpu", **mxl_agents.hyperparameters(kind, env))
     curve, testing_s, start_s = [], [], time.process_time()
@@ -110,7 +116,7 @@ def draw(axes, setup, runs, rivals):
 
 def section(task, runs, rivals):
     reference, rows = next(iter(rivals)), []
-    for setup, algorithm in itertools.product(SETUPS, FLAT):
+    for setup, algorithm in itertools.product(runs, FLAT):
         own = runs[setup][algorithm]
         last = Result.of_runs({seed: run.curve[-1] for seed, run in zip(TRAINING_SEEDS, own, strict=True)})
         rows.append(
@@ -138,7 +144,11 @@ def section(task, runs, rivals):
 
 def main():
     cached = Memory(ROOT / "build" / "stock-training", verbose=0).cache(train)
-    jobs = list(itertools.product(mxl_gym.TASKS, FLAT, SETUPS, TRAINING_SEEDS))
+    jobs = [
+        job
+        for task in mxl_gym.TASKS
+        for job in itertools.product([task], FLAT, setups_of(task), TRAINING_SEEDS)
+    ]
     calls = [partial(cached, *job, flat_recipes(job[1], job[0])[job[2].envs > 1]) for job in jobs]
     done = dict(
         zip(
@@ -152,7 +162,7 @@ def main():
         rivals = rivals_of(task)
         runs = {
             setup: {name: [done[task, name, setup, seed] for seed in TRAINING_SEEDS] for name in FLAT}
-            for setup in SETUPS
+            for setup in setups_of(task)
         }
         for setup, axes in zip(SETUPS, panels, strict=True):
             draw(axes, setup, runs[setup], rivals)

@@ -47,8 +47,10 @@ def _plain_arguments(recipe: Recipe, world: World, envs: int, reward: str) -> di
     if "train_freq" in arguments:
         updates = envs * arguments["gradient_steps"] / arguments["train_freq"] / recipe.envs  # for each frame
         arguments |= {"train_freq": max(round(1 / updates), 1), "gradient_steps": max(round(updates), 1)}
-    if reward == "regret":  # which has that form already
-        arguments.pop("replay_buffer_kwargs", None)
+    if reward == "regret":  # which has that form already, but the weight decay may need it larger
+        scale = arguments.pop("replay_buffer_kwargs", {}).get("scale", recipe.reward_scale)
+        if scale != recipe.reward_scale:
+            arguments["replay_buffer_kwargs"] = {"divisor": recipe.reward_scale, "scale": scale}
     elif buffer := arguments.get("replay_buffer_kwargs"):
         divisors = {"score": 1.0, "own": "nominal_power_w"}
         buffer |= {"divisor": divisors.get(reward) or suite_of(world).reward_divisor(world)}

@@ -113,6 +113,15 @@ def test_the_buffer_keeps_the_same_scaled_score_whichever_reward_it_is_given(tas
         np.testing.assert_allclose(kept[1], expected, rtol=1e-4)
 
 
+def test_td3_gets_the_regret_at_the_size_that_its_weight_decay_is_for():
+    env = make_vec_env(1, reward="regret")
+    buffer = TD3("MlpPolicy", env, **hyperparameters("td3", env) | {"buffer_size": 4}).replay_buffer
+    seen, regret = env.reset(), 0.01
+    buffer.add(seen, seen, np.zeros(33), np.array([-env.unwrapped.reward_scale * regret]), [False], [{}])
+    slope = hyperparameters("td3", make_vec_env(1))["replay_buffer_kwargs"]["scale"]
+    assert buffer.rewards[0, 0] == pytest.approx(-slope * regret, rel=1e-3)
+
+
 def test_the_command_writes_a_new_file_for_every_task(cli):
     assert cli("hyperparameters", "--algorithm", "SAC", "--envs", 128, "--out", "sac.yml")[0] == 0
     entries = yaml.safe_load(Path("sac.yml").read_text())
