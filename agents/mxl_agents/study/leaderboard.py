@@ -205,7 +205,7 @@ class Leaderboard:
             median_s = np.median(spent_s)
             rows.append([f"`{name}`", f"{1e3 * median_s:.2f}", f"{median_s / frame_s:.0%}"])
         table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
-        key = "The median `predict` on one observation, on the [benchmark's machine](speed.md)."
+        key = "The median `predict` on one observation. Times depend on the machine, so compare the rows."
         return f"## Time per decision\n\n{key}\n\n{table}"
 
     def _default_section(self) -> str:
