@@ -72,15 +72,18 @@ def lead_text(found: Comparison, label: str, rival: str) -> str:
         return "-"
     ours, theirs = found.results[label], found.results[rival]
     paired = difference(ours, theirs)
-    share = f"{paired.mean / abs(theirs.score.mean()):+.1%}"
-    if not _holds_zero(paired):
-        text = f"{paired.text('+')} ({share})"
-        return f"**{text}**" if _is_loss(paired, theirs) else text
-    # A few runs that differ widely make the interval so wide that it can hide a clear loss.
-    losers = sum(_is_loss(difference(run, theirs), theirs) for run in ours.each_run)
-    if losers == len(ours.each_run):
-        return f"**{paired.text('+')} ({share}; every run loses)**"
-    return f"{paired.text('+')} (tie{f'; a loss in {losers} of {len(ours.each_run)} runs' if losers else ''})"
+    remark, is_loss = f"{paired.mean / abs(theirs.score.mean()):+.1%}", _is_loss(paired, theirs)
+    if _holds_zero(paired):
+        # A few runs that differ widely make the interval so wide that it can hide a clear loss.
+        losses = [_is_loss(difference(run, theirs), theirs) for run in ours.each_run]
+        if all(losses):
+            remark, is_loss = f"{remark}; every run loses", True
+        elif any(losses):
+            remark = f"tie; a loss in {sum(losses)} of {len(losses)} runs"
+        else:
+            remark = "tie"
+    text = f"{paired.text('+')} ({remark})"
+    return f"**{text}**" if is_loss else text
 
 
 @dataclass(frozen=True)
