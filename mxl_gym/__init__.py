@@ -34,6 +34,7 @@ from mxl_gym.support import keep_importable
 from mxl_gym.tasks import TASKS
 from mxl_gym.tasks.efficiency import EfficiencyEnv, EfficiencyVectorEnv
 from mxl_gym.tasks.queue import QUEUE_MEASURES, QueueEnv, QueueVectorEnv
+from mxl_gym.tasks.sum_rate import SumRateEnv, SumRateVectorEnv
 from mxl_gym.tasks.team import TeamEnv, TeamVectorEnv
 from mxl_gym.traces.numpy_files import read_npz
 from mxl_gym.traces.settings import TraceSettings
@@ -79,6 +80,8 @@ __all__ = [
     "Seat",
     "Settings",
     "SharedVectorEnv",
+    "SumRateEnv",
+    "SumRateVectorEnv",
     "Task",
     "TaskEnv",
     "TaskVectorEnv",

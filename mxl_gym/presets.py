@@ -33,6 +33,8 @@ _NR = {
     "target_nats": 40.0,
     "headroom_db": (3.0, 63.0),  # a handset can go down to -40 dBm
 }
+# The settings of the sum-rate literature, whose agents read only the links.
+_SCALAR = {"subcarriers": 1, "tx_antennas": 1, "rx_antennas": 1, "feedback": "rate"}
 _NOISY = {"feedback": "gradient", "gradient_noise": 0.5}
 
 PRESETS: dict[str, Preset] = {
@@ -86,4 +88,54 @@ PRESETS: dict[str, Preset] = {
         {**_PAPER, **_NOISY, "speed_kmh": 0.0, "gradient_noise": (0.5, 1.0, 0.5, 1.0)},
     ),
     "paper-mobile": Preset("The paper's third experiment: mobile, all start cold", _PAPER),
+    "gaussian-ic": Preset(
+        "Ten links whose gains are all CN(0, 1), for the sum-rate task",
+        {
+            **_SCALAR,
+            "connections": 10,
+            "layout": "symmetric",
+            "fading": "independent",
+            "shadowing_db": 0.0,
+            "max_power_w": 1.0,
+        },
+    ),
+    "downlink": Preset(
+        "40 downlinks in 20 cells 800 m apart, for the sum-rate task",
+        {
+            **_SCALAR,
+            "connections": 40,
+            "layout": "downlink",
+            "cells": 20,
+            "cell_radius_m": 800 / 3**0.5,
+            "path_loss": "macro",
+            "shadowing_db": 10.0,
+            "fading": "first-order",
+            "carrier_hz": 2e9,
+            "frame_duration_s": 0.02,
+            "speed_kmh": 9.0,
+            "random_speeds": True,
+            "max_power_w": 10**0.8,  # 38 dBm
+            "subcarrier_spacing_hz": 1e6,  # with the next, a noise of -114 dBm
+            "noise_figure_db": 0.0,
+            "sinr_cap_db": 30.0,
+        },
+    ),
+    "d2d": Preset(
+        "50 device pairs in a square kilometre, for the sum-rate task",
+        {
+            **_SCALAR,
+            "connections": 50,
+            "layout": "pairs",
+            "path_loss": "p1411",
+            "mast_height_m": 1.5,
+            "shadowing_db": 8.0,
+            "direct_gain_db": 2.5,
+            "fading": "independent",
+            "carrier_hz": 2.4e9,
+            "max_power_w": 10.0,
+            "subcarrier_spacing_hz": 5e6,
+            "noise_density_dbm_hz": -169.0,
+            "noise_figure_db": 0.0,
+        },
+    ),
 }

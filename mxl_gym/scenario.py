@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from mxl_gym.errors import InputError
 from mxl_gym.radio.channel_model import ChannelModel
-from mxl_gym.radio.path_loss import MODELS
+from mxl_gym.radio.path_loss import MODELS, URBAN_MODELS
 from mxl_gym.radio.profiles import NOMINAL_DELAY_SPREAD_S, OWN, TDL_PROFILES, Profile, named_profile
 from mxl_gym.settings import Antennas, Frames, Settings
 from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_DELAY_S, MAX_SUBCARRIERS, MAX_TAPS
@@ -24,6 +24,7 @@ TABLE_BAND_SUBCARRIERS = 1024
 
 _T = TypeVar("_T")
 _Decibels = Annotated[float, Field(ge=0, le=200)]
+_Distance = Annotated[float, Field(ge=1, le=1e6)]
 _ProfileName = Literal["epa", "eva", "etu", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "own"]
 _Taps = Annotated[
     tuple[_T, ...],
@@ -42,7 +43,7 @@ def _on_the_ground(points: Any) -> Any:
 def defaults_of(path_loss: object) -> dict[str, float | None]:
     """Those that depend on the path loss. Without a `shadowing_db`, each state of sight has its own."""
     name = canonical_name(path_loss)
-    if name not in ("uma", "umi"):
+    if name not in URBAN_MODELS:
         return {"mast_height_m": MODELS["hata"].mast_height_m, "shadowing_db": MODELS["hata"].shadowing_db}
     return {"mast_height_m": MODELS[name].mast_height_m, "shadowing_db": None}
 
@@ -55,17 +56,28 @@ class Scenario(Settings):
     """
 
     connections: int = Field(
-        default=4, ge=1, le=MAX_CONNECTIONS, description="uplinks that share the subcarriers"
+        default=4, ge=1, le=MAX_CONNECTIONS, description="links that share the subcarriers"
+    )
+    layout: Name[Literal["uplink", "downlink", "pairs", "symmetric"]] = Field(
+        default="uplink",
+        description="uplink or downlink in cells, pairs in a square, or symmetric: all mean gains alike",
     )
     subcarriers: int = Field(
         default=8, ge=1, le=MAX_SUBCARRIERS, description="K, drawn at random from the band"
     )
-    tx_antennas: OneOrEach[Antennas] = Field(default=2, description="M, antennas of the handset")
-    rx_antennas: OneOrEach[Antennas] = Field(default=2, description="N, antennas of the base station")
+    tx_antennas: OneOrEach[Antennas] = Field(default=2, description="M, antennas of the transmitter")
+    rx_antennas: OneOrEach[Antennas] = Field(default=2, description="N, antennas of the receiver")
     episode_frames: Frames = Field(default=200, description="frames in an episode")
     frame_duration_s: float = Field(default=5e-3, ge=1e-6, le=0.5, description="length of a frame in s")
     speed_kmh: OneOrEach[Annotated[float, Field(ge=0, le=1000)]] | None = Field(
         default=None, description="handset speed in km/h; unset: 2, 2, 30, 130 in turn"
+    )
+    random_speeds: bool = Field(
+        default=False, description="in each episode, draw each speed uniformly from 0 to speed_kmh"
+    )
+    fading: Name[Literal["jakes", "first-order", "independent"]] = Field(
+        default="jakes",
+        description="jakes: tapped delay lines; first-order: Gauss-Markov; independent: new in each frame",
     )
     profile: OneOrEach[Name[_ProfileName]] | None = Field(
         default=None,
@@ -91,6 +103,10 @@ class Scenario(Settings):
         default=None, description="hexagonal cells; unset: 19, or one a connection if that is more"
     )
     cell_radius_m: float = Field(default=1000.0, ge=50, le=50_000, description="mast to cell corner, in m")
+    area_side_m: float = Field(default=1000.0, ge=1, le=1e6, description="of pairs: the square's side in m")
+    pair_distance_m: tuple[_Distance, _Distance] = Field(
+        default=(2.0, 65.0), description="of pairs: the least and the most distance within one, in m"
+    )
     mast_height_m: float = Field(
         default=32.0,
         ge=1,
@@ -98,8 +114,9 @@ class Scenario(Settings):
         description="base station antenna height in m; unset: 32, for uma 25, for umi 10",
     )
     handset_height_m: float = Field(default=1.5, ge=0.1, le=22.5, description="handset antenna height in m")
-    path_loss: Name[Literal["hata", "uma", "umi"]] = Field(
-        default="hata", description="path loss model: hata, or uma or umi of 3GPP TR 38.901"
+    path_loss: Name[Literal["hata", "uma", "umi", "macro", "p1411"]] = Field(
+        default="hata",
+        description="path loss model: hata, uma or umi (3GPP TR 38.901), macro (TR 25.814) or p1411 (ITU-R)",
     )
     line_of_sight: bool | None = Field(
         default=None, description="of uma and umi, true or false for all links; unset: drawn by distance"
@@ -109,6 +126,9 @@ class Scenario(Settings):
     )
     antenna_gain_db: float = Field(
         default=0.0, ge=-150, le=150, description="gain added to every link, in dB"
+    )
+    direct_gain_db: float = Field(
+        default=0.0, ge=-150, le=150, description="of pairs or symmetric: gain added to own links, in dB"
     )
     noise_density_dbm_hz: float = Field(
         default=-174.0, ge=-330, le=-20, description="thermal noise in dBm/Hz"
@@ -157,20 +177,37 @@ class Scenario(Settings):
             raise InputError(
                 "delay_spread_s scales only the profiles tdl-a to tdl-e; choose one, or unset it with None"
             )
-        if self.line_of_sight is not None and self.path_loss == "hata":
+        if self.line_of_sight is not None and self.path_loss not in URBAN_MODELS:
             raise InputError("line_of_sight needs path_loss='uma' or 'umi'")
+
+    def _check_layout(self) -> None:
+        if self.has_cells and self.direct_gain_db:
+            raise InputError(
+                "direct_gain_db needs layout='pairs' or 'symmetric'; in cells, use antenna_gain_db"
+            )
+        if not self.has_cells and self.positions_m is not None:
+            raise InputError(
+                f"positions_m needs cells, and layout='{self.layout}' has none; pin a drop instead"
+            )
+        least_m, most_m = self.pair_distance_m
+        if self.layout == "pairs" and not least_m <= most_m <= self.area_side_m / 2:
+            raise InputError(
+                f"pair_distance_m = {self.pair_distance_m}: give the smaller first, and neither over half of "
+                f"area_side_m = {self.area_side_m:g}"
+            )
 
     def _check(self) -> None:
         super()._check()
         self.check_sizes(self.connections, self.subcarriers)
         self._check_radio()
+        self._check_layout()
         if self.headroom_db[0] >= self.headroom_db[1]:
             raise InputError(f"headroom_db = {self.headroom_db}: give the smaller number of dB first")
         if self.subcarriers > self.band_size:
             raise InputError(
                 f"subcarriers = {self.subcarriers} is more than band_subcarriers = {self.band_size}"
             )
-        if self.positions_m is None and self.connections > self.cell_count:
+        if self.layout == "uplink" and self.positions_m is None and self.connections > self.cell_count:
             raise InputError(
                 f"cells = {self.cells} is too few: each of {self.connections} connections needs one"
             )
@@ -185,13 +222,18 @@ class Scenario(Settings):
         return self.band_subcarriers or max(TABLE_BAND_SUBCARRIERS, self.subcarriers)
 
     @property
+    def has_cells(self) -> bool:
+        """Whether its `layout` has masts in hexagonal cells."""
+        return self.layout in ("uplink", "downlink")
+
+    @property
     def cell_count(self) -> int:
         """The number of hexagonal cells."""
         return self.cells or max(TABLE_CELLS, self.connections)
 
     @property
     def speeds_kmh(self) -> list[float]:
-        """The speed of each connection's handset."""
+        """The speed of each connection's handset; with `random_speeds`, the highest."""
         return self.each("speed_kmh", self.connections, TABLE_SPEED_KMH)
 
     @property

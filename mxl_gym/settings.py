@@ -76,6 +76,9 @@ class Settings(Validated):
         default=None,
         description="spectral mask in W: one cap, one for each subcarrier, or such a list a connection",
     )
+    sinr_cap_db: Annotated[float, Field(ge=-30, le=200)] | None = Field(
+        default=None, description="a subcarrier's rate grows no further above this SINR in dB; not for MIMO"
+    )
     subcarrier_spacing_hz: float = Field(
         default=10_937.5, ge=500, le=1e8, description="subcarrier spacing in Hz"
     )

@@ -142,6 +142,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _helper(function, forceinline=True, **_NO_ALLOCATION)
 
 
+def summing(function: Callable[..., Any]) -> Any:
+    """A helper whose sums may be taken in any order, so that they use SIMD instructions."""
+    return _helper(function, fastmath={"reassoc", "contract"}, **_NO_ALLOCATION)
+
+
 def allocating_helper(function: Callable[..., Any]) -> Any:
     """A helper of an allocating kernel."""
     return _helper(function)

@@ -89,7 +89,7 @@ def _measure(problem: _Problem, frame: int, work: _Work) -> float:
 def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Work) -> None:
     """All connections move towards their best response to the prices, at once."""
     n, m = work.links.shape[3:]
-    write_prices(work.links, work.covariances, work.noise, costs, work.prices, work.scratch)
+    write_prices(work.links, work.covariances, work.noise, costs, math.inf, work.prices, work.scratch)
     for u in range(len(work.links)):
         nominal_w = problem.nominal_power_w[frame, u]
         for group in range(len(work.gram)):

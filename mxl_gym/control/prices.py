@@ -1,12 +1,14 @@
 """Interference prices: the harm that one connection's power does to the others."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import add_congruence, add_sandwich, clear, gram, set_identity, whiten
-from mxl_gym.compiled.packs import real, repeated
+from mxl_gym.compiled.packs import Pack, copysign, maximum, real, reciprocal, repeated
 from mxl_gym.control import checks
 from mxl_gym.control.rate import checked_network
 from mxl_gym.errors import InputError
@@ -27,8 +29,25 @@ def inverse_root(a: Array, out: Array, n: int) -> None:
 
 
 @inlined
+def _is_within_cap(without: Array, received: Array, sinr_cap: float, n: int) -> Pack:
+    """1 or 0, from the diagonals that `whiten` left: 1 + SINR is the ratio of the two determinants."""
+    root = repeated(1.0)
+    for i in range(n):
+        root = root * real(without[i, i]) * reciprocal(received[i, i])
+    return maximum(copysign(1.0, 1.0 + sinr_cap - root * root), 0.0)
+
+
+@inlined
 def _write_prices(
-    links: Array, covariances: Array, noise: Array, costs: Array, out: Array, scratch: Array, n: int, m: int
+    links: Array,
+    covariances: Array,
+    noise: Array,
+    costs: Array,
+    sinr_cap: float,
+    out: Array,
+    scratch: Array,
+    n: int,
+    m: int,
 ) -> None:
     without, received, root, harm, row = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4, 0]
     for victim in range(len(links)):
@@ -44,10 +63,13 @@ def _write_prices(
             inverse_root(without, root, n)
             gram(root, harm, n, n)
             inverse_root(received, root, n)
+            cost = repeated(costs[victim])
+            if sinr_cap < math.inf:  # more interference costs a capped rate nothing
+                cost = cost * _is_within_cap(without, received, sinr_cap, n)
             gram(root, received, n, n)
             for i in range(n):
                 for j in range(n):
-                    harm[i, j] = (harm[i, j] - received[i, j]) * costs[victim]
+                    harm[i, j] = (harm[i, j] - received[i, j]) * cost
             for other in range(len(links)):
                 if other != victim:
                     add_sandwich(out[other, group], links[victim, other, group], harm, row, n, m)
@@ -55,16 +77,16 @@ def _write_prices(
 
 @helper
 def write_prices(
-    links: Array, covariances: Array, noise: Array, costs: Array, out: Array, scratch: Array
+    links: Array, covariances: Array, noise: Array, costs: Array, sinr_cap: float, out: Array, scratch: Array
 ) -> None:
     """`interference_prices` of one network, on blocks: links (U, U), the rest (U,)."""
     n, m = links.shape[3:]
     for user in range(len(out)):
         clear(out[user])
     if n == 2 and m == 2:
-        _write_prices(links, covariances, noise, costs, out, scratch, 2, 2)
+        _write_prices(links, covariances, noise, costs, sinr_cap, out, scratch, 2, 2)
     else:
-        _write_prices(links, covariances, noise, costs, out, scratch, n, m)
+        _write_prices(links, covariances, noise, costs, sinr_cap, out, scratch, n, m)
 
 
 @kernel
@@ -72,9 +94,8 @@ def _price_all(
     links: Array, covariances: Array, noise: Array, costs: Array, out: Array, scratch: Array
 ) -> None:
     for index in range(len(links)):
-        write_prices(
-            links[index], covariances[index % len(covariances)], noise, costs[index], out[index], scratch
-        )
+        played = covariances[index % len(covariances)]
+        write_prices(links[index], played, noise, costs[index], math.inf, out[index], scratch)
 
 
 def interference_prices(

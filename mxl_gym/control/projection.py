@@ -163,6 +163,13 @@ def project(kind: int, work: Spectrum, budget_w: float, caps_w: Array, out: Arra
 
 
 @inlined
+def scaled_power_w(level: float, nominal_w: float, max_w: float) -> float:
+    """What a `level` in [-1, 1] spends: linear up to the nominal power at 0, and in dB from there."""
+    factor = 1.0 + level if level <= 0.0 else math.exp(level * math.log(max_w / nominal_w))
+    return min(nominal_w * factor, max_w)
+
+
+@inlined
 def load_action(
     kind: int, action: Array, nominal_w: float, max_w: float, blocks: Array, count: int, m: int
 ) -> float:
@@ -172,16 +179,13 @@ def load_action(
     level = action[0]
     read_coordinates(action[1:], blocks, count, m)
     if kind == SCALED:
-        scale, shift = 1.0, 1.0
-        budget_w = nominal_w * (
-            1.0 + level if level <= 0.0 else math.exp(level * math.log(max_w / nominal_w))
-        )
+        scale, shift, budget_w = 1.0, 1.0, scaled_power_w(level, nominal_w, max_w)
     elif kind == EUCLIDEAN:
         scale, shift, budget_w = max_w, max_w * level / (count * m), max_w
     else:
         scale, shift, budget_w = EXPONENT_RANGE, EXPONENT_RANGE * level, max_w
     scale_and_shift(blocks, scale, shift, blocks, m)
-    return min(budget_w, max_w)
+    return budget_w
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import add_congruence, gram, set_identity, whiten
-from mxl_gym.compiled.packs import LANES, lane, real, repeated
+from mxl_gym.compiled.packs import LANES, lane, read, real, repeated, write
 from mxl_gym.control import checks
 from mxl_gym.control.hermitian import from_coordinates, spectrum, write_coordinates
 from mxl_gym.control.utility import Objective, leading_shape
@@ -71,6 +71,32 @@ def measure_rate(channel: Array, covariance: Array, gradient: Array, scratch: Ar
     if n == 2 and m == 2:
         return _measure(channel, covariance, gradient, scratch, 2, 2)
     return _measure(channel, covariance, gradient, scratch, n, m)
+
+
+@helper
+def measure_capped_rate(
+    channel: Array, covariance: Array, sinr_cap: float, gradient: Array, scratch: Array
+) -> float:
+    """As `measure_rate`, for one stream whose SINR on each subcarrier counts up to `sinr_cap`, or inf."""
+    rate_nats, (groups, n, m) = measure_rate(channel, covariance, gradient, scratch), channel.shape
+    for k in range(LANES * groups if sinr_cap < math.inf else 0):
+        sinr = 0.0
+        for i in range(n):
+            for p in range(m):
+                for q in range(m):
+                    beam = read(channel, k, i, p) * read(covariance, k, p, q)
+                    sinr += (beam * read(channel, k, i, q).conjugate()).real
+        if sinr > sinr_cap:
+            rate_nats -= math.log((1.0 + sinr) / (1.0 + sinr_cap))
+            for p in range(m):
+                for q in range(m):
+                    write(gradient, k, p, q, 0.0)
+    return rate_nats
+
+
+def sinr_cap_of(sinr_cap_db: float | None) -> float:
+    """As a ratio of powers; infinite where there is none."""
+    return math.inf if sinr_cap_db is None else 10 ** (sinr_cap_db / 10)
 
 
 @kernel

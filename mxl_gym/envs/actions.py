@@ -52,7 +52,7 @@ def _in_box(value: float) -> float:
 
 
 @kernel
-def _write_scaled(covariances: Array, max_w: float, nominal_w: Array, actions: Array) -> None:
+def _write_scaled(covariances: Array, max_w: Array, nominal_w: Array, actions: Array) -> None:
     """The level is linear up to the nominal power, and in dB from there to the maximum."""
     count, m = covariances.shape[1], covariances.shape[2]
     for row in range(len(actions)):
@@ -60,7 +60,10 @@ def _write_scaled(covariances: Array, max_w: float, nominal_w: Array, actions: A
         for k in range(count):
             for i in range(m):
                 power_w, largest_w = power_w + blocks[k, i, i].real, max(largest_w, blocks[k, i, i].real)
-        ratio, headroom = power_w / nominal_w[row], max(math.log(max_w / nominal_w[row]), 1e-30)
+        ratio, headroom = (
+            power_w / nominal_w[row],
+            max(math.log(max_w[row % len(max_w)] / nominal_w[row]), 1e-30),
+        )
         actions[row, 0] = _in_box(ratio - 1.0 if ratio <= 1.0 else math.log(ratio) / headroom)
         for k in range(count):
             for i in range(m):
@@ -69,7 +72,8 @@ def _write_scaled(covariances: Array, max_w: float, nominal_w: Array, actions: A
                     actions[row, 1 + (k * m + i) * m + j] = _in_box(coordinate_w / largest_w - (i == j))
 
 
-def _scaled(covariance: Array, max_w: float, nominal_power_w: Numbers) -> Array:
+def encode_scaled(covariance: Array, max_w: Array, nominal_power_w: Numbers) -> Array:
+    """`encode` for the scaled projection. `max_w` has one limit, or one for each of the last leading axis."""
     batch, shape = covariance.shape[:-3], covariance.shape[-3:]
     nominal_w, actions = np.empty(batch), np.empty((*batch, 1 + math.prod(shape)), np.float32)
     try:
@@ -77,7 +81,7 @@ def _scaled(covariance: Array, max_w: float, nominal_power_w: Numbers) -> Array:
     except (TypeError, ValueError):
         raise InputError(f"nominal_power_w must be one number or numbers of shape {batch}") from None
     flat = np.array(covariance, complex, order="C").reshape(-1, *shape)
-    _write_scaled(flat, float(max_w), nominal_w.reshape(-1), actions.reshape(-1, actions.shape[-1]))
+    _write_scaled(flat, max_w, nominal_w.reshape(-1), actions.reshape(-1, actions.shape[-1]))
     return actions
 
 
@@ -94,7 +98,7 @@ def encode(connection: Connection, covariance: Array, nominal_power_w: Numbers) 
     """Feasible (..., K, M, M) in W -> float32 actions (..., 1 + K M^2): a level, then the blocks."""
     _require_shape(connection, covariance)
     if connection.projection == "scaled":
-        return _scaled(covariance, connection.max_power_w, nominal_power_w)
+        return encode_scaled(covariance, np.array([connection.max_power_w], float), nominal_power_w)
     if connection.projection == "euclidean":
         level, blocks = np.zeros(covariance.shape[:-3]), to_coordinates(covariance) / connection.max_power_w
     else:

@@ -11,7 +11,8 @@ from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.jit import CheckedOnce
 from mxl_gym.envs.ignored import warn_of_unused_options
 from mxl_gym.envs.observations import PARTS, PRICE
-from mxl_gym.envs.observing import Outputs, write_exchanged, write_outputs
+from mxl_gym.envs.observing import Outputs, write_outputs, write_prices
+from mxl_gym.envs.observing_links import SeenLinks, write_links
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
@@ -90,22 +91,23 @@ class Batch(OwnsArrays):
             channels=np.zeros((envs, len(everybody), count, n, m), complex),
         )
         self._parts = PARTS[world.settings.feedback]
-        self._write_outputs, self._write_exchanged = CheckedOnce(write_outputs), CheckedOnce(write_exchanged)
+        self._write_outputs, self._write_prices = CheckedOnce(write_outputs), CheckedOnce(write_prices)
+        self._write_links = CheckedOnce(write_links) if self.seats[0].has_links else None
         self.rewards = world.task_object.reward  # the controller's, for its `info`
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
 
     def _observe(self, chosen: Array, share: Share) -> None:
-        network = self.network
-        self._write_outputs(network.rules, network.state, self._parts, self._outputs, chosen, share)
-        if self._parts > PRICE:
-            with_links, observations = self.world.settings.feedback == "links", self._outputs.observations
-            self._write_exchanged(
-                network.rules, network.state, network.exchange, with_links, observations, chosen, share
-            )
+        network, observations = self.network, self._outputs.observations
+        rules, state = network.rules, network.state
+        self._write_outputs(rules, state, self._parts, self._outputs, chosen, share)
+        if self._parts > PRICE and network.exchange:
+            self._write_prices(rules, state, network.exchange.prices, observations, chosen, share)
+        if self._write_links:
+            self._write_links(rules, state, SeenLinks.of(network), self._parts, observations, chosen, share)
         if network.task_state:
-            network.task_state.observe(self._outputs.observations, chosen, share)
+            network.task_state.observe(observations, chosen, share)
 
     def _start_others(self, chosen: Array) -> None:
         if not self._other_callers:

@@ -28,14 +28,28 @@ def _idle_settings(world: World) -> dict[str, str]:
     """Those that can change nothing in this world, with the reason."""
     settings, changed = world.settings, world.settings.changed()
     has_no_background = world.task_object.team or not isinstance(world.others, dict | None)
-    is_admitting = getattr(settings, "admission", True) and "positions_m" not in changed
+    layout, fading = changed.get("layout", "uplink"), changed.get("fading", "jakes")
+    is_admitting = getattr(settings, "admission", True) and not changed.keys() & {"positions_m", "layout"}
+    of_taps = ["profile", "delay_spread_s", "tap_delays_s"]
+    of_path_loss = [
+        "path_loss",
+        "mast_height_m",
+        "handset_height_m",
+        "noise_density_dbm_hz",
+        "noise_figure_db",
+    ]
     reasons = [
         (["tolerance_factor"], "tolerance" in changed, "beside tolerance"),
         (["gradient_noise_tails"], "gradient_noise" not in changed, "without gradient_noise"),
         (["mean_on_frames"], "mean_off_frames" not in changed, "without mean_off_frames"),
         (["target_hold_frames"], "target_swing" not in changed, "without target_swing"),
         (["headroom_db"], not is_admitting, "without admission"),
-        (["profile", "delay_spread_s", "tap_delays_s"], "channel_model" in changed, "beside channel_model"),
+        (of_taps, fading != "jakes", f"with fading='{fading}'"),
+        (["speed_kmh", "random_speeds"], fading == "independent", "with fading='independent'"),
+        ([*of_taps, "fading"], "channel_model" in changed, "beside channel_model"),
+        (["area_side_m", "pair_distance_m"], layout != "pairs", "without layout='pairs'"),
+        (["cells", "cell_radius_m"], layout in ("pairs", "symmetric"), f"with layout='{layout}'"),
+        (of_path_loss, layout == "symmetric", "with layout='symmetric', where antenna_gain_db is the SNR"),
         (
             ["background", "background_eta", "background_exponent"],
             has_no_background,

@@ -34,12 +34,12 @@ GAIN_FLOOR = 1e-4  # over the tolerance: such a mode is 40 dB too weak to be wor
 
 def _links_shape(c: Connection) -> tuple[int, ...]:
     """Of the links into its receiver, as real and imaginary parts."""
-    transmitters = len(c.network_tx_antennas) if c.feedback == "links" else 0
+    transmitters = len(c.network_tx_antennas) if c.has_links else 0
     return transmitters, c.subcarriers, c.rx_antennas, max(c.network_tx_antennas, default=0), 2
 
 
 def observation_size(c: Connection) -> int:
-    links = math.prod(_links_shape(c)) if c.feedback == "links" else 0
+    links = math.prod(_links_shape(c)) if c.has_links else 0
     return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + c.extra_entries
 
 
@@ -51,8 +51,8 @@ def observation_bounds(connection: Connection) -> Array:
     )
     bounds[[CLOCK, FRESH]] = 1.0
     bounds[HEADER : HEADER + size] = connection.dimensions
-    bounds[HEADER + GRADIENT * size : HEADER + GRAM * size] = 1.0
-    bounds[len(bounds) - connection.extra_entries :] = LOG_LIMIT
+    if PARTS[connection.feedback] > GRADIENT:
+        bounds[HEADER + GRADIENT * size : HEADER + GRAM * size] = 1.0
     return bounds.astype(np.float32)
 
 
@@ -77,15 +77,15 @@ def is_observation(connection: Connection, values: Array) -> bool:
 
 
 @kernel
-def _read_headers(observations: Array, max_w: float, base_nats: float, dimensions: int, out: Array) -> bool:
+def _read_headers(observations: Array, scales: Array, dimensions: int, out: Array) -> bool:
     """Fill `out`, (HEADER, E), in physical units. False if any row cannot be an observation."""
     for row in range(len(observations)):
-        values = observations[row]
-        for value in values:
-            if not math.isfinite(value):
-                return False
-        if not 0.0 < values[CLOCK] <= 1.0:
+        values, is_finite = observations[row], True
+        for index in range(len(values)):
+            is_finite &= math.isfinite(values[index])
+        if not (is_finite and 0.0 < values[CLOCK] <= 1.0):
             return False
+        max_w, base_nats = scales[row % len(scales), 0], scales[row % len(scales), 1]
         nominal_w, target_nats = max_w * math.exp(-values[HEADROOM]), base_nats * math.exp(values[TARGET])
         out[CLOCK, row], out[FRESH, row] = np.rint(1.0 / values[CLOCK] ** 2 - 1.0), values[FRESH]
         out[HEADROOM, row], out[TARGET, row] = nominal_w, target_nats
@@ -94,6 +94,29 @@ def _read_headers(observations: Array, max_w: float, base_nats: float, dimension
         out[RATE, row] = target_nats * max(1.0 + math.sinh(values[RATE]) / RATE_ZOOM, 0.0)
         out[GRADIENT_SCALE, row] = math.exp(values[GRADIENT_SCALE])
     return True
+
+
+def read_headers(values: Array, scales: Array, dimensions: int) -> Array:
+    """(HEADER, ...) in physical units, of observations (..., size) by connections that take turns in them.
+
+    `scales` holds each connection's `max_power_w` and `target_nats`, (connections, 2).
+    """
+    header = np.empty((HEADER, *values.shape[:-1]))
+    if not _read_headers(
+        values.reshape(-1, values.shape[-1]), scales, dimensions, header.reshape(HEADER, -1)
+    ):
+        raise InputError("this is not an observation as the environment gave it; was it normalised?")
+    return header
+
+
+def read_links(c: Connection, values: Array, nominal_power_w: Numbers) -> Array:
+    """`Feedback.links` of observations (..., size) by connections of this one's sizes."""
+    if not c.has_links:
+        raise InputError(f"feedback='{c.feedback}' does not hold the links")
+    shape, first = _links_shape(c), HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas
+    parts = np.sinh(values[..., first : first + math.prod(shape)])
+    parts *= 1 / np.sqrt(np.asarray(nominal_power_w)[..., None] / c.dimensions)
+    return parts.reshape(*parts.shape[:-1], *shape).view(complex)[..., 0]
 
 
 class Feedback:
@@ -122,12 +145,9 @@ class Feedback:
         size, batch = observation_size(c), values.shape[:-1]
         if values.shape[-1:] != (size,):
             raise InputError(f"an observation of this seat has {size} numbers; got shape {values.shape}")
-        header = np.empty((HEADER, *batch))
-        rows, columns = values.reshape(-1, size), header.reshape(HEADER, -1)
-        if not _read_headers(rows, c.max_power_w, c.target_nats, c.dimensions, columns):
-            raise InputError("this is not an observation as the environment gave it; was it normalised?")
+        header = read_headers(values, np.array([[c.max_power_w, c.target_nats]]), c.dimensions)
         links_from = HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas
-        self._values, self._links_from = values, links_from
+        self._values = values
         self._parts = values[..., HEADER:links_from].reshape(
             *batch, -1, c.subcarriers, c.tx_antennas, c.tx_antennas
         )
@@ -218,10 +238,4 @@ class Feedback:
     @cached_property
     def links(self) -> Array:
         """Those into this receiver, (..., transmitter, K, N, the largest M), at a noise power of 1."""
-        c, shape = self._connection, _links_shape(self._connection)
-        if c.feedback != "links":
-            raise InputError(f"feedback='{c.feedback}' does not hold the links")
-        stored = self._values[..., self._links_from : self._links_from + math.prod(shape)]
-        parts = np.sinh(stored).reshape(*stored.shape[:-1], *shape)
-        scale = np.sqrt(np.asarray(self.nominal_power_w) / c.dimensions)[..., None, None, None, None]
-        return parts.view(complex)[..., 0] / scale
+        return read_links(self._connection, self._values, self.nominal_power_w)

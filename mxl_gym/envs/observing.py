@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.jit import inlined, kernel
 from mxl_gym.compiled.linalg import compose, diagonalise, gram, scale_and_shift, unpack_matrices
 from mxl_gym.compiled.packs import read, write
 from mxl_gym.control.hermitian import write_coordinates
@@ -24,7 +24,6 @@ from mxl_gym.envs.observations import (
     TOLERANCE,
     reference_gain,
 )
-from mxl_gym.network.exchange import Exchange
 from mxl_gym.network.state import BACKGROUND, Rules, Share, State, Work
 from mxl_gym.support.arrays import Array
 
@@ -111,39 +110,19 @@ def write_outputs(
                 unpack_matrices(state.channels[env, u], outputs.channels[env, seat])
 
 
-@helper
-def _write_links(links: Array, n: int, scale: float, out: Array) -> None:
-    place = 0
-    for transmitter in range(len(links)):
-        for k in range(links.shape[1]):
-            for i in range(n):
-                for j in range(links.shape[3]):
-                    entry = scale * links[transmitter, k, i, j]
-                    out[place], out[place + 1] = math.asinh(entry.real), math.asinh(entry.imag)
-                    place += 2
-
-
 @kernel
-def write_exchanged(
-    rules: Rules,
-    state: State,
-    exchange: Exchange,
-    with_links: bool,
-    observations: Array,
-    chosen: Array,
-    share: Share,
+def write_prices(
+    rules: Rules, state: State, prices: Array, observations: Array, chosen: Array, share: Share
 ) -> None:
-    """After `write_outputs`, add the price, and perhaps the links, of each report that has just arrived."""
+    """After `write_outputs`, add the price of each report that has just arrived, from `Exchange.prices`."""
     work, count = share.work, rules.caps_w.shape[1]
     for env in range(share.first, share.stop):
         for u in range(len(rules.users)):
             user, status = rules.users[u], state.status[env, u]
             if chosen[env] and user.seat != BACKGROUND and status.fresh:
-                slot = (state.frames[env] - 1 - user.delay_frames) % exchange.prices.shape[1]
-                size, nominal_w = count * user.m * user.m, status.nominal_power_w
-                out = observations[env, user.seat, HEADER + PRICE * size :]
-                scale_and_shift(exchange.prices[env, slot, u], nominal_w, 0.0, work.spectrum.blocks, user.m)
+                slot = (state.frames[env] - 1 - user.delay_frames) % prices.shape[1]
+                out = observations[env, user.seat, HEADER + PRICE * count * user.m * user.m :]
+                scale_and_shift(
+                    prices[env, slot, u], status.nominal_power_w, 0.0, work.spectrum.blocks, user.m
+                )
                 _write_logarithm(count, user.m, 1.0, 1.0, work, out)
-                if with_links:
-                    scale = math.sqrt(nominal_w / (count * user.m))
-                    _write_links(exchange.links[env, slot, u], user.n, scale, out[size:])

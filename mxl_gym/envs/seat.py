@@ -54,6 +54,9 @@ class Seat(Connection):
         extra_entries: how many its task adds at the end of an observation.
         gradient_of: the task whose `slopes` give its gradient; None where that is of the paper's loss.
         task_settings: its `Task.settings`, or None if the task has none.
+        sinr_cap_db: above this SINR a subcarrier's rate grows no further; or None.
+        weight: of its rate, in the sum-rate task.
+        csi: in the sum-rate task, whether it sees the "current" or the "last" links; otherwise None.
         episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
             limit of a `TimeLimit` wrapper.
     """

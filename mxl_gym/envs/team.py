@@ -8,18 +8,24 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from mxl_gym.envs.observations import Feedback
+from mxl_gym.envs.actions import encode_scaled
+from mxl_gym.envs.observations import CLOCK, FRESH, HEADROOM, Feedback, read_headers, read_links
 from mxl_gym.envs.seat import Seat, marked
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, Numbers
 
 
-def _parts(values: ArrayLike, sizes: list[int], what: str) -> list[Array]:
+def _whole(values: ArrayLike, sizes: list[int], what: str) -> Array:
     array = np.asarray(values)
     if array.shape[-1:] != (sum(sizes),):
         is_of_one = array.ndim > 0 and array.shape[-1] in sizes
         advice = "; mxl_agents.TeamAgent gives each connection a copy of an agent for one" * is_of_one
         raise InputError(f"{what} of this team has {sum(sizes)} numbers; got shape {array.shape}{advice}")
+    return array
+
+
+def _parts(values: ArrayLike, sizes: list[int], what: str) -> list[Array]:
+    array = _whole(values, sizes, what)
     return [array[..., first:stop] for first, stop in pairwise(accumulate(sizes, initial=0))]
 
 
@@ -33,11 +39,12 @@ class TeamFeedback:
         connections: each one's `Feedback`.
         frames: how many have been played, with the observations' leading axes (...).
         nominal_power_w: (..., U).
+        fresh: (..., U), whether a report has just arrived.
     """
 
     def __init__(self, connections: list[Feedback]) -> None:
         self.connections, self.frames = connections, connections[0].frames
-        self.nominal_power_w = self.stacked("nominal_power_w")
+        self.nominal_power_w, self.fresh = self.stacked("nominal_power_w"), self.stacked("fresh")
 
     def stacked(self, name: str) -> Array:
         """The number `name` of each connection's `Feedback`, such as "rate_nats", as (..., U)."""
@@ -54,6 +61,24 @@ class TeamFeedback:
         return links
 
 
+class _AlikeFeedback(TeamFeedback):
+    """Of connections with the same antennas. It decodes all at once, and each one's own only if asked."""
+
+    def __init__(self, seats: list[Seat], values: Array, scales: Array) -> None:
+        self._seats, self._values = seats, values  # (..., U, observation size)
+        header = read_headers(values, scales, seats[0].dimensions)
+        self.frames, self.fresh = header[CLOCK, ..., 0].astype(np.int64), header[FRESH] > 0.5
+        self.nominal_power_w = header[HEADROOM]
+
+    @cached_property
+    def connections(self) -> list[Feedback]:  # type: ignore[override]
+        return [seat.decode(self._values[..., u, :]) for u, seat in enumerate(self._seats)]
+
+    @cached_property
+    def links(self) -> Array:
+        return read_links(self._seats[0], self._values, self.nominal_power_w)
+
+
 class Team:
     """What a `Seat` is to one connection. Observations and actions are the connections' own, concatenated.
 
@@ -63,6 +88,7 @@ class Team:
     Attributes:
         seats: likewise.
         feedback: the kind that they all have.
+        has_links: whether their observations hold the links.
         observation_size: the sum of theirs.
         action_size: likewise.
     """
@@ -72,6 +98,10 @@ class Team:
         self._observation_sizes = [seat.observation_size for seat in seats]
         self._action_sizes = [seat.action_size for seat in seats]
         self.observation_size, self.action_size = sum(self._observation_sizes), sum(self._action_sizes)
+        self.has_links = seats[0].has_links
+        sizes = {(seat.rx_antennas, seat.tx_antennas, seat.observation_size) for seat in seats}
+        self._are_alike = len(sizes) == 1
+        self._scales = np.array([(seat.max_power_w, seat.target_nats) for seat in seats], float)
 
     def new_observation_space(self) -> Box:
         """A float32 box of `observation_size`."""
@@ -98,7 +128,12 @@ class Team:
 
     def decode(self, observation: ArrayLike) -> TeamFeedback:
         """An `observation`, (..., observation size), in physical units."""
-        return TeamFeedback(list(map(Seat.decode, self.seats, self.split_observation(observation))))
+        if not self._are_alike:
+            return TeamFeedback(list(map(Seat.decode, self.seats, self.split_observation(observation))))
+        values = np.array(_whole(observation, self._observation_sizes, "an observation"), float, order="C")
+        return _AlikeFeedback(
+            self.seats, values.reshape(*values.shape[:-1], len(self.seats), -1), self._scales
+        )
 
     def encode(self, covariance: ArrayLike, nominal_power_w: Numbers, check: bool = True) -> Array:
         """The actions that play these covariances.
@@ -120,6 +155,8 @@ class Team:
             blocks = np.zeros(0)
         if blocks.shape[-4:] != shape:
             raise InputError(f"a team's covariances must have shape {shape}, with a nominal power for each")
+        if self._are_alike and self.seats[0].projection == "scaled" and not check:
+            return encode_scaled(blocks, self._scales[:, 0].copy(), nominal_w).reshape(*blocks.shape[:-4], -1)
         for u, seat in enumerate(self.seats):
             own, m = blocks[..., u, :, :, :], seat.tx_antennas
             try:

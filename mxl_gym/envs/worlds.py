@@ -9,9 +9,9 @@ from mxl_gym.envs.ignored import warn_of_assignments, warn_of_idle_settings, war
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
+from mxl_gym.network.loaded import simulated_world
 from mxl_gym.network.recorded import recorded_world
 from mxl_gym.network.registry import DEFAULT_TASK, TASK_IDS, refuse_foreign_settings, task_named
-from mxl_gym.network.simulated import simulated_world
 from mxl_gym.network.task import Task
 from mxl_gym.network.world import World
 from mxl_gym.radio.drop import DropLike

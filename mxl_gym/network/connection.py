@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mxl_gym.control.utility import Utility
+from mxl_gym.errors import InputError
 from mxl_gym.network.traffic import Queue
 from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
@@ -38,6 +39,14 @@ class Connection:
     extra_entries: int = 0
     gradient_of: str | None = None
     task_settings: Validated | None = None
+    sinr_cap_db: float | None = None
+    weight: float = 1.0
+    csi: str | None = None
+
+    @property
+    def has_links(self) -> bool:
+        """Whether its observations hold the links into its receiver."""
+        return self.feedback == "links" or self.csi is not None
 
     @property
     def dimensions(self) -> int:
@@ -68,6 +77,12 @@ def build_connections(
     count = len(tx)
     utilities, delays = settings.each("utility", count), settings.each("feedback_delay_frames", count)
     caps_w = settings.caps_w(count, subcarriers)
+    if settings.sinr_cap_db is not None and (streams := np.minimum(rx, tx)).max() > 1:
+        u = int(streams.argmax())
+        raise InputError(
+            f"sinr_cap_db is for links with one stream, and connection {u} is {rx[u]}x{tx[u]} MIMO, which has "
+            "no single SINR; set sinr_cap_db=None, or give one end a single antenna"
+        )
     for utility, target_nats in zip(utilities, targets_nats, strict=True):
         if isinstance(utility, Utility):
             utility.check(4.0 * target_nats)
@@ -86,6 +101,7 @@ def build_connections(
             feedback=settings.feedback,
             feedback_delay_frames=delays[u],
             gradient_noise=float(settings.each("gradient_noise", count)[u]),
+            sinr_cap_db=settings.sinr_cap_db,
             network_tx_antennas=tuple(map(int, tx)),
             estimation_error=float(settings.each("estimation_error", count)[u]),
         )

@@ -10,12 +10,12 @@ import numpy as np
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, kernel
-from mxl_gym.compiled.linalg import total, trace
+from mxl_gym.compiled.linalg import clear, total, trace
 from mxl_gym.compiled.packs import conj, read, repeated
 from mxl_gym.control.prices import price_scratch, write_prices
 from mxl_gym.control.utility import TARGET
 from mxl_gym.network.frame import REPORT, TRANSMIT, finish_frame, load_channels, transmit
-from mxl_gym.network.state import Inputs, Rules, Share, State
+from mxl_gym.network.state import BY_UTILITY, Inputs, Rules, Share, State
 from mxl_gym.network.world import Shape
 from mxl_gym.support.arrays import Array
 
@@ -58,6 +58,8 @@ def _nat_cost(rules: Rules, state: State, env: int, u: int, last_prices: Array) 
     user, status, played = rules.users[u], state.status[env, u], state.covariances[env, u]
     if not status.active:
         return 0.0
+    if user.nat_cost != BY_UTILITY:
+        return user.nat_cost
     if user.utility != TARGET:
         return status.slope / status.nominal_power_w
     spent = trace(played, user.m) / status.nominal_power_w
@@ -73,9 +75,10 @@ def _price(rules: Rules, state: State, exchange: Exchange, env: int, links: Arra
     frame, slots, costs = state.frames[env], exchange.prices.shape[1], exchange.nat_costs[env]
     for u in range(len(costs)):
         cost = _nat_cost(rules, state, env, u, exchange.prices[env, (frame - 1) % slots, u])
-        costs[u] = _COST_MEMORY * costs[u] + (1 - _COST_MEMORY) * cost if frame else cost
-    prices = exchange.prices[env, frame % slots]
-    write_prices(links, state.covariances[env], state.noise[env], costs, prices, exchange.scratch[env])
+        is_smoothed = frame and rules.users[u].nat_cost == BY_UTILITY
+        costs[u] = _COST_MEMORY * costs[u] + (1 - _COST_MEMORY) * cost if is_smoothed else cost
+    prices, scratch = exchange.prices[env, frame % slots], exchange.scratch[env]
+    write_prices(links, state.covariances[env], state.noise[env], costs, rules.sinr_cap, prices, scratch)
 
 
 @helper
@@ -93,6 +96,19 @@ def _keep_links(links: Array, noise: Array, out: Array) -> None:
 
 
 @kernel
+def look_ahead(state: State, inputs: Inputs, chosen: Array, share: Share, out: Array) -> None:
+    """Put the next frame's links in `out`, (E, 1, ...) as in `Exchange`. Who will be away sends on none."""
+    links = share.work.next_links
+    for env in range(share.first, share.stop):
+        if chosen[env]:
+            load_channels(inputs, env, share.work, links)
+            for transmitter in range(len(links)):
+                for receiver in range(0 if state.status[env, transmitter].next_active else len(links)):
+                    clear(links[receiver, transmitter])
+            _keep_links(links, state.noise[env], out[env, 0])
+
+
+@kernel
 def play_exchanging_frame(
     rules: Rules, state: State, inputs: Inputs, playing: Array, share: Share, halves: int, exchange: Exchange
 ) -> None:
@@ -101,7 +117,7 @@ def play_exchanging_frame(
     for env in range(share.first, share.stop):
         if not playing[env]:
             continue
-        load_channels(inputs, env, work)
+        load_channels(inputs, env, work, work.links)
         if halves & TRANSMIT:
             transmit(rules, state, env, inputs.actions, work)
         if halves & REPORT:

@@ -19,7 +19,7 @@ from mxl_gym.compiled.linalg import (
 from mxl_gym.compiled.packs import conj, real, repeated
 from mxl_gym.control.mxl import compiled_learning_rate
 from mxl_gym.control.projection import EXPONENTIAL, load_action, project
-from mxl_gym.control.rate import measure_rate, suppress_interference
+from mxl_gym.control.rate import measure_capped_rate, suppress_interference
 from mxl_gym.control.utility import CUSTOM, built_in_utility
 from mxl_gym.network.disturbances import DELIVERY, NEW_TARGET, PRESENCE, RETARGET, TAIL, Disturbances
 from mxl_gym.network.state import BACKGROUND, NO_REPORT, Inputs, Rules, Share, State, Work
@@ -57,7 +57,9 @@ def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -
     for u in range(len(rules.users)):
         user, status, channel = rules.users[u], state.status[env, u], state.channels[env, u]
         suppress_interference(work.links[u], covariances, u, state.noise[env, u], channel, work.matrices)
-        status.rate_nats = measure_rate(channel, covariances[u], state.rate_gradients[env, u], work.matrices)
+        status.rate_nats = measure_capped_rate(
+            channel, covariances[u], rules.sinr_cap, state.rate_gradients[env, u], work.matrices
+        )
         status.rate_bps = status.rate_nats * user.rate_bps_per_nat
         status.power_w = trace(covariances[u], user.m)
         if user.utility != CUSTOM:
@@ -98,7 +100,7 @@ def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u:
         accumulate(
             channel, user.estimation_error * rms, random.estimation_noise[env, drawn, u], user.n, user.m
         )
-        measure_rate(channel, state.covariances[env, u], rate_gradient, work.matrices)
+        measure_capped_rate(channel, state.covariances[env, u], rules.sinr_cap, rate_gradient, work.matrices)
     by_rate, by_power = (
         (status.rate_slope, status.power_slope) if user.has_own_slopes else (-status.slope, 1.0)
     )
@@ -151,13 +153,13 @@ def _report(rules: Rules, state: State, random: Disturbances, env: int, work: Wo
 
 
 @inlined
-def load_channels(inputs: Inputs, env: int, work: Work) -> None:
+def load_channels(inputs: Inputs, env: int, work: Work, links: Array) -> None:
     if len(inputs.links):
-        for receiver in range(len(work.links)):
-            for transmitter in range(len(work.links)):
-                pack_matrices(inputs.links[env, receiver, transmitter], work.links[receiver, transmitter])
+        for receiver in range(len(links)):
+            for transmitter in range(len(links)):
+                pack_matrices(inputs.links[env, receiver, transmitter], links[receiver, transmitter])
     else:
-        evaluate_links(inputs.fading, env, work.taps, work.links)
+        evaluate_links(inputs.fading, env, work.taps, links)
 
 
 @inlined
@@ -172,7 +174,7 @@ def play_frame(rules: Rules, state: State, inputs: Inputs, playing: Array, share
     """Play these `halves` of a frame in those of the share's networks that are `playing`, (E,)."""
     for env in range(share.first, share.stop):
         if playing[env] and halves & TRANSMIT:
-            load_channels(inputs, env, share.work)
+            load_channels(inputs, env, share.work, share.work.links)
             transmit(rules, state, env, inputs.actions, share.work)
         if playing[env] and halves & REPORT:
             finish_frame(rules, state, inputs, env, share.work)

@@ -14,18 +14,24 @@ from mxl_gym.radio.path_loss import (
     DISTANCE_RANGE_M,
     HANDSET_RANGE_M,
     MODELS,
+    POWER_LAW,
+    UMA,
+    UMI,
+    URBAN_MODELS,
     Propagation,
-    hata_loss_db,
+    power_law,
 )
 from mxl_gym.scenario import Scenario
 
 
 def propagation_of(scenario: Scenario) -> Propagation:
     model, given_db = MODELS[scenario.path_loss], scenario.shadowing_db
-    loss_db, decay_db = hata_loss_db(scenario.carrier_hz, scenario.mast_height_m, scenario.handset_height_m)
-    is_drawn = scenario.line_of_sight is None and scenario.path_loss != "hata"
+    law = power_law(
+        scenario.path_loss, scenario.carrier_hz, scenario.mast_height_m, scenario.handset_height_m
+    )
+    is_drawn = scenario.line_of_sight is None and scenario.path_loss in URBAN_MODELS
     return Propagation(
-        model=list(MODELS).index(scenario.path_loss),
+        model={"uma": UMA, "umi": UMI}.get(scenario.path_loss, POWER_LAW),
         carrier_hz=scenario.carrier_hz,
         mast_height_m=scenario.mast_height_m,
         handset_height_m=scenario.handset_height_m,
@@ -33,13 +39,16 @@ def propagation_of(scenario: Scenario) -> Propagation:
         shadowing_db=model.shadowing_db if given_db is None else given_db,
         sighted_shadowing_db=model.sighted_shadowing_db if given_db is None else given_db,
         lossless_gain_db=scenario.antenna_gain_db - (scenario.noise_dbm - 30.0),
-        hata_gain_at_1km_db=scenario.antenna_gain_db - loss_db - (scenario.noise_dbm - 30.0),
-        hata_decay_db=decay_db,
+        gain_at_1km_db=scenario.antenna_gain_db - law.loss_at_1km_db - (scenario.noise_dbm - 30.0),
+        decay_db=law.decay_db,
+        breakpoint_m=law.breakpoint_m,
     )
 
 
 def _reach_m(scenario: Scenario) -> float:
     """The length of the links that matter: within a cell, and from the middle of the next."""
+    if scenario.layout == "pairs":
+        return scenario.pair_distance_m[1]
     if scenario.positions_m is None:
         return scenario.cell_radius_m * (math.sqrt(3) if scenario.connections > 1 else 1)
     masts_m = mast_positions_m(scenario.cell_count, scenario.cell_radius_m)
@@ -75,6 +84,6 @@ def warn_of_other_units(scenario: Scenario) -> None:
 
 
 def warn_outside_range(scenario: Scenario) -> None:
-    """Hata's model gets no warning: the paper itself uses it outside its range."""
-    for departure in _departures(scenario) if scenario.path_loss != "hata" else ():
+    """The power laws get no warning: papers use them outside their ranges."""
+    for departure in _departures(scenario) if scenario.path_loss in URBAN_MODELS else ():
         warnings.warn(f"path_loss='{scenario.path_loss}' holds for {departure}", InputWarning, stacklevel=2)

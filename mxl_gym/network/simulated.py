@@ -14,15 +14,15 @@ from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.network.admission import admitted_drop
 from mxl_gym.network.capacity import Sample
 from mxl_gym.network.connection import build_connections
-from mxl_gym.network.propagation import propagation_of, warn_of_other_units, warn_outside_range
+from mxl_gym.network.propagation import propagation_of
 from mxl_gym.network.world import World, jammer_to_noise
 from mxl_gym.radio import fading
-from mxl_gym.radio.channel_model import ChannelModel, Link, ModelledLink
 from mxl_gym.radio.drop import Drop, DropLike, checked_drop
 from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
 from mxl_gym.radio.layout import mast_positions_m
 from mxl_gym.radio.nominal import nominal_sinr, water_level_w
 from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
+from mxl_gym.radio.placement import Layout, placed_drop
 from mxl_gym.radio.profiles import tap_slots
 from mxl_gym.radio.rescaling import rescaled
 from mxl_gym.scenario import (
@@ -40,7 +40,7 @@ _SAMPLED_DROPS = 12
 _SAMPLED_BYTES = 4 << 20  # of each one's links
 _KEPT_GAINS = 1 << 16  # over all remembered drops
 # Settings that say which drops there are, so that a change of one cannot keep them.
-_CHOOSING_DROPS = ("connections", "cells", "positions_m", "admission", "headroom_db")
+_CHOOSING_DROPS = ("connections", "layout", "cells", "positions_m", "admission", "headroom_db")
 
 
 class _Drawn(NamedTuple):
@@ -67,7 +67,7 @@ def _first_of_each_cell(cells: Array) -> Array:
 
 
 class SimulatedWorld(World):
-    """Hexagonal cells with the built-in fading. `drops` holds each network's running drop."""
+    """A scenario with Jakes' fading. `drops` holds each network's running drop."""
 
     settings: Scenario
 
@@ -84,6 +84,13 @@ class SimulatedWorld(World):
         max_w = np.array(scenario.each("max_power_w", users, TABLE_MAX_POWER_W))
         self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats)
         self.speeds_kmh = np.array(scenario.speeds_kmh)
+        self.layout = Layout(
+            kind=scenario.layout,
+            area_side_m=scenario.area_side_m,
+            pair_distance_m=scenario.pair_distance_m,
+            antenna_gain_db=scenario.antenna_gain_db,
+            direct_gain_db=scenario.direct_gain_db,
+        )
         # By seed, and shared by all copies of this world: tuning plays the same episodes again and again.
         self._calibrated: dict[int, _Calibrated] = {}
         self._levels_w: dict[tuple[bytes, ...], Array] = {}  # likewise, of pinned drops
@@ -93,6 +100,8 @@ class SimulatedWorld(World):
         return super().is_plain and self._original is None
 
     def _changed(self, changes: dict[str, Any]) -> "SimulatedWorld":
+        from mxl_gym.network.loaded import simulated_world  # whose worlds are subclasses of this one
+
         world, original = simulated_world(self.settings.replace(**changes)), self._original or self
         ours, theirs = dict(world.settings), dict(original.settings)
         choosing = [name for name in _CHOOSING_DROPS if ours[name] != theirs[name]]
@@ -102,13 +111,19 @@ class SimulatedWorld(World):
         )
         if choosing and self.pinned_drop:
             raise InputError(f"{choosing[0]} cannot change while the drop is pinned")
+        is_uplink = self.layout.kind == "uplink"  # in any other layout, a seed keeps its luck unaided
+        if self.pinned_drop and not is_uplink and world._gain_settings() != self._gain_settings():
+            raise InputError(f"the gains of a pinned drop cannot change with layout='{self.layout.kind}'")
         if choosing:
             message = f"{choosing[0]} decides the drops, so each of its values has other drops and fading"
             warnings.warn(message, InputWarning, stacklevel=2)
-        elif ours != theirs:
+        elif ours != theirs and is_uplink:
             world._original = original
         world.pinned_drop = original.pinned_drop
         return world
+
+    def _gain_settings(self) -> tuple[Any, ...]:
+        return self.layout, propagation_of(self.settings), self.settings.cell_radius_m
 
     def drop(self, env: int) -> Drop | None:
         return copy.deepcopy(self.drops.get(env))
@@ -120,6 +135,8 @@ class SimulatedWorld(World):
                 f"the drop has {len(drop.cells)} connections in cells up to {drop.cells.max()}, and the "
                 f"environment has {scenario.connections} in cells up to {scenario.cell_count - 1}"
             )
+        if (drop.positions_m.shape[1] == 4) != (scenario.layout == "pairs"):
+            raise InputError("a drop's positions_m has four columns with layout='pairs', and otherwise two")
         return drop
 
     def bytes_per_env(self) -> int:
@@ -131,25 +148,48 @@ class SimulatedWorld(World):
 
     def allocate(self, envs: int) -> None:
         self._prepare_drops()
-        scenario, (users, count, n, m) = self.settings, self.shape
+        scenario, (_, count, n, m) = self.settings, self.shape
         self._taps = fading.tap_table(scenario.profiles)
         self._has_direct_rays = any(self._direct_shares())
-        doppler_hz = self.speeds_kmh / 3.6 * scenario.carrier_hz / LIGHT_SPEED_M_S
-        self._doppler_cycles = doppler_hz * scenario.frame_duration_s
-        self._rx_roots, self._tx_roots = np.zeros((users, n, n)), np.zeros((users, m, m))
-        for u, c in enumerate(self.connections):
-            rx_root, tx_root = fading.correlation_roots(scenario.correlation, c.rx_antennas, c.tx_antennas)
-            self._rx_roots[u, : c.rx_antennas, : c.rx_antennas] = rx_root
-            self._tx_roots[u, : c.tx_antennas, : c.tx_antennas] = tx_root
+        self._mast_roots, self._handset_roots = self._correlation_roots()[:: -1 if self._is_downlink else 1]
         alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
         self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
-        self.fading = fading.Fading.allocate(envs, scenario.profiles, count, n, m)
-        self.links = np.zeros((0,) * 6, complex)
+        state = fading.Fading.allocate(envs, scenario.profiles, count, n, m)
+        self.fading, self.links = state._replace(is_downlink=self._is_downlink), np.zeros((0,) * 6, complex)
+
+    @property
+    def _is_downlink(self) -> bool:
+        return self.layout.kind == "downlink"
+
+    def _correlation_roots(self) -> tuple[Array, Array]:
+        """Of the receivers, (U, N, N), and of the transmitters, (U, M, M); zero beyond their antennas."""
+        (users, _, n, m), order = self.shape, -1 if self._is_downlink else 1
+        rx_roots, tx_roots = np.zeros((users, n, n)), np.zeros((users, m, m))
+        for u, c in enumerate(self.connections):
+            at_mast, at_handset = (c.rx_antennas, c.tx_antennas)[::order]
+            rx_root, tx_root = fading.correlation_roots(self.settings.correlation, at_mast, at_handset)[
+                ::order
+            ]
+            rx_roots[u, : c.rx_antennas, : c.rx_antennas] = rx_root
+            tx_roots[u, : c.tx_antennas, : c.tx_antennas] = tx_root
+        return rx_roots, tx_roots
+
+    def _draw_speeds_kmh(self, rng: np.random.Generator) -> Array:
+        """Of the handsets in one episode, (U,)."""
+        return (
+            self.speeds_kmh * rng.random(len(self.speeds_kmh))
+            if self.settings.random_speeds
+            else self.speeds_kmh
+        )
+
+    def _doppler_cycles(self, speeds_kmh: Array) -> Array:
+        """The largest Doppler shifts, in cycles a frame."""
+        return speeds_kmh / 3.6 * self.settings.carrier_hz / LIGHT_SPEED_M_S * self.settings.frame_duration_s
 
     def _direct_shares(self) -> list[float]:
-        """Of each connection's power. A user's own fading is taken to be Rayleigh."""
-        is_built_in = self.settings.channel_model is None
-        return [profile.direct_share * is_built_in for profile in self.settings.profiles]
+        """Of each connection's power. Any other fading than Jakes' is taken to be Rayleigh."""
+        has_taps = self.settings.channel_model is None and self.settings.fading == "jakes"
+        return [profile.direct_share if has_taps else 0.0 for profile in self.settings.profiles]
 
     def _prepare_drops(self) -> None:
         scenario, (users, count, _, _) = self.settings, self.shape
@@ -167,7 +207,8 @@ class SimulatedWorld(World):
         )
         self._level_per_watt = water_level_w(1.0, sinr, count, rx, tx)
         self._positions_m = None if scenario.positions_m is None else np.array(scenario.positions_m)
-        self._admit = scenario.admission and scenario.positions_m is None and self._original is None
+        can_admit = scenario.layout == "uplink" and scenario.positions_m is None and self._original is None
+        self._admit = scenario.admission and can_admit
         least_db, most_db = scenario.headroom_db if self._admit else _UNADMITTED_HEADROOM_DB
         self.rules = DropRules(
             masts_m=mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
@@ -181,7 +222,24 @@ class SimulatedWorld(World):
             most_power_w=max_w * 10 ** (-least_db / 10),
         )
         # So that an unreachable scenario is refused when it is made.
-        draw_drop(self.rules, np.random.default_rng(0), self._admit, self._positions_m)
+        self._only_drop: Drop | None = None
+        drop = self._draw_drop(np.random.default_rng(0), self._admit)
+        if scenario.layout == "symmetric" and not self.rules.propagation.shadowing_db:
+            self._only_drop = drop
+
+    def _draw_drop(self, rng: np.random.Generator, admit: bool) -> Drop:
+        if self.layout.kind == "uplink":
+            return draw_drop(self.rules, rng, admit, self._positions_m)
+        seed = fading.random_words(rng, 1)  # so that what follows does not depend on how many it takes
+        return self._only_drop or self._with_nominal_powers(
+            placed_drop(self.layout, self.rules, np.random.default_rng(seed), self._positions_m)
+        )
+
+    def _with_nominal_powers(self, drop: Drop) -> Drop:
+        max_w = np.array([c.max_power_w for c in self.connections])
+        if self.layout.kind != "uplink" and self.settings.target_nats is None:  # the default suits an uplink
+            return drop._replace(nominal_power_w=max_w / 2)
+        return with_nominal_powers(self.rules, drop, max_w)
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
         drawn = self._draw(env, rng)
@@ -198,7 +256,7 @@ class SimulatedWorld(World):
             drop, offsets_hz, fading_seed, level_w = self._calibrated_episode(env, int(rng.integers(1 << 63)))
             drawn = _Drawn(drop, offsets_hz, np.random.default_rng(fading_seed), level_w)
         else:
-            drop = draw_drop(self.rules, rng, self._admit, self._positions_m)
+            drop = self._draw_drop(rng, self._admit)
             drawn = _Drawn(
                 drop, self._draw_subcarriers(rng), rng, drop.nominal_power_w * self._level_per_watt
             )
@@ -217,7 +275,7 @@ class SimulatedWorld(World):
 
     def _on_drop(self, env: int, drawn: _Drawn, drop: Drop) -> _Drawn:
         """The same subcarriers and fading on another drop, which is calibrated but never turned away."""
-        drop = with_nominal_powers(self.rules, drop, np.array([c.max_power_w for c in self.connections]))
+        drop = self._with_nominal_powers(drop)
         level_w = drop.nominal_power_w * self._level_per_watt
         if self.settings.calibration == "equilibrium":
             key = drop.gains.tobytes(), drawn.offsets_hz.tobytes(), copy.deepcopy(drawn.fading_rng).bytes(16)
@@ -250,7 +308,7 @@ class SimulatedWorld(World):
             if self._admit:
                 found = admitted_drop(self.rules, rng, measure)
             else:
-                drop = draw_drop(self.rules, rng, False, self._positions_m)
+                drop = self._draw_drop(rng, admit=False)
                 found = drop, measure(drop)
             if found:
                 drop, settled = found
@@ -300,80 +358,21 @@ class SimulatedWorld(World):
         return fading.links_at(self.fading, env, frames if self.speeds_kmh.any() else frames[:1], self.shape)
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
-        fading.start_fading(self.fading, env, self._taps, self._doppler_cycles, offsets_hz, rng)
+        doppler_cycles = self._doppler_cycles(self._draw_speeds_kmh(rng))
+        fading.start_fading(self.fading, env, self._taps, doppler_cycles, offsets_hz, rng)
         np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
         if not self._independent or len(set(drop.cells.tolist())) < len(drop.cells):
             fading.mix_antennas(
-                self.fading, env, _first_of_each_cell(drop.cells), self._rx_roots, self._tx_roots
+                self.fading, env, _first_of_each_cell(drop.cells), self._mast_roots, self._handset_roots
             )
         if self._has_direct_rays:
-            antennas = np.einsum("uii->ui", self._rx_roots) > 0, np.einsum("uii->ui", self._tx_roots) > 0
+            antennas = (
+                np.einsum("uii->ui", self._mast_roots) > 0,
+                np.einsum("uii->ui", self._handset_roots) > 0,
+            )
             fading.aim_direct_rays(
                 self.fading, env, self._taps, _first_of_each_cell(drop.cells), antennas, rng
             )
 
     def load(self, env: int, frame: int) -> None:
         """Nothing to do: the simulator evaluates the fading."""
-
-
-class ModelledWorld(SimulatedWorld):
-    """The same drops, with fading from the user's `channel_model`."""
-
-    def __init__(self, scenario: Scenario, model: ChannelModel) -> None:
-        super().__init__(scenario)
-        self._model = model
-
-    def bytes_per_env(self) -> int:
-        return World.bytes_per_env(self)
-
-    def allocate(self, envs: int) -> None:
-        self._prepare_drops()
-        World.allocate(self, envs)
-        self._sources: dict[int, list[ModelledLink]] = {}
-
-    def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
-        scenario, sources = self.settings, []
-        for receiver in np.unique(_first_of_each_cell(drop.cells)).tolist():
-            cell = drop.cells[receiver]
-            n = max(c.rx_antennas for c in self.connections if drop.cells[c.index] == cell)
-            for c in self.connections:
-                link = Link(
-                    receiver=receiver,
-                    transmitter=c.index,
-                    shape=(c.subcarriers, n, c.tx_antennas),
-                    offsets_hz=offsets_hz.copy(),
-                    carrier_hz=scenario.carrier_hz,
-                    frame_duration_s=scenario.frame_duration_s,
-                    speed_kmh=float(self.speeds_kmh[c.index]),
-                    distance_m=float(np.linalg.norm(self.rules.masts_m[cell] - drop.positions_m[c.index])),
-                )
-                sources.append(ModelledLink(self._model, link, int(rng.integers(1 << 63))))
-        self._sources[env] = sources
-
-    def _frames_to_sample(self, most: int) -> Array:
-        """The first ones, since a model must compute all before them too."""
-        return np.arange(min(most, self.settings.episode_frames))
-
-    def _links_at(self, env: int, drop: Drop, frames: Array) -> Array:
-        self.drops[env], sampled = drop, []
-        for frame in range(frames[-1] + 1):  # a model is asked for every frame in order
-            self.load(env, frame)
-            if frame in frames:
-                sampled.append(self.links[env].copy())
-        return np.array(sampled)
-
-    def load(self, env: int, frame: int) -> None:
-        drop = self.drops[env]
-        for source in self._sources[env]:
-            link = source.link
-            channel = source.fading(frame) * np.sqrt(drop.gains[link.receiver, link.transmitter])
-            for receiver in np.flatnonzero(drop.cells == drop.cells[link.receiver]):
-                n = self.connections[receiver].rx_antennas
-                self.links[env, receiver, link.transmitter, :, :n, : link.shape[2]] = channel[:, :n]
-
-
-def simulated_world(scenario: Scenario) -> SimulatedWorld:
-    warn_outside_range(scenario)
-    warn_of_other_units(scenario)
-    model = scenario.channel_model
-    return SimulatedWorld(scenario) if model is None else ModelledWorld(scenario, model)

@@ -14,9 +14,10 @@ from mxl_gym.control.mxl import unchecked_warm_prior
 from mxl_gym.control.utility import Utility
 from mxl_gym.errors import InputError
 from mxl_gym.network.disturbances import Disturbances
-from mxl_gym.network.exchange import Exchange, play_exchanging_frame
+from mxl_gym.network.exchange import Exchange, look_ahead, play_exchanging_frame
 from mxl_gym.network.frame import REPORT, TRANSMIT, play_frame, start_episode
 from mxl_gym.network.own_loss import apply_own_loss
+from mxl_gym.network.scalar_frame import play_scalar_frame
 from mxl_gym.network.state import Inputs, Rules, Share, State, Work
 from mxl_gym.network.threads import Threads
 from mxl_gym.network.world import World
@@ -63,8 +64,32 @@ class Network(OwnsArrays):
         self.seated, self._has_own_loss = seated, not world.task_object.is_compiled
         self.task_state = world.task_object.new_state(self)
         self.exchange: Exchange | None = None
-        if settings.feedback in ("prices", "links"):
-            self._open_exchange(slots, slots * (settings.feedback == "links"))
+        self._prepare_links(slots)
+
+    def _prepare_links(self, slots: int) -> None:
+        """Choose the frame's kernel, and make room for the prices and the links that connections see."""
+        world, users, first = self.world, self.rules.users, self.world.connections[0]
+        self.sees_current_links = first.csi == "current"
+        is_undisturbed = not (self.random.events.shape[1] or slots > 1 or users["jammer_to_noise"].any())
+        self.is_scalar = (
+            world.links.shape[3:] == (1, 1, 1)
+            and (first.feedback, first.projection) == ("rate", "scaled")
+            and first.csi is not None
+            and len(self.seated) == len(users)
+            and is_undisturbed
+            and not (self._own_utilities or self._has_own_loss)
+        )
+        self._play_scalar_frame, self._look_ahead = CheckedOnce(play_scalar_frame), CheckedOnce(look_ahead)
+        if self.is_scalar:
+            if self.envs == 1:  # for `last_links`
+                self.keep_links()
+            return
+        price_slots = slots * (first.feedback in ("prices", "links"))
+        link_slots = slots * (first.has_links and not self.sees_current_links)
+        if price_slots or link_slots:
+            self._open_exchange(price_slots, link_slots)
+        if self.sees_current_links:
+            self._next_links = Exchange.allocate(self.envs, world.shape, 0, 1).links
 
     def _open_exchange(self, price_slots: int, link_slots: int) -> None:
         what = f"keeping the links of {self.envs} networks"
@@ -84,6 +109,15 @@ class Network(OwnsArrays):
             return None
         return self.exchange.links[np.arange(self.envs), (self.state.frames - 1) % slots]
 
+    def seen_links(self) -> Array:
+        """Those that observations show: (E, a ring of frames, receiver, transmitter, K, N, M), not a copy."""
+        if self.is_scalar:
+            return self.world.links[:, None]
+        if self.sees_current_links:
+            return self._next_links
+        assert self.exchange
+        return self.exchange.links
+
     def _allocate_disturbances(self) -> Disturbances:
         users = self.rules.users
         loses_reports = users["update_probability"].min() < 1
@@ -99,7 +133,10 @@ class Network(OwnsArrays):
         users, count, n, m = self.world.shape
         block_bytes = packs.PACK.itemsize * packs.groups(count) * max(n, m) * m
         each_env = self.world.bytes_per_env() + block_bytes * (users * (6 + 3 * slots) + 6 * seats)
-        needed = self.envs * each_env + self.threads.count * block_bytes * (users * users + 2)
+        each_thread = block_bytes * (users * users + 2)
+        if self.world.connections[0].has_links:  # as they are seen, and in observations and their copies
+            each_env, each_thread = each_env + 2 * World.bytes_per_env(self.world), 3 * each_thread
+        needed = self.envs * each_env + self.threads.count * each_thread
         what = f"{self.envs} x a network of {users} connections, {count} subcarriers and {n}x{m} antennas"
         require_memory(needed, what, "make one of these smaller")
 
@@ -128,29 +165,49 @@ class Network(OwnsArrays):
 
     def observe_starts(self, chosen: Array, observe: Observe) -> None:
         """Call `observe` once for the networks, marked in `chosen`, that have just been started."""
-        observe(chosen, Share(0, self.envs, self._shares[0].work))
+        if self.sees_current_links:
+            self._load(chosen)
+        self._observe(observe, chosen, Share(0, self.envs, self._shares[0].work))
         self._started = True
+
+    def _inputs(self) -> Inputs:
+        return Inputs(self.actions, self.world.fading, self.world.links, self.random)
+
+    def _load(self, chosen: Array) -> None:
+        """The next frame's links, if Python loads them. After an episode's end a trace may have no more."""
+        if len(self.world.links):
+            self.world.load_all(chosen, np.minimum(self.state.frames, self.world.episode_frames - 1))
+
+    def _observe(self, observe: Observe, chosen: Array, share: Share) -> None:
+        if self.sees_current_links and not self.is_scalar:
+            self._look_ahead(self.state, self._inputs(), chosen, share, self._next_links)
+        observe(chosen, share)
 
     def play(self, playing: Array, observe: Observe) -> None:
         """Play one frame in the networks marked in `playing`, then call `observe` on each thread's share."""
-        world = self.world
-        if len(world.links):
-            for env in np.flatnonzero(playing).tolist():
-                world.load(env, int(self.state.frames[env]))
+        world, is_loaded = self.world, self.sees_current_links
+        if not is_loaded:
+            self._load(playing)
         if self._generators:
             self._draw_disturbances(playing)
         if task_state := self.task_state:
             task_state.before_frame(self.state.frames)
-        inputs = Inputs(self.actions, world.fading, world.links, self.random)
+        inputs = self._inputs()
         halves, exchange = TRANSMIT | REPORT, () if self.exchange is None else (self.exchange,)
 
         def job(thread: int) -> None:
             share = self._shares[thread]
-            self._play_frame(self.rules, self.state, inputs, playing, share, halves, *exchange)
+            if self.is_scalar:
+                self._play_scalar_frame(
+                    self.rules, self.state, self.actions, world.links[..., 0, 0, 0], playing, share
+                )
+            else:
+                self._play_frame(self.rules, self.state, inputs, playing, share, halves, *exchange)
             if halves & REPORT:
                 if task_state:
                     task_state.after_frame(self.state, playing, share)
-                observe(playing, share)
+                if not is_loaded:
+                    observe(playing, share)
 
         if self._own_utilities or self._has_own_loss:  # Python evaluates them, between the halves
             halves = TRANSMIT
@@ -160,6 +217,11 @@ class Network(OwnsArrays):
                 apply_own_loss(world, self.state, self.seated, playing)
             halves = REPORT
         self.threads.run(job)
+        if self.is_scalar and self.exchange:
+            self.exchange.links[playing, 0] = world.links[playing]
+        if is_loaded:
+            self._load(playing)
+            self.threads.run(lambda thread: self._observe(observe, playing, self._shares[thread]))
 
     def _draw_disturbances(self, playing: Array) -> None:
         """For the networks that have used up their block of frames."""
@@ -175,4 +237,6 @@ class Network(OwnsArrays):
 
     def last_links(self) -> Array:
         """A batch of one's raw channels in its last frame: (receiver, transmitter, K, N, M)."""
+        if self.is_scalar and self.exchange:
+            return self.exchange.links[0, 0].copy()
         return packs.from_blocks(self._shares[0].work.links, self.world.shape.subcarriers)

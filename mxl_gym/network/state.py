@@ -6,7 +6,7 @@ import numpy as np
 
 from mxl_gym.compiled import packs
 from mxl_gym.control.projection import PROJECTIONS, Spectrum
-from mxl_gym.control.rate import scratch_matrices
+from mxl_gym.control.rate import scratch_matrices, sinr_cap_of
 from mxl_gym.control.utility import CUSTOM, UTILITIES
 from mxl_gym.network.disturbances import Disturbances, gradient_noise_norm
 from mxl_gym.network.world import World, jammer_to_noise
@@ -15,6 +15,7 @@ from mxl_gym.support.arrays import Array
 
 BACKGROUND = -1  # the seat of a connection that runs MXL by itself
 NO_REPORT = -1.0  # the reported rate of a frame in which the connection was away
+BY_UTILITY = -1.0  # in place of a fixed cost of a nat
 
 # A connection's settings.
 USER = np.dtype(
@@ -35,6 +36,7 @@ USER = np.dtype(
         ("leave_probability", np.float64),  # in each frame, like the next
         ("return_probability", np.float64),
         ("jammer_to_noise", np.float64),
+        ("nat_cost", np.float64),  # in its prices, or BY_UTILITY
     ]
 )
 # The numbers in a step's info.
@@ -77,6 +79,7 @@ class Rules(NamedTuple):
     exponent: float
     target_swing: float
     retarget_probability: float
+    sinr_cap: float  # infinite where there is none
 
     @classmethod
     def build(cls, world: World, seated: list[int]) -> "Rules":
@@ -101,6 +104,7 @@ class Rules(NamedTuple):
         users["estimation_error"] = settings.each("estimation_error", count)
         users["update_probability"] = settings.each("update_probability", count)
         users["jammer_to_noise"] = jammer_to_noise(settings, count)
+        users["nat_cost"] = BY_UTILITY
         return cls(
             users=users,
             caps_w=caps_w,
@@ -109,6 +113,7 @@ class Rules(NamedTuple):
             exponent=float(settings.background_exponent),
             target_swing=float(settings.target_swing),
             retarget_probability=1 / settings.target_hold_frames,
+            sinr_cap=sinr_cap_of(settings.sinr_cap_db),
         )
 
 
@@ -151,16 +156,24 @@ class Work(NamedTuple):
     matrices: Array  # for the interference and the rate
     spectrum: Spectrum  # for projections
     spare: Array  # one connection's M x M blocks
+    powers_w: Array  # (U,)
+    next_links: Array  # like `links`, if connections see the frame to come
+    link_parts: Array  # one network's links as real numbers, if connections see any
 
     @classmethod
     def allocate(cls, world: World) -> "Work":
-        users, subcarriers, n, m = world.shape
+        (users, subcarriers, n, m), first = world.shape, world.connections[0]
         return cls(
             links=packs.zeros((users, users, packs.groups(subcarriers), n, m)),
             taps=tap_scratch(world.fading),
             matrices=scratch_matrices(n, m),
             spectrum=Spectrum.allocate(subcarriers, m),
             spare=packs.zeros((packs.groups(subcarriers), m, m)),
+            powers_w=np.zeros(users),
+            next_links=packs.zeros(
+                (users * (first.csi == "current"), users, packs.groups(subcarriers), n, m)
+            ),
+            link_parts=np.zeros(2 * users * users * subcarriers * n * m * first.has_links),
         )
 
 

@@ -28,6 +28,7 @@ class Task:
         name: for `task=` and `--task`.
         team: False where the agent plays the focal connection, and True where it plays them all.
         higher_is_better: its score is of the reward, and not of the loss.
+        has_targets: False where the rate targets mean nothing, so that `render` leaves them out.
         preset: the default scenario.
         trace_defaults: the settings of a trace for which no scenario is given.
         settings: its own, as the defaults of a `mxl_gym.support.Validated` class. Each field becomes a
@@ -40,6 +41,7 @@ class Task:
     name = ""
     team = False
     higher_is_better = False
+    has_targets = True
     preset = "mobile"
     trace_defaults: ClassVar[dict[str, Any]] = {}
     settings = Validated()

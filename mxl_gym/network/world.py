@@ -173,7 +173,8 @@ class World(OwnsArrays, ABC):
             "gradient_of": own.name if own.has_slopes else None,
             "task_settings": own.settings if dict(own.settings) else None,
         }
-        world.connections = [replace(c, queue=None, extra_entries=0, **told) for c in self.connections]
+        of_no_task: dict[str, Any] = {"queue": None, "extra_entries": 0, "weight": 1.0, "csi": None}
+        world.connections = [replace(c, **of_no_task, **told) for c in self.connections]
         world.connections = own.prepare(world)
         return world
 
@@ -217,3 +218,8 @@ class World(OwnsArrays, ABC):
     @abstractmethod
     def load(self, env: int, frame: int) -> None:
         """For the simulator: put the channels of network `env` in this `frame` into `links`."""
+
+    def load_all(self, chosen: Array, frames: Array) -> None:
+        """For the simulator: `load` each of the `chosen` networks' `frames`; both are (E,)."""
+        for env in np.flatnonzero(chosen).tolist():
+            self.load(env, int(frames[env]))

@@ -15,8 +15,8 @@ class Link:
     """One handset's path to one base station, as a `ChannelModel` is told of it.
 
     Attributes:
-        receiver: the number of a connection that the base station serves.
-        transmitter: the number of the handset's connection.
+        receiver: the number of a connection that the base station serves; in a downlink, the handset's.
+        transmitter: the number of the handset's connection; in a downlink, one of the base station's.
         shape: (K, N, M): subcarriers, receive and transmit antennas.
         offsets_hz: (K,) of the subcarriers from the carrier.
         carrier_hz: the carrier frequency.

@@ -22,11 +22,12 @@ class Drop(NamedTuple):
 
     Attributes:
         cells: (U,) the serving cells, numbered from the central one.
-        positions_m: (U, 2) from the central mast.
+        positions_m: (U, 2) from the central mast. With layout="pairs" it is (U, 4) from the middle of the
+            square: each receiver's place, and then its transmitter's.
         gains: (receiver, transmitter): the mean received power over a subcarrier's noise, for 1 W.
         nominal_power_w: (U,) the uniform powers that meet all targets on average.
         line_of_sight: (receiver, transmitter) booleans, which the gains already allow for. All are False
-            under Hata's path loss, or if you leave them out.
+            under a path loss that has none, or if you leave them out.
     """
 
     cells: Array
@@ -85,7 +86,7 @@ def checked_drop(drop: DropLike) -> Drop:
         own = own._replace(line_of_sight=np.zeros((users, users)))
     shapes = {
         "cells": (users,),
-        "positions_m": (users, 2),
+        "positions_m": (users, 4 if own.positions_m.shape[1:] == (4,) else 2),
         "gains": (users, users),
         "nominal_power_w": (users,),
         "line_of_sight": (users, users),

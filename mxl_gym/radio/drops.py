@@ -10,9 +10,10 @@ from mxl_gym.compiled.jit import allocating_helper, allocating_kernel, helper
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.path_loss import (
-    HATA,
+    POWER_LAW,
     Propagation,
     draw_ground_m,
+    near_loss_db,
     sight_probability,
     urban_loss_db,
 )
@@ -44,9 +45,11 @@ def _draw_gain(
 ) -> None:
     mast, handset = rules.masts_m[drop.cells[receiver]], drop.positions_m[transmitter]
     square_m2, ways = (mast[0] - handset[0]) ** 2 + (mast[1] - handset[1]) ** 2, rules.propagation
-    if ways.model == HATA:
-        gain_db = ways.hata_gain_at_1km_db + ways.shadowing_db * rng.standard_normal()
-        log_gain = _DB * gain_db - ways.hata_decay_db / 20.0 * math.log(square_m2 * 1e-6)
+    if ways.model == POWER_LAW:
+        gain_db = ways.gain_at_1km_db + ways.shadowing_db * rng.standard_normal()
+        if ways.breakpoint_m:
+            gain_db -= near_loss_db(ways, math.sqrt(square_m2))
+        log_gain = _DB * gain_db - ways.decay_db / 20.0 * math.log(square_m2 * 1e-6)
     else:
         distance_m = math.sqrt(square_m2)
         sighted = drop.line_of_sight[receiver, transmitter] = rng.random() < sight_probability(

@@ -3,7 +3,8 @@
     H(t, f) = sum_l sqrt(p_l / S) exp(-2 pi j f delay_l) sum_s A_ls exp(2 pi j f_D cos(theta_ls) t)
 
 The S angles of a tap l are drawn one from each of S equal sectors, which makes the autocorrelation
-exactly J0. They belong to the transmitter; every antenna pair of every link has its own phases A.
+exactly J0. They belong to the transmitter; every antenna pair of every link has its own phases A. A downlink
+is kept as the uplink between the same ends, and is transposed as it is evaluated.
 
 A direct ray is one more tap with a single sinusoid. Its phase is that of the receiving antenna plus that of
 the transmitting one, so that it has rank one, as a plane wave does.
@@ -65,6 +66,7 @@ class Fading(NamedTuple):
     turns: Array  # like phasors: their factor from one frame to the next
     steering: Array  # (E, packs of K, U, taps)
     link_amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
+    is_downlink: bool = False
 
     @classmethod
     def allocate(cls, envs: int, profiles: list[Profile], subcarriers: int, n: int, m: int) -> "Fading":
@@ -193,6 +195,7 @@ def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
     """This frame's channels as blocks, links[receiver, transmitter]. `taps` is scratch."""
     users, _, group_count, n, m = links.shape
     phasors, steering = fading.phasors[env], fading.steering[env]
+    row_step, column_step = (1, n) if fading.is_downlink else (m, 1)
     for user in range(users):
         amplitudes, tap_count = fading.amplitudes[env, user], fading.tap_counts[user]
         for tap in range(tap_count):
@@ -201,17 +204,16 @@ def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
                 for s in range(SINUSOIDS):
                     value += amplitudes[tap, group, s] * read(phasors, s, user, tap)
                 taps[group, tap, 0] = value
-        for receiver in range(users):
-            scale = fading.link_amplitudes[env, receiver, user]
+        for other in range(users):
+            receiver, transmitter = (user, other) if fading.is_downlink else (other, user)
+            scale = fading.link_amplitudes[env, receiver, transmitter]
             for group in range(group_count):
                 for i in range(n):
                     for j in range(m):
-                        value = repeated(0.0)
+                        entry, value = other * n * m + i * row_step + j * column_step, repeated(0.0)
                         for tap in range(tap_count):
-                            value += steering[group, user, tap] * read(
-                                taps, (receiver * n + i) * m + j, tap, 0
-                            )
-                        links[receiver, user, group, i, j] = value * scale
+                            value += steering[group, user, tap] * read(taps, entry, tap, 0)
+                        links[receiver, transmitter, group, i, j] = value * scale
 
 
 @kernel
@@ -222,8 +224,9 @@ def _evaluate(fading: Fading, env: int, taps: Array, links: Array) -> None:
 def links_at(fading: Fading, env: int, frames: Array, shape: tuple[int, int, int, int]) -> Array:
     """An episode's channels in these frames, (frames, receiver, transmitter, K, N, M), without playing it."""
     users, count, n, m = shape
-    own = Fading(fading.tap_counts, *(values[env : env + 1] for values in fading[1:]))
-    own = own._replace(phasors=packs.zeros(own.phasors.shape))
+    kept = ("amplitudes", "turns", "steering", "link_amplitudes")
+    own = fading._replace(**{name: getattr(fading, name)[env : env + 1] for name in kept})
+    own = own._replace(phasors=packs.zeros(own.turns.shape))
     turns = own.turns["real"] + 1j * own.turns["imag"]
     links = packs.zeros((len(frames), users, users, packs.groups(count), n, m))
     taps = tap_scratch(fading)

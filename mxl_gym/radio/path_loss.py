@@ -1,6 +1,7 @@
-"""Path loss, shadowing and line of sight: COST-231 Hata, and UMa and UMi (street canyon) of TR 38.901.
+"""Path loss, shadowing and line of sight. Distances are along the ground.
 
-The latter two follow tables 7.4.1-1 and 7.4.2-1, for outdoor handsets. Distances are along the ground.
+COST-231 Hata, the macro cell of TR 25.814 and ITU-R P.1411 are power laws. UMa and UMi (street canyon) follow
+tables 7.4.1-1 and 7.4.2-1 of TR 38.901, for outdoor handsets.
 """
 
 import math
@@ -27,8 +28,11 @@ MODELS = {
     "hata": Model(32.0, 35.0, 8.9, 8.9),
     "uma": Model(25.0, 35.0, 6.0, 4.0),
     "umi": Model(10.0, 10.0, 7.82, 4.0),
+    "macro": Model(32.0, 35.0, 8.9, 8.9),
+    "p1411": Model(32.0, 1.0, 8.9, 8.9),
 }
-HATA, UMA, UMI = range(3)
+URBAN_MODELS = ("uma", "umi")
+POWER_LAW, UMA, UMI = range(3)
 # Where UMa and UMi hold.
 CARRIER_RANGE_HZ = (0.5e9, 100e9)
 HANDSET_RANGE_M = (1.5, 22.5)
@@ -39,7 +43,7 @@ BY_DISTANCE = -1.0  # in place of a fixed probability of line of sight
 class Propagation(NamedTuple):
     """From a distance to a link's mean gain over the noise of a subcarrier, for 1 W."""
 
-    model: int  # HATA, UMA or UMI
+    model: int  # POWER_LAW, UMA or UMI
     carrier_hz: float
     mast_height_m: float
     handset_height_m: float
@@ -47,8 +51,17 @@ class Propagation(NamedTuple):
     shadowing_db: float
     sighted_shadowing_db: float
     lossless_gain_db: float  # the antennas' gain over the noise
-    hata_gain_at_1km_db: float
-    hata_decay_db: float  # with each tenfold distance
+    gain_at_1km_db: float  # of a power law, like the rest
+    decay_db: float  # with each tenfold distance
+    breakpoint_m: float = 0.0  # nearer than this, the decay is half as steep
+
+
+class PowerLaw(NamedTuple):
+    """A path loss in the terms of `Propagation`."""
+
+    loss_at_1km_db: float
+    decay_db: float
+    breakpoint_m: float = 0.0
 
 
 def hata_loss_db(carrier_hz: float, mast_height_m: float, handset_height_m: float) -> tuple[float, float]:
@@ -59,6 +72,24 @@ def hata_loss_db(carrier_hz: float, mast_height_m: float, handset_height_m: floa
     log_mhz, log_height = math.log10(carrier_hz / 1e6), math.log10(mast_height_m)
     handset_db = (1.1 * log_mhz - 0.7) * handset_height_m - (1.56 * log_mhz - 0.8)
     return 46.3 + 33.9 * log_mhz - 13.82 * log_height - handset_db, 44.9 - 6.55 * log_height
+
+
+def power_law(name: str, carrier_hz: float, mast_height_m: float, handset_height_m: float) -> PowerLaw:
+    """That of the model "macro" or "p1411", and otherwise Hata's."""
+    if name == "macro":
+        return PowerLaw(128.1, 37.6)
+    if name != "p1411":
+        return PowerLaw(*hata_loss_db(carrier_hz, mast_height_m, handset_height_m))
+    wavelength_m, heights_m2 = LIGHT_SPEED_M_S / carrier_hz, mast_height_m * handset_height_m
+    breakpoint_m = 4 * heights_m2 / wavelength_m
+    at_breakpoint_db = abs(20 * math.log10(wavelength_m**2 / (8 * math.pi * heights_m2))) + 6
+    return PowerLaw(at_breakpoint_db + 40 * math.log10(1e3 / breakpoint_m), 40.0, breakpoint_m)
+
+
+@helper
+def near_loss_db(ways: Propagation, distance_m: Numbers) -> Numbers:
+    """What a power law loses within its breakpoint, over its steeper slope."""
+    return ways.decay_db / 2.0 * np.log10(np.maximum(ways.breakpoint_m / distance_m, 1.0))
 
 
 @helper
@@ -126,6 +157,7 @@ def ground_chances(ways: Propagation, distance_m: Array) -> tuple[Array, Array]:
 
 def mean_gain_db(ways: Propagation, distance_m: Numbers, sighted: Numbers, ground_m: float = 1.0) -> Numbers:
     """Without shadowing."""
-    if ways.model == HATA:
-        return ways.hata_gain_at_1km_db - ways.hata_decay_db * np.log10(distance_m / 1e3)
+    if ways.model == POWER_LAW:
+        near_db = near_loss_db.py_func(ways, distance_m) if ways.breakpoint_m else 0.0
+        return ways.gain_at_1km_db - ways.decay_db * np.log10(distance_m / 1e3) - near_db
     return ways.lossless_gain_db - urban_loss_db.py_func(ways, distance_m, sighted, ground_m)

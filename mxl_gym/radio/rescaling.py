@@ -21,7 +21,7 @@ def _distances_m(rules: DropRules, drop: Drop) -> Array:
     return np.linalg.norm(rules.masts_m[drop.cells][:, None] - drop.positions_m, axis=-1)
 
 
-def _deviations_db(ways: Propagation, sighted: Array) -> Array:
+def shadowing_deviations_db(ways: Propagation, sighted: Array) -> Array:
     return np.where(sighted, ways.sighted_shadowing_db, ways.shadowing_db)
 
 
@@ -40,6 +40,12 @@ def _gains_by_ground_db(ways: Propagation, distances_m: Array, sighted: Array) -
     return np.array([mean_gain_db(ways, distances_m, sighted, height_m) for height_m in heights_m]), chances
 
 
+def mean_gains_db(ways: Propagation, distances_m: Array, sighted: Array, ground_luck: Array) -> Array:
+    """Without shadowing, at the height of the ground that the uniform numbers `ground_luck` pick."""
+    means_db, chances = _gains_by_ground_db(ways, distances_m, sighted)
+    return _at(means_db, _picked(chances, ground_luck)) if len(chances) > 1 else means_db[0]
+
+
 def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules, salt: int = 0) -> Drop:
     """The drop that `rules` give with the luck of sight, ground and shadowing that it had by `drawn_by`.
 
@@ -56,7 +62,10 @@ def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules, salt: int = 0) -
     chance = sight_probability.py_func(before, distances_m)
     sight_luck = np.where(was_sighted, for_sight * chance, chance + for_sight * (1 - chance))
     means_db, chances = _gains_by_ground_db(before, distances_m, was_sighted)
-    shadows_db, deviations_db = 10 * np.log10(drop.gains) - means_db, _deviations_db(before, was_sighted)
+    shadows_db, deviations_db = (
+        10 * np.log10(drop.gains) - means_db,
+        shadowing_deviations_db(before, was_sighted),
+    )
     # A link with no gain at all has infinite shadowing, whatever the ground.
     surprises = (shadows_db.clip(-1e3) / np.maximum(deviations_db, _LEAST_DEVIATION_DB)) ** 2 / 2
     ground = _picked(chances * np.exp(surprises.min(axis=0) - surprises), for_choice)  # by Bayes' rule
@@ -66,7 +75,6 @@ def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules, salt: int = 0) -
     distances_m, shadow_db = _distances_m(rules, moved), _at(shadows_db, ground)
     sighted = sight_luck < sight_probability.py_func(ways, distances_m)
     if before.shadowing_db:
-        shadow_db *= _deviations_db(ways, sighted) / deviations_db
-    means_db, chances = _gains_by_ground_db(ways, distances_m, sighted)
-    gains_db = _at(means_db, _picked(chances, ground_luck)) + shadow_db
+        shadow_db *= shadowing_deviations_db(ways, sighted) / deviations_db
+    gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck) + shadow_db
     return moved._replace(gains=10 ** (gains_db / 10), line_of_sight=sighted)

@@ -1,5 +1,5 @@
 """The built-in tasks, one in each file. Importing one registers it."""
 
-from mxl_gym.tasks import efficiency, queue, single, team
+from mxl_gym.tasks import efficiency, queue, single, sum_rate, team
 
-TASKS = tuple(module.TASK.name for module in (single, team, queue, efficiency))
+TASKS = tuple(module.TASK.name for module in (single, team, queue, efficiency, sum_rate))

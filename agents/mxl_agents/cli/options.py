@@ -41,6 +41,7 @@ _TEXT = ("key", "axes", "frames")
 _SELECTIONS = ("subcarriers", "connections")  # text for a trace, a number for a scenario
 _ALWAYS_LISTS = (
     "headroom_db",
+    "pair_distance_m",
     "mast_deg",
     "episode_span",
     "arrivals",

@@ -15,7 +15,16 @@ from mxl_gym import DEFAULT_TASK, InputError, World, registered_tasks
 from mxl_gym.support import Name, Validated, suggest
 
 # Settings that run folder format 1 may lack. At these values they do not change a run or its random stream.
-_ADDED_SETTINGS = {"calibration": "nominal", "path_loss": "hata"}
+_ADDED_SETTINGS = {
+    "calibration": "nominal",
+    "path_loss": "hata",
+    "layout": "uplink",
+    "fading": "jakes",
+    "random_speeds": False,
+    "area_side_m": 1000.0,
+    "pair_distance_m": [2.0, 65.0],
+    "direct_gain_db": 0.0,
+}
 
 
 class Plan(Validated):

@@ -1,0 +1,107 @@
+"""Drops of the layouts other than the uplink: a downlink, pairs in a square, and links without a place.
+
+None is turned away, and a seed has the same luck under any propagation.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mxl_gym.radio.drop import Drop
+from mxl_gym.radio.drops import DropRules, serving_cells
+from mxl_gym.radio.first_order import Sites
+from mxl_gym.radio.path_loss import sight_probability
+from mxl_gym.radio.rescaling import mean_gains_db, shadowing_deviations_db
+from mxl_gym.support.arrays import Array
+
+LEAST_DISTANCE_M = 1.0  # a path loss holds no closer, so a nearer interferer counts as this far
+
+
+class Layout(NamedTuple):
+    """A scenario's settings of these names."""
+
+    kind: str  # its `layout`
+    area_side_m: float
+    pair_distance_m: tuple[float, float]
+    antenna_gain_db: float
+    direct_gain_db: float
+
+    def sites(self, cells: Array) -> Sites:
+        own = np.arange(len(cells))
+        if self.kind in ("pairs", "symmetric"):
+            return Sites(own, own)
+        masts = np.unique(cells, return_inverse=True)[1]
+        return Sites(own, masts) if self.kind == "downlink" else Sites(masts, own)
+
+    def distances_m(self, masts_m: Array, cells: Array, positions_m: Array) -> Array:
+        """(receiver, transmitter), of a drop's `cells` and `positions_m`."""
+        if self.kind == "symmetric":
+            return np.zeros((len(cells), len(cells)))
+        others_m = positions_m[:, 2:] if self.kind == "pairs" else masts_m[cells]
+        east_m, north_m = positions_m[:, :1] - others_m[:, 0], positions_m[:, 1:2] - others_m[:, 1]
+        distances_m = np.maximum(np.sqrt(east_m**2 + north_m**2), LEAST_DISTANCE_M)
+        return distances_m.T if self.kind == "uplink" else distances_m
+
+
+def _until_all_fit(draw: Callable[[], Array], fits: Callable[[Array], Array]) -> Array:
+    """Points (U, 2), each the first of its draws that fits."""
+    points = draw()
+    while not (is_placed := fits(points)).all():
+        points = np.where(is_placed[:, None], points, draw())
+    return points
+
+
+def _in_cells(rules: DropRules, cells: Array, rng: np.random.Generator) -> Array:
+    radius_m, root = rules.cell_radius_m, math.sqrt(3)
+
+    def fits(points_m: Array) -> Array:
+        east_m, north_m = np.abs(points_m.T)
+        return (root * (radius_m - east_m) >= north_m) & (np.hypot(east_m, north_m) >= rules.least_distance_m)
+
+    sides_m = radius_m * np.array([2.0, root])
+    return rules.masts_m[cells] + _until_all_fit(lambda: sides_m * (rng.random((len(cells), 2)) - 0.5), fits)
+
+
+def _in_pairs(layout: Layout, users: int, rng: np.random.Generator) -> Array:
+    """(U, 4). The distance is uniform, and is drawn again with the direction until the square holds both."""
+    transmitters_m = layout.area_side_m * (rng.random((users, 2)) - 0.5)
+
+    def draw() -> Array:
+        offsets_m = rng.uniform(*layout.pair_distance_m, users) * np.exp(2j * np.pi * rng.random(users))
+        return transmitters_m + np.column_stack([offsets_m.real, offsets_m.imag])
+
+    receivers_m = _until_all_fit(
+        draw, lambda points_m: np.abs(points_m).max(axis=1) <= layout.area_side_m / 2
+    )
+    return np.hstack([receivers_m, transmitters_m])
+
+
+def placed_drop(
+    layout: Layout, rules: DropRules, rng: np.random.Generator, positions_m: Array | None = None
+) -> Drop:
+    """A drop whose nominal powers are still to be found. A downlink may be given `positions_m`."""
+    users, ways = len(rules.demands), rules.propagation
+    cells, shadows = np.arange(users), rng.standard_normal((users, users))
+    if layout.kind == "symmetric":
+        positions_m, sighted = np.zeros((users, 2)), np.zeros((users, users), bool)
+        gains_db = layout.antenna_gain_db + ways.shadowing_db * shadows
+    else:
+        sight_luck, ground_luck = rng.random((2, users, users))
+        if layout.kind == "pairs":
+            positions_m = _in_pairs(layout, users, rng)
+        elif positions_m is None:
+            cells = (rng.random(users) * len(rules.masts_m)).astype(np.intp)
+            positions_m = _in_cells(rules, cells, rng)
+        else:
+            cells = serving_cells(rules, positions_m)
+        distances_m, masts = (
+            layout.distances_m(rules.masts_m, cells, positions_m),
+            layout.sites(cells).transmitters,
+        )
+        sighted = sight_luck[:, masts] < sight_probability.py_func(ways, distances_m)
+        gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck[:, masts])
+        gains_db += shadowing_deviations_db(ways, sighted) * shadows[:, masts]
+    gains = np.exp((gains_db + layout.direct_gain_db * np.eye(users)) * (math.log(10) / 10), order="C")
+    return Drop(cells, positions_m, gains, np.zeros(users), np.ascontiguousarray(sighted))

@@ -1,0 +1,146 @@
+"""The sum-rate task: one controller plays every connection, for the highest weighted sum of their rates."""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mxl_gym.compiled.jit import CheckedOnce, kernel
+from mxl_gym.envs.registration import register_built_in
+from mxl_gym.envs.single import PowerControlEnv
+from mxl_gym.envs.vector import PowerControlVectorEnv
+from mxl_gym.errors import InputError
+from mxl_gym.network.connection import Connection
+from mxl_gym.network.simulator import Network
+from mxl_gym.network.state import Share, State
+from mxl_gym.network.task import Info, Task, TaskState
+from mxl_gym.network.world import World
+from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.support.validation import Name, OneOrEach, Validated
+
+
+class SumRateSettings(Validated):
+    weights: OneOrEach[Annotated[float, Field(ge=0, le=1e9)]] = Field(
+        default=1.0, description="sum-rate task: what a nat of each connection counts for"
+    )
+    csi: Name[Literal["current", "last"]] = Field(
+        default="current",
+        description="sum-rate task: the links observed are of the current frame, or of the last",
+    )
+
+
+@kernel
+def _weigh_rates(weights: Array, state: State, playing: Array, share: Share) -> None:
+    for env in range(share.first, share.stop):
+        for u in range(len(weights) if playing[env] else 0):
+            state.status[env, u].loss = -weights[u] * state.status[env, u].rate_nats
+
+
+class WeightedRates(TaskState):
+    """It makes a frame's loss, gradient and prices those of the weighted rates."""
+
+    def __init__(self, network: Network) -> None:
+        self._weights = np.array([c.weight for c in network.world.connections], float)
+        self._weigh_rates = CheckedOnce(_weigh_rates)
+        network.state.status["rate_slope"] = -self._weights
+        network.rules.users["nat_cost"] = self._weights
+
+    def after_frame(self, state: State, playing: Array, share: Share) -> None:
+        self._weigh_rates(self._weights, state, playing, share)
+
+
+class SumRateTask(Task):
+    """A connection's loss is minus its weighted rate, and the score is the weighted sum in bit/s/Hz."""
+
+    name = "sum-rate"
+    team = higher_is_better = is_compiled = has_slopes = True
+    has_targets = False
+    preset = "dense"
+    trace_defaults: ClassVar[dict[str, Any]] = {"feedback": "rate"}
+    settings: SumRateSettings = SumRateSettings()
+
+    def prepare(self, world: World) -> list[Connection]:
+        users, given = len(world.connections), self.settings.weights
+        weights = given if isinstance(given, tuple) else (given,) * users
+        if len(weights) != users:
+            raise InputError(
+                f"weights has {len(weights)} values for {users} connections; give one, or one each"
+            )
+        if not any(weights):
+            raise InputError("weights are all 0, so no rate would count")
+        self._score_divisor = world.shape.subcarriers * math.log(2) / users  # scores are means over a team
+        return [replace(c, weight=weights[c.index], csi=self.settings.csi) for c in world.connections]
+
+    def new_state(self, network: Network) -> WeightedRates:
+        return WeightedRates(network)
+
+    def settings_in_effect(self, world: World) -> dict[str, Any]:
+        return {"weights": [c.weight for c in world.connections], "csi": self.settings.csi}
+
+    def reward(self, frame: Info) -> Numbers:
+        return -frame["loss"].sum(axis=-1)
+
+    def score_divisor(self, frame: Info) -> float:
+        return self._score_divisor
+
+
+class SumRateEnv(PowerControlEnv):
+    """One controller chooses the covariances of every connection, for the highest weighted sum rate.
+
+    ## Description
+
+    The network of `TeamEnv`, by default on the preset "dense". The presets "gaussian-ic", "downlink" and
+    "d2d" are the standard settings of the literature. `seat` is the `Team`, with the codecs.
+
+    ## Action space
+
+    As in `TeamEnv`. With one antenna and one subcarrier, the first of a connection's two numbers sets its
+    power, and the second has no effect.
+
+    ## Observation space
+
+    As in `TeamEnv`, but each connection's ends with the links into its receiver, whatever the `feedback`.
+
+    | `csi` | the links are those of |
+    |---|---|
+    | "current" | the frame about to be played, with zeros for a transmitter that will be away |
+    | "last" | the frame of the newest report, and zero until there is one |
+
+    The gradient is that of minus the connection's weighted rate, and the price that of minus the others'.
+
+    ## Rewards
+
+    The sum of `weights` x `rate_nats`. `info` is as in `TeamEnv`, and its `loss` is minus each term.
+
+    ## Starting state and episode end
+
+    As in `PowerControlEnv`: a seed has the same drop and fading in both.
+
+    ## Arguments
+
+    `weights` (1), `csi` ("current"), and `scenario`, `render_mode` and the `settings` of `TeamEnv`.
+
+    ## Version history
+
+    - v0: the first.
+    """
+
+    task = "sum-rate"
+    is_bare = True
+
+
+class SumRateVectorEnv(PowerControlVectorEnv):
+    """The vector form of `SumRateEnv`. Its infos have the environment axis first, and then the connections'.
+
+    `num_envs`, `scenario`, `autoreset_mode`, `threads`, `max_episode_steps`, `render_mode` and the `settings`
+    are as for `PowerControlVectorEnv`.
+    """
+
+    task = "sum-rate"
+    is_bare = True
+
+
+TASK = SumRateTask()
+register_built_in(TASK, "MXLPowerControlSumRate-v0", SumRateEnv, SumRateVectorEnv)
