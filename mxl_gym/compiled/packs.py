@@ -157,10 +157,11 @@ repeated = _unary(lambda b, x: tuple(x))
 conj = _unary(lambda b, x: (x[0], b.fneg(x[1])))
 real = _unary(lambda b, x: (x[0],))
 size = _unary(lambda b, x: (b.fadd(_call(b, "fabs", x[0]), _call(b, "fabs", x[1])),))  # |re| + |im|
-# These four act on real parts.
+# These five act on real parts.
 sqrt = _unary(lambda b, x: (_call(b, "sqrt", x[0]),))
 reciprocal = _unary(lambda b, x: (b.fdiv(ir.Constant(_VECTOR, [1.0] * LANES), x[0]),))
 maximum = _binary(lambda b, x, y: (_call(b, "maxnum", x[0], y[0]),))
+minimum = _binary(lambda b, x, y: (_call(b, "minnum", x[0], y[0]),))
 copysign = _binary(lambda b, x, y: (_call(b, "copysign", x[0], y[0]),))
 
 
@@ -206,3 +207,30 @@ def write(_: Any, blocks: Any, subcarrier: Any, row: Any, column: Any, number: A
         return context.get_dummy_value()
 
     return types.none(blocks, types.intp, types.intp, types.intp, types.complex128), lower
+
+
+def _lanes_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    numbers = context.make_array(signature.args[0])(context, builder, values[0])
+    return builder.bitcast(builder.gep(numbers.data, [values[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(_: Any, numbers: Any, first: Any) -> Any:
+    """Eight neighbours in a C-ordered array of doubles, from the flat index `first`, as a real pack."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _join(builder, builder.load(_lanes_pointer(context, builder, signature, values), align=8))
+
+    return _pack(numbers, types.intp), lower
+
+
+@intrinsic
+def store(_: Any, numbers: Any, first: Any, pack: Any) -> Any:
+    """The inverse of `load`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _lanes_pointer(context, builder, signature, values)
+        builder.store(builder.extract_value(values[2], 0), pointer, align=8)
+        return context.get_dummy_value()
+
+    return types.none(numbers, types.intp, pack), lower

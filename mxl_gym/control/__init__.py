@@ -4,6 +4,7 @@ A connection has K subcarriers, M transmit and N receive antennas, and `...` sta
 Channels are scaled to a noise power of 1. An argument of the wrong shape or type raises `InputError`.
 """
 
+from mxl_gym.control.ascent import ratio_ascent, wmmse
 from mxl_gym.control.coordination import Coordination, coordinate
 from mxl_gym.control.efficiency import efficient_powers, most_efficient
 from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum, to_coordinates
@@ -16,6 +17,7 @@ from mxl_gym.control.queueing import QueuePlan, queue_plan
 from mxl_gym.control.rate import effective_channels, loss_and_gradient, rate_and_gradient, total_power_w
 from mxl_gym.control.utility import Objective, Utility
 from mxl_gym.control.waterfilling import Allocation, mode_powers, oracle, water_fill
+from mxl_gym.control.weighted_sum import SumRate, greedy_switching, sum_rate
 
 __all__ = [
     "EXPONENT_RANGE",
@@ -24,6 +26,7 @@ __all__ = [
     "Coordination",
     "Objective",
     "QueuePlan",
+    "SumRate",
     "Utility",
     "best_fixed",
     "bound_minimising_eta",
@@ -32,6 +35,7 @@ __all__ = [
     "efficient_powers",
     "from_coordinates",
     "from_spectrum",
+    "greedy_switching",
     "identity",
     "interference_prices",
     "learning_rate",
@@ -45,10 +49,13 @@ __all__ = [
     "project_scaled",
     "queue_plan",
     "rate_and_gradient",
+    "ratio_ascent",
     "regret_bound",
     "spectrum",
+    "sum_rate",
     "to_coordinates",
     "total_power_w",
     "warm_prior",
     "water_fill",
+    "wmmse",
 ]

@@ -157,7 +157,7 @@ def rate_and_gradient(channel: ArrayLike, covariance: ArrayLike) -> tuple[Array,
         R, (...) in nats, and its gradient, (..., K, M, M) in nats/W.
     """
     channel = checks.finite("channel", channel, ("...", "K", "N", "M"))
-    covariance = _checked_covariance("covariance", covariance)
+    covariance = checked_covariance("covariance", covariance)
     count, _, m = channel.shape[-3:]
     if covariance.shape[-3:] != (count, m, m):
         raise InputError(
@@ -172,7 +172,7 @@ def rate_and_gradient(channel: ArrayLike, covariance: ArrayLike) -> tuple[Array,
     return rates_nats.reshape(batch), from_coordinates(slopes).reshape(batch + slopes.shape[1:])
 
 
-def _checked_covariance(name: str, value: ArrayLike) -> Array:
+def checked_covariance(name: str, value: ArrayLike) -> Array:
     """The kernels count on I + H Q H^H >= I, and would give a plausible number otherwise."""
     blocks = checks.hermitian(name, value)
     powers_w, _ = spectrum(blocks)
@@ -214,7 +214,7 @@ def checked_network(
     links: ArrayLike, covariances: ArrayLike, noise: ArrayLike
 ) -> tuple[tuple[int, ...], Array, Array, Array]:
     """The links' shape, and the blocks of the links (T, U, U), covariances (1 or T, U) and noise (U,)."""
-    links, covariances = checked_links(links), _checked_covariance("covariances", covariances)
+    links, covariances = checked_links(links), checked_covariance("covariances", covariances)
     noise = np.reshape(checks.amounts("noise", noise, positive=True), (-1, 1, 1, 1))
     frames, connections, _, count, _, m = links.shape
     each = (connections, count, m, m)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.jit import CheckedOnce
 from mxl_gym.envs.ignored import warn_of_unused_options
 from mxl_gym.envs.observations import PARTS, PRICE
-from mxl_gym.envs.observing import Outputs, write_outputs, write_prices
+from mxl_gym.envs.observing import Outputs, write_outputs, write_prices, write_scalar_outputs
 from mxl_gym.envs.observing_links import SeenLinks, write_links
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
 from mxl_gym.envs.seat import Seat
@@ -92,16 +93,20 @@ class Batch(OwnsArrays):
         )
         self._parts = PARTS[world.settings.feedback]
         self._write_outputs, self._write_prices = CheckedOnce(write_outputs), CheckedOnce(write_prices)
+        self._write_scalar_outputs = CheckedOnce(write_scalar_outputs)
         self._write_links = CheckedOnce(write_links) if self.seats[0].has_links else None
         self.rewards = world.task_object.reward  # the controller's, for its `info`
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
 
-    def _observe(self, chosen: Array, share: Share) -> None:
+    def _observe(self, chosen: Array, share: Share, is_opening: bool = False) -> None:
         network, observations = self.network, self._outputs.observations
         rules, state = network.rules, network.state
-        self._write_outputs(rules, state, self._parts, self._outputs, chosen, share)
+        if network.is_scalar and not is_opening:
+            self._write_scalar_outputs(rules, state, self._outputs, chosen, share)
+        else:
+            self._write_outputs(rules, state, self._parts, self._outputs, chosen, share)
         if self._parts > PRICE and network.exchange:
             self._write_prices(rules, state, network.exchange.prices, observations, chosen, share)
         if self._write_links:
@@ -153,7 +158,7 @@ class Batch(OwnsArrays):
         for env, rng in generators.items():
             self.network.start(env, rng, drops[env] if drops else None)
             chosen[env] = True
-        self.network.observe_starts(chosen, self._observe)
+        self.network.observe_starts(chosen, partial(self._observe, is_opening=True))
         if self._other_seats:
             self._start_others(chosen)
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from mxl_gym.compiled.elementary import asinh
 from mxl_gym.compiled.jit import inlined, kernel
 from mxl_gym.compiled.linalg import compose, diagonalise, gram, scale_and_shift, unpack_matrices
 from mxl_gym.compiled.packs import read, write
@@ -108,6 +109,21 @@ def write_outputs(
                 _write_observation(rules, state, env, u, parts, work, outputs.observations[env, seat])
                 unpack_matrices(state.covariances[env, u], outputs.covariances[env, seat])
                 unpack_matrices(state.channels[env, u], outputs.channels[env, seat])
+
+
+@kernel
+def write_scalar_outputs(rules: Rules, state: State, outputs: Outputs, chosen: Array, share: Share) -> None:
+    """As `write_outputs` after `play_scalar_frame`, which changes only these entries."""
+    for env in range(share.first, share.stop):
+        clock = 1.0 / math.sqrt(1.0 + state.frames[env])
+        for u in range(len(rules.users) if chosen[env] else 0):
+            status, seat = state.status[env, u], rules.users[u].seat
+            out = outputs.observations[env, seat]
+            out[CLOCK], out[FRESH] = clock, status.fresh
+            out[POWER] = asinh(status.power_w / status.nominal_power_w)
+            out[RATE] = asinh(RATE_ZOOM * (status.heard_rate_nats / status.target_nats - 1.0))
+            outputs.covariances[env, seat, 0, 0, 0] = status.power_w
+            outputs.channels[env, seat, 0, 0, 0] = read(state.channels[env, u], 0, 0, 0)
 
 
 @kernel

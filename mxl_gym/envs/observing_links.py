@@ -46,11 +46,11 @@ def _estimate(rules: Rules, seen: SeenLinks, env: int, u: int, frame: int, row: 
 
 
 @helper
-def _copy_own_antennas(source: Array, scale: float, own_size: int, padded_size: int, row: Array) -> None:
+def _copy_own_antennas(source: Array, own_size: int, padded_size: int, row: Array) -> None:
     """Of each matrix of `padded_size` numbers, the first `own_size`."""
     for matrix in range(len(source) // padded_size):
         for index in range(own_size):
-            row[matrix * own_size + index] = scale * source[matrix * padded_size + index]
+            row[matrix * own_size + index] = source[matrix * padded_size + index]
 
 
 @kernel
@@ -58,28 +58,20 @@ def write_links(
     rules: Rules, state: State, seen: SeenLinks, parts: int, observations: Array, chosen: Array, share: Share
 ) -> None:
     """After `write_outputs`, add the links into each receiver that has just been told of them."""
-    count, (_, slots, users, padded_size) = rules.caps_w.shape[1], seen.parts.shape
-    numbers, width = share.work.link_parts, 2 * seen.tx_antennas
+    count, (_, slots, users, _), width = rules.caps_w.shape[1], seen.parts.shape, 2 * seen.tx_antennas
     for env in range(share.first, share.stop):
-        if not chosen[env]:
-            continue
-        for u in range(users):
-            user, row = rules.users[u], numbers[u * padded_size : (u + 1) * padded_size]
+        for u in range(users if chosen[env] else 0):
+            user, status = rules.users[u], state.status[env, u]
+            if user.seat == BACKGROUND or not (seen.is_current or status.fresh):
+                continue
             frame = state.frames[env] - (0 if seen.is_current else 1 + user.delay_frames)
-            source = seen.parts[env, frame % slots if slots > 1 else 0, u]
-            scale = math.sqrt(state.status[env, u].nominal_power_w / (count * user.m))
-            if user.n == seen.rx_antennas:
-                for index in range(padded_size):
-                    row[index] = scale * source[index]
-            else:
-                _copy_own_antennas(source, scale, user.n * width, seen.rx_antennas * width, row)
+            row = seen.parts[env, frame % slots if slots > 1 else 0, u]
+            if user.n < seen.rx_antennas or user.estimation_error > 0.0:
+                _copy_own_antennas(row, user.n * width, seen.rx_antennas * width, share.work.link_parts)
+                row = share.work.link_parts[: users * count * user.n * width]
             if user.estimation_error > 0.0:
-                _estimate(rules, seen, env, u, frame, row[: users * count * user.n * width])
-        for index in range(users * padded_size):  # in one loop, since a row may be too short for SIMD
-            numbers[index] = asinh(numbers[index])
-        for u in range(users):
-            user, row = rules.users[u], numbers[u * padded_size :]
-            if user.seat != BACKGROUND and (seen.is_current or state.status[env, u].fresh):
-                out = observations[env, user.seat, HEADER + parts * count * user.m * user.m :]
-                for index in range(users * count * user.n * width):
-                    out[index] = row[index]
+                _estimate(rules, seen, env, u, frame, row)
+            out = observations[env, user.seat, HEADER + parts * count * user.m * user.m :]
+            scale = math.sqrt(status.nominal_power_w / (count * user.m))
+            for index in range(len(row)):
+                out[index] = asinh(scale * row[index])

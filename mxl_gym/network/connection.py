@@ -80,8 +80,8 @@ def build_connections(
     if settings.sinr_cap_db is not None and (streams := np.minimum(rx, tx)).max() > 1:
         u = int(streams.argmax())
         raise InputError(
-            f"sinr_cap_db is for links with one stream, and connection {u} is {rx[u]}x{tx[u]} MIMO, which has "
-            "no single SINR; set sinr_cap_db=None, or give one end a single antenna"
+            f"sinr_cap_db is for links with one stream, and connection {u} is {rx[u]}x{tx[u]} MIMO, which "
+            "has no single SINR; set sinr_cap_db=None, or give one end a single antenna"
         )
     for utility, target_nats in zip(utilities, targets_nats, strict=True):
         if isinstance(utility, Utility):

@@ -135,7 +135,7 @@ class Network(OwnsArrays):
         each_env = self.world.bytes_per_env() + block_bytes * (users * (6 + 3 * slots) + 6 * seats)
         each_thread = block_bytes * (users * users + 2)
         if self.world.connections[0].has_links:  # as they are seen, and in observations and their copies
-            each_env, each_thread = each_env + 2 * World.bytes_per_env(self.world), 3 * each_thread
+            each_env, each_thread = each_env + 2 * World.bytes_per_env(self.world), 2 * each_thread
         needed = self.envs * each_env + self.threads.count * each_thread
         what = f"{self.envs} x a network of {users} connections, {count} subcarriers and {n}x{m} antennas"
         require_memory(needed, what, "make one of these smaller")

@@ -158,7 +158,7 @@ class Work(NamedTuple):
     spare: Array  # one connection's M x M blocks
     powers_w: Array  # (U,)
     next_links: Array  # like `links`, if connections see the frame to come
-    link_parts: Array  # one network's links as real numbers, if connections see any
+    link_parts: Array  # the links into one receiver, as real numbers
 
     @classmethod
     def allocate(cls, world: World) -> "Work":
@@ -173,7 +173,7 @@ class Work(NamedTuple):
             next_links=packs.zeros(
                 (users * (first.csi == "current"), users, packs.groups(subcarriers), n, m)
             ),
-            link_parts=np.zeros(2 * users * users * subcarriers * n * m * first.has_links),
+            link_parts=np.zeros(2 * users * subcarriers * n * m),
         )
 
 

@@ -1,0 +1,305 @@
+"""Two ascents to a local optimum of the weighted sum rate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.linalg import accumulate, diagonalise, gram, pack_matrices, unpack_matrices
+from mxl_gym.compiled.packs import conj, read, repeated, write
+from mxl_gym.control import checks, scalar_solvers
+from mxl_gym.control.hermitian import from_spectrum, spectrum
+from mxl_gym.control.weighted_sum import Blocks, Problem, for_each_connection, measure_sum, price, take_links
+from mxl_gym.errors import InputError
+from mxl_gym.support.arrays import Array
+from mxl_gym.support.limits import require_memory
+from mxl_gym.support.validation import whole_number
+
+MOST_ITERATIONS, MOST_STARTS = 1_000_000, 10_000
+_QUIET_SHARE = 0.01  # chosen on validation seeds
+_RANK_FLOOR = 1e-12  # of A's largest eigenvalue: under it, a direction is rounding error
+
+
+class _Limits(NamedTuple):
+    max_power_w: Array  # (U,)
+    caps_w: Array  # (U, K), infinite where there is no mask
+
+    @classmethod
+    def of(cls, problem: Problem, max_power_w: ArrayLike, caps_w: ArrayLike | None) -> "_Limits":
+        _, users, _, count, _, _ = problem.links.shape
+        masks_w = checks.caps(np.inf if caps_w is None else caps_w, count)
+        assert masks_w is not None
+        if masks_w.shape not in ((count,), (users, count)):
+            raise InputError(f"caps_w must have shape ({count},) or ({users}, {count}), not {masks_w.shape}")
+        return cls(for_each_connection("max_power_w", max_power_w, users), masks_w * np.ones((users, 1)))
+
+    @property
+    def even_w(self) -> Array:
+        """(U, K): the limit in equal parts, each within its cap."""
+        return np.minimum(self.max_power_w[:, None] / self.caps_w.shape[1], self.caps_w)
+
+
+class _Work(NamedTuple):
+    """Blocks, and the eigenmodes (K, M) of one connection's A."""
+
+    roots: Array  # (U,) the precoders' conjugate transposes V^H, so that Q is their Gram matrix
+    gram: Array  # of one connection, like the next three
+    vectors: Array
+    wanted: Array
+    spare: Array
+    values: Array
+    masses: Array  # the power of the unregularised precoder in each mode, times the eigenvalue's square
+    multipliers: Array  # (K,)
+    is_capped: Array  # (K,)
+
+
+@inlined
+def _multiply_sized(left: Array, right: Array, out: Array, m: int) -> None:
+    for group in range(len(out)):
+        for i in range(m):
+            for j in range(m):
+                entry = repeated(0.0)
+                for inner in range(m):
+                    entry += left[group, i, inner] * right[group, inner, j]
+                out[group, i, j] = entry
+
+
+@helper
+def _multiply(left: Array, right: Array, out: Array) -> None:
+    if out.shape[1] == 2:
+        _multiply_sized(left, right, out, 2)
+    else:
+        _multiply_sized(left, right, out, out.shape[1])
+
+
+@helper
+def _multiplier(work: _Work, first: int, stop: int, budget_w: float) -> float:
+    """The least mu at which those subcarriers first..stop that are not capped keep to a budget."""
+    mu = 0.0
+    for _ in range(100):  # Newton's method on 1 / sqrt(power), which is concave and nearly straight
+        power_w = slope = 0.0
+        for k in range(first, stop):
+            for i in range(0 if work.is_capped[k] else work.values.shape[1]):
+                inverse = 1.0 / (work.values[k, i] + mu)
+                mode_w = work.masses[k, i] * inverse * inverse
+                power_w, slope = power_w + mode_w, slope + mode_w * inverse
+        if power_w <= budget_w * (1.0 + 1e-12):
+            break
+        if budget_w <= 0.0:
+            return math.inf
+        mu += power_w / slope * (math.sqrt(power_w / budget_w) - 1.0)
+    return mu
+
+
+@helper
+def _find_multipliers(work: _Work, budget_w: float, caps_w: Array) -> None:
+    """One for all subcarriers, but a higher one for each that would pass its cap."""
+    count, mu, is_capping = len(caps_w), 0.0, True
+    for k in range(count):
+        work.is_capped[k] = False
+        work.multipliers[k] = _multiplier(work, k, k + 1, caps_w[k]) if caps_w[k] < math.inf else 0.0
+    while is_capping:
+        mu, is_capping = _multiplier(work, np.intp(0), count, budget_w), False
+        for k in range(count):
+            if work.multipliers[k] > mu and not work.is_capped[k]:
+                work.is_capped[k] = is_capping = True
+                budget_w -= caps_w[k]
+    for k in range(count):
+        work.multipliers[k] = max(work.multipliers[k], mu)
+
+
+@helper
+def _update_precoder(blocks: Blocks, work: _Work, u: int, weight: float, limits: _Limits) -> None:
+    """With G the whitened Gram matrix, H^H U W is G V, and the own term of A is G - dR/dQ."""
+    (count, m), channel, harm = work.values.shape, blocks.channels[u], blocks.prices[u]
+    for group in range(len(channel)):
+        gram(channel[group], work.gram[group], channel.shape[1], m)
+    accumulate(harm, weight, work.gram, m, m)
+    accumulate(harm, -weight, blocks.gradients[u], m, m)
+    diagonalise(harm, work.vectors, m)
+    _multiply(work.roots[u], work.gram, work.wanted)
+    _multiply(work.wanted, work.vectors, work.spare)
+    for k in range(count):
+        largest = 1e-50
+        for j in range(m):
+            largest = max(largest, read(harm, k, j, j).real)
+        for j in range(m):
+            mass = 0.0
+            for i in range(m):
+                mass += read(work.spare, k, i, j).real ** 2 + read(work.spare, k, i, j).imag ** 2
+            work.values[k, j] = max(read(harm, k, j, j).real, _RANK_FLOOR * largest)
+            work.masses[k, j] = weight * weight * mass if mass > 1e-150 else 0.0
+    _find_multipliers(work, limits.max_power_w[u], limits.caps_w[u])
+    for k in range(count):
+        for j in range(m):
+            factor = weight / (work.values[k, j] + work.multipliers[k]) if work.masses[k, j] else 0.0
+            for i in range(m):
+                write(work.spare, k, i, j, factor * read(work.spare, k, i, j))
+    for group in range(len(channel)):
+        for i in range(m):
+            for j in range(m):
+                work.wanted[group, i, j] = conj(work.vectors[group, j, i])
+    _multiply(work.spare, work.wanted, work.roots[u])
+
+
+@helper
+def _take_precoders(blocks: Blocks, roots: Array) -> None:
+    for u in range(len(roots)):
+        for group in range(roots.shape[1]):
+            gram(roots[u, group], blocks.covariances[u, group], roots.shape[2], roots.shape[2])
+
+
+@kernel
+def _iterate(
+    problem: Problem, limits: _Limits, starts: Array, iterations: int, blocks: Blocks, work: _Work, out: Array
+) -> None:
+    weights = problem.weights
+    for frame in range(len(out)):
+        take_links(problem.links[frame], blocks)
+        best = -math.inf
+        for start in range(starts.shape[1]):
+            for u in range(len(weights)):
+                pack_matrices(starts[frame % len(starts), start, u], work.roots[u])
+            _take_precoders(blocks, work.roots)
+            for _ in range(iterations):
+                measure_sum(blocks, weights, math.inf)
+                price(blocks, weights, math.inf)
+                for u in range(len(weights)):
+                    _update_precoder(blocks, work, u, weights[u], limits)
+                _take_precoders(blocks, work.roots)
+            total = measure_sum(blocks, weights, problem.sinr_cap)
+            if total > best:
+                best = total
+                for u in range(len(weights)):
+                    unpack_matrices(blocks.covariances[u], out[frame, u])
+
+
+def _starting_roots(
+    problem: Problem, limits: _Limits, first: ArrayLike | None, starts: int, seed: int
+) -> Array:
+    """V^H for each start, (1 or T, S, U, K, M, M). The random ones are the same in every frame."""
+    starts, seed = whole_number("starts", starts, MOST_STARTS), whole_number("seed", seed, 2**64, least=0)
+    m = problem.links.shape[-1]
+    full = np.sqrt(limits.even_w / m)[..., None, None]
+    if first is None:
+        roots = (full * np.eye(m, dtype=complex))[None]
+    else:
+        powers_w, vectors = spectrum(problem.covariances("first", first))
+        roots = from_spectrum(np.sqrt(np.maximum(powers_w, 0.0)), vectors)
+    if starts == 1:
+        return np.ascontiguousarray(roots[:, None])
+    require_memory(
+        2 * starts * roots.nbytes, f"an ascent from {starts} starts", "give fewer starts or frames"
+    )
+    # Each start's numbers lie together, so more starts only add to fewer.
+    parts = np.random.default_rng(seed).uniform(-1, 1, (starts - 1, *roots.shape[1:], 2))
+    drawn = full * parts.view(complex)[..., 0] / math.sqrt(2 * m)
+    return np.concatenate([roots[:, None], np.broadcast_to(drawn, (len(roots), *drawn.shape))], axis=1)
+
+
+def _checked_iterations(iterations: int) -> int:
+    return whole_number("iterations", iterations, MOST_ITERATIONS)
+
+
+def _scalar_ascent(problem: Problem, limits: _Limits, roots: Array, iterations: int, is_wmmse: bool) -> Array:
+    channel = scalar_solvers.Channel.allocate(problem.weights, limits.even_w[:, 0])
+    links, starts_w = problem.links[..., 0, 0, 0], np.abs(roots[..., 0, 0, 0]) ** 2
+    powers_w = np.zeros(links.shape[:2])
+    scalar_solvers.iterate(links, starts_w, iterations, is_wmmse, problem.sinr_cap, channel, powers_w)
+    return powers_w[..., None, None, None].astype(complex)
+
+
+def wmmse(
+    links: ArrayLike,
+    max_power_w: ArrayLike,
+    weights: ArrayLike = 1.0,
+    caps_w: ArrayLike | None = None,
+    *,
+    iterations: int = 100,
+    starts: int = 1,
+    first: ArrayLike | None = None,
+    sinr_cap_db: float | None = None,
+    seed: int = 0,
+) -> Array:
+    r"""The weighted minimum mean square error iteration of Shi, Razaviyayn, Luo and He (2011).
+
+    On each subcarrier, with :math:`Q_u = V_u V_u^H` and the least :math:`\mu_u` that keeps to the limits:
+
+    .. math::
+
+        U_u = \Big(I + \sum_v H_{uv} Q_v H_{uv}^H\Big)^{-1} H_{uu} V_u, \qquad
+        W_u = (I - U_u^H H_{uu} V_u)^{-1}
+
+        V_u = w_u (A_u + \mu_u I)^{-1} H_{uu}^H U_u W_u, \qquad A_u = \sum_v w_v H_{vu}^H U_v W_v U_v^H H_{vu}
+
+    Args:
+        links: H, (T, receiver, transmitter, K, N, M) at a noise power of 1.
+        max_power_w: the limits, one number or (U,).
+        weights: w, one number or (U,).
+        caps_w: the spectral masks, (K,) or (U, K).
+        iterations: from each start.
+        starts: how many; all but the first are random.
+        first: the covariances of the first, (U, K, M, M) or (T, U, K, M, M); by default even full power.
+        sinr_cap_db: the best start is judged under this cap. As published, the iteration ignores it.
+        seed: of the random starts.
+
+    Returns:
+        The covariances with the highest weighted sum rate among the ends, (T, U, K, M, M) in W.
+    """
+    problem = Problem.of(links, weights, sinr_cap_db)
+    limits, iterations = _Limits.of(problem, max_power_w, caps_w), _checked_iterations(iterations)
+    roots = _starting_roots(problem, limits, first, starts, seed)
+    if problem.is_scalar:
+        return _scalar_ascent(problem, limits, roots, iterations, is_wmmse=True)
+    frames, users, _, count, _, m = problem.links.shape
+    size, out = (packs.groups(count), m, m), np.zeros((frames, users, count, m, m), complex)
+    of_one, of_modes = packs.zeros((4, *size)), np.zeros((2, count, m))
+    work = _Work(packs.zeros((users, *size)), *of_one, *of_modes, np.zeros(count), np.zeros(count, bool))
+    _iterate(problem, limits, roots, iterations, Blocks.allocate(problem), work, out)
+    return out
+
+
+def ratio_ascent(
+    links: ArrayLike,
+    max_power_w: ArrayLike,
+    weights: ArrayLike = 1.0,
+    *,
+    iterations: int = 100,
+    starts: int = 1,
+    sinr_cap_db: float | None = None,
+    seed: int = 0,
+) -> Array:
+    r"""Multiply each power by its benefit over its harm, as `sum_rate` has them, from 1% of full power.
+
+    .. math::
+
+        p_u \leftarrow \min\Big(P_u, \; p_u \frac{w_u \, \partial R_u / \partial p_u}
+        {-\sum_{v \ne u} c_v w_v \, \partial R_v / \partial p_u}\Big)
+
+    It has the fixed points of `wmmse`, whose steps become short at a high SINR, but it need not rise in
+    every step. Under a cap, no power goes beyond the one that reaches it. c is 1, except for a link that the
+    cap has just held back: there it is its harm over its benefit, the cap's Lagrange multiplier.
+
+    Args:
+        links: (T, receiver, transmitter, 1, 1, 1) at a noise power of 1: one antenna and one subcarrier.
+        max_power_w: P, one number or (U,).
+        weights: w, one number or (U,).
+        iterations: from each start.
+        starts: how many; all but the first are random.
+        sinr_cap_db: above this SINR a rate grows no further.
+        seed: of the random starts.
+
+    Returns:
+        The powers with the highest weighted sum rate among the ends, as (T, U, 1, 1, 1) in W.
+    """
+    problem = Problem.of(links, weights, sinr_cap_db)
+    if not problem.is_scalar:
+        raise InputError(
+            f"links must have one antenna at each end and one subcarrier, not {problem.links.shape}"
+        )
+    limits, iterations = _Limits.of(problem, max_power_w, None), _checked_iterations(iterations)
+    roots = math.sqrt(_QUIET_SHARE) * _starting_roots(problem, limits, None, starts, seed)
+    return _scalar_ascent(problem, limits, roots, iterations, is_wmmse=False)
