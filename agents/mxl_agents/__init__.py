@@ -14,6 +14,7 @@ from mxl_agents.result import Estimate, Result, difference, gap_closed, gap_clos
 from mxl_agents.tasks.efficiency import EFFICIENCY_AGENTS
 from mxl_agents.tasks.queue import QUEUE_AGENTS
 from mxl_agents.tasks.single import AGENTS
+from mxl_agents.tasks.sum_rate import SUM_RATE_AGENTS
 from mxl_agents.tasks.team import TEAM_AGENTS
 from mxl_agents.team import TeamAgent
 from mxl_agents.training.stock import hyperparameters, zoo_hyperparameters
@@ -46,6 +47,7 @@ __all__ = [
     "AGENTS",
     "EFFICIENCY_AGENTS",
     "QUEUE_AGENTS",
+    "SUM_RATE_AGENTS",
     "TEAM_AGENTS",
     "Agent",
     "Comparison",

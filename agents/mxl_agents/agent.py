@@ -105,11 +105,13 @@ class Agent:
 
     def __init__(self, seat: Seat, seed: int = 0) -> None:
         if self.is_central and not isinstance(seat, Team):
-            raise InputError("plays the whole team, so it needs MXLPowerControlTeam-v0, or --task team")
+            raise InputError(
+                "plays the whole team, so it needs a task such as MXLPowerControlTeam-v0, or --task team"
+            )
         if self.needs_queue and getattr(seat, "queue", None) is None:
             raise InputError("reads the backlog, so it needs MXLPowerControlQueue-v0, or --task queue")
         enough = FEEDBACK_KINDS[FEEDBACK_KINDS.index(self.needs) :]
-        if seat.feedback not in enough:
+        if seat.feedback not in enough and not (self.needs == "links" and seat.has_links):
             wanted = f"'{enough[0]}'" + " or more" * (len(enough) > 1)
             raise InputError(f"needs feedback={wanted}, and the environment has feedback='{seat.feedback}'")
         self.seat, self._seed = seat, seed

@@ -11,7 +11,7 @@ from typing import Any
 from mxl_agents.agent import Agent
 from mxl_agents.baselines.parameters import BASELINES, Parameter
 from mxl_agents.baselines.tuned import world_parameters
-from mxl_agents.learned.policy_files import load_policy, shipped_path
+from mxl_agents.learned.policy_files import StoredPolicy, load_policy, shipped_path
 from mxl_agents.suite import SUITES
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.values import read_value
@@ -122,15 +122,18 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
         if baseline and baseline.is_users:
             return made_by(baseline.kind, world, baseline.defaults() | given, seat)
 
-        def one(place: Seat) -> Agent:
+        def stored(place: Seat | None) -> StoredPolicy:
+            return load_policy(kind if isinstance(kind, Path) else shipped_path(kind, place))
+
+        def one(place: Any) -> Agent:
             if baseline is None:
-                return load_policy(kind if isinstance(kind, Path) else shipped_path(kind, place)).agent(place)
+                return stored(place).agent(place)
             tuned = world_parameters(world, getattr(place, "index", None))[0].get(str(kind), {})
             return baseline.kind(place, **baseline.completed(given, tuned))
 
         if seat is not None:
             return one(seat_of(world, seat))
-        return for_task(world, one, bool(baseline and baseline.is_central))
+        return for_task(world, one, (baseline or stored(None)).is_central)
     except InputError as error:
         raise InputError(f"{kind}: {error}") from None
 

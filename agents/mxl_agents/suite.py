@@ -63,6 +63,7 @@ class Suite:
     )
     strongest: tuple[str, ...] = ()  # the first that can play with a given feedback is the strongest for it
     tuned_case = ""  # in tuned.json
+    tuned_presets: tuple[str, ...] = ()  # further ones with cases of their own there, as "preset/task"
     tunes_guests = True  # even where `is_tuned_for` holds
 
     # What is measured and reported.
@@ -76,6 +77,7 @@ class Suite:
 
     # How it is trained.
     algorithms: Mapping[str, "Algorithm"] = _NONE  # its own
+    has_central_policy = False  # their policy plays the whole team, and not each seat
     rewards: tuple[str, ...] = ("score",)  # of the Stable-Baselines3 face; training uses the first
     flat: Mapping[str, "FlatRecipes"] = _NONE  # of ppo, sac and td3, where they are not the usual ones
     looks_ahead: bool | None = None  # whether an action matters to later frames; None if that is unknown
@@ -163,8 +165,8 @@ class Suite:
         """What its own `algorithms` show their network: in a new run, or in one that has this checkpoint."""
         return ""
 
-    def untrained(self, seat: Seat) -> Agent:
-        """The policy of its own `algorithms`, with its first weights."""
+    def untrained(self, seat: Any) -> Agent:
+        """The policy of its own `algorithms` with its first weights, for a `Seat` or a central one's `Team`."""
         raise NotImplementedError
 
     def board_extras(self, world: World) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from mxl_gym.control.queueing import QueuePlan, queue_plan
 from mxl_gym.control.rate import effective_channels, loss_and_gradient, rate_and_gradient, total_power_w
 from mxl_gym.control.utility import Objective, Utility
 from mxl_gym.control.waterfilling import Allocation, mode_powers, oracle, water_fill
-from mxl_gym.control.weighted_sum import SumRate, greedy_switching, sum_rate
+from mxl_gym.control.weighted_sum import SumRate, checked_sinr_cap, greedy_switching, sum_rate
 
 __all__ = [
     "EXPONENT_RANGE",
@@ -30,6 +30,7 @@ __all__ = [
     "Utility",
     "best_fixed",
     "bound_minimising_eta",
+    "checked_sinr_cap",
     "coordinate",
     "effective_channels",
     "efficient_powers",

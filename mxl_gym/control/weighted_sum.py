@@ -42,15 +42,8 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, links: ArrayLike, weights: ArrayLike, sinr_cap_db: float | None) -> "Problem":
         channels = np.require(checked_links(links), complex, "CAWE")
-        if sinr_cap_db is not None:
-            checks.finite("sinr_cap_db", np.array([sinr_cap_db]), ("one",), real=True)
-            if min(channels.shape[-2:]) > 1 and (_antennas_in_use(channels) > 1).any():
-                raise InputError(
-                    "sinr_cap_db is for links with one stream, and a MIMO link has no single SINR"
-                )
-        return cls(
-            channels, for_each_connection("weights", weights, channels.shape[1]), sinr_cap_of(sinr_cap_db)
-        )
+        each = for_each_connection("weights", weights, channels.shape[1])
+        return cls(channels, each, checked_sinr_cap(sinr_cap_db, channels))
 
     @property
     def is_scalar(self) -> bool:
@@ -64,10 +57,20 @@ class Problem(NamedTuple):
         return blocks.reshape(-1, users, count, m, m)
 
 
-def _antennas_in_use(links: Array) -> Array:
-    """(U,), at the end of each own link that has fewer. The rest is padding."""
-    is_used = np.einsum("tuuknm->tuknm", links).any(axis=(0, 2))
-    return np.minimum(is_used.any(axis=2).sum(axis=1), is_used.any(axis=1).sum(axis=1))
+def checked_sinr_cap(sinr_cap_db: float | None, links: Array) -> float:
+    """The cap `sinr_cap_db` as a ratio of powers, or infinity for None.
+
+    It is refused if an own link in `links`, (..., receiver, transmitter, K, N, M), has more than one antenna
+    at both ends. Antennas whose entries are all zero do not count.
+    """
+    if sinr_cap_db is None:
+        return math.inf
+    checks.finite("sinr_cap_db", np.array([sinr_cap_db]), ("one",), real=True)
+    if min(links.shape[-2:]) > 1:
+        is_used = np.einsum("tuuknm->tuknm", links.reshape(-1, *links.shape[-5:])).any(axis=(0, 2))
+        if (np.minimum(is_used.any(axis=2).sum(axis=1), is_used.any(axis=1).sum(axis=1)) > 1).any():
+            raise InputError("sinr_cap_db is for links with one stream, and a MIMO link has no single SINR")
+    return sinr_cap_of(sinr_cap_db)
 
 
 class Blocks(NamedTuple):

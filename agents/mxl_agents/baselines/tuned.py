@@ -34,15 +34,20 @@ def preset_changes(world: World) -> dict[str, Any]:
     return changed | {"feedback": "prices"} if changed.get("feedback") == "links" else changed
 
 
-def _of_nearest_preset(world: World, seat: int) -> tuple[Parameters, bool]:
-    """Those of the preset that shares most with this world, and whether it is exactly this case."""
+def nearest_preset(world: World) -> str:
+    """The one that shares most with this world."""
     changed = _network_changes(world)
     shared = [
         name
         for name, preset in PRESETS.items()
         if all(changed.get(k) == v for k, v in preset.settings.items())
     ]
-    preset = max(shared, key=lambda name: len(PRESETS[name].settings))
+    return max(shared, key=lambda name: len(PRESETS[name].settings))
+
+
+def _of_nearest_preset(world: World, seat: int) -> tuple[Parameters, bool]:
+    """Its parameters, and whether they are for exactly this case."""
+    changed, preset = _network_changes(world), nearest_preset(world)
     if case_name(preset, seat) in _cases():
         is_exact = isinstance(world.settings, Scenario) and changed == PRESETS[preset].settings
         return _cases()[case_name(preset, seat)], is_exact
@@ -62,6 +67,6 @@ def world_parameters(world: World, seat: int | None = None) -> tuple[Parameters,
         for name, values in _cases().get(home.tuned_case, {}).items()
         if name in home.baselines
     }
-    of_task = _cases().get(suite.tuned_case, {})
+    of_task = _cases().get(case_name(nearest_preset(world), suite.task)) or _cases().get(suite.tuned_case, {})
     merged = at_home | (nearest | of_task if suite.tuned_case_suits(world) else of_task | nearest)
     return merged, world.is_plain and suite.is_tuned_for(world, is_preset)

@@ -85,11 +85,12 @@ def run(options: argparse.Namespace) -> None:
     if options.all_presets:
         if options.scenario or options.trace or options.task or given_settings(options):
             raise InputError("--all-presets tunes the presets as they are, so it takes no task or settings")
-        cases = [
-            (name, focal) for name in PRESETS for focal in range(4 if name in TUNED_IN_EVERY_SEAT else 1)
-        ]
+        of_tasks = {name: own.task for own in SUITES.values() for name in own.tuned_presets}
+        seats = {name: 4 if name in TUNED_IN_EVERY_SEAT else 1 for name in PRESETS if name not in of_tasks}
+        cases = [(name, focal) for name, count in seats.items() for focal in range(count)]
         worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in cases}
         worlds |= {own.tuned_case: build_world(task=own.task) for own in SUITES.values() if own.tuned_case}
+        worlds |= {case_name(name, task): build_world(name, task=task) for name, task in of_tasks.items()}
     tunable = [_tunable(world, options.agents) for world in worlds.values()] if options.agents else []
     if unplayable := set(options.agents or ()).difference(*tunable):
         raise InputError(f"--agents {min(unplayable)}: it cannot play this task or feedback")
@@ -98,7 +99,7 @@ def run(options: argparse.Namespace) -> None:
         found = dict(zip(worlds, results_of(jobs, bar.advance, len(jobs)), strict=True))
     for case, agents in found.items():
         texts = {name: _text(name, values) for name, values in agents.items()}
-        lacks_links = worlds[case].settings.feedback != "links"
+        lacks_links = not worlds[case].connections[0].has_links
         linked = [texts.pop(name) for name in agents if lacks_links and BASELINES[name].needs_links]
         say(f"{case}: --agents {' '.join(texts.values())}")
         if linked:

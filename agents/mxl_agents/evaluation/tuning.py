@@ -153,7 +153,7 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
     guesses, world = grid.guesses(world), world.shortened(_MOST_FRAMES)
     cheapness = _cheapness(world)
     episodes = min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes)
-    if baseline.needs_links:
+    if baseline.needs_links and not world.connections[0].csi:  # which has the links with any feedback
         world, cheapness = world.varied(feedback="links"), cheapness / _CENTRAL_COST
         episodes = -(-episodes // _CENTRAL_SAVING)
 
@@ -170,7 +170,7 @@ def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> 
     suite = suite_of(world)
     # An agent that was made for another loss collapses in rare episodes, which misleads a longer search too.
     is_sure = episodes >= _FEW_EPISODES and not (suite.tunes_guests and name in suite.guests)
-    if not found or is_sure or world.reading or BASELINES[name].needs_links:
+    if not found or is_sure or world.reading or BASELINES[name].is_central:
         return found
     grid = _Grid(name)
     candidates = [found, *(values for values in map(grid.values, grid.guesses(world)) if values != found)]

@@ -1,5 +1,7 @@
 """What covariances spend and what they achieve."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from mxl_agents.layers.tensors import (
     tensors,
 )
 from mxl_gym import InputError
+from mxl_gym.control import checked_sinr_cap
 from mxl_gym.support import common_shape
 
 
@@ -43,10 +46,10 @@ def _received(channels: Tensor, blocks: Tensor) -> Tensor:
 
 
 def _capacity(received: Tensor) -> Tensor:
-    """The sum over K of log det(I + X), for (..., K, N, N)."""
+    """log det(I + X), (..., K), for (..., K, N, N)."""
     if received.shape[-1] == 1:
-        return received.real.log1p().sum((-3, -2, -1))
-    return torch.linalg.slogdet(identity_like(received) + received).logabsdet.sum(-1)
+        return received.real.log1p()[..., 0, 0]
+    return torch.linalg.slogdet(identity_like(received) + received).logabsdet
 
 
 def rate(channel: TensorLike, covariance: TensorLike) -> Tensor:
@@ -65,10 +68,10 @@ def rate(channel: TensorLike, covariance: TensorLike) -> Tensor:
     if channels.ndim < 3 or (channels.shape[-3], channels.shape[-1]) != (count, m):
         raise InputError(f"channel must have shape (..., {count}, N, {m}), not {tuple(channels.shape)}")
     common_shape(channel=channels.shape[:-3], covariance=blocks.shape[:-3])
-    return _capacity(_received(channels, blocks)).to(blocks.dtype.to_real())
+    return _capacity(_received(channels, blocks)).sum(-1).to(blocks.dtype.to_real())
 
 
-def rates(links: TensorLike, covariances: TensorLike) -> Tensor:
+def rates(links: TensorLike, covariances: TensorLike, sinr_cap_db: float | None = None) -> Tensor:
     r"""Every connection's rate, with the others' signals as noise.
 
     .. math::
@@ -79,6 +82,7 @@ def rates(links: TensorLike, covariances: TensorLike) -> Tensor:
     Args:
         links: H, (..., receiver, transmitter, K, N, M) at a noise power of 1, as `export_episode` has them.
         covariances: Q, (..., U, K, M, M) in W.
+        sinr_cap_db: the scenario's: above this SINR a subcarrier's rate grows no further. Not for MIMO links.
 
     Returns:
         (..., U) in nats per channel use.
@@ -95,4 +99,8 @@ def rates(links: TensorLike, covariances: TensorLike) -> Tensor:
     received = _received(channels, blocks.unsqueeze(-5))
     is_own = torch.eye(users, dtype=torch.bool, device=received.device)[..., None, None, None]
     interference = torch.where(is_own, 0, received).sum(-4)
-    return (_capacity(received.sum(-4)) - _capacity(interference)).to(blocks.dtype.to_real())
+    with_signal, without = _capacity(received.sum(-4)), _capacity(interference)
+    if sinr_cap_db is None:
+        return (with_signal.sum(-1) - without.sum(-1)).to(blocks.dtype.to_real())
+    most_nats = math.log1p(checked_sinr_cap(sinr_cap_db, channels.detach().cpu().numpy()))
+    return (with_signal - without).clamp(max=most_nats).sum(-1).to(blocks.dtype.to_real())

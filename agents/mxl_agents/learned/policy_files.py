@@ -10,6 +10,8 @@ import numpy as np
 from mxl_agents.agent import Agent
 from mxl_agents.baselines import estimation
 from mxl_agents.learned.agents import FlatAgent, LearnedAgent
+from mxl_agents.learned.graph_agent import GraphAgent
+from mxl_agents.learned.graph_network import GRAPH_LAYERS
 from mxl_agents.learned.guided_queueing import queue_agent
 from mxl_agents.learned.network import LAYERS
 from mxl_gym import InputError, Seat, read_npz
@@ -55,10 +57,17 @@ def load_arrays(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Array]
 
 
 class StoredPolicy(NamedTuple):
-    description: dict[str, Any]  # "kind" is "learned", "queue" or "flat"; "command" made it
+    description: dict[str, Any]  # "kind" is "learned", "queue", "graph" or "flat"; "command" made it
     arrays: dict[str, Array]
 
-    def agent(self, seat: Seat) -> Agent:
+    @property
+    def is_central(self) -> bool:
+        """Whether its `agent` takes the whole team, and not a seat."""
+        return self.description["kind"] == "graph"
+
+    def agent(self, seat: Any) -> Agent:
+        if self.is_central:
+            return GraphAgent(seat, self.arrays)
         if self.description["kind"] == "learned":
             return LearnedAgent(seat, self.arrays)
         if self.description["kind"] == "queue":
@@ -81,6 +90,7 @@ def load_policy(path: Path) -> StoredPolicy:
     description, arrays = load_arrays(path, "policy")
     needed = {
         "learned": [f"{layer}_{part}" for layer in LAYERS for part in ("weight", "bias")],
+        "graph": [f"{layer}_{part}" for layer in GRAPH_LAYERS for part in ("weight", "bias")],
         "queue": ["weight_0", "bias_0"],
         "flat": ["observation_mean", "observation_std", "action_scale", "weight_0", "bias_0"],
     }.get(description.get("kind", ""))

@@ -245,7 +245,9 @@ def board_lineup(world: World, names: Sequence[str], methods: Sequence[Method] =
     suite = suite_of(world)
     agents = {name: with_all_seeds(name, world, methods) for name in playable(world, names)[0]}
     has_network = suite.algorithms.keys() & agents.keys()
-    return agents | ({UNTRAINED: for_task(world, suite.untrained, is_central=False)} if has_network else {})
+    return agents | (
+        {UNTRAINED: for_task(world, suite.untrained, suite.has_central_policy)} if has_network else {}
+    )
 
 
 def _play_case(

@@ -2,8 +2,8 @@
 
 from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.suite import SUITES
-from mxl_agents.tasks import efficiency, queue, single, team
+from mxl_agents.tasks import efficiency, queue, single, sum_rate, team
 
-for _suite in (single.SUITE, team.SUITE, queue.SUITE, efficiency.SUITE):
+for _suite in (single.SUITE, team.SUITE, queue.SUITE, efficiency.SUITE, sum_rate.SUITE):
     SUITES[_suite.task] = _suite
     BASELINES.update(_suite.baselines)

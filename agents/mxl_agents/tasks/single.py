@@ -261,8 +261,8 @@ class SingleSuite(PowerSuite):
 
     cases = tuple(
         case
-        for name in PRESETS
-        if name != "dense"
+        for name, preset in PRESETS.items()
+        if name != "dense" and "layout" not in preset.settings
         for case in (Case(name, {"scenario": name}), *_VARIED_CASES.get(name, ()))
     )
     board_introduction = _INTRODUCTION

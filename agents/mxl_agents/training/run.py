@@ -102,7 +102,7 @@ class Run:
     def _checkpoint(self, folder: Path, trainer: Trainer, curve: list[CurvePoint], reference: Result) -> None:
         """Validate the policy, add it to the curve, keep it if it is the best so far, and save the state."""
         plan, policy = self.plan, trainer.policy()
-        result = self._validate(for_task(self.worlds.validation, policy.agent, is_central=False))
+        result = self._validate(for_task(self.worlds.validation, policy.agent, policy.is_central))
         point = CurvePoint(
             trainer.steps, float(result.score.mean()), difference(result, reference).half_width
         )

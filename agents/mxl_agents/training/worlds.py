@@ -16,6 +16,7 @@ from mxl_gym import (
     World,
     build_world,
     seat_of,
+    team_of,
 )
 
 # The shares of a trace after which its validation frames and its test frames begin.
@@ -71,7 +72,9 @@ def _split_trace(plan: Plan) -> Worlds:
 
 
 def _changed(world: World, changes: dict[str, Any]) -> World:
-    """With drops of its own, unlike `World.varied`."""
+    """With drops of its own, unlike `World.varied`. Changes that name a `scenario` leave nothing of it."""
+    if "scenario" in changes:
+        return build_world(task=world.task, **changes)
     scenario: Any = world.settings.replace(**(_OF_A_PROFILE if "profile" in changes else {}) | changes)
     return build_world(scenario, task=world.task_object)
 
@@ -112,9 +115,10 @@ def worlds_of(plan: Plan) -> Worlds:
 def require_playable(plan: Plan, world: World) -> None:
     """Refuses a world that has no episode, or that the plan's algorithm cannot play."""
     Episodes(world).reset([VALIDATION_SEEDS_FROM])
+    suite = suite_of(world)
     try:
-        if plan.algorithm in suite_of(world).algorithms:
-            suite_of(world).untrained(seat_of(world))  # which refuses a feedback that it cannot use
+        if plan.algorithm in suite.algorithms:  # whose policy refuses a feedback that it cannot use
+            suite.untrained(team_of(world) if suite.has_central_policy else seat_of(world))
         elif world.task_object.team:
             SharedVectorEnv(1, world, task=world.task)  # which refuses connections that differ in size
     except InputError as error:

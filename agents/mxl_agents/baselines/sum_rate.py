@@ -1,0 +1,170 @@
+"""The sum-rate task's optimisers. Each plays the whole team, from the links that it is shown."""
+
+import numpy as np
+
+from mxl_agents.agent import Agent, Memory, spread
+from mxl_agents.baselines import link_forecast
+from mxl_agents.baselines.cooperative import team_limits_w
+from mxl_gym import InputError, Team, TeamFeedback
+from mxl_gym.control import greedy_switching, mxl_covariance, ratio_ascent, sum_rate, wmmse
+from mxl_gym.support import Array, Numbers
+
+NO_CAP = 1e30  # finite even in single precision
+_ABSENT_SCORE = -1e4  # of an antenna that is only padding
+
+
+def whole_count(name: str, value: Numbers) -> int:
+    if not (np.ndim(value) == 0 and value >= 1 and value % 1 == 0):
+        raise InputError(f"{name} = {value}: must be a whole number of at least 1")
+    return int(value)
+
+
+class LinkAgent(Agent):
+    """A controller that plays full power until it has seen any link, and then what `solve` gives."""
+
+    needs = "links"
+    is_central = True
+    relies_on = (
+        *Agent.relies_on,
+        "subcarrier_caps_w",
+        "weight",
+        "sinr_cap_db",
+        "csi",
+        "feedback_delay_frames",
+    )
+    seat: Team  # type: ignore[assignment]
+
+    def __init__(self, seat: Team, seed: int = 0) -> None:
+        if not (isinstance(seat, Team) and seat.seats[0].csi):
+            raise InputError(
+                "pursues the sum rate, so it needs MXLPowerControlSumRate-v0, or --task sum-rate"
+            )
+        super().__init__(seat, seed)  # type: ignore[arg-type]
+        first, m = seat.seats[0], max(own.tx_antennas for own in seat.seats)
+        self.weights, self.sinr_cap_db = np.array([own.weight for own in seat.seats]), first.sinr_cap_db
+        self.sinr_cap = NO_CAP if self.sinr_cap_db is None else 10 ** (self.sinr_cap_db / 10)
+        self.max_power_w, self.caps_w = team_limits_w(seat)
+        self.is_scalar = all(own.dimensions * own.rx_antennas == 1 for own in seat.seats)
+        self.full_power = np.zeros((len(seat.seats), first.subcarriers, m, m), complex)  # (U, K, M, M)
+        for blocks, own in zip(self.full_power, seat.seats, strict=True):
+            blocks[:, : own.tx_antennas, : own.tx_antennas] = spread(own, np.array([own.max_power_w]))[0]
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        """Covariances (E, U, K, M, M)."""
+        raise NotImplementedError
+
+    def covariances(self, feedback: TeamFeedback, memory: Memory) -> Array:  # type: ignore[override]
+        covariances = self.solve(feedback, memory)
+        if self.seat.seats[0].csi == "current":
+            return covariances
+        has_seen = feedback.links.any(axis=(1, 2, 3, 4, 5))
+        return np.where(has_seen[:, None, None, None, None], covariances, self.full_power)
+
+    def wmmse(self, links: Array, iterations: int, starts: int = 1, first: Array | None = None) -> Array:
+        """`mxl_gym.control.wmmse` with the team's limits and weights, by default from full power."""
+        return wmmse(
+            links,
+            self.max_power_w,
+            self.weights,
+            self.caps_w,
+            iterations=iterations,
+            starts=starts,
+            first=self.full_power if first is None and not self.is_scalar else first,
+            sinr_cap_db=self.sinr_cap_db,
+            seed=self._seed,
+        )
+
+
+class WMMSE(LinkAgent):
+    """So many `iterations` from full power, and from `starts` - 1 random points. It plays the best end."""
+
+    def __init__(self, seat: Team, iterations: int = 100, starts: int = 1, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        self.iterations, self.starts = whole_count("iterations", iterations), whole_count("starts", starts)
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        return self.wmmse(feedback.links, self.iterations, self.starts)
+
+
+class FractionalProgramming(WMMSE):
+    """Shen and Yu's closed form, from full power. With g = |h|^2 and the weights w, an iteration is
+
+        gamma_u = SINR_u
+        y_u = sqrt(w_u (1 + gamma_u) g_uu p_u) / (1 + sum_v g_uv p_v)
+        p_u = min(P_u, y_u^2 w_u (1 + gamma_u) g_uu / (sum_v y_v^2 g_vu)^2)
+
+    That is a step of WMMSE in other variables, for matrices too, so one solver serves both.
+    """
+
+    def __init__(self, seat: Team, iterations: int = 100, seed: int = 0) -> None:
+        super().__init__(seat, iterations, 1, seed)
+
+
+class Greedy(LinkAgent):
+    """From silence, switches the one link on or off that adds most, until none adds anything."""
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        return greedy_switching(feedback.links, self.full_power, self.weights, self.sinr_cap_db)
+
+
+class ForecastAscent(WMMSE):
+    """`ratio_ascent` on the expected gains of the frame to come; for matrices, WMMSE on its expected links."""
+
+    def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
+        return link_forecast.empty_memory(self.seat, feedback)
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        forecast = link_forecast.forecast_links(self.seat, feedback, memory)
+        if not self.is_scalar:
+            return self.wmmse(forecast.links, self.iterations, self.starts)
+        return ratio_ascent(
+            np.sqrt(forecast.expected_gains()) if forecast.variances.any() else forecast.links,
+            self.full_power.real.ravel(),
+            self.weights,
+            iterations=self.iterations,
+            starts=self.starts,
+            sinr_cap_db=self.sinr_cap_db,
+            seed=self._seed,
+        )
+
+
+class SumRateMXL(LinkAgent):
+    """MXL on the gradient of the sum. With its parts from `sum_rate`, each of a frame's `iterations` is
+
+        Y <- Y + (benefit - harm) / (|benefit| + |harm|),    Q = P exp(eta Y) / (1 + tr exp(eta Y))
+
+    The norms are a connection's rms eigenvalues, so that one step suits gains 100 dB apart. Between two
+    frames, Y loses the share `discount`.
+    """
+
+    def __init__(
+        self, seat: Team, eta: Numbers = 1.0, discount: Numbers = 0.5, iterations: int = 20, seed: int = 0
+    ) -> None:
+        super().__init__(seat, seed)
+        self.eta, self.discount = (np.reshape(value, (-1, 1, 1, 1, 1)) for value in (eta, discount))
+        self.iterations = whole_count("iterations", iterations)
+        antennas, m = np.array([own.tx_antennas for own in seat.seats]), self.full_power.shape[-1]
+        self._dimensions = seat.seats[0].subcarriers * antennas
+        self._padding = _ABSENT_SCORE * (np.arange(m) >= antennas[:, None])[:, None, None] * np.eye(m)
+
+    def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
+        return {"sum": np.zeros((len(feedback.frames), *self.full_power.shape), complex)}
+
+    def _played(self, sums: Array) -> Array:
+        scores = self.eta * sums + self._padding
+        if self.caps_w is None:
+            return mxl_covariance(scores, self.max_power_w)
+        each = zip(scores.swapaxes(0, 1), self.max_power_w, self.caps_w, strict=True)
+        return np.stack([mxl_covariance(*own) for own in each], axis=1)
+
+    def _rms_eigenvalues(self, blocks: Array) -> Array:
+        return np.sqrt((blocks.real**2 + blocks.imag**2).sum(axis=(2, 3, 4)) / self._dimensions)
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        sums = (1 - self.discount) * memory["sum"]
+        for _ in range(self.iterations):
+            _, benefit, harm = sum_rate(feedback.links, self._played(sums), self.weights, self.sinr_cap_db)
+            sizes = self._rms_eigenvalues(benefit) + self._rms_eigenvalues(harm) + 1e-300
+            sums = sums + (benefit - harm) / sizes[..., None, None, None]
+        memory["sum"] = sums
+        return self._played(sums)
