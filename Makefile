@@ -10,7 +10,7 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
   "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
   "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier"
 
-.PHONY: demo compare test test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency stock-results paper tune
+.PHONY: demo compare test test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate published stock-results paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -54,6 +54,12 @@ leaderboard-queue: .venv/installed
 
 leaderboard-efficiency: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task efficiency --out docs/leaderboard-efficiency.md
+
+leaderboard-sum-rate: .venv/installed
+	"$(BIN)/mxl-gym" leaderboard --task sum-rate --out docs/leaderboard-sum-rate.md --policies benchmarks/sum-rate-policies/*.npz
+
+published: .venv/installed  ## the sum-rate task against the literature
+	"$(BIN)/python" benchmarks/published.py
 
 stock-results: .venv/installed
 	"$(BIN)/python" benchmarks/stock_training.py

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import j0
 
+from mxl_gym.radio.fading import SINUSOIDS
 from mxl_gym.radio.layout import mast_positions_m
 
 
@@ -47,6 +48,37 @@ class NumpySumRate:
         rates = np.log1p(np.minimum(sinrs, 1e3) if self.is_downlink else sinrs)
         self.links = self._next_links()
         return np.arcsinh(self.links.view(float), dtype=np.float32), rates.sum(axis=1), {"rate_nats": rates}
+
+
+class NumpyMatrixSumRate:
+    """The same for the sizes of `dense`, with Jakes' fading and even powers. It projects no action."""
+
+    def __init__(self, envs, rng, users=7, subcarriers=8, antennas=2, taps=7):
+        def phases(*shape):
+            return np.exp(2j * np.pi * rng.random((envs, users, *shape)))
+
+        self.shape = (envs, users, subcarriers, users, antennas, antennas)  # transmitter, K, receiver, N, M
+        self.amplitudes, self.turns = phases(taps, SINUSOIDS, users * antennas**2), phases(taps, 1, SINUSOIDS)
+        self.phasors, self.steering = np.ones_like(self.turns), phases(subcarriers, taps)
+        self.roots = phases(subcarriers, antennas, antennas)
+        self.links = self._next_links()
+
+    def _next_links(self):
+        self.phasors *= self.turns
+        return (self.steering @ (self.phasors @ self.amplitudes)[..., 0, :]).reshape(self.shape)
+
+    def step(self):
+        envs, users, subcarriers, _, antennas, _ = self.shape
+        beams = (self.links.reshape(envs, users, subcarriers, -1, antennas) @ self.roots).reshape(self.shape)
+        stacked = beams.transpose(0, 3, 2, 4, 1, 5).reshape(envs, users, subcarriers, antennas, -1)
+        received, signal = np.eye(antennas) + stacked @ stacked.conj().mT, np.einsum("eukunm->euknm", beams)
+        rates = np.linalg.slogdet(received)[1] - np.linalg.slogdet(received - signal @ signal.conj().mT)[1]
+        self.links = self._next_links()
+        return (
+            np.arcsinh(self.links.view(float), dtype=np.float32),
+            rates.sum(axis=(1, 2)),
+            {"rate_nats": rates},
+        )
 
 
 def scalar_wmmse(links, max_power_w, iterations):

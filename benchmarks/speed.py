@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,10 +23,14 @@ import h5py
 import numpy as np
 import psutil
 from numpy_network import NumpyNetwork
+from numpy_sum_rate import NumpyMatrixSumRate, NumpySumRate, matrix_wmmse, scalar_wmmse
 
 import mxl_agents
+from mxl_gym.control import wmmse
 
-ID, TEAM_ID, QUEUE_ID = (f"MXLPowerControl{task}-v0" for task in ("", "Team", "Queue"))
+ID, TEAM_ID, QUEUE_ID, SUM_RATE_ID = (
+    f"MXLPowerControl{task}-v0" for task in ("", "Team", "Queue", "SumRate")
+)
 
 
 class Target(NamedTuple):
@@ -189,6 +194,67 @@ def queue():
     yield "the same in a batch of 256", *compared(queues, batch(256), rounds=5), at_most(1.3)
 
 
+def sum_rates(envs, **settings):
+    return gym.make_vec(SUM_RATE_ID, envs, autoreset_mode="same-step", **settings)
+
+
+def solver(solve, env):
+    """As `stepper`, for 100 iterations on the first links of a batch."""
+    links, max_power_w = env.decode(env.reset(seed=0)[0]).links, env.seat.seats[0].max_power_w
+    return (lambda: solve(links, max_power_w, iterations=100)), len(links)
+
+
+def sum_rate():
+    rng = np.random.default_rng(0)
+    for name, envs, users in (("gaussian-ic", 256, 10), ("downlink", 64, 100)):
+        env, title = sum_rates(envs, scenario=name, connections=users), f"`{name}` with {users} links"
+        network, actions = (
+            NumpySumRate(envs, users, name == "downlink", rng),
+            rng.uniform(-1, 1, (envs, users)),
+        )
+        theirs = (lambda own=network, actions=actions: [own.step(actions)[1] for _ in range(200)]), 200 * envs
+        yield f"batched NumPy's step over ours, {title}", *compared(theirs, stepper(env, 200), 7), at_least(1)
+        times = compared(solver(scalar_wmmse, env), solver(wmmse, env))
+        yield f"batched NumPy's WMMSE over ours, {title}", *times, at_least(3)
+    network = NumpyMatrixSumRate(64, rng)
+    theirs = (lambda: [network.step()[1] for _ in range(50)]), 50 * 64
+    yield (
+        "batched NumPy's step over ours, `dense`",
+        *compared(theirs, stepper(sum_rates(64), 200), 5),
+        at_least(1),
+    )
+    times = compared(solver(matrix_wmmse, env := sum_rates(32)), solver(wmmse, env), 5)
+    yield "batched NumPy's WMMSE over ours, `dense`", *times, at_least(3)
+
+
+def peak_bytes(**settings):
+    """Of making 16 environments, and a decision of `wmmse` and a step in each."""
+    tracemalloc.start()
+    env = sum_rates(16, **settings)
+    env.step(mxl_agents.make("wmmse", env).predict(env.reset(seed=0)[0])[0])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def sum_rate_scaling():
+    """With the same number of cross links in both batches, so that both meet the same cache."""
+    for name in ("gaussian-ic", "downlink", "d2d"):
+        more, fewer = (
+            sum_rates(envs, scenario=name, connections=users) for envs, users in ((4, 256), (256, 32))
+        )
+        title = f"for 64 x the cross links (256 connections over 32), `{name}`"
+        yield f"a step's time {title}", *compared(stepper(more, 200), stepper(fewer, 200), 3), at_most(64)
+        yield f"WMMSE's time {title}", *compared(solver(wmmse, more), solver(wmmse, fewer), 7), at_most(64)
+        peaks = [peak_bytes(scenario=name, connections=users) for users in (256, 32)]
+        yield (
+            f"memory {title}",
+            peaks[0] / peaks[1],
+            f"{peaks[0] / 1e6:.0f} MB against {peaks[1] / 1e6:.1f} MB",
+            at_most(64),
+        )
+
+
 def nr():
     yield (
         "a batched step with 24 taps (TDL-C) over one with 9 (ETU)",
@@ -319,6 +385,8 @@ MEASUREMENTS = {
         time_to_lead,
         team,
         queue,
+        sum_rate,
+        sum_rate_scaling,
         nr,
         scaling,
         memory,

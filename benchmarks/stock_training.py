@@ -28,6 +28,7 @@ from mxl_agents.training.recipes import FLAT, flat_recipes
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "stock-results.md"
+TASKS = ("single", "team", "queue", "efficiency")  # those that the values were tuned in
 TRAINING_SEEDS = (10_000_000, 20_000_000, 30_000_000)
 TEST_SEEDS = range(200)
 POINTS = 5  # of a curve, after its start
@@ -144,11 +145,7 @@ def section(task, runs, rivals):
 
 def main():
     cached = Memory(ROOT / "build" / "stock-training", verbose=0).cache(train)
-    jobs = [
-        job
-        for task in mxl_gym.TASKS
-        for job in itertools.product([task], FLAT, setups_of(task), TRAINING_SEEDS)
-    ]
+    jobs = [job for task in TASKS for job in itertools.product([task], FLAT, setups_of(task), TRAINING_SEEDS)]
     calls = [partial(cached, *job, flat_recipes(job[1], job[0])[job[2].envs > 1]) for job in jobs]
     done = dict(
         zip(
@@ -157,8 +154,8 @@ def main():
             strict=True,
         )
     )
-    figure, sections = Figure(figsize=(11, 2.8 * len(mxl_gym.TASKS)), layout="constrained"), []
-    for task, panels in zip(mxl_gym.TASKS, figure.subplots(len(mxl_gym.TASKS), 2, sharey="row"), strict=True):
+    figure, sections = Figure(figsize=(11, 2.8 * len(TASKS)), layout="constrained"), []
+    for task, panels in zip(TASKS, figure.subplots(len(TASKS), 2, sharey="row"), strict=True):
         rivals = rivals_of(task)
         runs = {
             setup: {name: [done[task, name, setup, seed] for seed in TRAINING_SEEDS] for name in FLAT}

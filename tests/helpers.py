@@ -9,6 +9,7 @@ TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 ID, TRACE_ID = "MXLPowerControl-v0", "MXLPowerControlTrace-v0"
 TEAM_ID, QUEUE_ID = "MXLPowerControlTeam-v0", "MXLPowerControlQueue-v0"
+SUM_RATE_ID = "MXLPowerControlSumRate-v0"
 
 
 def make(**settings):

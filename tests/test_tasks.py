@@ -86,7 +86,8 @@ def test_a_comparison_is_saved_and_loaded_whole(env_id, tmp_path):
 
 
 def test_an_exported_episode_replays_with_its_losses(env_id, tmp_path):
-    own = dict.fromkeys(dict(gym.make(env_id).unwrapped.world.task_object.settings), 0.25)
+    settings = gym.make(env_id).unwrapped.world.task_object.settings
+    own = {name: "last" if name == "csi" else 0.25 for name, _ in settings}
     env = gym.make(env_id, **SMALL, **own)
     mxl_gym.export_episode(env, tmp_path / "episode.npz", 4)
     replay = gym.make(env_id, trace=tmp_path / "episode.npz")

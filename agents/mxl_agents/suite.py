@@ -166,7 +166,7 @@ class Suite:
         return ""
 
     def untrained(self, seat: Any) -> Agent:
-        """The policy of its own `algorithms` with its first weights, for a `Seat` or a central one's `Team`."""
+        """The policy of its own `algorithms` with its first weights, for a `Seat`, or if central a `Team`."""
         raise NotImplementedError
 
     def board_extras(self, world: World) -> dict[str, Any]:

@@ -195,8 +195,10 @@ def _starting_roots(
         2 * starts * roots.nbytes, f"an ascent from {starts} starts", "give fewer starts or frames"
     )
     # Each start's numbers lie together, so more starts only add to fewer.
-    parts = np.random.default_rng(seed).uniform(-1, 1, (starts - 1, *roots.shape[1:], 2))
-    drawn = full * parts.view(complex)[..., 0] / math.sqrt(2 * m)
+    parts = np.random.default_rng(seed).uniform(-1, 1, (starts - 1, *roots.shape[1:], 3))
+    loudness = parts[..., :1, :1, 2] ** 2  # many optima silence some links, so those start all but silent
+    loudness[::2] = 1.0  # but only in every other start, since a large network does better with none
+    drawn = full * loudness * (parts[..., 0] + 1j * parts[..., 1]) / math.sqrt(2 * m)
     return np.concatenate([roots[:, None], np.broadcast_to(drawn, (len(roots), *drawn.shape))], axis=1)
 
 
@@ -257,7 +259,9 @@ def wmmse(
     frames, users, _, count, _, m = problem.links.shape
     size, out = (packs.groups(count), m, m), np.zeros((frames, users, count, m, m), complex)
     of_one, of_modes = packs.zeros((4, *size)), np.zeros((2, count, m))
-    work = _Work(packs.zeros((users, *size)), *of_one, *of_modes, np.zeros(count), np.zeros(count, bool))
+    work = _Work._make(
+        [packs.zeros((users, *size)), *of_one, *of_modes, np.zeros(count), np.zeros(count, bool)]
+    )
     _iterate(problem, limits, roots, iterations, Blocks.allocate(problem), work, out)
     return out
 
@@ -280,8 +284,9 @@ def ratio_ascent(
         {-\sum_{v \ne u} c_v w_v \, \partial R_v / \partial p_u}\Big)
 
     It has the fixed points of `wmmse`, whose steps become short at a high SINR, but it need not rise in
-    every step. Under a cap, no power goes beyond the one that reaches it. c is 1, except for a link that the
-    cap has just held back: there it is its harm over its benefit, the cap's Lagrange multiplier.
+    every step. Under a cap, no power goes beyond the one that reaches it. Each step moves c halfway to 1,
+    or for a link that the cap has just held back, halfway to its harm over its benefit: the multiplier of
+    that constraint.
 
     Args:
         links: (T, receiver, transmitter, 1, 1, 1) at a noise power of 1: one antenna and one subcarrier.

@@ -40,7 +40,7 @@ class Channel(NamedTuple):
         groups, double = packs.groups(len(weights)), np.dtype(float)
         size = groups * LANES
         tiles, vectors = packs.zeros((2, groups, size, LANES), double), packs.zeros((12, size), double)
-        channel = cls(np.zeros((size, size)), *tiles, *vectors, np.arange(size, dtype=np.uintp))
+        channel = cls._make([np.zeros((size, size)), *tiles, *vectors, np.arange(size, dtype=np.uintp)])
         channel.charged[:] = 1.0
         channel.weights[: len(weights)], channel.limits_w[: len(weights)] = weights, limits_w
         return channel
@@ -139,7 +139,8 @@ def _ratio_step(channel: Channel, users: int, sinr_cap: float) -> None:
         capped_w = sinr_cap * channel.noises[u] / channel.direct[u]
         channel.powers_w[u] = min(wanted_w, capped_w, limit_w)
         # At its cap a link makes up for interference with power, so it charges only what that would cost.
-        channel.charged[u] = min(1.0 / ratio, 1.0) if capped_w < min(wanted_w, limit_w) else 1.0
+        charged = min(1.0 / ratio, 1.0) if capped_w < min(wanted_w, limit_w) else 1.0
+        channel.charged[u] = 0.5 * (channel.charged[u] + charged)
 
 
 @helper

@@ -41,7 +41,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, links: ArrayLike, weights: ArrayLike, sinr_cap_db: float | None) -> "Problem":
-        channels = np.require(checked_links(links), complex, "CAWE")
+        channels = np.require(checked_links(links), complex, ["C", "A", "W", "E"])
         each = for_each_connection("weights", weights, channels.shape[1])
         return cls(channels, each, checked_sinr_cap(sinr_cap_db, channels))
 

@@ -23,6 +23,7 @@ DEFAULT_HEADROOM = 10.0  # a default target is the mean rate at the maximum powe
 _SAMPLED_FRAMES = 4096
 _CACHE_BYTES = 96 << 20
 _USUAL_SNR_DB = (-20.0, 50.0)  # at the maximum power
+_MOST_SNR_AMONG_OTHERS_DB = 130.0  # where interference limits the rates, as between close pairs
 _USUAL_NEED = (1e-4, 10.0)  # the power that meets the target, over the maximum
 _EXTREME_SNR_DB = 400.0
 # Changing one of these outdates an exported episode's nominal powers and tolerances.
@@ -158,13 +159,13 @@ class RecordedWorld(World):
         )
         if settings.nominal_power_w is None:
             focal = settings.focal
-            self._warn_of_scale(
-                self.mean_snr_db[focal] + 10 * math.log10(max_w[focal] / count), (needed_w / max_w)[focal]
-            )
+            snr_db = self.mean_snr_db[focal] + 10 * math.log10(max_w[focal] / count)
+            self._warn_of_scale(snr_db, (needed_w / max_w)[focal])
 
     def _warn_of_scale(self, snr_db: float, need: float) -> None:
         hopeless = snr_db < _USUAL_SNR_DB[0] or need > _USUAL_NEED[1]
-        if hopeless or snr_db > _USUAL_SNR_DB[1] or need < _USUAL_NEED[0]:
+        most_db = _USUAL_SNR_DB[1] if len(self.connections) == 1 else _MOST_SNR_AMONG_OTHERS_DB
+        if hopeless or snr_db > most_db or need < _USUAL_NEED[0]:
             message = f"{self.trace.name}: the mean SNR at full power is {snr_db:.0f} dB"
             options = "noise_power or mean_snr_db"
             if self.settings.target_nats is not None:

@@ -17,45 +17,72 @@ from mxl_gym.support.drawing import plain_style
 
 _INCHES, _DPI = (11.2, 5.6), 100
 _MOST_LABELS = 8
+_SILENT_SHARE = 1e-6  # of the power limit
 
 
 def _colour(connection: int) -> str:
     return f"C{connection % 10}"
 
 
-def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
-    drop, masts_km = world.drops[scene.env], world.rules.masts_m / 1e3
-    angles = np.arange(6) * np.pi / 3
-    cells = masts_km[:, None] + world.rules.cell_radius_m / 1e3 * np.column_stack(
+def _draw_cells(axes: Axes, world: SimulatedWorld, cells: Array) -> Array:
+    """Returns where the masts of these `cells` stand, in km."""
+    masts_km, angles = world.rules.masts_m / 1e3, np.arange(6) * np.pi / 3
+    corners_km = masts_km[:, None] + world.rules.cell_radius_m / 1e3 * np.column_stack(
         [np.cos(angles), np.sin(angles)]
     )
-    axes.add_collection(PolyCollection(list(cells), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
+    axes.add_collection(PolyCollection(list(corners_km), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
     axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
-    for index, (cell, position_km) in enumerate(zip(drop.cells, drop.positions_m / 1e3, strict=True)):
+    for index, cell in enumerate(cells if world.layout.kind == "uplink" else ()):  # others share their cells
+        axes.fill(*corners_km[cell].T, color=_colour(index), alpha=0.15)
+    return masts_km[cells]
+
+
+def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
+    drop, status, settings = world.drops[scene.env], scene.status, world.settings
+    ends_km = _draw_cells(axes, world, drop.cells) if settings.has_cells else drop.positions_m[:, 2:] / 1e3
+    title, is_sending = (
+        "Cells and users" if settings.has_cells else "Pairs, with a dot at each receiver",
+        status["active"],
+    )
+    if not world.task_object.has_targets:
+        title, is_sending = (
+            f"{title} (hollow: silent)",
+            status["power_w"] > _SILENT_SHARE * status["max_power_w"],
+        )
+    for index, (end_km, position_km) in enumerate(zip(ends_km, drop.positions_m[:, :2] / 1e3, strict=True)):
         colour, focal = _colour(index), index == scene.focal
-        axes.fill(*cells[cell].T, color=colour, alpha=0.15)
-        axes.plot(*np.column_stack([position_km, masts_km[cell]]), color=colour, linewidth=1)
-        face = colour if scene.status["active"][index] else "white"
-        label = f"{index}: {world.settings.speeds_kmh[index]:g} km/h" + " (focal)" * focal
+        axes.plot(*np.column_stack([position_km, end_km]), color=colour, linewidth=1)
+        face = colour if is_sending[index] else "white"
+        label = (
+            f"{index}: {'up to ' * settings.random_speeds}{settings.speeds_kmh[index]:g} km/h"
+            + " (focal)" * focal
+        )
         axes.plot(
             *position_km, "*" if focal else "o", color=colour, mfc=face, ms=13 if focal else 6, label=label
         )
-    if len(drop.cells) <= _MOST_LABELS:
+    if len(drop.cells) <= _MOST_LABELS and settings.fading != "independent":
         axes.figure.legend(
             *axes.get_legend_handles_labels(), loc="lower left", ncols=_MOST_LABELS, frameon=False, fontsize=9
         )
-    axes.set(aspect="equal", adjustable="datalim", xlabel="km", ylabel="km", title="Cells and users")
+    axes.set(aspect="equal", adjustable="datalim", xlabel="km", ylabel="km", title=title)
 
 
-def _draw_totals(axes: Axes, scene: Scene) -> None:
-    """A trace has no map, so its place goes to each connection's power."""
+def _draw_bars(axes: Axes, scene: Scene, measure: str) -> None:
+    """One for each connection."""
     index = np.arange(len(scene.status))
-    axes.bar(index, scene.status["power_w"], 0.6, color=[_colour(i) for i in index.tolist()])
-    axes.hlines(scene.status["nominal_power_w"], index - 0.4, index + 0.4, "black", "dashed", label="nominal")
-    axes.set(xlabel="connection", ylabel="power (W)", title="Total power", xlim=(-1, len(index)))
+    axes.bar(index, scene.status[measure], 0.6, color=[_colour(i) for i in index.tolist()])
+    axes.set(xlabel="connection", xlim=(-1, len(index)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
     numbers = {place: str(scene.world.connection_number(place)) for place in index.tolist()}
     axes.xaxis.set_major_formatter(lambda place, _: numbers.get(round(place), "") if place % 1 == 0 else "")
+
+
+def _draw_totals(axes: Axes, scene: Scene) -> None:
+    """Where there is no map, its place goes to each connection's power."""
+    _draw_bars(axes, scene, "power_w")
+    index, name = np.arange(len(scene.status)), "nominal" if scene.world.task_object.has_targets else "max"
+    axes.hlines(scene.status[f"{name}_power_w"], index - 0.4, index + 0.4, "black", "dashed", label=name)
+    axes.set(ylabel="power (W)", title="Total power")
     axes.legend(loc="upper right", frameon=False)
 
 
@@ -85,12 +112,16 @@ def _draw_team_powers(axes: Axes, scene: Scene) -> None:
     """Each subcarrier's bar is stacked by connection, so that who keeps out of whose way can be seen."""
     tops_w = scene.subcarrier_powers_w.cumsum(axis=0)
     count = tops_w.shape[1]
+    title = f"The team spends {tops_w[-1].sum():.3g} W, and scores {scene.team_score:.3f}"
+    if count == 1:  # one stack would show nothing
+        _draw_bars(axes, scene, "rate_nats")
+        axes.set(ylabel="rate (nats)", title=title)
+        return
     edges = np.arange(count + 1) - 0.5
     for index in reversed(range(len(tops_w))):
         axes.stairs(tops_w[index], edges, fill=True, color=_colour(index))
     if count <= 64:
         axes.vlines(edges, 0, 1, "white", linewidth=32 / max(count, 8), transform=axes.get_xaxis_transform())
-    title = f"The team spends {tops_w[-1].sum():.3g} W, and scores {scene.team_score:.3f}"
     axes.set(xlabel="subcarrier", ylabel="power (W)", title=title, xlim=edges[[0, -1]])
     axes.set_ylim(0, 1.1 * tops_w.max() or 1.0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -108,6 +139,15 @@ def _draw_rates(axes: Axes, scene: Scene) -> None:
     top = max(1.6, 1.1 * np.nanmax(shown, initial=0.0))
     axes.set(xlabel="frame", ylabel="rate / target", title="Rate against target")
     axes.set(xlim=(first, first + span), ylim=(0.0, top))
+
+
+def _draw_team_scores(axes: Axes, scene: Scene) -> None:
+    first = scene.frame - len(scene.team_scores)
+    axes.plot(np.arange(first, scene.frame) + 1, scene.team_scores, color="black", linewidth=1)
+    axes.set(xlabel="frame", ylabel="score", title="The team's score")
+    axes.set_xlim(first, first + min(HISTORY_FRAMES, scene.world.episode_frames))
+    axes.update_datalim([(first, 0.0)])
+    axes.autoscale(axis="y")
 
 
 def _draw_backlog(axes: Axes, scene: Scene, packets: dict[str, Array], buffer_packets: float) -> None:
@@ -151,13 +191,15 @@ class Picture:
         for axes in self._axes.values():
             axes.clear()
             axes.spines[["top", "right"]].set_visible(False)
-        if isinstance(scene.world, SimulatedWorld):
+        if isinstance(scene.world, SimulatedWorld) and scene.world.layout.kind != "symmetric":
             _draw_map(self._axes["network"], scene, scene.world)
         else:
             _draw_totals(self._axes["network"], scene)
         (_draw_team_powers if scene.focal is None else _draw_powers)(self._axes["powers"], scene)
         if scene.world.queue:
             _draw_backlog(self._axes["rates"], scene, scene.packets, scene.world.queue.buffer_frames)
+        elif scene.focal is None and not scene.world.task_object.has_targets:
+            _draw_team_scores(self._axes["rates"], scene)
         else:
             _draw_rates(self._axes["rates"], scene)
         if not self._window:

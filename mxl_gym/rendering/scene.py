@@ -20,6 +20,7 @@ class Moment(NamedTuple):
     rate_ratios: Array  # (U,) over the targets, NaN while a connection is away
     focal_power_w: float
     of_task: dict[str, Array]  # its `Task.info_keys`
+    team_score: float  # NaN for a task of one connection
 
 
 def moment_of(network: Network, env: int) -> Moment:
@@ -27,7 +28,10 @@ def moment_of(network: Network, env: int) -> Moment:
     ratios = np.where(status["active"], status["rate_nats"] / status["target_nats"], np.nan)
     focal = network.world.settings.focal
     of_task = network.task_state.info(env, focal) if network.task_state else {}
-    return Moment(ratios, float(status["power_w"][focal]), of_task)
+    task = network.world.task_object
+    return Moment(
+        ratios, float(status["power_w"][focal]), of_task, float(task.score(status)) if task.team else np.nan
+    )
 
 
 class Scene(NamedTuple):
@@ -40,6 +44,7 @@ class Scene(NamedTuple):
     rate_ratios: Array  # (recent frames, U), NaN while a connection is away
     peak_power_w: float  # of the focal connection in the recent frames
     of_task: dict[str, Array]  # each of its `Task.info_keys`, (recent frames,)
+    team_scores: Array  # (recent frames,)
 
     @property
     def focal(self) -> int | None:
@@ -73,4 +78,5 @@ def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
         rate_ratios=np.reshape([moment.rate_ratios for moment in recent], (-1, len(world.connections))),
         peak_power_w=max((moment.focal_power_w for moment in recent), default=0.0),
         of_task={key: np.array([own.of_task[key] for own in recent]) for key in world.task_object.info_keys},
+        team_scores=np.array([moment.team_score for moment in recent]),
     )

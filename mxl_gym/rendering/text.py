@@ -13,13 +13,16 @@ _MOST_BARS = 64
 
 
 def _table(scene: Scene) -> list[str]:
-    lines = [f"  {'connection':>10} {'power (W)':>10} {'limit (W)':>10} {'rate (nats)':>12} {'target':>9}"]
+    has_targets = scene.world.task_object.has_targets
+    heading = f"  {'connection':>10} {'power (W)':>10} {'limit (W)':>10} {'rate (nats)':>12}"
+    lines = [heading + f" {'target':>9}" * has_targets]
     for index, status in enumerate(scene.status):
         mark = "*" if index == scene.focal else " "
         lines.append(
             f"{mark} {scene.world.connection_number(index):>10} {status['power_w']:>10.3g} "
-            f"{status['max_power_w']:>10.3g} {status['rate_nats']:>12.4g} {status['target_nats']:>9.4g}"
-            f"{'' if status['active'] else '  away'}"
+            f"{status['max_power_w']:>10.3g} {status['rate_nats']:>12.4g}"
+            + f" {status['target_nats']:>9.4g}" * has_targets
+            + ("" if status["active"] else "  away")
         )
     return lines
 

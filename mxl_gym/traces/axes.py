@@ -97,7 +97,8 @@ def _assumed(source: Source, key: str, variable: Variable) -> Axes:
     if len(shape) != len(DEFAULT):
         has_delays = any(map(is_delays_name, source.variables))
         of_paths = "; for path gains with their delays, sionna-paths or quadriga-paths" * has_delays
-        raise AmbiguousInput(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}{of_paths}")
+        of_gains = "; square gain matrices are time,receiver,transmitter" * (len(shape) == 3)
+        raise AmbiguousInput(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}{of_paths}{of_gains}")
     many_antennas = max(shape[2:]) > max(_FEW_ANTENNAS, min(shape[:2]))
     if many_antennas and source.format != "array":
         raise AmbiguousInput(f"{found}, which can be read in more than one way; {_readings(shape)}")

@@ -104,7 +104,8 @@ def _ends(settings: TraceSettings, receivers: int, transmitters: int) -> _Ends:
     serving = settings.serving
     if serving is None and receivers != transmitters and 1 not in (receivers, transmitters):
         raise AmbiguousInput(
-            f"it has {receivers} receivers and {transmitters} transmitters; pair them with serving"
+            f"it has {receivers} receivers and {transmitters} transmitters, so its gain matrices are not "
+            "square; check axes, or pair them with serving"
         )
     if serving is not None and (len(serving) != transmitters or max(serving) >= receivers):
         raise InputError(

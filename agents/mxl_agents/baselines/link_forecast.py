@@ -60,7 +60,7 @@ def _take_in(feedback: TeamFeedback, memory: Memory) -> None:
 
 
 def _predictor(memory: Memory, entries: int) -> tuple[Array, Array, Array]:
-    """a, b and the variance of an entry's error, each (E, receiver, transmitter). Without data, 1, 0 and 0."""
+    """a, b and an entry's error variance, each (E, receiver, transmitter). Without data, 1, 0 and 0."""
     r00, r01, r02, r11, r12, r22 = memory["link_products"].swapaxes(0, 1)
     samples = np.maximum(memory["link_samples"], 1.0)[..., None] * entries
     ridge = _PRIOR_SAMPLES * np.maximum(r00 - 2 * r01 + r11, 1e-9 * r00) / samples + 1e-150
@@ -73,7 +73,7 @@ def _predictor(memory: Memory, entries: int) -> tuple[Array, Array, Array]:
 
 
 def forecast_links(team: Team, feedback: TeamFeedback, memory: Memory) -> LinkForecast:
-    """Call it once a frame: it takes the `feedback` into the `memory`. Current links are their own forecast."""
+    """Call it once a frame, to take the `feedback` into the `memory`. Current links need no forecast."""
     if not _is_late(team):
         return LinkForecast(feedback.links, np.zeros(feedback.links.shape[:3]))
     _take_in(feedback, memory)

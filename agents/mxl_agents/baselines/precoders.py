@@ -18,7 +18,7 @@ class _Precoder(LinkAgent):
             raise InputError("needs transmitters with antennas to spare; set tx_antennas")
 
     def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
-        """Q, (E, K, M, M), from the `own` channel (E, K, N, M) and the sum of H^H H to the other receivers."""
+        """Q, (E, K, M, M), from the `own` channel (E, K, N, M) and the sum of H^H H to other receivers."""
         raise NotImplementedError
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, spread
+from mxl_agents.agent import Agent, Memory, spread, where
 from mxl_agents.baselines import link_forecast
 from mxl_agents.baselines.cooperative import team_limits_w
 from mxl_gym import InputError, Team, TeamFeedback
@@ -57,8 +57,9 @@ class LinkAgent(Agent):
         covariances = self.solve(feedback, memory)
         if self.seat.seats[0].csi == "current":
             return covariances
-        has_seen = feedback.links.any(axis=(1, 2, 3, 4, 5))
-        return np.where(has_seen[:, None, None, None, None], covariances, self.full_power)
+        return where(
+            np.any(feedback.links.reshape(len(covariances), -1), axis=1), covariances, self.full_power[None]
+        )
 
     def wmmse(self, links: Array, iterations: int, starts: int = 1, first: Array | None = None) -> Array:
         """`mxl_gym.control.wmmse` with the team's limits and weights, by default from full power."""
@@ -108,7 +109,7 @@ class Greedy(LinkAgent):
 
 
 class ForecastAscent(WMMSE):
-    """`ratio_ascent` on the expected gains of the frame to come; for matrices, WMMSE on its expected links."""
+    """`ratio_ascent` on the expected gains of the frame to come; for matrices, WMMSE on its mean links."""
 
     def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
         return link_forecast.empty_memory(self.seat, feedback)

@@ -1,4 +1,4 @@
-"""`learned-sum-rate` as an agent: from the links to a graph of streams, and from their powers to covariances."""
+"""`learned-sum-rate` as an agent: from links to a graph of streams, and from their powers to covariances."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -80,7 +80,7 @@ class GraphAgent(LinkAgent):
 
 
 def stream_covariances(beams: Tensor, shares: Tensor) -> Tensor:
-    """(E, U, K, M, M), from the `beams` of `Streams` and the network's `shares` of their power, (E K, U D)."""
+    """(E, U, K, M, M), from the `beams` of `Streams` and the `shares` of their power, (E K, U D)."""
     envs, users, count, _, modes = beams.shape
     scaled = beams * shares.reshape(envs, count, users, 1, modes).swapaxes(1, 2)
     return (scaled[..., None, :] * beams.conj()[..., None, :, :]).sum(-1)

@@ -12,7 +12,7 @@ from mxl_agents.reports.figures import oracle_name
 from mxl_agents.result import Result
 from mxl_agents.suite import suite_of
 from mxl_agents.support.intervals import Samples
-from mxl_gym import InputError
+from mxl_gym import InputError, registered_tasks
 from mxl_gym.support import Array, suggest
 
 KINDS = {
@@ -35,6 +35,10 @@ def _rows(result: Result, seed: int | None) -> Array:
     return rows
 
 
+def _has_targets(result: Result) -> bool:
+    return getattr(registered_tasks().get(result.task), "has_targets", True)
+
+
 def _values(result: Result, kind: str, seed: int | None) -> Array:
     """(episodes, frames, connections), NaN where a frame does not count."""
     frames = {name: np.atleast_3d(values) for name, values in result.require_recorded().items()}
@@ -49,7 +53,8 @@ def _values(result: Result, kind: str, seed: int | None) -> Array:
             raise InputError("only a result of the queue task has a backlog")
         values = frames["backlog_nats"] / frames["target_nats"]
     else:
-        values = np.where(frames["active"] > 0, frames["rate_nats"] / frames["target_nats"], np.nan)
+        unit_nats = frames["target_nats"] if _has_targets(result) else 1.0
+        values = np.where(frames["active"] > 0, frames["rate_nats"] / unit_nats, np.nan)
     return values[_rows(result, seed)]
 
 
@@ -95,7 +100,7 @@ def plot(
         results: made with `record=True`: one, or several by their labels.
         kind: "power", "rate", a queue's "backlog", or "regret" against the oracle, through the episode, each
             as the mean over the episodes with its 95% band; or "rate-distribution", of rate over target in
-            all frames.
+            all frames. A task without targets shows rates in nats.
         path: where to save it, as .pdf, .svg or .png.
         seed: show this episode alone.
 
@@ -107,21 +112,24 @@ def plot(
     named = {"agent": results} if isinstance(results, Result) else dict(results)
     if not named:
         raise InputError("there are no results to plot")
+    first = next(iter(named.values()))
+    has_targets = _has_targets(first)
+    names = KINDS if has_targets else KINDS | {"rate": "rate a connection (nats)"}
     with column(1, 2.1) as (figure, (axes,)):
         if kind == "rate-distribution":
             draw_lines(axes, [_distribution(name, result, seed) for name, result in named.items()])
-            axes.axvline(1.0, color="black", linewidth=0.6)
-            axes.set(xlabel=KINDS["rate"], ylim=(0, 1))
+            if has_targets:
+                axes.axvline(1.0, color="black", linewidth=0.6)
+            axes.set(xlabel=names["rate"], ylim=(0, 1))
         else:
-            first = next(iter(named.values()))
             has_oracle = kind == "power" and np.isfinite(first.oracle_loss).all()
             oracle = _over_time(oracle_name(first), first, "oracle_power", seed) if has_oracle else None
             draw_lines(axes, [_over_time(name, result, kind, seed) for name, result in named.items()], oracle)
-            if kind == "rate":
+            if kind == "rate" and has_targets:
                 axes.axhline(1.0, color="black", linewidth=0.6)
             axes.set(xlabel="frame", xmargin=0)
-        suite = suite_of(next(iter(named.values())).task)
+        suite = suite_of(first.task)
         is_of_other_unit = kind == "regret" and suite.loss_unit != "W"
-        axes.set_ylabel(f"mean regret ({suite.score_name})" if is_of_other_unit else KINDS[kind])
+        axes.set_ylabel(f"mean regret ({suite.score_name})" if is_of_other_unit else names[kind])
         add_legend(figure)
     return finished(figure, path, COLUMN_DPI)

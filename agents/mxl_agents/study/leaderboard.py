@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -24,12 +23,13 @@ from mxl_agents.result import Estimate, Result, difference
 from mxl_agents.study.comparing import compare
 from mxl_agents.study.curves import Curves
 from mxl_agents.study.methods import Method, methods_of, with_all_seeds
+from mxl_agents.study.timing import decision_time_s
 from mxl_agents.study.varying import vary
 from mxl_agents.suite import UNTRAINED, Case, Suite, suite_of
 from mxl_agents.support.numbers import number_text
 from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
-from mxl_gym import DEFAULT_TASK, TASKS, Scenario, TaskEnv, World, build_world
+from mxl_gym import DEFAULT_TASK, TASKS, Scenario, World, build_world
 
 Cell = Callable[[Comparison], str]  # of a case's row
 _METHOD = """\
@@ -133,7 +133,8 @@ class Leaderboard:
         return {"episodes": lambda found: str(len(found.of_reference.seeds))}
 
     def best_classical(self, found: Comparison) -> str:
-        rivals = [name for name in (*self.suite.board_agents, found.reference) if name in BASELINES]
+        names = (*self.suite.board_agents, found.reference)
+        rivals = [name for name in names if name.partition(":")[0] in BASELINES]
         return next(name for name in found.ranking if name in rivals)
 
     def lead(self, name: str) -> Cell:
@@ -197,15 +198,9 @@ class Leaderboard:
 
     def decision_times(self) -> str:
         """A section with the median time of `predict` on one observation, over a default episode."""
-        env, frame_s, rows = TaskEnv(task=self.suite.task), Scenario().frame_duration_s, []
+        world, frame_s, rows = build_world(task=self.suite.task), Scenario().frame_duration_s, []
         for name in self.suite.agents:
-            agent, observation, spent_s = make(name, env), env.reset(seed=0)[0], []
-            for _ in range(env.world.episode_frames):
-                start_s = time.perf_counter()
-                action = agent.predict(observation)[0]
-                spent_s.append(time.perf_counter() - start_s)
-                observation = env.step(action)[0]
-            median_s = np.median(spent_s)
+            median_s = decision_time_s(name, world)
             rows.append([f"`{name}`", f"{1e3 * median_s:.2f}", f"{median_s / frame_s:.0%}"])
         table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
         key = "The median `predict` on one observation. Times depend on the machine, so compare the rows."
@@ -217,7 +212,7 @@ class Leaderboard:
         rows = [[markdown_text(name), *cells] for name, *cells in rows]
         table = markdown_table([name.replace("\n", " ") for name in header], rows)
         oracle = suite.comparator.note.format(number_text(first.of_reference.oracle_score.mean()))
-        notes = "".join(f"{note}\n" for note in (oracle, *map(markdown_text, runs_notes(first))))
+        notes = "".join(f"{note}\n" for note in (oracle, *map(markdown_text, runs_notes(first))) if note)
         return f"## The default environment, {len(first.of_reference.seeds)} episodes\n\n{table}\n{notes}"
 
     def _commands(self) -> str:

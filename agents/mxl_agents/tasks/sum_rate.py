@@ -1,6 +1,8 @@
 """The sum-rate task: its agents, measures, training and leaderboard. It has no comparator."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,15 +11,22 @@ from mxl_agents.baselines.parameters import Baseline, Parameter
 from mxl_agents.baselines.precoders import MMSE, ZeroForcing
 from mxl_agents.baselines.sum_rate import WMMSE, ForecastAscent, FractionalProgramming, Greedy, SumRateMXL
 from mxl_agents.baselines.tuned import nearest_preset
+from mxl_agents.catalogue import playable
 from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import initial_graph_weights
 from mxl_agents.result import Result
-from mxl_agents.suite import Column, Suite
+from mxl_agents.suite import UNTRAINED, Case, Column, Suite
 from mxl_agents.support.numbers import number_text
 from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
-from mxl_gym import PRESETS, Seat, World
+from mxl_gym import PRESETS, Seat, World, build_world, team_of
+from mxl_gym.control import sum_rate
 from mxl_gym.support import Array
 
+if TYPE_CHECKING:
+    from mxl_agents.reports.comparison import Comparison
+    from mxl_agents.study.leaderboard import Cell, Leaderboard
+
+_POLICY = "learned-sum-rate"
 _ITERATIONS, _STARTS = Parameter(1, 1_000_000), Parameter(1, 10_000)
 _BASELINES = {
     "wmmse": Baseline(WMMSE, {"iterations": _ITERATIONS, "starts": _STARTS}),
@@ -37,9 +46,7 @@ _BASELINES = {
     "mmse": Baseline(MMSE, {}),
 }
 _LEARNED = Recipe(steps=600_000, learning_rate=3e-3, envs=64, arguments={"batch_work": 4000})
-_ALGORITHMS = {
-    "learned-sum-rate": Algorithm(_LEARNED, "graph_trainer.GraphTrainer", can_vary=True, has_gamma=False)
-}
+_ALGORITHMS = {_POLICY: Algorithm(_LEARNED, "graph_trainer.GraphTrainer", can_vary=True, has_gamma=False)}
 
 
 def _ramp(count: int) -> list[float]:
@@ -57,11 +64,54 @@ _VARIATIONS: list[dict[str, Any]] = [
     {"scenario": "gaussian-ic"},
     {"scenario": "dense"},
 ]
+_REPLAY: dict[str, Any] = {
+    "buffer_size": 20_000,  # an observation holds every link
+    "replay_buffer_kwargs": {"centre": 1.0, "knee": 1.0, "scale": 6.0},
+}
+_FLAT = {
+    # Rewards may be in the hundreds, so the critic's gradient would crowd out the actor's.
+    "ppo": FLAT["ppo"].but(vf_coef=0.01, max_grad_norm=5.0, log_std_init=-0.5),
+    "sac": FLAT["sac"].but(**_REPLAY),
+    "td3": FLAT["td3"].but(**_REPLAY),
+}
 _MEASURES = {"per_link": Column("bit/s/Hz\na link", "bit/s/Hz a link")}
+
+_ASCENTS = ("wmmse:starts=10", "forecast-ascent", "forecast-ascent:starts=10")
+_SIMPLE = ("greedy", "mxl-sum-rate", "zero-forcing", "mmse", "full-power")
+# The lines of the figure of rate against time, with the agents on each.
+_TIMED = {
+    "wmmse, 10 to 1,000 iterations": (
+        "wmmse:iterations=10",
+        "wmmse:iterations=30",
+        "wmmse",
+        "wmmse:iterations=1000",
+    ),
+    "wmmse, 1 to 100 starts": ("wmmse", "wmmse:starts=10", "wmmse:starts=100"),
+    "forecast-ascent, up to 10 starts": ("forecast-ascent:iterations=20", *_ASCENTS[1:]),
+    **{name: (name,) for name in ("fractional-programming", "greedy", _POLICY, *_SIMPLE[1:], "random")},
+}
+_TIMED_FRAMES = 20
+_INTRODUCTION = """\
+[The sum-rate task](sum-rate.md) describes the agents. `wmmse` makes 100 iterations from full power. One
+network plays every case, and `untrained` is that network before training. "Late" is `csi="last"`.
+"""
+_CASES_KEY = """\
+`wmmse` is in bit/s/Hz, and the next two columns are over it. The network was not trained on any case with a
+number of links in its name. Learning's difference is in bit/s/Hz, from the best classical agent at any cost.
+"""
+_TIME_KEY = """\
+Each cell is the sum rate over that of `wmmse` in the first {frames} frames of each episode, and in brackets
+the median `predict` on one observation in ms, on one core. Times depend on the machine, so compare the rows.
+The classical solvers are compiled, and the network runs in NumPy. The figure leaves out what is under 0.9.
+
+![Sum rate against the time of one decision, for each preset]({figure})
+
+The highest rate within the time that `{policy}` takes:
+"""
 
 
 class SumRateSuite(Suite):
-    baselines, shipped, guests = _BASELINES, ("learned-sum-rate",), ("full-power", "random")
+    baselines, shipped, guests = _BASELINES, (_POLICY,), ("full-power", "random")
     strongest = ("forecast-ascent",)
     tuned_case, tuned_presets = "dense/sum-rate", ("gaussian-ic", "downlink", "d2d")
 
@@ -71,8 +121,24 @@ class SumRateSuite(Suite):
     score_notes = ("bit/s/Hz is the weighted sum rate, as a mean over the subcarriers; higher is better.",)
 
     algorithms, variations, has_central_policy = _ALGORITHMS, _VARIATIONS, True
-    flat, looks_ahead = FLAT, False
+    flat, looks_ahead, rewards = _FLAT, False, ("team",)
     rivals = ("forecast-ascent", "greedy", "full-power")
+
+    cases = (
+        Case("dense", {}),
+        Case("dense, late", {"csi": "last"}),
+        Case("dense, 4 connections, 4 antennas to 1", {"connections": 4, "tx_antennas": 4, "rx_antennas": 1}),
+        Case("gaussian-ic", {"scenario": "gaussian-ic"}),
+        Case("gaussian-ic, 20 links", {"scenario": "gaussian-ic", "connections": 20}),
+        Case("gaussian-ic, weights 1 to 10", {"scenario": "gaussian-ic", "weights": list(range(1, 11))}),
+        Case("downlink", {"scenario": "downlink"}),
+        Case("downlink, 80 links", {"scenario": "downlink", "connections": 80}),
+        Case("downlink, late", {"scenario": "downlink", "csi": "last"}),
+        Case("d2d", {"scenario": "d2d"}),
+        Case("d2d, 100 links", {"scenario": "d2d", "connections": 100}),
+    )
+    board_introduction = _INTRODUCTION
+    board_agents = (*_ASCENTS, *_SIMPLE, _POLICY)
 
     def reference(self, world: World) -> tuple[str, ...]:
         return ("wmmse",)
@@ -92,6 +158,14 @@ class SumRateSuite(Suite):
     def aim_notes(self, world: World) -> list[str]:
         return []
 
+    def reward_divisor(self, world: World) -> float:
+        """About the reward of full power, since the presets' differ a hundredfold."""
+        full = WMMSE(team_of(world))
+        sums = [
+            sum_rate(own.links, full.full_power, full.weights, full.sinr_cap_db) for own in world.samples()
+        ]
+        return float(np.mean([own.nats.mean() for own in sums])) or 1.0
+
     def service_text(self, result: Result) -> str:
         return f"{number_text(result.estimate_of('per_link').mean)} a link"
 
@@ -100,6 +174,61 @@ class SumRateSuite(Suite):
 
     def untrained(self, seat: Any) -> GraphAgent:
         return GraphAgent(seat, initial_graph_weights(np.random.default_rng(0)))
+
+    def board_sections(self, board: "Leaderboard") -> list[str]:
+        from mxl_agents.study.timing import share_of
+
+        def shares(names: Sequence[str]) -> dict[str, "Cell"]:
+            def cell(name: str, found: "Comparison") -> str:
+                is_there = name in found.results
+                return share_of(found.results[name], found.of_reference).text() if is_there else "-"
+
+            return {f"`{name}`": partial(cell, name) for name in names}
+
+        lead = {
+            "best classical": lambda found: f"`{board.best_classical(found)}`",
+            "learning's difference": board.lead(_POLICY),
+        }
+        return [
+            f"## Every case\n\n{_CASES_KEY}{board.LEAD_KEY}\n",
+            board.table(board.scores(["wmmse"]) | shares([_POLICY, UNTRAINED]) | lead | board.episodes),
+            "The classical agents, likewise over `wmmse`. A dash: no transmitter has antennas to spare.\n",
+            board.table(shares([*_ASCENTS, *_SIMPLE])),
+            _time_section(board),
+        ]
+
+
+def _time_section(board: "Leaderboard") -> str:
+    from mxl_agents.reports.text import markdown_table
+    from mxl_agents.study.methods import with_all_seeds
+    from mxl_agents.study.timing import draw_timed, timed
+
+    names, cases = list(dict.fromkeys(name for line in _TIMED.values() for name in line)), {}
+    for found in (one for one in board.comparisons if one.title in PRESETS):
+        world = build_world(found.title, task=board.suite.task).shortened(_TIMED_FRAMES)
+        agents = {
+            name: with_all_seeds(name, world, board.methods.values()) for name in playable(world, names)[0]
+        }
+        cases[found.title] = timed(agents, world, board.seeds)
+    draw_timed(cases, _TIMED, "sum rate over that of wmmse", path := board.figure_path("time"))
+    verdicts = []
+    for title, results in cases.items():
+        in_time = [name for name, own in results.items() if own.decision_s <= results[_POLICY].decision_s]
+        best = max(in_time, key=lambda name: results[name].share.mean)
+        verdicts.append(f"- `{title}`: `{best}`\n")
+    rows = [
+        [
+            f"`{name}`",
+            *(
+                f"{own[name].share.mean:.3f} ({1e3 * own[name].decision_s:.3g})" if name in own else "-"
+                for own in cases.values()
+            ),
+        ]
+        for name in names
+    ]
+    key = _TIME_KEY.format(frames=_TIMED_FRAMES, figure=path.name, policy=_POLICY)
+    table = markdown_table(["agent", *cases], rows)
+    return f"## Rate against decision time\n\n{key}\n{''.join(verdicts)}\n{table}"
 
 
 SUITE = SumRateSuite("sum-rate")

@@ -12,7 +12,7 @@ import torch
 
 from mxl_agents import layers
 from mxl_agents.agent import Memory
-from mxl_agents.baselines.link_forecast import forecast_links
+from mxl_agents.baselines.link_forecast import LinkForecast, forecast_links
 from mxl_agents.evaluation.loop import batch_rows, play
 from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.learned.graph_agent import GraphAgent, Streams, stream_covariances
@@ -24,7 +24,7 @@ from mxl_agents.training.trainer import Job, Parts, episode_seeds, restore_torch
 from mxl_gym import TeamFeedback, World, team_of
 from mxl_gym.support import Array
 
-_OPS = SimpleNamespace(
+GRAPH_OPS = SimpleNamespace(
     **vars(TORCH_OPS),
     **{
         name: getattr(torch, name)
@@ -59,8 +59,8 @@ def _frames(streams: Streams, links: Array) -> _Frames:
     graph, beams = streams
     by_frame = [values.reshape(len(links), -1, *values.shape[1:]) for values in graph[:-1]]
     if links.shape[-2:] == (1, 1):  # no phase matters
-        return _Frames(*by_frame, *(np.abs(values).astype(np.float32) for values in (beams, links)))  # type: ignore[call-arg]
-    return _Frames(*by_frame, *(values.astype(np.complex64) for values in (beams, links)))  # type: ignore[call-arg]
+        return _Frames(*by_frame, *(np.abs(values).astype(np.float32) for values in (beams, links)))
+    return _Frames(*by_frame, *(values.astype(np.complex64) for values in (beams, links)))
 
 
 class GraphTrainer:
@@ -90,7 +90,7 @@ class GraphTrainer:
         parts = []
         for frame, rows in zip(play([watcher], stage, seeds), chosen, strict=True):
             if rows.any() and frame.links is not None:
-                forecast = watcher.forecast._make(values[rows] for values in watcher.forecast)
+                forecast = LinkForecast(*(values[rows] for values in watcher.forecast))
                 is_sending = np.stack([info["active"][rows] for info in frame.infos], axis=1)
                 parts.append(
                     _frames(
@@ -114,7 +114,7 @@ class GraphTrainer:
         *of_graph, beams, links = (torch.as_tensor(values).to(self._device) for values in frames)
         direct, cross, weights, doubts = (values.flatten(0, 1) for values in of_graph)
         graph = Graph(direct, cross, weights, doubts, watcher.sinr_cap)
-        covariances = stream_covariances(beams, power_shares(dict(self._network.items()), graph, _OPS))
+        covariances = stream_covariances(beams, power_shares(dict(self._network.items()), graph, GRAPH_OPS))
         rates_nats = layers.rates(links, covariances, watcher.sinr_cap_db)
         mean_nats = (rates_nats * rates_nats.new_tensor(watcher.weights)).sum(-1).mean()
         self._losses = {"train/sum_rate_nats": mean_nats.item()}

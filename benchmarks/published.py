@@ -1,0 +1,181 @@
+"""Our full-power, WMMSE and FP figures beside the published ones, as a page of the manual."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from numpy_sum_rate import scalar_wmmse
+from scipy.integrate import quad
+
+import mxl_agents
+import mxl_gym
+from mxl_agents import Estimate
+from mxl_agents.baselines.sum_rate import LinkAgent
+from mxl_agents.reports.text import markdown_table
+
+PAGE = Path(__file__).parents[1] / "docs" / "published.md"
+SEEDS, FRAMES = range(500), 40
+FULL, WMMSE, FP, LATE_FP = "full power", "WMMSE", "FP", "FP, a frame late"
+STOPPED, LATE_STOPPED = "FP, as they stop it", "FP, as they stop it, a frame late"
+
+
+class Setting(NamedTuple):
+    preset: str
+    links: int
+    published: dict[str, float]
+    drops: int  # that the published figures are means over
+    rounding: float  # half of their last digit
+
+
+def downlink(links, full, wmmse, fp, late_fp):
+    figures = {FULL: full, WMMSE: wmmse, FP: fp, LATE_FP: late_fp, STOPPED: fp, LATE_STOPPED: late_fp}
+    return Setting("downlink", links, figures, drops=5, rounding=0.005)
+
+
+SETTINGS = [
+    *(Setting("gaussian-ic", links, {}, drops=0, rounding=0) for links in (10, 20, 30)),
+    downlink(40, 0.60, 2.09, 1.98, 1.87),
+    downlink(60, 0.35, 1.68, 1.59, 1.50),
+    downlink(100, 0.17, 1.23, 1.15, 1.09),
+    Setting("d2d", 50, {WMMSE: 200.2, FP: 199.6}, drops=500, rounding=0.05),
+]
+TEXT = """\
+# Against the published figures
+
+Written by `make published`. Ours are means over test seeds 0 to {last_seed}, of {frames} frames each, with
+a 95% interval over the seeds. WMMSE and FP make 100 iterations from full power.
+
+The sources give no intervals. We give each the 95% interval that a mean over as few drops has in our
+simulator, plus its rounding. Two figures agree where their difference is within both intervals, added in
+quadrature.
+
+## `gaussian-ic`
+
+The sum over all links, in bit/s/Hz. The model is that of Sun et al., *Learning to optimize*. Their
+repository prints no figures, so the check is independent: for full power the exact mean, and for WMMSE and
+FP a NumPy program that shares no code with ours, on {samples:,} channels of its own.
+
+{gaussian-ic}
+## `downlink`
+
+A link, in bit/s/Hz. The figures are those of Nasir and Guo, *Deep actor-critic learning for distributed power
+control in wireless mobile networks* (Asilomar 2020), over five drops, as
+[their repository](https://github.com/sinannasir/Power-Control-asilomar) prints them.
+
+{downlink}
+**Our FP is above theirs, because theirs stops early.** Shen and Yu's steps are WMMSE's in other variables, so
+100 iterations give the same rate. Their code updates y before the SINR, and stops at the first iteration in
+which a part of the objective rises by 0.001 or less. The rows "as they stop it" run that rule on our
+channels.
+
+Their users also walk a few metres in a drop, their fading has a mean power of 4/π where ours has 1, and their
+WMMSE stops once it gains under 0.01 bit/s/Hz. A late agent of ours plays full power in the first frame,
+which is left out here.
+
+## `d2d`
+
+The sum over all links, in bit/s/Hz. The figures are from the notebook on weighted power control in
+[the repository](https://github.com/yshenaw/GNN-Resource-Management) of Shen, Shi, Zhang and Letaief, *Graph
+neural networks for scalable radio resource management*. They are over 500 drops of one frame, and their WMMSE
+starts from random powers. They give none for full power.
+
+{d2d}"""
+INDEPENDENT_SAMPLES = 20_000
+
+
+class StoppedFP(LinkAgent):
+    """FP with the order of updates and the stopping rule of Nasir and Guo's code."""
+
+    def solve(self, feedback, memory):
+        gains = np.abs(feedback.links[..., 0, 0, 0]) ** 2
+        direct, powers_w = np.einsum("euu->eu", gains), np.tile(self.max_power_w, (len(gains), 1))
+        received = 1 + np.einsum("evu,eu->ev", gains, powers_w)
+        sinrs = direct * powers_w / (received - direct * powers_w)
+        value, is_running = np.zeros(len(gains)), np.ones(len(gains), bool)
+        for _ in range(100):
+            signals = direct * powers_w
+            y = np.sqrt((1 + sinrs) * signals) / received
+            sinrs = signals / (received - signals)
+            wanted_w = y**2 * (1 + sinrs) * direct / (np.einsum("ev,evu->eu", y**2, gains) ** 2 + 1e-300)
+            powers_w = np.where(is_running[:, None], np.minimum(wanted_w, self.max_power_w), powers_w)
+            received = 1 + np.einsum("evu,eu->ev", gains, powers_w)
+            before, value = value, (2 * y * np.sqrt((1 + sinrs) * direct * powers_w) - y**2 * received).sum(1)
+            is_running &= value - before > 0.001
+            if not is_running.any():
+                break
+        return powers_w[..., None, None, None]
+
+
+def frame_rates(setting, method):
+    """(seeds, frames) in bit/s/Hz: a link on the downlink, and otherwise the sum."""
+    is_late = method in (LATE_FP, LATE_STOPPED)
+    world = mxl_gym.build_world(
+        setting.preset,
+        task="sum-rate",
+        connections=setting.links,
+        episode_frames=FRAMES + is_late,
+        csi="last" if is_late else "current",
+    )
+    if method in (STOPPED, LATE_STOPPED):
+        agent = StoppedFP(mxl_gym.team_of(world))
+    else:
+        agent = mxl_agents.make(
+            {FULL: "full-power", WMMSE: "wmmse"}.get(method, "fractional-programming"), world
+        )
+    sums = mxl_agents.evaluate(agent, world, SEEDS).score_curve[:, is_late:]
+    return sums / setting.links if setting.preset == "downlink" else sums
+
+
+def independent(links, method):
+    """The Gaussian interference channel, without the simulator."""
+    if method == FULL:  # P(SINR > x) = exp(-x) / (1 + x)^(U - 1)
+        return Estimate(links * quad(lambda x: np.exp(-x) / (1 + x) ** links, 0, np.inf)[0] / np.log(2), 0.0)
+    gains = np.random.default_rng(links).exponential(size=(INDEPENDENT_SAMPLES, links, links))
+    powers = scalar_wmmse(np.sqrt(gains)[..., None, None, None], 1.0, 100)
+    received = 1 + np.einsum("tvu,tu->tv", gains, powers)
+    return Estimate.of(np.log2(received / (received - np.einsum("tuu->tu", gains) * powers)).sum(axis=1))
+
+
+def row(setting, method):
+    rates = frame_rates(setting, method)
+    ours, theirs = Estimate.of(rates.mean(axis=1)), None
+    if not setting.published:
+        theirs = independent(setting.links, method)
+    elif method in setting.published:
+        of_a_drop = rates.mean(axis=1) if setting.preset == "downlink" else rates[:, 0]
+        half_width = 1.96 * of_a_drop.std() / np.sqrt(setting.drops) + setting.rounding
+        theirs = Estimate(setting.published[method], half_width)
+    digits = 1 if setting.preset == "d2d" else 3
+    cells = [str(setting.links), method, f"{ours.mean:.{digits}f} ± {ours.half_width:.{digits}f}"]
+    if theirs is None:
+        return [*cells, "-", "-", "-"]
+    digits -= setting.preset == "downlink"
+    agree = abs(ours.mean - theirs.mean) <= np.hypot(ours.half_width, theirs.half_width)
+    text = f"{theirs.mean:.{digits}f}" + f" ± {theirs.half_width:.{digits}f}" * bool(theirs.half_width)
+    return [*cells, text, f"{ours.mean / theirs.mean - 1:+.1%}", "yes" if agree else "**no**"]
+
+
+def main():
+    jobs = [(own, method) for own in SETTINGS for method in dict.fromkeys([FULL, WMMSE, FP, *own.published])]
+    rows = Parallel(-1, "multiprocessing", verbose=5, batch_size=1)(delayed(row)(*job) for job in jobs)
+    tables = {
+        preset: markdown_table(
+            [
+                "links",
+                "method",
+                "ours",
+                "independent" if preset == "gaussian-ic" else "published",
+                "difference",
+                "agree",
+            ],
+            [cells for (own, _), cells in zip(jobs, rows, strict=True) if own.preset == preset],
+        )
+        for preset in dict.fromkeys(own.preset for own in SETTINGS)
+    }
+    facts = {"last_seed": SEEDS[-1], "frames": FRAMES, "samples": INDEPENDENT_SAMPLES}
+    PAGE.write_text(TEXT.format_map(tables | facts), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
