@@ -3,7 +3,13 @@
 import inspect
 from importlib.metadata import version as installed_version
 
-from mxl_gym import EfficiencyEnv, PowerControlEnv, QueueEnv, TeamEnv
+from mxl_gym import (
+    EfficiencyEnv,
+    PowerControlEnv,
+    QueueEnv,
+    SumRateEnv,
+    TeamEnv,
+)
 
 project = "mxl-gym"
 release = installed_version(project)
@@ -44,7 +50,7 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 
 # As in Gymnasium, these environments' docstrings are Markdown and make a page.
-_ENVS = (PowerControlEnv, TeamEnv, QueueEnv, EfficiencyEnv)
+_ENVS = (PowerControlEnv, TeamEnv, QueueEnv, EfficiencyEnv, SumRateEnv)
 
 
 def _insert_manual(app, name, source):

@@ -93,7 +93,7 @@ def _mixed(tiles: Array, vector: Array, order: Array, count: int, first: int) ->
     return (a + b) + (c + d)
 
 
-@inlined
+@helper
 def _measure_receivers(channel: Channel, users: int) -> int:
     """Find the noises, harms and pulls at the present powers. Returns the number of senders."""
     senders = _list_senders(channel, users)
@@ -110,16 +110,15 @@ def _measure_receivers(channel: Channel, users: int) -> int:
 
 @inlined
 def _wmmse_step(channel: Channel, users: int) -> None:
-    senders = _measure_receivers(channel, users)
     for first in range(0, users, LANES):
         own = load(channel.direct, first) * load(channel.harms, first)
-        harm = _mixed(channel.caused, channel.harms, channel.order, senders, first) + own + 1e-100
+        harm = load(channel.prices, first) + own + 1e-100
         factor = load(channel.pulls, first) * reciprocal(harm)
         wanted_w = maximum(load(channel.powers_w, first) * factor * factor, _LEAST_POWER_W)
         store(channel.powers_w, first, minimum(wanted_w, load(channel.limits_w, first)))
 
 
-@inlined
+@helper
 def _measure_prices(channel: Channel, users: int, senders: int) -> None:
     for first in range(0, users, LANES):
         store(channel.prices, first, _mixed(channel.caused, channel.harms, channel.order, senders, first))
@@ -132,7 +131,6 @@ def _sinr(channel: Channel, u: int) -> float:
 
 @inlined
 def _ratio_step(channel: Channel, users: int, sinr_cap: float) -> None:
-    _measure_prices(channel, users, _measure_receivers(channel, users))
     for u in range(users):
         ratio = channel.pulls[u] / ((1.0 + _sinr(channel, u)) * (channel.prices[u] + 1e-100))
         wanted_w, limit_w = max(channel.powers_w[u] * ratio, _LEAST_POWER_W), channel.limits_w[u]
@@ -145,11 +143,20 @@ def _ratio_step(channel: Channel, users: int, sinr_cap: float) -> None:
 
 @helper
 def _sum_rate(channel: Channel, users: int, sinr_cap: float) -> float:
-    _measure_receivers(channel, users)
+    """At the noises that were measured last."""
     total = 0.0
     for u in range(users):
         total += channel.weights[u] * elementary.log(1.0 + min(_sinr(channel, u), sinr_cap))
     return total
+
+
+@helper
+def _keep_if_best(channel: Channel, sinr_cap: float, best: float, out_w: Array) -> float:
+    """The higher of the `best` sum rate so far and the present one, whose powers then go to `out_w`."""
+    total = _sum_rate(channel, len(out_w), sinr_cap)
+    for u in range(len(out_w) if total > best else 0):
+        out_w[u] = channel.powers_w[u] if channel.powers_w[u] > _LEAST_POWER_W else 0.0
+    return max(total, best)
 
 
 @kernel
@@ -170,21 +177,22 @@ def iterate(
         for start in range(start_count):
             for u in range(users):
                 channel.powers_w[u], channel.charged[u] = starts_w[frame % len(starts_w), start, u], 1.0
+            senders = _measure_receivers(channel, users)
             for _ in range(iterations):
+                _measure_prices(channel, users, senders)
                 if is_wmmse:
                     _wmmse_step(channel, users)
                 else:
+                    best = _keep_if_best(channel, sinr_cap, best, out_w[frame])
                     _ratio_step(channel, users, sinr_cap)
-            total = _sum_rate(channel, users, sinr_cap) if start_count > 1 else 0.0
-            if total > best:
-                best = total
-                for u in range(users):
-                    out_w[frame, u] = channel.powers_w[u] if channel.powers_w[u] > _LEAST_POWER_W else 0.0
+                senders = _measure_receivers(channel, users)
+            best = _keep_if_best(channel, sinr_cap, best, out_w[frame])
 
 
 @helper
 def _weigh_switches(channel: Channel, users: int, sinr_cap: float) -> float:
     """What switching each link alone adds to the sum rate, which it returns."""
+    _measure_receivers(channel, users)
     total, noises = _sum_rate(channel, users, sinr_cap), channel.noises
     steps_w, changes = channel.steps_w, channel.changes
     for u in range(users):
@@ -240,11 +248,12 @@ def measure(
         _take_gains(links[frame], channel)
         for u in range(users):
             channel.powers_w[u] = powers_w[frame % len(powers_w), u]
+        senders = _measure_receivers(channel, users)
         nats[frame] = _sum_rate(channel, users, sinr_cap)
         for u in range(users):
             sinr = _sinr(channel, u)
             benefits[frame, u] = channel.pulls[u] / (1.0 + sinr) if sinr <= sinr_cap else 0.0
             channel.harms[u] = channel.harms[u] if sinr <= sinr_cap else 0.0
-        _measure_prices(channel, users, len(channel.order))
+        _measure_prices(channel, users, senders)
         for u in range(users):
             harms[frame, u] = channel.prices[u]

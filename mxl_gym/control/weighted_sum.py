@@ -57,7 +57,7 @@ class Problem(NamedTuple):
         return blocks.reshape(-1, users, count, m, m)
 
 
-def checked_sinr_cap(sinr_cap_db: float | None, links: Array) -> float:
+def checked_sinr_cap(sinr_cap_db: float | None, links: Array | None = None) -> float:
     """The cap `sinr_cap_db` as a ratio of powers, or infinity for None.
 
     It is refused if an own link in `links`, (..., receiver, transmitter, K, N, M), has more than one antenna
@@ -66,7 +66,7 @@ def checked_sinr_cap(sinr_cap_db: float | None, links: Array) -> float:
     if sinr_cap_db is None:
         return math.inf
     checks.finite("sinr_cap_db", np.array([sinr_cap_db]), ("one",), real=True)
-    if min(links.shape[-2:]) > 1:
+    if links is not None and min(links.shape[-2:]) > 1:
         is_used = np.einsum("tuuknm->tuknm", links.reshape(-1, *links.shape[-5:])).any(axis=(0, 2))
         if (np.minimum(is_used.any(axis=2).sum(axis=1), is_used.any(axis=1).sum(axis=1)) > 1).any():
             raise InputError("sinr_cap_db is for links with one stream, and a MIMO link has no single SINR")

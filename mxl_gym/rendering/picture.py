@@ -83,6 +83,7 @@ def _draw_totals(axes: Axes, scene: Scene) -> None:
     index, name = np.arange(len(scene.status)), "nominal" if scene.world.task_object.has_targets else "max"
     axes.hlines(scene.status[f"{name}_power_w"], index - 0.4, index + 0.4, "black", "dashed", label=name)
     axes.set(ylabel="power (W)", title="Total power")
+    axes.margins(y=0.15)  # room for the legend
     axes.legend(loc="upper right", frameon=False)
 
 

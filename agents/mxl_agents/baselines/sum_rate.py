@@ -6,7 +6,7 @@ from mxl_agents.agent import Agent, Memory, spread, where
 from mxl_agents.baselines import link_forecast
 from mxl_agents.baselines.cooperative import team_limits_w
 from mxl_gym import InputError, Team, TeamFeedback
-from mxl_gym.control import greedy_switching, mxl_covariance, ratio_ascent, sum_rate, wmmse
+from mxl_gym.control import greedy_switching, identity, mxl_covariance, ratio_ascent, sum_rate, wmmse
 from mxl_gym.support import Array, Numbers
 
 NO_CAP = 1e30  # finite even in single precision
@@ -132,17 +132,26 @@ class ForecastAscent(WMMSE):
 class SumRateMXL(LinkAgent):
     """MXL on the gradient of the sum. With its parts from `sum_rate`, each of a frame's `iterations` is
 
-        Y <- Y + (benefit - harm) / (|benefit| + |harm|),    Q = P exp(eta Y) / (1 + tr exp(eta Y))
+        Y <- Y + (benefit - harm) / (|benefit| + |harm|)
+        S = eta Y - quiet I,    Q = P exp S / (1 + tr exp S)
 
     The norms are a connection's rms eigenvalues, so that one step suits gains 100 dB apart. Between two
     frames, Y loses the share `discount`.
     """
 
     def __init__(
-        self, seat: Team, eta: Numbers = 1.0, discount: Numbers = 0.5, iterations: int = 20, seed: int = 0
+        self,
+        seat: Team,
+        eta: Numbers = 3.0,
+        discount: Numbers = 1.0,
+        quiet: Numbers = 4.0,
+        iterations: int = 20,
+        seed: int = 0,
     ) -> None:
         super().__init__(seat, seed)
-        self.eta, self.discount = (np.reshape(value, (-1, 1, 1, 1, 1)) for value in (eta, discount))
+        self.eta, self.discount, self.quiet = (
+            np.reshape(own, (-1, 1, 1, 1, 1)) for own in (eta, discount, quiet)
+        )
         self.iterations = whole_count("iterations", iterations)
         antennas, m = np.array([own.tx_antennas for own in seat.seats]), self.full_power.shape[-1]
         self._dimensions = seat.seats[0].subcarriers * antennas
@@ -152,7 +161,7 @@ class SumRateMXL(LinkAgent):
         return {"sum": np.zeros((len(feedback.frames), *self.full_power.shape), complex)}
 
     def _played(self, sums: Array) -> Array:
-        scores = self.eta * sums + self._padding
+        scores = self.eta * sums - self.quiet * identity(sums.shape[-1]) + self._padding
         if self.caps_w is None:
             return mxl_covariance(scores, self.max_power_w)
         each = zip(scores.swapaxes(0, 1), self.max_power_w, self.caps_w, strict=True)

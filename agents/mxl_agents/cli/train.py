@@ -4,7 +4,8 @@ ppo, sac and td3 are Stable-Baselines3's with a flat network and the values of `
 128`. learned is the policy made for the problem, trained through the gradient of the loss; ppo-learned trains
 the same network with PPO. learned-team is that network in every seat of the team task; there, ppo, sac and
 td3 share their parameters among the seats. learned-queue is PPO on the water level, in the queue task. These
-four start as their task's strongest classical agent, and learn to correct it.
+four start as their task's strongest classical agent, and learn to correct it. learned-sum-rate is a graph
+network, trained through the gradient of the sum rate.
 """
 
 import argparse

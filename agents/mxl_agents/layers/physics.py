@@ -102,5 +102,6 @@ def rates(links: TensorLike, covariances: TensorLike, sinr_cap_db: float | None 
     with_signal, without = _capacity(received.sum(-4)), _capacity(interference)
     if sinr_cap_db is None:
         return (with_signal.sum(-1) - without.sum(-1)).to(blocks.dtype.to_real())
-    most_nats = math.log1p(checked_sinr_cap(sinr_cap_db, channels.detach().cpu().numpy()))
+    may_be_mimo = min(channels.shape[-2:]) > 1  # or the second antennas are padding
+    most_nats = math.log1p(checked_sinr_cap(sinr_cap_db, channels.numpy(force=True) if may_be_mimo else None))
     return (with_signal - without).clamp(max=most_nats).sum(-1).to(blocks.dtype.to_real())

@@ -38,6 +38,7 @@ _BASELINES = {
         {
             "eta": Parameter(0, 1e6, ladders.ratios(0.1, 30, 4)),
             "discount": Parameter(0, 1, (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 1)),
+            "quiet": Parameter(-50, 50, (0, 2, 4, 6, 9, 12)),
             "iterations": _ITERATIONS,
         },
         most_tuning_episodes=16,

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from mxl_agents.suite import suite_of
 from mxl_agents.support.terminal import command_text
 from mxl_agents.training.plan import Plan
 from mxl_gym import DEFAULT_TASK, World, load_scenario
@@ -12,13 +13,19 @@ def _value_text(value: Any) -> str:
     return f"[{','.join(map(_value_text, value))}]" if isinstance(value, list | tuple) else str(value)
 
 
+def _preset(plan: Plan, world: World) -> str:
+    """The one that the command starts from."""
+    is_of_task = plan.trace is None and plan.title in suite_of(world).tuned_presets
+    return plan.title if is_of_task else world.task_object.preset
+
+
 def _options(plan: Plan, world: World) -> list[str]:
-    """The names of the settings that the task's own defaults would not give."""
+    """The names of the settings that the command's preset would not give."""
     task, names = world.task_object, world.settings.changed()
     own = list(task.settings.changed())
     if plan.trace:
         return [*names | task.trace_defaults, *own]
-    usual = load_scenario(task.preset).changed()
+    usual = load_scenario(_preset(plan, world)).changed()
     return [
         name for name, value in world.settings if name in usual | names and usual.get(name, ...) != value
     ] + own
@@ -37,6 +44,8 @@ def repeating_command(plan: Plan, world: World) -> str:
         words += ["--keep", plan.keep]
     if plan.task != DEFAULT_TASK:
         words += ["--task", plan.task]
+    if _preset(plan, world) != world.task_object.preset:
+        words += ["--scenario", plan.title]
     for name in _options(plan, world):
         words += [f"--{name.replace('_', '-')}", _value_text(plan.settings[name])]
     return command_text(*words)
