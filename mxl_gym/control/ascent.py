@@ -298,7 +298,7 @@ def ratio_ascent(
         seed: of the random starts.
 
     Returns:
-        The powers with the highest weighted sum rate among all that it met, as (T, U, 1, 1, 1) in W.
+        The powers with the highest weighted sum rate among all its steps, as (T, U, 1, 1, 1) in W.
     """
     problem = Problem.of(links, weights, sinr_cap_db)
     if not problem.is_scalar:

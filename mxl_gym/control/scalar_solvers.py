@@ -93,7 +93,7 @@ def _mixed(tiles: Array, vector: Array, order: Array, count: int, first: int) ->
     return (a + b) + (c + d)
 
 
-@helper
+@inlined
 def _measure_receivers(channel: Channel, users: int) -> int:
     """Find the noises, harms and pulls at the present powers. Returns the number of senders."""
     senders = _list_senders(channel, users)
@@ -118,7 +118,7 @@ def _wmmse_step(channel: Channel, users: int) -> None:
         store(channel.powers_w, first, minimum(wanted_w, load(channel.limits_w, first)))
 
 
-@helper
+@inlined
 def _measure_prices(channel: Channel, users: int, senders: int) -> None:
     for first in range(0, users, LANES):
         store(channel.prices, first, _mixed(channel.caused, channel.harms, channel.order, senders, first))
@@ -170,23 +170,23 @@ def iterate(
     out_w: Array,
 ) -> None:
     """`wmmse` or `ratio_ascent` on `links` (T, U, U), from `starts_w` (1 or T, S, U), into `out_w` (T, U)."""
-    users, start_count = links.shape[1], starts_w.shape[1]
+    users = links.shape[1]
     for frame in range(len(links)):
         _take_gains(links[frame], channel)
         best = -1.0
-        for start in range(start_count):
+        for start in range(starts_w.shape[1]):
             for u in range(users):
                 channel.powers_w[u], channel.charged[u] = starts_w[frame % len(starts_w), start, u], 1.0
             senders = _measure_receivers(channel, users)
-            for _ in range(iterations):
+            for step in range(iterations):
                 _measure_prices(channel, users, senders)
                 if is_wmmse:
                     _wmmse_step(channel, users)
                 else:
-                    best = _keep_if_best(channel, sinr_cap, best, out_w[frame])
                     _ratio_step(channel, users, sinr_cap)
                 senders = _measure_receivers(channel, users)
-            best = _keep_if_best(channel, sinr_cap, best, out_w[frame])
+                if step == iterations - 1 or not is_wmmse:  # whose sum never falls
+                    best = _keep_if_best(channel, sinr_cap, best, out_w[frame])
 
 
 @helper

@@ -65,7 +65,7 @@ def checked_sinr_cap(sinr_cap_db: float | None, links: Array | None = None) -> f
     """
     if sinr_cap_db is None:
         return math.inf
-    checks.finite("sinr_cap_db", np.array([sinr_cap_db]), ("one",), real=True)
+    checks.finite("sinr_cap_db", [sinr_cap_db], ("one",), real=True)
     if links is not None and min(links.shape[-2:]) > 1:
         is_used = np.einsum("tuuknm->tuknm", links.reshape(-1, *links.shape[-5:])).any(axis=(0, 2))
         if (np.minimum(is_used.any(axis=2).sum(axis=1), is_used.any(axis=1).sum(axis=1)) > 1).any():

@@ -29,6 +29,7 @@ SHARED_CHANGES = QUEUE_CHANGES | {
     "feedback_delay_frames": 1, "update_probability": 0.5, "background": "mxl", "background_eta": 1.0,
     "background_exponent": 0.3, "jammer_to_noise_db": 3.0, "mean_off_frames": 3, "mean_on_frames": 2,
     "target_swing": 0.2, "target_hold_frames": 2, "tx_antennas": 1, "rx_antennas": 1, "episode_frames": 7,
+    "sinr_cap_db": 0.0,
 }  # fmt: skip
 SCENARIO_CHANGES = SHARED_CHANGES | {
     "connections": 3, "subcarriers": 4, "frame_duration_s": 1e-3, "speed_kmh": 9.0, "profile": "etu",
@@ -37,7 +38,9 @@ SCENARIO_CHANGES = SHARED_CHANGES | {
     "noise_density_dbm_hz": -170.0, "noise_figure_db": 5.0, "admission": False, "headroom_db": (15, 20),
     "positions_m": [[100, 0], [0, 1500], [1500, 500], [-1500, 500]], "channel_model": Steady(),
     "calibration": "equilibrium", "delay_spread_s": 1e-6, "tap_delays_s": [0, 2e-6],
-    "tap_powers_db": [0, -9], "path_loss": "uma", "line_of_sight": False,
+    "tap_powers_db": [0, -9], "path_loss": "uma", "line_of_sight": False, "layout": "downlink",
+    "random_speeds": True, "fading": "first-order", "area_side_m": 300.0, "pair_distance_m": (5, 9),
+    "direct_gain_db": 3.0,
 }  # fmt: skip
 TRACE_CHANGES = SHARED_CHANGES | {
     "key": "b", "axes": "batch,time,transmitter,receiver,subcarrier,rx,tx", "frames": "5:",
@@ -46,6 +49,8 @@ TRACE_CHANGES = SHARED_CHANGES | {
 }  # fmt: skip
 OWN_TAPS = {"tap_delays_s": [0, 1e-6], "tap_powers_db": [0, -3]}
 NEEDS = {
+    **{name: {"layout": "pairs"} for name in ("area_side_m", "pair_distance_m", "direct_gain_db")},
+    "sinr_cap_db": {"rx_antennas": 1},
     "burst_frames": {"traffic": "bursty"},
     "burst_share": {"traffic": "bursty"},
     "delay_spread_s": {"profile": "tdl-a"},

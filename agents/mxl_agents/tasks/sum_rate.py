@@ -1,5 +1,6 @@
 """The sum-rate task: its agents, measures, training and leaderboard. It has no comparator."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,8 +19,7 @@ from mxl_agents.result import Result
 from mxl_agents.suite import UNTRAINED, Case, Column, Suite
 from mxl_agents.support.numbers import number_text
 from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
-from mxl_gym import PRESETS, Seat, World, build_world, team_of
-from mxl_gym.control import sum_rate
+from mxl_gym import PRESETS, Seat, World, build_world
 from mxl_gym.support import Array
 
 if TYPE_CHECKING:
@@ -67,7 +67,8 @@ _VARIATIONS: list[dict[str, Any]] = [
 ]
 _REPLAY: dict[str, Any] = {
     "buffer_size": 20_000,  # an observation holds every link
-    "replay_buffer_kwargs": {"centre": 1.0, "knee": 1.0, "scale": 6.0},
+    # The presets' scores differ a hundredfold, so the critic learns their logarithm.
+    "replay_buffer_kwargs": {"centre": 0.0, "knee": 1.0, "scale": 10.0},
 }
 _FLAT = {
     # Rewards may be in the hundreds, so the critic's gradient would crowd out the actor's.
@@ -122,7 +123,7 @@ class SumRateSuite(Suite):
     score_notes = ("bit/s/Hz is the weighted sum rate, as a mean over the subcarriers; higher is better.",)
 
     algorithms, variations, has_central_policy = _ALGORITHMS, _VARIATIONS, True
-    flat, looks_ahead, rewards = _FLAT, False, ("team",)
+    flat, looks_ahead = _FLAT, False
     rivals = ("forecast-ascent", "greedy", "full-power")
 
     cases = (
@@ -160,12 +161,7 @@ class SumRateSuite(Suite):
         return []
 
     def reward_divisor(self, world: World) -> float:
-        """About the reward of full power, since the presets' differ a hundredfold."""
-        full = WMMSE(team_of(world))
-        sums = [
-            sum_rate(own.links, full.full_power, full.weights, full.sinr_cap_db) for own in world.samples()
-        ]
-        return float(np.mean([own.nats.mean() for own in sums])) or 1.0
+        return world.shape.subcarriers * math.log(2)
 
     def service_text(self, result: Result) -> str:
         return f"{number_text(result.estimate_of('per_link').mean)} a link"

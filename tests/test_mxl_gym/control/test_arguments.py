@@ -23,6 +23,18 @@ GOOD = {
     "from_coordinates": {"coordinates": Q.real},
     "from_spectrum": {"values": np.ones((4, 2)), "vectors": Q},
     "identity": {"m": 2},
+    "checked_sinr_cap": {"sinr_cap_db": 3.0},
+    "sum_rate": {"links": LINKS, "covariances": np.array([Q, Q]), "weights": 1.0},
+    "greedy_switching": {"links": LINKS, "covariances": np.array([Q, Q]), "weights": 1.0},
+    "wmmse": {
+        "links": LINKS,
+        "weights": 1.0,
+        "first": np.array([Q, Q]),
+        "iterations": 2,
+        "starts": 2,
+        **LIMITS,
+    },
+    "ratio_ascent": {"links": LINKS[..., :1, :1, :1], "max_power_w": 2.0, "sinr_cap_db": 3.0, "seed": 1},
     "coordinate": {
         "links": LINKS,
         "objective": OBJECTIVE,

@@ -122,7 +122,7 @@ def test_ratio_ascent_is_its_literal_recursion(cap_db):
     gains, cap = np.abs(links[0, ..., 0, 0, 0]) ** 2, np.inf if cap_db is None else 10 ** (cap_db / 10)
     own, cross = np.diag(gains), gains - np.diag(np.diag(gains))
     powers_w, charged = np.full(19, 0.02), np.ones(19)
-    met_w = [powers_w]
+    met_w = []
     for _ in range(15):
         noises = 1 + cross @ powers_w
         received = noises + own * powers_w
@@ -131,7 +131,7 @@ def test_ratio_ascent_is_its_literal_recursion(cap_db):
         powers_w = np.minimum(wanted_w, capped_w)
         charged = (charged + np.where(capped_w < wanted_w, np.minimum(1 / ratios, 1), 1)) / 2
         met_w.append(powers_w)
-    sums = capped_sum(links, np.reshape(met_w, (16, 19, 1, 1, 1)), weights, cap_db)
+    sums = capped_sum(links, np.reshape(met_w, (15, 19, 1, 1, 1)), weights, cap_db)
     found = ratio_ascent(links, 2.0, weights, iterations=15, sinr_cap_db=cap_db)
     np.testing.assert_allclose(found.real.ravel(), met_w[sums.argmax()], rtol=1e-6, atol=1e-12)
     assert cap_db is None or (charged < 1).any()
