@@ -54,7 +54,7 @@ quadrature.
 
 The sum over all links, in bit/s/Hz. The model is that of Sun et al., *Learning to optimize*. Their
 repository prints no figures, so the check is independent: for full power the exact mean, and for WMMSE and
-FP a NumPy program that shares no code with ours, on {samples:,} channels of its own.
+FP a NumPy program that shares no code with the package, on {samples:,} channels of its own.
 
 {gaussian-ic}
 ## `downlink`
@@ -64,10 +64,11 @@ control in wireless mobile networks* (Asilomar 2020), over five drops, as
 [their repository](https://github.com/sinannasir/Power-Control-asilomar) prints them.
 
 {downlink}
-**Our FP is above theirs, because theirs stops early.** Shen and Yu's steps are WMMSE's in other variables, so
-100 iterations give the same rate. Their code updates y before the SINR, and stops at the first iteration in
-which a part of the objective rises by 0.001 or less. The rows "as they stop it" run that rule on our
-channels.
+**Our FP is above theirs, because theirs stops early.** The difference is real, although five drops' wide
+intervals cover it: their FP is 5 to 7% under their WMMSE, and ours equals it. Shen and Yu's steps are WMMSE's
+in other variables, so 100 iterations give the same rate. Their code updates y before the SINR, and stops at
+the first iteration in which a part of the objective rises by 0.001 or less. The rows "as they stop it" run
+that rule on our channels.
 
 Their users also walk a few metres in a drop, their fading has a mean power of 4/π where ours has 1, and their
 WMMSE stops once it gains under 0.01 bit/s/Hz. A late agent of ours plays full power in the first frame,

@@ -71,7 +71,8 @@ class Suite:
     measures: Mapping[str, Column] = _NONE  # its own, for each episode
     columns: tuple[str, ...] = ("score", "difference", "power_w", "rate_over_target", "outage")
     paper_column = "power_w"  # with the score and the difference, it fits one column of a paper
-    curve_panels: tuple[str, ...] = ("score", "power_w")
+    curve_panels: tuple[str, ...] = ("score", "power_w")  # of `vary`; the first is its default measure
+    headroom = 0.5  # without an oracle, figures leave room for a score better by this share
     score_name, loss_unit = "score", ""
     score_notes: tuple[str, ...] = ()
 

@@ -13,7 +13,7 @@ from mxl_agents.baselines.link_forecast import empty_memory, forecast_links
 from mxl_agents.learned.graph_network import ROUNDS, Graph, power_shares
 from mxl_agents.learned.policy_files import load_policy, shipped_path
 from mxl_agents.training.graph_trainer import GRAPH_OPS
-from mxl_gym import InputError, build_world, team_of
+from mxl_gym import InputError, InputWarning, build_world, team_of
 from mxl_gym.control import sum_rate
 
 AXES = "time,receiver,transmitter,subcarrier,rx,tx"
@@ -237,6 +237,18 @@ def test_the_leaderboard_ranks_rate_against_time(cli, monkeypatch):
     assert "| `wmmse` | 1.000 (" in page
     assert "(board-time.png)" in page
     assert "- `gaussian-ic`: `" in page
+
+
+def test_a_curve_over_the_number_of_links_shows_the_sum_rate():
+    env = gym.make(SUM_RATE_ID, scenario="gaussian-ic", episode_frames=2)
+    with pytest.warns(InputWarning, match="connections"):
+        curves = mxl_agents.vary("connections", [2, 3], ["wmmse"], env, range(3), tune=False, jobs=1)
+    (axes,) = curves.plot().axes
+    assert axes.lines[0].get_ydata() == pytest.approx(
+        [own.of_reference.score.mean() for own in curves.comparisons]
+    )
+    assert all(tick.is_integer() for tick in axes.get_xticks())
+    assert "a team of" not in str(curves)
 
 
 @pytest.mark.parametrize(

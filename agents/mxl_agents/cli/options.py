@@ -49,6 +49,7 @@ _ALWAYS_LISTS = (
     "delays",
     "tap_delays_s",
     "tap_powers_db",
+    "weights",
 )
 _LONGEST_FOLDER_NAME = 50
 _OF_TASK = " "  # before the name under which a task's own setting is parsed, so that it hides no other

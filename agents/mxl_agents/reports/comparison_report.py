@@ -144,19 +144,22 @@ def agents_table(comparison: "Comparison", columns: Sequence[str]) -> tuple[list
     return ["agent", *(headings[key] for key in columns)], rows
 
 
+def players_text(comparison: "Comparison") -> str:
+    """As in 'connection 0' or 'a team of 8'."""
+    setup, connections = comparison.setup, comparison.of_reference.connections
+    if connections:
+        return f"a team of {connections['outage'].shape[1]}"
+    return f"connection {setup.connection}" + f" among {setup.others}" * bool(setup.others)
+
+
 def episodes_text(comparison: "Comparison") -> str:
-    """As in 'connection 0, 50 episodes (seeds 0 to 49) of 200 frames'."""
+    """As in '50 episodes (seeds 0 to 49) of 200 frames'."""
     reference = comparison.of_reference
     seeds, frames = reference.seeds, reference.frames[0]
     played = (
         f"{len(seeds)} episodes (seeds {seeds.min()} to {seeds.max()})" if len(seeds) > 1 else "one episode"
     )
-    who = f"connection {comparison.setup.connection}"
-    if reference.connections:
-        who = f"a team of {reference.connections['outage'].shape[1]}"
-    elif comparison.setup.others:
-        who += f" among {comparison.setup.others}"
-    return f"{who}, {played}" + f" of {frames} frames" * bool(frames)
+    return played + f" of {frames} frames" * bool(frames)
 
 
 def strongest_notes(comparison: "Comparison") -> list[str]:
@@ -181,7 +184,8 @@ def report(comparison: "Comparison") -> Report:
         *(f"Left out {name}: {reason}." for name, reason in comparison.skipped.items()),
         *strongest_notes(comparison),
     ]
-    return Report(f"{comparison.title}: {episodes_text(comparison)}", header, rows, notes)
+    heading = f"{comparison.title}: {players_text(comparison)}, {episodes_text(comparison)}"
+    return Report(heading, header, rows, notes)
 
 
 def comparison_latex(comparison: "Comparison", columns: Sequence[str] | None = None) -> str:

@@ -20,9 +20,9 @@ _COLOURS = [colormaps["tab20"](index) for index in (*range(0, 20, 2), *range(1, 
 
 # Limits are worked out on `sign` times the score, of which less is always better.
 def floor_of(result: Result) -> float:
-    """The oracle's mean; where that was skipped, better than the result's by half its size."""
+    """The oracle's mean; where there is none, better than the result's by the task's headroom."""
     oracle, score = result.sign * float(result.oracle_score.mean()), result.sign * float(result.score.mean())
-    return score - abs(score) / 2 if np.isnan(oracle) else oracle
+    return score - abs(score) * suite_of(result.task).headroom if np.isnan(oracle) else oracle
 
 
 def oracle_name(result: Result) -> str:

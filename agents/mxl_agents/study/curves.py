@@ -12,6 +12,7 @@ from mxl_agents.reports.comparison_report import (
     episodes_text,
     interval_note,
     more_columns,
+    players_text,
     runs_notes,
     strongest_notes,
     summaries,
@@ -124,6 +125,10 @@ class Curves(Printable):
         """Of the agents."""
         return list(self.comparisons[0].results)
 
+    @property
+    def _panels(self) -> tuple[str, ...]:
+        return suite_of(self.comparisons[0].setup.task).curve_panels
+
     def report(self) -> Report:
         """The heading, header, rows and notes that it prints."""
         first = self.comparisons[0]
@@ -145,9 +150,9 @@ class Curves(Printable):
             *(note for found in self.comparisons for note in (*found.notes, *strongest_notes(found))),
         ]
         header, notes = [self.setting, "agent", *_cells(reference)], list(dict.fromkeys(notes))
-        return Report(
-            f"{first.title} by {self.setting}: {episodes_text(first)}", header, rows, notes, left_columns=2
-        )
+        who = dict.fromkeys(map(players_text, self.comparisons))  # the setting may change them
+        played = ", ".join([*(who if len(who) == 1 else ()), episodes_text(first)])
+        return Report(f"{first.title} by {self.setting}: {played}", header, rows, notes, left_columns=2)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each value, agent and seed: the setting, and the columns of `Comparison.episodes`."""
@@ -158,8 +163,12 @@ class Curves(Printable):
             table.insert(0, self.setting + "_setting" * (self.setting in table), [value] * len(table))
         return pandas.concat(tables, ignore_index=True)
 
-    def to_latex(self, path: PathLike | None = None, measure: str = "power_w") -> str:
-        """A booktabs `tabular` of a `measure`, with a row for each value; saved too if there is a `path`."""
+    def to_latex(self, path: PathLike | None = None, measure: str | None = None) -> str:
+        """A booktabs `tabular` of a `measure`, with a row for each value; saved too if there is a `path`.
+
+        The default measure is that of `plot`.
+        """
+        measure = measure or self._panels[0]
         rows = [
             [
                 latex_text(_value_text(value)),
@@ -183,21 +192,24 @@ class Curves(Printable):
             return np.arange(len(self.values))
         if _spans_decades(self.values) and not self.setting.endswith(("_db", "_dbm")):
             axes.set_xscale("log")
+        elif all(type(value) is int for value in self.values):
+            axes.locator_params("x", integer=True)
         return np.array(self.values, float)
 
     def plot(
         self,
         path: PathLike | None = None,
-        measure: str | Sequence[str] = "power_w",
+        measure: str | Sequence[str] | None = None,
         against: str | None = None,
     ) -> "Figure":
         """A line with its 95% band for each agent, at the size of one column of a paper.
 
         Args:
             path: where to save it, as .pdf, .svg or .png.
-            measure: a column of `Result.to_pandas`, or several for a panel each. The default is in W, since
-                the score's divisor moves with a target. Drops differ far more than agents do, so to tell
-                agents apart use "relative_power" or "relative_loss": each episode's over the reference's.
+            measure: a column of `Result.to_pandas`, or several for a panel each. The default is the score,
+                or "power_w" in the single, team and queue tasks, where the score's divisor moves with a
+                target. Drops differ far more than agents do, so to tell agents apart use "relative_power"
+                or "relative_loss": each episode's over the reference's.
             against: a measure for the x axis in place of the setting, such as a queue's "delay_ms".
 
         Returns:
@@ -206,6 +218,7 @@ class Curves(Printable):
         from mxl_agents.reports.canvas import finished
         from mxl_agents.reports.column_figures import COLUMN_DPI, Line, add_legend, column, draw_lines
 
+        measure = self._panels[0] if measure is None else measure
         measures = [measure] if isinstance(measure, str) else list(measure)
         with column(len(measures), 0.75 + 1.35 * len(measures)) as (figure, panels):
             places = {label: self._places(panels[-1], label, against) for label in self.labels}
@@ -234,7 +247,7 @@ class Curves(Printable):
             rows += [{self.setting: shown} | row | {VERSION_KEY: FORMAT_VERSION} for row in summaries(found)]
         write_csv(folder / "curves.csv", rows)
         self.to_latex(folder / "curves.tex")
-        self.plot(folder / "curves.png", suite_of(self.comparisons[0].setup.task).curve_panels)
+        self.plot(folder / "curves.png", self._panels)
         document = {VERSION_KEY: FORMAT_VERSION, "setting": self.setting, "values": self.values}
         write_json(folder / CURVES_FILE, document)
 

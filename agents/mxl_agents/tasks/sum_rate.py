@@ -119,8 +119,11 @@ class SumRateSuite(Suite):
 
     measures = _MEASURES
     columns, paper_column = ("score", "difference", "per_link", "power_w"), "per_link"
-    score_name, loss_unit = "bit/s/Hz", "nats"
-    score_notes = ("bit/s/Hz is the weighted sum rate, as a mean over the subcarriers; higher is better.",)
+    score_name, loss_unit, headroom = "bit/s/Hz", "nats", 0.05
+    score_notes = (
+        "bit/s/Hz is the weighted sum rate, as a mean over the subcarriers; higher is better. "
+        "Power is that of one link.",
+    )
 
     algorithms, variations, has_central_policy = _ALGORITHMS, _VARIATIONS, True
     flat, looks_ahead = _FLAT, False
