@@ -42,7 +42,7 @@ def test_the_table_of_tasks_is_the_leaderboards():
 
 
 def test_the_table_of_feedback_is_the_leaderboards():
-    *agents, lead = list(tables("README.md"))[1]
+    *agents, lead = next(table for table in tables("README.md") if "agent" in table[0])
     for column, case in CASES.items():
         leads, *scores = rows_of(BOARDS["single"], "case", case)
         assert lead[column] == leads["learned"]
@@ -50,6 +50,12 @@ def test_the_table_of_feedback_is_the_leaderboards():
             name = row["agent"].partition(",")[0]
             published = next(own[name] for own in scores if name in own)
             assert row[column] in ("", published.split()[0]), (name, column)
+
+
+def test_the_table_of_sum_rates_is_the_leaderboards():
+    for row in next(table for table in tables("README.md") if "case" in table[0]):
+        learned, classical = rows_of("docs/leaderboard-sum-rate.md", "case", row["case"])
+        assert row == {name: (learned | classical)[name].split()[0] for name in row}
 
 
 @pytest.mark.parametrize(

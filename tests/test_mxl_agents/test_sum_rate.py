@@ -231,10 +231,12 @@ def test_the_leaderboard_ranks_rate_against_time(cli, monkeypatch):
     cases = [own._replace(settings=own.settings | {"episode_frames": 2}) for own in suite.cases[3:4]]
     monkeypatch.setattr(suite, "cases", cases)
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
+    monkeypatch.setattr("mxl_agents.study.timing.TIMING_ROUNDS", 2)
     assert cli("leaderboard", "--task", "sum-rate", "--episodes", 3, "--out", "board.md")[0] == 0
     with open("board.md", encoding="utf-8") as file:
         page = file.read()
     assert "| `wmmse` | 1.000 (" in page
+    assert "| gaussian-ic | 1.0" in page  # the first case too plays the agents with several starts
     assert "(board-time.png)" in page
     assert "- `gaussian-ic`: `" in page
 

@@ -250,7 +250,8 @@ def _play_case(
 ) -> Comparison:
     """The first case plays every agent, the policies that do not ship too, and a comparator that is slow."""
     suite = suite_of(world)
-    agents = board_lineup(world, suite.agents if is_first else suite.board_agents, list(methods.values()))
+    names = dict.fromkeys((*suite.agents, *suite.board_agents) if is_first else suite.board_agents)
+    agents = board_lineup(world, list(names), list(methods.values()))
     if is_first:
         others = {label: own.agent for label, own in methods.items() if not (own.is_shipped or own.case)}
         agents |= suite.board_extras(world) | others

@@ -17,6 +17,7 @@ from mxl_gym.support import plain_style
 
 _MARKERS = "osD^v*PX<>h"
 _LEAST_SHOWN_SHARE = 0.9
+TIMING_ROUNDS = 15
 
 
 class Timed(NamedTuple):
@@ -45,9 +46,11 @@ def share_of(result: Result, reference: Result) -> Estimate:
 def timed(agents: Mapping[str, Any], world: World, seeds: range) -> dict[str, Timed]:
     """For `agents` whose labels are names that `make` takes."""
     found = compare(agents, world, seeds, tune=False)
+    # Agents take turns, and each keeps its best round, because other programs can only add time.
+    rounds_s = [[decision_time_s(name, world) for name in agents] for _ in range(TIMING_ROUNDS)]
     return {
-        name: Timed(share_of(found.results[name], found.of_reference), decision_time_s(name, world))
-        for name in agents
+        name: Timed(share_of(found.results[name], found.of_reference), float(least_s))
+        for name, least_s in zip(agents, np.min(rounds_s, axis=0), strict=True)
     }
 
 

@@ -99,12 +99,13 @@ network plays every case, and `untrained` is that network before training. "Late
 """
 _CASES_KEY = """\
 `wmmse` is in bit/s/Hz, and the next two columns are over it. The network was not trained on any case with a
-number of links in its name. Learning's difference is in bit/s/Hz, from the best classical agent at any cost.
+number of links in its name. Learning's difference is in bit/s/Hz, from the best agent of the next table.
 """
 _TIME_KEY = """\
 Each cell is the sum rate over that of `wmmse` in the first {frames} frames of each episode, and in brackets
-the median `predict` on one observation in ms, on one core. Times depend on the machine, so compare the rows.
-The classical solvers are compiled, and the network runs in NumPy. The figure leaves out what is under 0.9.
+the median `predict` on one observation in ms, on one core, in the best of {rounds} rounds. Times depend on
+the machine, so compare the rows. The classical solvers are compiled, and the network runs in NumPy. The
+figure leaves out what is under 0.9.
 
 ![Sum rate against the time of one decision, for each preset]({figure})
 
@@ -201,7 +202,7 @@ class SumRateSuite(Suite):
 def _time_section(board: "Leaderboard") -> str:
     from mxl_agents.reports.text import markdown_table
     from mxl_agents.study.methods import with_all_seeds
-    from mxl_agents.study.timing import draw_timed, timed
+    from mxl_agents.study.timing import TIMING_ROUNDS, draw_timed, timed
 
     names, cases = list(dict.fromkeys(name for line in _TIMED.values() for name in line)), {}
     for found in (one for one in board.comparisons if one.title in PRESETS):
@@ -226,7 +227,7 @@ def _time_section(board: "Leaderboard") -> str:
         ]
         for name in names
     ]
-    key = _TIME_KEY.format(frames=_TIMED_FRAMES, figure=path.name, policy=_POLICY)
+    key = _TIME_KEY.format(frames=_TIMED_FRAMES, rounds=TIMING_ROUNDS, figure=path.name, policy=_POLICY)
     table = markdown_table(["agent", *cases], rows)
     return f"## Rate against decision time\n\n{key}\n{''.join(verdicts)}\n{table}"
 
