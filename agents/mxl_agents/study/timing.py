@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import FormatStrFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator
 
 from mxl_agents.catalogue import make
 from mxl_agents.reports.canvas import Canvas, finished, label
@@ -76,8 +76,9 @@ def draw_timed(
         shares = [one.share.mean for one in results.values() if one.share.mean >= _LEAST_SHOWN_SHARE]
         margin = 0.08 * np.ptp(shares) + 1e-4
         axes.axhline(1.0, color="0.6", linewidth=0.6, zorder=0)
-        axes.set(title=label(title), xscale="log", xlabel="time a decision (ms)", ylabel=what)
+        axes.set(title=label(title), xscale="log", xlabel="decision time (ms)", ylabel=what)
         axes.set_ylim(min(shares) - margin, max(shares) + margin)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))  # the times may span only one power of ten
         axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
         axes.tick_params(which="minor", labelbottom=False)
     handles = [entries[place] for place in sorted(entries)]
