@@ -4,7 +4,8 @@ import hashlib
 import os
 import re
 import tempfile
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numba
 
 _USES_COMPILED = re.compile(rb"mxl_gym\.compiled(?!\.arguments)")
 _CODE_SUFFIXES = (".nbi", ".nbc")  # numba's index of a function, and its code
+_NOTICED_WAIT_S, _MOST_WAIT_S = 1.0, 120.0  # the latter for a process that has been suspended
 
 
 @cache
@@ -53,19 +55,30 @@ class KernelCache:
             for path in self._code_files():
                 self._seal_of(path).touch()
 
-    def _is_sound(self) -> bool:
+    def is_sound(self) -> bool:
+        """Whether every file has its seal."""
         try:
             return all(self._seal_of(path).exists() for path in self._code_files())
         except OSError:
             return False
 
-    def make_sound(self) -> bool:
-        """Empty the folder if a file has lost its seal. False if it cannot be used."""
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            if not self._is_sound():
-                for path in self._code_files():
-                    path.unlink(missing_ok=True)
-        except OSError:
-            return False
-        return True
+    def make_sound(self) -> None:
+        """Empty the folder if a file has lost its seal."""
+        if not self.is_sound():
+            for path in self._code_files():
+                path.unlink(missing_ok=True)
+
+    @contextmanager
+    def locked(self, on_wait: Callable[[], None]) -> Iterator[None]:
+        """Let one process at a time compile. The lock only saves work, so one that fails is done without."""
+        from filelock import FileLock  # which a warm start need not import
+
+        lock = FileLock(self.folder / "compiling.lock")
+        with ExitStack() as held:
+            with suppress(OSError, NotImplementedError):  # a timeout is an OSError
+                try:
+                    held.enter_context(lock.acquire(_NOTICED_WAIT_S))
+                except TimeoutError:
+                    on_wait()
+                    held.enter_context(lock.acquire(_MOST_WAIT_S))
+            yield

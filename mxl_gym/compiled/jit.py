@@ -1,14 +1,17 @@
 """Decorators that compile with numba."""
 
+import gc
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numba
 from numba.core import event
 
-from mxl_gym.compiled import shortcuts
+from mxl_gym.compiled import ahead, shortcuts
 from mxl_gym.compiled.arguments import fingerprint, numba_type
 from mxl_gym.compiled.cache import KernelCache, cache_folder
 from mxl_gym.errors import InputError
@@ -21,11 +24,12 @@ _COMPILING = threading.RLock()
 
 
 class _CompileNotice(event.Listener):
-    """Tells the user once why the first step is slow."""
+    """Tells the user once why the first step is slow, and has a second process help."""
 
     shown = False
 
-    def on_start(self, _: object) -> None:
+    def on_start(self, _: object = None) -> None:
+        ahead.start()
         if not self.shown:
             self.shown = True
             later = "later runs use the cache" if cache_folder() else "set NUMBA_CACHE_DIR to keep it"
@@ -36,6 +40,18 @@ class _CompileNotice(event.Listener):
 
 
 _NOTICE = _CompileNotice()
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """numba makes millions of objects that live on, and searching them takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Kernel:
@@ -60,6 +76,11 @@ class Kernel:
             entry = self._entries[key]
         return entry
 
+    def expect(self, *arguments: Any) -> None:
+        """Say that it will be called with arguments of these types, so that it can be compiled ahead."""
+        if not self._entries:
+            ahead.expect(self, partial(self._compile, tuple(map(numba_type, arguments))))
+
     def _cache(self) -> KernelCache | None:
         folder = cache_folder()
         return KernelCache(folder / f"{self.__module__}.{self._function.__name__}") if folder else None
@@ -68,8 +89,9 @@ class Kernel:
         if numba.config.DISABLE_JIT:
             raise InputError("the simulator runs only as compiled code; unset NUMBA_DISABLE_JIT")
         cache = self._cache()
-        with event.install_listener("numba:compile", _NOTICE):
-            if cache and cache.make_sound():
+        ahead.forget(self)
+        with event.install_listener("numba:compile", _NOTICE), _no_garbage_collection():
+            if cache:
                 try:
                     return self._compile_cached(signature, cache)
                 except OSError:  # a full disk, for one
@@ -77,15 +99,18 @@ class Kernel:
             return self._new_dispatcher(cache=False).compile(signature)
 
     def _compile_cached(self, signature: tuple[Any, ...], cache: KernelCache) -> Entry:
+        cache.folder.mkdir(parents=True, exist_ok=True)
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder)
         try:
             dispatcher = self._new_dispatcher(cache=True)
         finally:
             numba.config.CACHE_DIR = users_folder
-        if entry := shortcuts.load_cached(dispatcher, signature):
+        if cache.is_sound() and (entry := shortcuts.load_cached(dispatcher, signature)):
             return entry
-        entry = dispatcher.compile(signature)
-        cache.seal()
+        with cache.locked(on_wait=_NOTICE.on_start):  # another process may be compiling just this
+            cache.make_sound()
+            entry = dispatcher.compile(signature)
+            cache.seal()
         return entry
 
     def _new_dispatcher(self, cache: bool) -> Any:

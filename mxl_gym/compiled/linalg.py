@@ -1,5 +1,7 @@
 """Small-matrix algebra on packs. Sizes are arguments, so arrays may be larger than their matrices."""
 
+import numpy as np
+
 from mxl_gym.compiled.jit import helper, inlined
 from mxl_gym.compiled.packs import (
     LANES,
@@ -18,6 +20,8 @@ from mxl_gym.compiled.packs import (
 )
 from mxl_gym.support.arrays import Array
 
+# Sizes and indices that are constants. For a literal number, numba would compile the callee once more.
+ZERO, ONE, TWO = np.arange(3, dtype=np.intp)
 _TINY = 1e-300
 _MAX_SWEEPS = 40
 
@@ -150,8 +154,8 @@ def diagonalise(blocks: Array, vectors: Array, m: int) -> None:
     for group in range(len(blocks)):
         a, basis = blocks[group], vectors[group]
         if m == 2:
-            set_identity(basis, repeated(1.0), 2)
-            _rotate(a, basis, 0, 1, 2)
+            set_identity(basis, repeated(1.0), TWO)
+            _rotate(a, basis, ZERO, ONE, TWO)
             continue
         set_identity(basis, repeated(1.0), m)
         for _ in range(_MAX_SWEEPS):
@@ -184,7 +188,7 @@ def _compose(values: Array, vectors: Array, out: Array, m: int) -> None:
 def compose(values: Array, vectors: Array, out: Array, m: int) -> None:
     """out = U diag(values) U^H: the inverse of `diagonalise`."""
     if m == 2:
-        _compose(values, vectors, out, 2)
+        _compose(values, vectors, out, TWO)
     else:
         _compose(values, vectors, out, m)
 

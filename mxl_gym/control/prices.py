@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import add_congruence, add_sandwich, clear, gram, set_identity, whiten
+from mxl_gym.compiled.linalg import TWO, add_congruence, add_sandwich, clear, gram, set_identity, whiten
 from mxl_gym.compiled.packs import Pack, copysign, maximum, real, reciprocal, repeated
 from mxl_gym.control import checks
 from mxl_gym.control.rate import checked_network
@@ -84,7 +84,7 @@ def write_prices(
     for user in range(len(out)):
         clear(out[user])
     if n == 2 and m == 2:
-        _write_prices(links, covariances, noise, costs, sinr_cap, out, scratch, 2, 2)
+        _write_prices(links, covariances, noise, costs, sinr_cap, out, scratch, TWO, TWO)
     else:
         _write_prices(links, covariances, noise, costs, sinr_cap, out, scratch, n, m)
 

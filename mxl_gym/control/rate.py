@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import add_congruence, gram, set_identity, whiten
+from mxl_gym.compiled.linalg import TWO, add_congruence, gram, set_identity, whiten
 from mxl_gym.compiled.packs import LANES, lane, read, real, repeated, write
 from mxl_gym.control import checks
 from mxl_gym.control.hermitian import from_coordinates, spectrum, write_coordinates
@@ -42,7 +42,7 @@ def suppress_interference(
     """out = W^(-1/2) H_own with W = noise I + the sum over other transmitters of H Q H^H."""
     _, n, m = out.shape
     if n == 2 and m == 2:  # constant sizes unroll into the closed form
-        _suppress(links, covariances, own, noise, out, scratch, 2, 2)
+        _suppress(links, covariances, own, noise, out, scratch, TWO, TWO)
     else:
         _suppress(links, covariances, own, noise, out, scratch, n, m)
 
@@ -69,7 +69,7 @@ def measure_rate(channel: Array, covariance: Array, gradient: Array, scratch: Ar
     """Return R = sum_k log det(I + H Q H^H) in nats, and set gradient = H^H (I + H Q H^H)^-1 H."""
     _, n, m = channel.shape
     if n == 2 and m == 2:
-        return _measure(channel, covariance, gradient, scratch, 2, 2)
+        return _measure(channel, covariance, gradient, scratch, TWO, TWO)
     return _measure(channel, covariance, gradient, scratch, n, m)
 
 

@@ -8,6 +8,7 @@ import math
 
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import (
+    ONE,
     accumulate,
     clear,
     mean_square,
@@ -79,9 +80,9 @@ def _aim_jammer(covariance: Array, count: int, m: int, jammer_to_noise: float, n
         noise[group, 0, 0] = power_w * power_w
         squares += total(noise[group, 0, 0])
     if squares > 1e-200:
-        scale_and_shift(noise, jammer_to_noise * count / squares, 1.0, noise, 1)
+        scale_and_shift(noise, jammer_to_noise * count / squares, 1.0, noise, ONE)
     else:
-        scale_and_shift(noise, 0.0, 1.0 + jammer_to_noise, noise, 1)
+        scale_and_shift(noise, 0.0, 1.0 + jammer_to_noise, noise, ONE)
 
 
 @inlined

@@ -221,11 +221,14 @@ class SimulatedWorld(World):
             least_power_w=max_w * 10 ** (-most_db / 10),
             most_power_w=max_w * 10 ** (-least_db / 10),
         )
-        # So that an unreachable scenario is refused when it is made.
         self._only_drop: Drop | None = None
-        drop = self._draw_drop(np.random.default_rng(0), self._admit)
         if scenario.layout == "symmetric" and not self.rules.propagation.shadowing_db:
-            self._only_drop = drop
+            self._only_drop = self._draw_drop(np.random.default_rng(0), self._admit)
+
+    def require_reachable(self) -> None:
+        if self._original:
+            self._original.require_reachable()
+        self._draw_drop(np.random.default_rng(0), self._admit)
 
     def _draw_drop(self, rng: np.random.Generator, admit: bool) -> Drop:
         if self.layout.kind == "uplink":

@@ -65,6 +65,8 @@ class Network(OwnsArrays):
         self.task_state = world.task_object.new_state(self)
         self.exchange: Exchange | None = None
         self._prepare_links(slots)
+        self._expect_frames()
+        world.require_reachable()  # last, as it runs the first kernel
 
     def _prepare_links(self, slots: int) -> None:
         """Choose the frame's kernel, and make room for the prices and the links that connections see."""
@@ -90,6 +92,14 @@ class Network(OwnsArrays):
             self._open_exchange(price_slots, link_slots)
         if self.sees_current_links:
             self._next_links = Exchange.allocate(self.envs, world.shape, 0, 1).links
+
+    def _expect_frames(self) -> None:
+        """The frame's kernel takes as long to compile as all that come before it."""
+        if self.is_scalar:  # which has a small one
+            return
+        playing, share = np.ones(self.envs, bool), self._shares[0]
+        kernel, exchange = (play_exchanging_frame, [self.exchange]) if self.exchange else (play_frame, [])
+        kernel.expect(self.rules, self.state, self._inputs(), playing, share, TRANSMIT, *exchange)
 
     def _open_exchange(self, price_slots: int, link_slots: int) -> None:
         what = f"keeping the links of {self.envs} networks"

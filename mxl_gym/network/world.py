@@ -200,6 +200,9 @@ class World(OwnsArrays, ABC):
         self.fading = Fading.allocate(0, [], 0, 0, 0)
         self.links = np.zeros((envs, users, users, count, n, m), complex)
 
+    def require_reachable(self) -> None:
+        """For the simulator, after `allocate`: refuse targets that no episode could be drawn for."""
+
     def bytes_per_env(self) -> int:
         """The memory that one network's channels take."""
         users, count, n, m = self.shape

@@ -2,6 +2,7 @@
 
 from mxl_gym.errors import require_extra, suggest
 from mxl_gym.support.arrays import Array, Numbers, common_shape
+from mxl_gym.support.cores import core_count
 from mxl_gym.support.drawing import plain_style
 from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.limits import require_memory
@@ -31,6 +32,7 @@ __all__ = [
     "canonical_name",
     "check_version",
     "common_shape",
+    "core_count",
     "for_stdout",
     "is_maker",
     "json_object",
