@@ -17,7 +17,7 @@ def channel_bytes(seat: Seat, frames: int) -> int:
 
 
 class Comparator:
-    """That of a task which has none. A task's own overrides `of_frames`, `of_episode` or both.
+    """That of a task which has none. A task's own overrides `of_frames`, `of_episodes` or both.
 
     Args:
         seats: the one that is measured, or all of a team.
@@ -27,7 +27,7 @@ class Comparator:
     Attributes:
         name: in tables and figures; empty if there is none.
         note: the sentence that gives its score.
-        hindsight: the name of what `of_episode` finds from all channels; empty if there is none.
+        hindsight: the name of what `of_episodes` finds from all channels; empty if there is none.
         needs_links: `of_frames` reads the "links" too, unless `best_fixed` is False.
     """
 
@@ -56,10 +56,10 @@ class Comparator:
         """Its loss and its power in `frames`, whose info keys have the axes (frame, E) first."""
         return np.full(frames["loss"].shape, np.nan), np.full(frames["loss"].shape, np.nan)
 
-    def of_episode(self, episode: dict[str, Array]) -> dict[str, Numbers]:
-        """From an `episode`'s info keys, with the frames' axis first. It is called if it `gets_channels`.
+    def of_episodes(self, episodes: list[dict[str, Array]]) -> list[dict[str, Numbers]]:
+        """From the `episodes`' info keys, with the frames' axis first. It is called if it `gets_channels`.
 
         Returns:
-            "best_fixed_loss" and "best_fixed_gap", or each frame's "oracle_loss" and "oracle_power_w".
+            For each, "best_fixed_loss" and "best_fixed_gap", or its frames' "oracle_loss" and "oracle_power_w".
         """
-        return {}
+        return [{} for _ in episodes]

@@ -8,7 +8,7 @@ from mxl_gym.control.ascent import ratio_ascent, wmmse
 from mxl_gym.control.coordination import Coordination, coordinate
 from mxl_gym.control.efficiency import efficient_powers, most_efficient
 from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum, to_coordinates
-from mxl_gym.control.hindsight import BestFixed, best_fixed
+from mxl_gym.control.hindsight import BestFixed, best_fixed, best_fixed_of_episodes
 from mxl_gym.control.mxl import bound_minimising_eta, learning_rate, mxl_covariance, regret_bound, warm_prior
 from mxl_gym.control.priced_filling import priced_water_fill
 from mxl_gym.control.prices import interference_prices
@@ -29,6 +29,7 @@ __all__ = [
     "SumRate",
     "Utility",
     "best_fixed",
+    "best_fixed_of_episodes",
     "bound_minimising_eta",
     "checked_sinr_cap",
     "coordinate",

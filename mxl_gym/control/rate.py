@@ -101,11 +101,13 @@ def sinr_cap_of(sinr_cap_db: float | None) -> float:
 
 @kernel
 def _measure_all(
-    channels: Array, covariances: Array, count: int, rates: Array, slopes: Array, work: Array, scratch: Array
+    channels: Array, chosen: Array, covariances: Array, rates: Array, slopes: Array, work: Array, scratch: Array
 ) -> None:
-    for index in range(len(channels)):
-        rates[index] = measure_rate(channels[index], covariances[index % len(covariances)], work, scratch)
-        write_coordinates(work, slopes[index], count, channels.shape[3])
+    m = channels.shape[4]
+    for row in range(len(chosen)):
+        for frame in range(channels.shape[1]):
+            rates[row, frame] = measure_rate(channels[chosen[row], frame], covariances[row], work, scratch)
+            write_coordinates(work, slopes[row, frame], slopes.shape[2] // (m * m), m)
 
 
 @kernel
@@ -116,24 +118,27 @@ def _suppress_all(links: Array, covariances: Array, noise: Array, out: Array, sc
             suppress_interference(links[index, own], played, own, noise[own], out[index, own], scratch)
 
 
-class ChannelSequence:
-    """Effective channels (T, K, N, M), laid out once for many evaluations."""
+class ChannelSequences:
+    """Effective channels (E, T, K, N, M), laid out once for many evaluations."""
 
     def __init__(self, channels: Array) -> None:
-        self.shape = _, self._count, n, self._m = channels.shape
+        self.shape = *_, self._count, n, self._m = channels.shape
         self._blocks = packs.to_blocks(channels)
         self._work = packs.zeros((packs.groups(self._count), self._m, self._m))
         self._scratch = scratch_matrices(n, self._m)
 
-    def measure(self, covariances: Array) -> tuple[Array, Array]:
-        """Rates (T,) and their gradients' coordinates (T, K, M, M), for (1 or T, K, M, M) covariances."""
-        frames, count, m = len(self._blocks), self._count, self._m
-        if covariances.shape not in ((1, count, m, m), (frames, count, m, m)):
+    def measure(self, chosen: Array, covariances: Array) -> tuple[Array, Array]:
+        """Rates (C, T) and their gradients' coordinates (C, T, K, M, M).
+
+        `chosen`, (C,), numbers the sequences, and each has one of the `covariances`, (C, K, M, M).
+        """
+        shape, count, m = (len(chosen), self.shape[1]), self._count, self._m
+        if covariances.shape != (len(chosen), count, m, m):
             raise InputError(f"covariances {covariances.shape} do not fit channels {self.shape}")
-        rates, slopes = np.empty(frames), np.empty((frames, count * m * m))
+        rates, slopes = np.empty(shape), np.empty((*shape, count * m * m))
         blocks = packs.to_blocks(covariances)
-        _measure_all(self._blocks, blocks, count, rates, slopes, self._work, self._scratch)
-        return rates, slopes.reshape(frames, count, m, m)
+        _measure_all(self._blocks, chosen, blocks, rates, slopes, self._work, self._scratch)
+        return rates, slopes.reshape(*shape, count, m, m)
 
 
 def total_power_w(covariance: ArrayLike) -> Array:
@@ -168,8 +173,8 @@ def rate_and_gradient(channel: ArrayLike, covariance: ArrayLike) -> tuple[Array,
     channels, covariances = (
         np.broadcast_to(x, batch + x.shape[-3:]).reshape(-1, *x.shape[-3:]) for x in (channel, covariance)
     )
-    rates_nats, slopes = ChannelSequence(channels).measure(covariances)
-    return rates_nats.reshape(batch), from_coordinates(slopes).reshape(batch + slopes.shape[1:])
+    rates_nats, slopes = ChannelSequences(channels[:, None]).measure(np.arange(len(channels)), covariances)
+    return rates_nats.reshape(batch), from_coordinates(slopes).reshape(batch + slopes.shape[2:])
 
 
 def checked_covariance(name: str, value: ArrayLike) -> Array:

@@ -17,14 +17,14 @@ class SmoothCost(NamedTuple):
     intercept: Array
 
 
-def smooth_cost(objective: Objective, rate_nats: Array, width_w: float) -> SmoothCost:
-    """-phi near these rates, with kinks rounded over about `width_w` of loss."""
+def smooth_cost(objective: Objective, rate_nats: Array, width_w: Array) -> SmoothCost:
+    """-phi near these rates, (E, T), with kinks rounded over about `width_w`, (E, 1), of loss."""
     if isinstance(objective.utility, Utility):
         return _envelope(objective, rate_nats, width_w)
     target, tolerance = objective.target_nats, objective.tolerance
     if objective.utility == "target":  # the hinge's log-barrier, with its slack variable solved for
         deficit_w = tolerance * (target - rate_nats)
-        radius = np.hypot(deficit_w, 2 * width_w)
+        radius = np.sqrt(deficit_w**2 + 4 * width_w**2)
         outer = radius + 2 * width_w
         slope = tolerance * (0.5 + 0.5 * deficit_w / outer)
         value = 0.5 * (deficit_w + radius) - width_w * np.log(outer)
@@ -34,9 +34,9 @@ def smooth_cost(objective: Objective, rate_nats: Array, width_w: float) -> Smoot
     return SmoothCost(-value, slope, curvature, slope * rate_nats - value)
 
 
-def _envelope(objective: Objective, rate_nats: Array, width_w: float) -> SmoothCost:
+def _envelope(objective: Objective, rate_nats: Array, width_w: Array) -> SmoothCost:
     """The Moreau envelope, which needs nothing but phi and its slope and so allows any kinks."""
-    reach = width_w / max(float(np.max(objective.tolerance)), 1e-100) ** 2
+    reach = width_w / np.max(objective.tolerance, axis=1, keepdims=True, initial=1e-100) ** 2
     step = 1e-2 * np.sqrt(reach * width_w)
     rates = np.stack([rate_nats, rate_nats + step])
     low, high = np.zeros_like(rates), objective(rates)[1]

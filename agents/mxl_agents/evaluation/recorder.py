@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mxl_agents.comparator import channel_bytes
 from mxl_agents.evaluation.stages import Stage
 from mxl_agents.result import Result
 from mxl_agents.suite import suite_of
@@ -15,6 +16,7 @@ from mxl_gym.support import Array, returned_numbers
 Measures = Mapping[str, Callable[[dict[str, Array]], ArrayLike]]  # a user's, by name
 _BLOCK_BYTES = 4 << 20
 _BLOCK_FRAMES = 1000
+_CLOSED_BYTES = 4 << 20  # of the channels of the episodes that are compared with hindsight at once
 _CURVE_POINTS = 200
 _OUTAGE_SLACK = 1e-6  # actions are float32, so an exact hit can round either way
 _SUMMED = ("loss", "oracle_loss", "power_w", "rate_ratio", "outage")
@@ -134,20 +136,23 @@ class Recorder:
             for key in self._kept_keys
         }
 
-    def _close_episode(self, row: int, frames: int) -> dict[str, Any]:
-        """Charge its last frame, and compare it with hindsight. Returns its kept keys and what that found."""
-        episode: dict[str, Any] = self._episode(row)
-        self._sums["loss"][row, self._point_of(frames - 1)] += self._final_losses[row]
-        if self._recorded:
-            self._recorded["loss"][row, frames - 1] += self._final_losses[row]
+    def _close_episodes(self, rows: range) -> list[dict[str, Any]]:
+        """Charge their last frames. Returns their kept keys, and what hindsight has found."""
+        episodes: list[dict[str, Any]] = list(map(self._episode, rows))
         if self.comparator.gets_channels:
-            episode |= self.comparator.of_episode(episode)
-            del episode["effective_channel"]
-        if "oracle_loss" in episode:
-            self._sums["oracle_loss"][row] = 0.0
-            for name in ("oracle_loss", "oracle_power_w"):
-                self._write(name, row, np.arange(frames), episode[name])
-        return episode
+            for episode, found in zip(episodes, self.comparator.of_episodes(episodes), strict=True):
+                episode |= found
+                del episode["effective_channel"]
+        for row, episode in zip(rows, episodes, strict=True):
+            frames = self._counts[row].sum()
+            self._sums["loss"][row, self._point_of(frames - 1)] += self._final_losses[row]
+            if self._recorded:
+                self._recorded["loss"][row, frames - 1] += self._final_losses[row]
+            if "oracle_loss" in episode:
+                self._sums["oracle_loss"][row] = 0.0
+                for name in ("oracle_loss", "oracle_power_w"):
+                    self._write(name, row, np.arange(frames), episode[name])
+        return episodes
 
     def _of_connection(self, index: tuple[Any, ...], episodes: list[dict[str, Any]]) -> Result:
         """That of the connection which `index` picks from the last axis."""
@@ -181,10 +186,11 @@ class Recorder:
             self._flush()
         if not self._counts.any(axis=1).all():
             raise InputError("a wrapper ended an episode before any frame was played")
-        episodes = []
-        for row, frames in enumerate(self._counts.sum(axis=1).tolist()):
-            episodes.append(self._close_episode(row, frames))
-            advance(1 / len(self._seeds))
+        episodes, count = [], len(self._seeds)
+        together = max(_CLOSED_BYTES // channel_bytes(self.comparator.seat, self._most_frames), 1)
+        for first in range(0, count, together):
+            episodes += self._close_episodes(rows := range(first, min(first + together, count)))
+            advance(len(rows) / count)
         parts = [self._of_connection((..., *index), episodes) for index in np.ndindex(*self._team_shape)]
         result = Result.of_team(parts) if self._team_shape else parts[0]
         return self._suite.with_measures(result, self._suite.measured(result, self.comparator.seat, episodes))

@@ -201,7 +201,10 @@ class _Plan(Comparator):
     def wants_channels(cls, best_fixed: bool) -> bool:
         return True  # it is quick
 
-    def of_episode(self, episode: dict[str, Array]) -> dict[str, Numbers]:
+    def of_episodes(self, episodes: list[dict[str, Array]]) -> list[dict[str, Numbers]]:
+        return list(map(self._of_episode, episodes))
+
+    def _of_episode(self, episode: dict[str, Array]) -> dict[str, Numbers]:
         seat, channels = self.seat, episode["effective_channel"]
         assert seat.queue
         plan = queue_plan(

@@ -1,5 +1,7 @@
 """The paper's task: its agents, comparators, training and leaderboard."""
 
+from collections.abc import Iterator
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
 from mxl_agents.training.capture_model import Capture
 from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
 from mxl_gym import PRESETS, Seat, World
-from mxl_gym.control import Objective, best_fixed, oracle
+from mxl_gym.control import Objective, best_fixed_of_episodes, oracle
 from mxl_gym.support import Array, Numbers
 
 if TYPE_CHECKING:
@@ -198,12 +200,23 @@ class _WaterFilling(Comparator):
         is_active = frames.get("active", True)
         return np.where(is_active, best.loss, 0.0), np.where(is_active, best.power_w, 0.0)
 
-    def of_episode(self, episode: dict[str, Array]) -> dict[str, Numbers]:
+    def of_episodes(self, episodes: list[dict[str, Array]]) -> list[dict[str, Numbers]]:
+        """Those of one length are solved together."""
+        alike = groupby(episodes, lambda episode: np.count_nonzero(episode["active"]))
+        return [found for _, group in alike for found in self._best_fixed(list(group))]
+
+    def _best_fixed(self, episodes: list[dict[str, Array]]) -> Iterator[dict[str, Numbers]]:
         """Frames away cost nothing, as for the agent."""
-        seat, counted = self.seat, episode["active"]
-        objective = Objective(episode["target_nats"][counted], episode["tolerance"][counted], seat.utility)
-        best = best_fixed(episode["effective_channel"][counted], objective, seat.max_power_w, seat.caps_w)
-        return {"best_fixed_loss": counted.mean() * best.loss, "best_fixed_gap": counted.mean() * best.gap}
+        seat = self.seat
+        channels, targets_nats, tolerances = (
+            np.array([episode[key][episode["active"]] for episode in episodes])
+            for key in ("effective_channel", "target_nats", "tolerance")
+        )
+        objective = Objective(targets_nats, tolerances, seat.utility)
+        found = best_fixed_of_episodes(channels, objective, seat.max_power_w, seat.caps_w)
+        for episode, best in zip(episodes, found, strict=True):
+            share = episode["active"].mean()
+            yield {"best_fixed_loss": share * best.loss, "best_fixed_gap": share * best.gap}
 
 
 class PowerSuite(Suite):
