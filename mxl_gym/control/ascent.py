@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import accumulate, diagonalise, gram, pack_matrices, unpack_matrices
+from mxl_gym.compiled.linalg import TWO, accumulate, diagonalise, gram, pack_matrices, unpack_matrices
 from mxl_gym.compiled.packs import conj, read, repeated, write
 from mxl_gym.control import checks, scalar_solvers
 from mxl_gym.control.hermitian import from_spectrum, spectrum
@@ -70,7 +70,7 @@ def _multiply_sized(left: Array, right: Array, out: Array, m: int) -> None:
 @helper
 def _multiply(left: Array, right: Array, out: Array) -> None:
     if out.shape[1] == 2:
-        _multiply_sized(left, right, out, 2)
+        _multiply_sized(left, right, out, TWO)
     else:
         _multiply_sized(left, right, out, out.shape[1])
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import (
+    TWO,
     add_congruence,
     add_sandwich,
     compose,
@@ -113,7 +114,7 @@ def _fill_sized(
 def _fill(grams: Array, metrics: Array, surcharge: float, demand: Array, work: Filling, out: Array) -> float:
     """With no limits, in the metric plus the surcharges times I. Returns the level."""
     if grams.shape[1] == 2:
-        return _fill_sized(grams, metrics, surcharge, demand, work, out, 2)
+        return _fill_sized(grams, metrics, surcharge, demand, work, out, TWO)
     return _fill_sized(grams, metrics, surcharge, demand, work, out, grams.shape[1])
 
 
