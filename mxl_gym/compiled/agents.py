@@ -3,14 +3,18 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from functools import update_wrapper
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from mxl_gym.compiled import shortcuts
 from mxl_gym.compiled.arguments import fit_for_kernels
 from mxl_gym.compiled.cache import KernelCache
 from mxl_gym.compiled.jit import Kernel
+
+_HELPER_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "boundscheck": True}
 
 
 class _AgentKernel(Kernel):
@@ -51,8 +55,25 @@ def agent_kernel(function: Callable[..., Any]) -> Any:
     return _AgentKernel(function)
 
 
+class _AgentHelper:
+    """Kernels get a form that is quick to compile. Python cannot call that, so it gets its own."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func, self._for_python = function, numba.njit(function, **_HELPER_OPTIONS)
+        self._for_kernels = numba.njit(function, **_HELPER_OPTIONS, **shortcuts.helper_options())
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._for_kernels)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._for_python(*arguments, **keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._for_python.__reduce__()
+
+
 def agent_helper(function: Callable[..., Any]) -> Any:
     """A decorator for a `function` that an `agent_kernel` in the same folder calls. It has `py_func` too."""
-    compiled: Any = numba.njit(function, nogil=True, error_model="numpy", boundscheck=True)
-    compiled.py_func = function  # which NUMBA_DISABLE_JIT would leave out
-    return compiled
+    return _AgentHelper(function)

@@ -1,8 +1,8 @@
-"""A numba pipeline for helpers that leaves optimisation to the kernel that calls them.
+"""numba pipelines that compile sooner. That of helpers leaves optimisation to the kernel that calls them.
 
 numba optimises and assembles every function together with all its callees, so a helper five calls deep
 is compiled five times. This overrides some of numba's private steps to skip that. `shortcuts` decides
-whether it is used.
+whether they are used.
 """
 
 from typing import Any
@@ -35,13 +35,13 @@ def _keep_loops_rolled(module: ir.Module) -> None:
                 block.terminator.set_metadata("llvm.loop", hints)
 
 
-class _LinkOnlyLibrary(JITCodeLibrary):
+class _Library(JITCodeLibrary):
     def add_ir_module(self, module: ir.Module) -> None:
         _keep_loops_rolled(module)
         super().add_ir_module(module)
 
     def _optimize_functions(self, module: binding.ModuleRef) -> None:
-        """Only tidy up, so that there is less to link."""
+        """Only tidy up, since the whole is optimised later."""
         module.data_layout = self._codegen._data_layout
         passes = binding.create_new_module_pass_manager()
         passes.add_sroa_pass()
@@ -49,11 +49,20 @@ class _LinkOnlyLibrary(JITCodeLibrary):
         passes.add_instruction_combine_pass()
         passes.run(module, self._codegen._pass_builder())
 
+
+class _LinkOnlyLibrary(_Library):
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class KernelCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
 
 class DeferredCompiler(Compiler):

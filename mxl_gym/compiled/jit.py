@@ -114,7 +114,8 @@ class Kernel:
         return entry
 
     def _new_dispatcher(self, cache: bool) -> Any:
-        self._dispatchers.append(numba.njit(self._function, cache=cache, **self._options))
+        options = self._options | shortcuts.kernel_options()
+        self._dispatchers.append(numba.njit(self._function, cache=cache, **options))
         return self._dispatchers[-1]
 
     def __reduce__(self) -> str:

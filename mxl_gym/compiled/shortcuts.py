@@ -39,6 +39,16 @@ def helper_options() -> dict[str, Any]:
     return {}
 
 
+@cache
+def kernel_options() -> dict[str, Any]:
+    """Likewise, for a function that Python calls."""
+    if not helper_options():
+        return {}
+    from mxl_gym.compiled.deferred import KernelCompiler
+
+    return {"pipeline_class": KernelCompiler}
+
+
 _LOADED: list[Any] = []  # an entry point does not keep its own code alive
 
 
