@@ -10,13 +10,15 @@ from mxl_gym.compiled import packs
 _CACHE_LINE_BYTES = 64
 
 
-def fingerprint(value: Any) -> Any:
-    """A hashable key that is equal for two values only if the same compiled code suits both."""
-    if type(value) is np.ndarray:
-        return value.dtype, value.ndim, value.flags.carray
-    if isinstance(value, tuple):
-        return type(value), *map(fingerprint, value)
-    return type(value)
+def fingerprint(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A hashable key that is equal for two tuples only if the same compiled code suits both."""
+    key: list[Any] = [type(values)]
+    for value in values:  # one plain loop, since every call of a kernel waits for it
+        if type(value) is np.ndarray:
+            key += value.dtype, value.ndim, value.flags.carray
+        else:
+            key.append(fingerprint(value) if isinstance(value, tuple) else type(value))
+    return tuple(key)
 
 
 def numba_type(value: Any) -> Any:

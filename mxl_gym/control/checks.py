@@ -78,6 +78,8 @@ def _extremes(array: Array) -> tuple[float, float]:
     if array.size > _FEW:
         return array.min(), array.max()
     values = array.ravel().tolist() or [1.0]
+    if len(values) == 1:
+        return values[0], values[0]
     return (math.nan, math.nan) if any(map(math.isnan, values)) else (min(values), max(values))
 
 

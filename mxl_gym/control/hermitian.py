@@ -62,7 +62,12 @@ def _expand_all(coordinates: Array, out: Array) -> None:
 
 def from_coordinates(coordinates: ArrayLike) -> Array:
     """The inverse of `to_coordinates`: real `coordinates` (..., M, M) as Hermitian (..., M, M)."""
-    own = np.array(checks.shaped("coordinates", coordinates, _SQUARE, real=True), float, order="C")
+    return unchecked_from_coordinates(checks.shaped("coordinates", coordinates, _SQUARE, real=True))
+
+
+def unchecked_from_coordinates(coordinates: Array) -> Array:
+    """`from_coordinates` for an observation's parts, whose decoding would notice the checks."""
+    own = np.array(coordinates, float, order="C")
     matrices, flat = np.empty(own.shape, complex), (-1, *own.shape[-2:])
     _expand_all(own.reshape(flat), matrices.reshape(flat))
     return matrices

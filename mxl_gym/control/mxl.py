@@ -31,6 +31,8 @@ def learning_rate(eta: ArrayLike, updates: ArrayLike, exponent: ArrayLike = 0.5)
     Returns:
         The step, in the shape that the arguments broadcast to.
     """
+    if type(eta) is type(exponent) is float and 0 <= eta < math.inf and 0 <= exponent < math.inf:  # as usual
+        return compiled_learning_rate.py_func(eta, checks.amounts("updates", updates), exponent)
     return compiled_learning_rate.py_func(*_amounts(eta=eta, updates=updates, exponent=exponent))
 
 

@@ -1,5 +1,6 @@
 """Water-filling: the covariance that minimises one frame's loss."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -102,8 +103,31 @@ def mode_powers(
     gains = checks.finite("gains", gains, ("...", "K", "M"), real=True)
     max_w, caps_w = checks.amounts("max_power_w", max_power_w), checks.caps(caps_w, gains.shape[-2])
     masks = () if caps_w is None else caps_w.shape[:-1]
-    leading_shape(objective, channel=gains.shape[:-2], max_power_w=np.shape(max_w), caps_w=masks)
-    return _mode_powers(gains, objective, max_w, caps_w)
+    shape = leading_shape(objective, channel=gains.shape[:-2], max_power_w=np.shape(max_w), caps_w=masks)
+    if caps_w is not None or objective.utility != "target":
+        return _mode_powers(gains, objective, max_w, caps_w)
+    powers_w, demands = np.empty(shape + gains.shape[-2:]), np.empty((3, *shape))
+    powers_w[...], demands[0], demands[1], demands[2] = gains, objective.target_nats, objective.tolerance, max_w
+    modes = gains.shape[-2] * gains.shape[-1]
+    _fill_for_targets(powers_w.reshape(-1, modes), demands.reshape(3, -1), np.empty(modes))
+    return powers_w
+
+
+@kernel
+def _fill_for_targets(modes: Array, demands: Array, log_floors: Array) -> None:
+    """`_mode_powers` in the usual case, with no mask. Each row of `modes` turns from gains into powers."""
+    for row in range(len(modes)):
+        own, target_nats, tolerance, max_w = modes[row], demands[0, row], demands[1, row], demands[2, row]
+        for mode in range(len(own)):
+            own[mode] = 1.0 / max(own[mode], _LEAST_GAIN)
+            log_floors[mode] = math.log(own[mode])
+        log_level = min(compiled_level(log_floors, target_nats), math.log(tolerance))
+        level, spent_w = min(compiled_level(own, max_w), math.exp(log_level)), 0.0
+        for mode in range(len(own)):
+            own[mode] = max(level - own[mode], 0.0)
+            spent_w += own[mode]
+        for mode in range(len(own) if spent_w > max_w else 0):
+            own[mode] *= max_w / spent_w
 
 
 def _mode_powers(gains: Array, objective: Objective, max_power_w: Numbers, caps_w: Array | None) -> Array:

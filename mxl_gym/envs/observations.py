@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.jit import helper, kernel
-from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum
+from mxl_gym.control.hermitian import from_spectrum, identity, spectrum, unchecked_from_coordinates
 from mxl_gym.control.utility import Objective
 from mxl_gym.errors import InputError
 from mxl_gym.network.connection import Connection
@@ -163,7 +163,7 @@ class Feedback:
     def _part(self, part: int, name: str) -> Array:
         if part >= self._parts.shape[-4]:
             raise InputError(f"feedback='{self._connection.feedback}' does not hold the {name}")
-        return from_coordinates(self._parts[..., part, :, :, :])
+        return unchecked_from_coordinates(self._parts[..., part, :, :, :])
 
     @cached_property
     def objective(self) -> Objective:

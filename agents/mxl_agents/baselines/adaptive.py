@@ -9,19 +9,19 @@ MXL's score is split in two, because the two parts call for steps of very differ
 """
 
 import numpy as np
-from scipy.special import ndtri
 
 from mxl_agents.agent import Agent, Memory, require_papers_gradient, rows, zero_blocks
 from mxl_agents.baselines import adaptive_level
-from mxl_agents.baselines.flat_model import elasticity_nats, power_history, reported_power_w, usable_modes
+from mxl_agents.baselines.flat_model import power_history, reported_power_w, usable_modes
 from mxl_gym import Feedback, Seat
-from mxl_gym.control import from_spectrum, identity, project_scaled, spectrum
+from mxl_gym.control import identity, mxl_covariance
 from mxl_gym.support import Array
 
 # One setting for all scenarios, chosen on validation seeds. A discount is the weight of the newest report.
 _SHAPE_STEP = 0.4
 _SHAPE_DISCOUNT = 0.02
 _STILL_ERROR = 1e-3  # under this mean square forecast error the channel stands still, so less is forgotten
+_SPENDING_SCORE = 1000.0  # with such an entry, the exponential map leaves no power unused
 
 
 def _inner(left: Array, right: Array) -> Array:
@@ -30,7 +30,7 @@ def _inner(left: Array, right: Array) -> Array:
 
 
 class AdaptiveMXL(Agent):
-    """Powers are log(P / nominal power) throughout."""
+    """MXL with no parameter to tune."""
 
     needs = "gradient"
     relies_on = (*Agent.relies_on, "feedback_delay_frames")
@@ -49,29 +49,23 @@ class AdaptiveMXL(Agent):
             "shape_size": np.zeros(count),
         }
 
-    def _level(self, feedback: Feedback, memory: Memory, slope: Array) -> Array:
-        seat, nominal_w = self.seat, feedback.nominal_power_w
+    def _power_w(self, feedback: Feedback, memory: Memory, slope: Array) -> Array:
+        seat, rate_nats, has_target = self.seat, feedback.rate_nats, self.seat.utility == "target"
         reports = adaptive_level.Reports(
             fresh=feedback.fresh,
-            played=np.log(reported_power_w(feedback, memory) / nominal_w),
-            rate_nats=feedback.rate_nats,
+            played_w=reported_power_w(feedback, memory),
+            rate_nats=rate_nats,
             target_nats=feedback.target_nats,
             slope=slope,
-            priced=feedback.objective(feedback.rate_nats)[1] > 0,
-            most=np.log(seat.max_power_w / nominal_w),
+            priced=rate_nats < feedback.target_nats if has_target else feedback.objective(rate_nats)[1] > 0,
+            nominal_w=feedback.nominal_power_w,
+            tolerance=feedback.tolerance,
         )
         memory["tracks"] = tracks = memory["tracks"].copy()
         memory["forecasts"] = pending = memory["forecasts"].copy()
-        levels = np.empty(len(tracks))
-        adaptive_level.track_ceiling(tracks, reports, levels)
-        if seat.utility != "target":
-            return levels
-        adaptive_level.forecast_power(tracks, pending, reports, usable_modes(seat), seat.target_nats, levels)
-        # What a shortfall of power saves, over what it costs in missed rate: the best chance of a miss.
-        cost_w = feedback.tolerance * elasticity_nats(seat, feedback.target_nats)
-        miss_chance = np.minimum(np.maximum(nominal_w * np.exp(levels) / cost_w, 1e-6), 1 / 1.1)
-        adaptive_level.add_margin(tracks, reports, -ndtri(miss_chance), levels)
-        return levels
+        link = adaptive_level.Link(seat.max_power_w, has_target, seat.target_nats, usable_modes(seat))
+        adaptive_level.choose_powers(link, tracks, pending, reports, powers_w := np.empty(len(tracks)))
+        return powers_w
 
     def _shape(self, feedback: Feedback, memory: Memory, slope: Array) -> Array:
         fresh, size = feedback.fresh, memory["shape_size"]
@@ -81,11 +75,11 @@ class AdaptiveMXL(Agent):
         step = fresh * _SHAPE_STEP / np.sqrt(size + 1e-8)
         discount = _SHAPE_DISCOUNT * np.minimum(memory["tracks"]["error"] / _STILL_ERROR, 1.0)
         memory["shape"] = rows(1 - fresh * discount) * memory["shape"] - rows(step) * across
-        values, vectors = spectrum(memory["shape"])
-        return from_spectrum(np.exp(values - values.max(axis=(1, 2), keepdims=True)), vectors)
+        return memory["shape"]
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
         # The loss's derivative with respect to the total power.
         slope = _inner(feedback.covariance, feedback.gradient) / np.maximum(feedback.power_w, 1e-300)
-        power_w = feedback.nominal_power_w * np.exp(self._level(feedback, memory, slope))
-        return project_scaled(self._shape(feedback, memory, slope), power_w, self.seat.caps_w)
+        power_w, shape = self._power_w(feedback, memory, slope), self._shape(feedback, memory, slope)
+        score = shape + rows(_SPENDING_SCORE - shape[:, 0, 0, 0].real) * identity(self.seat.tx_antennas)
+        return mxl_covariance(score, power_w, self.seat.caps_w)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxl_agents.baselines.flat_model import LEAST_POWER, compiled_log_sinr
+from mxl_agents.baselines.flat_model import LEAST_POWER, compiled_elasticity_nats, compiled_log_sinr
+from mxl_agents.baselines.margins import best_margin
 from mxl_gym.compiled import agent_helper, agent_kernel
 from mxl_gym.support import Array
 
@@ -46,12 +47,22 @@ class Reports(NamedTuple):
     """Each (E,)."""
 
     fresh: Array
-    played: Array  # in the reported frame
+    played_w: Array  # in the reported frame
     rate_nats: Array
     target_nats: Array
     slope: Array  # the loss's derivative with respect to the total power
     priced: Array  # whether more rate would have been worth anything
-    most: Array  # the maximum power
+    nominal_w: Array
+    tolerance: Array
+
+
+class Link(NamedTuple):
+    """What the level needs of the seat."""
+
+    max_power_w: float
+    has_target: bool
+    base_target_nats: float
+    usable_modes: int
 
 
 def new_tracks(count: int) -> Array:
@@ -76,19 +87,13 @@ def _average(mean: float, value: float, count: float, discount: float) -> float:
     return mean + max(discount, 1 / count) * (value - mean)
 
 
-@agent_kernel
-def track_ceiling(tracks: Array, reports: Reports, ceilings: Array) -> None:
-    """Count the reports, and write the power beyond which the gradient says that rate is too dear."""
-    for row in range(len(tracks)):
-        track, most = tracks[row], reports.most[row]
-        track.updates += reports.fresh[row]
-        if reports.fresh[row] and reports.priced[row]:
-            worthwhile = reports.played[row] - _clip(reports.slope[row], -2.0, 1.0)
-            track.priced += 1
-            track.ceiling = _average(
-                track.ceiling, _clip(worthwhile, _LEAST_LEVEL, most + 1.0), track.priced, _CEILING_DISCOUNT
-            )
-        ceilings[row] = min(track.ceiling, most)
+@agent_helper
+def _track_ceiling(track: Record, worthwhile: float, most: float) -> None:
+    """Take in a power beyond which a gradient said that rate is too dear."""
+    track.priced += 1
+    track.ceiling = _average(
+        track.ceiling, _clip(worthwhile, _LEAST_LEVEL, most + 1.0), track.priced, _CEILING_DISCOUNT
+    )
 
 
 @agent_helper
@@ -120,34 +125,43 @@ def _forecast(track: Record, made: Record) -> None:
     made.need = track.mean + offset_weight * made.offset + trend_weight * made.trend
 
 
+@agent_helper
+def _with_margin(track: Record, level: float, miss_chance: float, slope: float, most: float) -> float:
+    """Raised by a margin that scale-free gradient steps correct, but not over the ceiling."""
+    ceiling = min(track.ceiling, most) if track.priced else most
+    margin = track.margin - _MARGIN_STEP * slope / math.sqrt(track.slope_size + 1.0)
+    if track.updates:
+        level += math.sqrt(track.error) * (margin + best_margin(math.log(miss_chance), 0.0))
+    if level < ceiling:
+        track.margin = _clip(margin, -3.0, 3.0)
+    return _clip(level, _LEAST_LEVEL, ceiling)
+
+
 @agent_kernel
-def forecast_power(
-    tracks: Array, pending: Array, reports: Reports, modes: int, base_nats: float, levels: Array
-) -> None:
-    """Take in the reports, and write the power that will meet the present target."""
-    base = compiled_log_sinr(modes, base_nats)
+def choose_powers(link: Link, tracks: Array, pending: Array, reports: Reports, powers_w: Array) -> None:
+    """Take the `reports` into the `tracks` and the `pending` forecasts, and write the powers to play."""
+    modes = link.usable_modes
+    base = compiled_log_sinr(modes, link.base_target_nats)
     for row in range(len(tracks)):
-        track, forecasts = tracks[row], pending[row]
-        if reports.fresh[row]:
-            need = reports.played[row] + base - compiled_log_sinr(modes, reports.rate_nats[row])
+        track, forecasts, is_fresh = tracks[row], pending[row], reports.fresh[row]
+        nominal_w, target_nats = reports.nominal_w[row], reports.target_nats[row]
+        played, most = math.log(reports.played_w[row] / nominal_w), math.log(link.max_power_w / nominal_w)
+        slope = reports.slope[row] if is_fresh else 0.0
+        track.updates += is_fresh
+        if is_fresh and reports.priced[row]:
+            _track_ceiling(track, played - _clip(slope, -2.0, 1.0), most)
+        if not link.has_target:
+            powers_w[row] = nominal_w * math.exp(min(track.ceiling, most))
+            continue
+        if is_fresh:
+            need = played + base - compiled_log_sinr(modes, reports.rate_nats[row])
             _learn_need(track, forecasts[-1], _clip(need, -15.0, 15.0))
+            track.slope_size += slope**2 - SIZE_DISCOUNT * track.slope_size
         for lag in range(len(forecasts) - 1, 0, -1):
             forecasts[lag] = forecasts[lag - 1]
         _forecast(track, forecasts[0])
-        levels[row] = forecasts[0].need + compiled_log_sinr(modes, reports.target_nats[row]) - base
-
-
-@agent_kernel
-def add_margin(tracks: Array, reports: Reports, gaussian_margins: Array, levels: Array) -> None:
-    """Raise the `levels` by a margin that scale-free gradient steps correct, but not over the ceiling."""
-    for row in range(len(tracks)):
-        track, slope, most = tracks[row], reports.slope[row], reports.most[row]
-        margin, ceiling = track.margin, min(track.ceiling, most) if track.priced else most
-        if reports.fresh[row]:
-            track.slope_size += slope**2 - SIZE_DISCOUNT * track.slope_size
-            margin -= _MARGIN_STEP * slope / math.sqrt(track.slope_size + 1.0)
-        if track.updates:
-            levels[row] += math.sqrt(track.error) * (margin + gaussian_margins[row])
-        if levels[row] < ceiling:
-            track.margin = _clip(margin, -3.0, 3.0)
-        levels[row] = _clip(levels[row], _LEAST_LEVEL, ceiling)
+        level = forecasts[0].need + compiled_log_sinr(modes, target_nats) - base
+        # What a shortfall of power saves, over what it costs in missed rate: the best chance of a miss.
+        cost_w = reports.tolerance[row] * compiled_elasticity_nats(modes, target_nats)
+        miss_chance = _clip(nominal_w * math.exp(level) / cost_w, 1e-6, 1 / 1.1)
+        powers_w[row] = nominal_w * math.exp(_with_margin(track, level, miss_chance, slope, most))

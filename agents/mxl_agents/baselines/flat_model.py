@@ -26,9 +26,14 @@ def log_sinr(seat: Seat, rate_nats: Numbers) -> Array:
     return compiled_log_sinr.py_func(usable_modes(seat), rate_nats)
 
 
+@agent_helper
+def compiled_elasticity_nats(modes: int, rate_nats: Numbers) -> Array:
+    return -modes * np.expm1(rate_nats / -modes)
+
+
 def elasticity_nats(seat: Seat, rate_nats: Numbers) -> Array:
     """dR / d log P."""
-    return -usable_modes(seat) * np.expm1(rate_nats / -usable_modes(seat))
+    return compiled_elasticity_nats.py_func(usable_modes(seat), rate_nats)
 
 
 def power_history(seat: Seat, feedback: Feedback) -> Memory:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory, pushed, where
+from mxl_agents.agent import Memory
 from mxl_gym import Seat
-from mxl_gym.compiled import agent_kernel
-from mxl_gym.control import from_coordinates, from_spectrum, spectrum, to_coordinates
+from mxl_gym.compiled import agent_helper, agent_kernel
+from mxl_gym.control import from_coordinates, spectrum
 from mxl_gym.support import Array, Numbers
 
 _SCALES_FRAMES = (3.0, 7.0, 18.0)
@@ -28,15 +28,14 @@ class Prediction(NamedTuple):
 
     ahead: Array  # for the frame that is about to be played
     next_report: Array  # for the frame of the next report: the same, unless reports are late
-    taps: Array  # (E, K, lags + 1): the weights in `ahead` of the lags, newest first, and of the mean
+    taps: Array  # (E, K, lags + delay + 1): the weights in `ahead` of the lags, newest first, and of the mean
     error: Array  # (E, K): the best predictor's mean square error
 
 
 class _Series(NamedTuple):
     """What a bank remembers of E episodes."""
 
-    past: Array  # (E, lags + delay, K, M^2), the newest first
-    mean: Array  # (E, K, M^2)
+    known: Array  # (E, lags + delay + 1, K, M^2): the lags, the newest first, and then the long-run mean
     due: Array  # (E, K, M^2): stands in for the next report if that is lost
     errors: Array  # (E, K, predictor): running mean squares
     frames: Array  # (E,): since the first report, counting that one
@@ -49,9 +48,26 @@ def coordinate_norms(m: int) -> Array:
     return (2.0 - np.eye(m)).ravel()
 
 
+@agent_kernel
+def _compose(values: Array, vectors: Array, coordinates: Array) -> None:
+    m = values.shape[2]
+    for row in range(len(values)):
+        for k in range(values.shape[1]):
+            for i in range(m):
+                for j in range(i, m):
+                    entry = 0j
+                    for mode in range(m):
+                        term = vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
+                        entry += values[row, k, mode] * term
+                    coordinates[row, k, j * m + i] = entry.imag
+                    coordinates[row, k, i * m + j] = entry.real
+
+
 def as_coordinates(values: Array, vectors: Array) -> Array:
     """The coordinates, (E, K, M^2), of the matrices with these eigenvalues and eigenvectors."""
-    return to_coordinates(from_spectrum(values, vectors)).reshape(*values.shape[:2], -1)
+    coordinates = np.empty((*values.shape[:2], values.shape[2] ** 2))
+    _compose(values, vectors, coordinates)
+    return coordinates
 
 
 def modes_of(coordinates: Array, m: int) -> tuple[Array, Array]:
@@ -65,48 +81,79 @@ def _matern(frames: Array, scale_frames: float) -> Array:
 
 
 @cache
-def _bank_taps(lags: int, horizon_frames: int) -> Array:
-    """(known lags - 1, predictor, lags + 1). The last tap, and the last predictor, is the long-run mean."""
-    taps = np.zeros((lags, len(_MODELS) + 1, lags + 1))
+def _bank_taps(lags: int, horizon_frames: int, skipped: int, unused: int) -> Array:
+    """(known lags - 1, predictor, taps), for the `lags` that lie between `skipped` newer and `unused` older ones.
+
+    The last tap, and the last predictor, is the long-run mean.
+    """
+    taps = np.zeros((lags, len(_MODELS) + 1, skipped + lags + unused + 1))
     for known in range(1, lags + 1):
         ages = np.arange(known)
         for place, (scale, noise) in enumerate(_MODELS):
             correlations = _matern(ages[:, None] - ages, scale) + noise * np.eye(known)
-            taps[known - 1, place, :known] = np.linalg.solve(
+            taps[known - 1, place, skipped + ages] = np.linalg.solve(
                 correlations, _matern(ages + horizon_frames, scale)
             )
     taps[..., -1] = 1.0 - taps.sum(axis=-1)
     return taps
 
 
-@agent_kernel
-def _average_squares(errors: Array, misses: Array, norms: Array, weights: Array) -> None:
-    for row in range(len(errors)):
-        for k in range(errors.shape[1]):
-            for predictor in range(errors.shape[2]):
-                square = 0.0
-                for entry in range(len(norms)):
-                    square += norms[entry] * misses[row, predictor, k, entry] ** 2
-                errors[row, k, predictor] += weights[row] * (square - errors[row, k, predictor])
+@agent_helper
+def _average_errors(errors: Array, predicted: Array, newest: Array, norms: Array, weight: float) -> None:
+    """In one episode. What each predictor had `predicted` for the `newest` report is (predictor, K M^2)."""
+    for k in range(len(errors)):
+        for predictor in range(len(predicted)):
+            square = 0.0
+            for entry in range(len(norms)):
+                square += norms[entry] * (predicted[predictor, k * len(norms) + entry] - newest[k, entry]) ** 2
+            errors[k, predictor] += weight * (square - errors[k, predictor])
 
 
-@agent_kernel
+@agent_helper
 def _weigh(errors: Array, weights: Array, least_errors: Array) -> None:
     """By a subcarrier's own errors, which show a change at once, plus the less noisy mean over all."""
-    subcarriers, predictors = errors.shape[1:]
-    for row in range(len(errors)):
-        means = np.full(predictors, 1e-14)
+    subcarriers, predictors = errors.shape
+    for predictor in range(predictors):
+        mean = 1e-14
         for k in range(subcarriers):
-            for predictor in range(predictors):
-                means[predictor] += errors[row, k, predictor] / subcarriers
+            mean += errors[k, predictor] / subcarriers
         for k in range(subcarriers):
-            total, least = 0.0, np.inf
-            for predictor in range(predictors):
-                weights[row, k, predictor] = 1 / (errors[row, k, predictor] + means[predictor]) ** _SHARPNESS
-                total, least = total + weights[row, k, predictor], min(least, errors[row, k, predictor])
-            for predictor in range(predictors):
-                weights[row, k, predictor] /= total
-            least_errors[row, k] = least
+            weights[k, predictor] = 1 / (errors[k, predictor] + mean) ** _SHARPNESS
+    for k in range(subcarriers):
+        total, least = 0.0, np.inf
+        for predictor in range(predictors):
+            total, least = total + weights[k, predictor], min(least, errors[k, predictor])
+        for predictor in range(predictors):
+            weights[k, predictor] /= total
+        least_errors[k] = least
+
+
+@agent_kernel
+def _take_in(
+    series: _Series,
+    reported: Array,
+    fresh: Array,
+    predicted: Array,
+    norms: Array,
+    smoothings: Array,
+    out: tuple[Array, Array],
+) -> None:
+    """Extend the `series`, whose lags have been moved on, and write the weights and the least errors."""
+    known, mean = series.known, series.known.shape[1] - 1
+    for row in range(len(fresh)):
+        series.reports[row] += fresh[row]
+        newest, reports = reported[row] if fresh[row] else series.due[row], series.reports[row]
+        if fresh[row] and reports > 1:
+            weight = max(1 - smoothings[row % len(smoothings)], 1 / (reports - 1))
+            _average_errors(series.errors[row], predicted[row], newest, norms, weight)
+        weight = max(_MEAN_WEIGHT, 1 / reports) if fresh[row] else 0.0
+        for k in range(len(newest)):
+            for entry in range(len(norms)):
+                known[row, mean, k, entry] += weight * (newest[k, entry] - known[row, mean, k, entry])
+                for lag in range(1 if series.frames[row] else mean):  # the first report stands for all before
+                    known[row, lag, k, entry] = newest[k, entry]
+        series.frames[row] += reports > 0
+        _weigh(series.errors[row], out[0][row], out[1][row])
 
 
 class WienerBank:
@@ -123,54 +170,42 @@ class WienerBank:
     def __init__(
         self, name: str, seat: Seat, smoothing: Numbers, trend: Numbers = 1.0, lags: int = 24
     ) -> None:
-        self._seat, self._smoothing, self._trend, self._lags = seat, smoothing, trend, lags
+        self._seat, self._lags = seat, lags
+        self._smoothings = np.array(smoothing, float, ndmin=1)
+        self._trend = None if np.all(np.equal(trend, 1.0)) else np.reshape(trend, (-1, 1, 1))
         self._keys = [f"{name}_{field}" for field in _Series._fields]
 
     def start(self, count: int) -> Memory:
         """The memory of `count` episodes that have heard nothing."""
         seat = self._seat
         matrices, counts = np.zeros((count, seat.subcarriers, seat.tx_antennas**2)), np.zeros(count, int)
-        past = np.zeros((count, self._lags + seat.feedback_delay_frames, *matrices.shape[1:]))
+        known = np.zeros((count, self._lags + seat.feedback_delay_frames + 1, *matrices.shape[1:]))
         errors = np.zeros((count, seat.subcarriers, len(_MODELS) + 1))
-        return dict(zip(self._keys, _Series(past, matrices, matrices, errors, counts, counts), strict=True))
+        return dict(zip(self._keys, _Series(known, matrices, errors, counts, counts), strict=True))
 
-    def _taps(self, horizon_frames: int, frames: Array) -> Array:
-        """(E, predictor, lags + 1) for series of this many `frames`; without E once all are full."""
-        taps = _bank_taps(self._lags, horizon_frames)
-        return taps[-1] if frames.min() >= self._lags else taps[frames.clip(1, self._lags) - 1]
-
-    def _misses(self, series: _Series, newest: Array) -> Array:
-        """(E, predictor, K, M^2): how each missed `newest`, from what was known before that frame."""
-        delay = self._seat.feedback_delay_frames
-        known = np.concatenate([series.past[:, delay:], series.mean[:, None]], axis=1)
-        known -= newest[:, None]  # which leaves the misses, since taps sum to 1
-        misses = self._taps(delay + 1, series.frames - delay) @ known.reshape(*known.shape[:2], -1)
-        return misses.reshape(len(known), -1, *newest.shape[1:])
-
-    def _extended(self, series: _Series, reported: Array, fresh: Array) -> _Series:
-        newest, reports = where(fresh, reported, series.due), series.reports + fresh
-        errors, norms = series.errors.copy(), coordinate_norms(self._seat.tx_antennas)
-        weight = (fresh & (reports > 1)) * np.maximum(1 - self._smoothing, 1 / np.maximum(reports - 1, 1))
-        _average_squares(errors, self._misses(series, newest), norms, weight)
-        weight = fresh * np.maximum(_MEAN_WEIGHT, 1 / np.maximum(reports, 1))
-        mean = series.mean + weight[:, None, None] * (newest - series.mean)
-        past = pushed(series.past, newest)
-        if not series.frames.all():  # the first report stands for all earlier frames
-            past = where(series.frames == 0, newest[:, None], past)
-        return _Series(past, mean, series.due, errors, series.frames + (reports > 0), reports)
+    def _taps(self, horizon_frames: int, frames: Array, skipped: int = 0) -> Array:
+        """(E, predictor, taps) for series of this many `frames`; without E once all are full."""
+        taps = _bank_taps(self._lags, horizon_frames, skipped, self._seat.feedback_delay_frames - skipped)
+        if min(frames.tolist()) - skipped >= self._lags:
+            return taps[-1]
+        return taps[np.minimum(np.maximum(frames - skipped, 1), self._lags) - 1]
 
     def predict(self, memory: Memory, reported: Array, fresh: Array) -> Prediction:
         """Call it once a frame, with the `reported` coordinates, (E, K, M^2), and which rows are `fresh`."""
-        series = self._extended(_Series(*(memory[key] for key in self._keys)), reported, fresh)
-        weights, least_errors = np.empty(series.errors.shape), np.empty(reported.shape[:2])
-        _weigh(series.errors, weights, least_errors)
-        known = np.concatenate([series.past[:, : self._lags], series.mean[:, None]], axis=1).swapaxes(1, 2)
+        delay, before = self._seat.feedback_delay_frames, _Series(*[memory[key] for key in self._keys])
+        # Each predictor is judged on what was known before the reported frame.
+        predicted = self._taps(delay + 1, before.frames, delay) @ before.known.reshape(*before.known.shape[:2], -1)
+        known = np.empty(before.known.shape)
+        known[:, 1:-1], known[:, -1] = before.known[:, :-2], before.known[:, -1]
+        series = _Series(known, before.due, before.errors.copy(), before.frames.copy(), before.reports.copy())
+        out = weights, least_errors = np.empty(series.errors.shape), np.empty(reported.shape[:2])
+        _take_in(series, reported, fresh, predicted, coordinate_norms(self._seat.tx_antennas), self._smoothings, out)
 
-        taps = weights @ self._taps(self._seat.feedback_delay_frames + 1, series.frames)
-        ahead = due = (taps[:, :, None] @ known)[:, :, 0]
-        if self._seat.feedback_delay_frames:
-            due = ((weights @ self._taps(1, series.frames))[:, :, None] @ known)[:, :, 0]
+        taps, by_subcarrier = weights @ self._taps(delay + 1, series.frames), known.swapaxes(1, 2)
+        ahead = due = (taps[:, :, None] @ by_subcarrier)[:, :, 0]
+        if delay:
+            due = ((weights @ self._taps(1, series.frames))[:, :, None] @ by_subcarrier)[:, :, 0]
         memory.update(zip(self._keys, series._replace(due=due), strict=True))
-        newest = series.past[:, 0]
-        ahead = newest + np.reshape(self._trend, (-1, 1, 1)) * (ahead - newest)
+        if self._trend is not None:
+            ahead = known[:, 0] + self._trend * (ahead - known[:, 0])
         return Prediction(ahead, due, taps, least_errors)

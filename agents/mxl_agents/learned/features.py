@@ -4,11 +4,12 @@ Each eigenmode of the forecast becomes one token, described by how past reports 
 names every number.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory, where
+from mxl_agents.agent import Memory
 from mxl_agents.baselines import estimation
 from mxl_agents.baselines.flat_model import log_sinr
 from mxl_agents.baselines.margins import UNLIMITED
@@ -19,13 +20,14 @@ from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Pro
 from mxl_agents.learned.history import Forecast, Sample
 from mxl_agents.learned.layout import LINK_COLUMN
 from mxl_gym import Feedback, Seat
-from mxl_gym.control import Objective, mode_powers, to_coordinates
+from mxl_gym.compiled import agent_kernel
+from mxl_gym.control import Objective, mode_powers
 from mxl_gym.support import Array, Numbers
 
 _TIE_BREAK = 0.002  # of the long-run mean, which fixes a basis where the forecast has a null space
 _OUT_OF_REACH_NATS = 1e9
 _IS_CEILING = np.array([[True], [False], [False]])  # for the three sets of `_water_fill`
-_LEAST_RELATIVE, _MOST_RELATIVE = np.exp(-LOG_RANGE), np.exp(LOG_RANGE)
+_LEAST_RELATIVE, _MOST_RELATIVE = math.exp(-LOG_RANGE), math.exp(LOG_RANGE)
 
 
 class View(NamedTuple):
@@ -37,28 +39,37 @@ class View(NamedTuple):
     turns: Array | None = None  # for a network that may turn them; see `turning`
 
 
-def _eigenmodes(forecast: Forecast, m: int, norms: Array) -> tuple[Modes, Array]:
+def _eigenmodes(forecast: Forecast, m: int) -> tuple[Modes, Array]:
     """The forecast's modes, and their vectors."""
     matrices = (1 - _TIE_BREAK) * forecast.matrices + _TIE_BREAK * forecast.history[:, -1]
     nats, vectors = modes_of(matrices, m)
-    return Modes(nats, along(vectors, forecast.history, norms)), vectors
+    return Modes(nats, along(vectors, forecast.history)), vectors
 
 
-def along(vectors: Array, history: Array, norms: Array) -> Array:
+@agent_kernel
+def _project(vectors: Array, history: Array, out: Array) -> None:
+    for row in range(len(out)):
+        for k in range(out.shape[1]):
+            m, own = out.shape[2], out[row, k]
+            for mode in range(m):
+                for i in range(m):
+                    for j in range(i, m):
+                        weight = (1 + (i < j)) * vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
+                        for lag in range(own.shape[1]):
+                            matrix = history[row, lag, k]
+                            own[mode, lag] += weight.real * matrix[i * m + j] + weight.imag * matrix[j * m + i]
+
+
+def along(vectors: Array, history: Array) -> Array:
     """The matrices (E, lags, K, M^2) along unit `vectors`, as (E, K, M, lags)."""
-    projectors = to_coordinates(vectors.mT[..., :, None] * vectors.mT[..., None, :].conj())
-    return (projectors.reshape(*vectors.shape[:-1], -1) * norms) @ history.transpose(0, 2, 3, 1)
+    _project(vectors, history, out := np.zeros((*vectors.shape[:-1], history.shape[1])))
+    return out
 
 
-def priced_history(forecast: Forecast, priced: pricing.Priced, norms: Array) -> Modes:
+def priced_history(forecast: Forecast, priced: pricing.Priced) -> Modes:
     """The priced modes, with the channel's own deviations along each."""
     units, nats = priced.directions / np.sqrt(priced.powers)[..., None, :], np.log1p(priced.snrs)
-    return Modes(nats, nats[..., None] + along(units, forecast.history - forecast.matrices[:, None], norms))
-
-
-def _log_total(powers_w: Array, feedback: Feedback) -> Array:
-    relative = powers_w.sum(axis=(-2, -1)) / feedback.nominal_power_w
-    return np.log(np.minimum(np.maximum(relative, _LEAST_RELATIVE), _MOST_RELATIVE))
+    return Modes(nats, nats[..., None] + along(units, forecast.history - forecast.matrices[:, None]))
 
 
 def _water_fill(seat: Seat, feedback: Feedback, forecast: Array, reported: Array, aim_nats: Array) -> Array:
@@ -80,6 +91,25 @@ def _water_fill(seat: Seat, feedback: Feedback, forecast: Array, reported: Array
     return mode_powers([forecast, forecast, reported], objectives, limits_w, seat.caps_w)
 
 
+@agent_kernel
+def _choose_plan(powers_w: Array, nominal_w: Array, heard: Array, has_target: bool, totals: Array, shares: Array) -> None:
+    """From those three sets, (3, E, K M), write their `totals` as log(P / nominal power), and the `shares`."""
+    for row in range(len(shares)):
+        for kind in range(3):
+            relative = 0.0
+            for mode in range(shares.shape[1]):
+                relative += powers_w[kind, row, mode] / nominal_w[row]
+            totals[kind, row] = math.log(min(max(relative, _LEAST_RELATIVE), _MOST_RELATIVE))
+        best, total_w = 1 if has_target and totals[1, row] < totals[0, row] else 0, 0.0
+        for mode in range(shares.shape[1]):
+            shares[row, mode] = (powers_w[best, row, mode] if heard[row] else 0.0) + 1e-30
+            total_w += shares[row, mode]
+        for mode in range(shares.shape[1]):
+            shares[row, mode] *= shares.shape[1] / total_w
+        if not heard[row]:
+            totals[0, row], totals[1, row] = 1.0, 0.0
+
+
 def plan_for(
     seat: Seat, feedback: Feedback, forecast: Array, reported: Array, heard: Array, aim_nats: Array
 ) -> tuple[Plan, Array]:
@@ -87,12 +117,11 @@ def plan_for(
 
     Where nothing has been `heard` yet, the plan is the nominal power, spread evenly.
     """
-    worthwhile_w, needed_w, _ = powers_w = _water_fill(seat, feedback, forecast, reported, aim_nats)
-    ceiling, need, reported_need = _log_total(powers_w, feedback)
-    best_w = where(need < ceiling, needed_w, worthwhile_w) if seat.utility == "target" else worthwhile_w
-    best_w = best_w * heard[:, None, None] + 1e-30
-    shares = best_w * (seat.dimensions / best_w.sum(axis=(1, 2), keepdims=True))
-    return Plan(need * heard, np.where(heard, ceiling, 1.0), shares), reported_need
+    powers_w = _water_fill(seat, feedback, forecast, reported, aim_nats).reshape(3, len(heard), -1)
+    totals, shares = np.empty(powers_w.shape[:2]), np.empty(powers_w.shape[1:])
+    _choose_plan(powers_w, feedback.nominal_power_w, heard, seat.utility == "target", totals, shares)
+    ceiling, need, reported_need = totals
+    return Plan(need, ceiling, shares.reshape(forecast.shape)), reported_need
 
 
 def track_needs(seat: Seat, feedback: Feedback, memory: Memory, reported: Array, planned: Array) -> Needs:
@@ -116,7 +145,12 @@ def problem_of(seat: Seat, feedback: Feedback) -> Problem:
 
 
 def widened(of_link: Array, more: tuple[Numbers, ...]) -> Array:
-    return np.column_stack([of_link, *np.broadcast_arrays(*more)]).astype(np.float32)
+    """`of_link` with `more` columns."""
+    wider = np.empty((len(of_link), of_link.shape[1] + len(more)), np.float32)
+    wider[:, : of_link.shape[1]] = of_link
+    for column, values in enumerate(more, of_link.shape[1]):
+        wider[:, column] = values
+    return wider
 
 
 def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exact") -> View:
@@ -141,7 +175,7 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
         sample = Sample(history.as_matrices(share_w * gains, reported_vectors), memory["reports"], fresh)
 
     forecast, is_heard = history.forecast_matrices(memory, sample, fresh, norms), memory["reports"] > 0
-    modes, vectors = _eigenmodes(forecast, seat.tx_antennas, norms)
+    modes, vectors = _eigenmodes(forecast, seat.tx_antennas)
     snrs = np.expm1(modes.nats.clip(0.0, 200.0))
     plan, reported_need = plan_for(seat, feedback, snrs / share_w, gains, is_heard, feedback.target_nats)
     needs = track_needs(seat, feedback, memory, inferred.need if inferred else reported_need, plan.need)
@@ -153,7 +187,7 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
         own_plan, _ = plan_for(
             free_seat, feedback, priced.snrs / share_w, gains, is_heard, feedback.target_nats
         )
-        modes, problem = priced_history(forecast, priced, norms), problem_of(free_seat, feedback)
+        modes, problem = priced_history(forecast, priced), problem_of(free_seat, feedback)
         of_modes, of_link = columns(problem, forecast, modes, own_plan, needs, heard, variances, norms)
         market = pricing.market(feedback, memory, priced, own_plan, plan)
         of_link[:, LINK_COLUMN["headroom"]] = (

@@ -103,7 +103,7 @@ def _selfish_view(seat: Seat, feedback: Feedback, memory: Memory, seen: _Seen) -
     outlook, guidance, forecast, heard, plan, reported_need = seen
     norms = coordinate_norms(seat.tx_antennas)
     nats, estimate = np.log1p(mode_share_w(seat, feedback) * outlook.gains), outlook.channel.estimate
-    modes = Modes(nats, along(outlook.directions, forecast.history, norms))
+    modes = Modes(nats, along(outlook.directions, forecast.history))
     needs = track_needs(seat, feedback, memory, estimate.need if estimate else reported_need, plan.need)
     problem = problem_of(seat, feedback)
     of_modes, of_link = columns(problem, forecast, modes, plan, needs, heard, memory["variances"], norms)
@@ -119,7 +119,7 @@ def _priced_view(rule: ForecastRule, feedback: Feedback, memory: Memory, seen: _
     free_seat = pricing.without_limits(seat)
     plan, _ = plan_for(free_seat, feedback, outlook.gains, outlook.gains, is_known, outlook.aim_nats)
     plan = plan._replace(need=np.where(is_known, plan.need, np.log(rule.opening)))
-    modes = priced_history(seen.forecast, priced, norms)
+    modes = priced_history(seen.forecast, priced)
     needs = _error_history(seat, feedback, memory, outlook)
     problem, variances = problem_of(free_seat, feedback), memory["variances"]
     of_modes, of_link = columns(problem, seen.forecast, modes, plan, needs, seen.heard, variances, norms)

@@ -98,9 +98,9 @@ def _outputs(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: An
 
     def layer(name: str, inputs: Tensor) -> Tensor:
         weight, bias = weights[f"{name}_weight"], weights[f"{name}_bias"]
-        if inputs.ndim == 2:
-            return ops.mm(inputs, weight) + bias
-        return (ops.mm(inputs.reshape(-1, inputs.shape[-1]), weight) + bias).reshape(*inputs.shape[:-1], -1)
+        outputs = ops.mm(inputs if inputs.ndim == 2 else inputs.reshape(-1, inputs.shape[-1]), weight)
+        outputs += bias
+        return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], -1)
 
     count, m = modes.shape[1:3]  # means are written as sums, which NumPy does in half the time
     squashed_modes, squashed_link = (4.0 * ops.tanh(0.25 * inputs) for inputs in (modes, link))
