@@ -60,6 +60,7 @@ class Comparator:
         """From the `episodes`' info keys, with the frames' axis first. It is called if it `gets_channels`.
 
         Returns:
-            For each, "best_fixed_loss" and "best_fixed_gap", or its frames' "oracle_loss" and "oracle_power_w".
+            For each, its "best_fixed_loss" and "best_fixed_gap", or its frames' "oracle_loss" and
+            "oracle_power_w".
         """
         return [{} for _ in episodes]

@@ -116,7 +116,9 @@ def _take_step(
         rise = length * own.spend_w + (trial_cost.value - cost.value[rows]).mean(axis=1)
         rise -= weight_w[rows] * np.log1p(length[:, None] * own.changes).sum(axis=1)
         descends = rise <= -0.05 * length * own.decrease
-        for kept, found in zip((*point, *cost), (*rows_of(trial, descends), *rows_of(trial_cost, descends)), strict=True):
+        for kept, found in zip(
+            (*point, *cost), (*rows_of(trial, descends), *rows_of(trial_cost, descends)), strict=True
+        ):
             kept[rows[descends]] = found
         has_moved[rows[descends]], rows = True, rows[~descends]
         if not len(rows):

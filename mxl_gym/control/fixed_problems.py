@@ -55,7 +55,9 @@ class FixedProblems:
         whole = self._objective
         if len(episodes) == len(self.loss):
             return whole
-        return Objective(np.take(whole.target_nats, episodes, 0), np.take(whole.tolerance, episodes, 0), whole.utility)
+        return Objective(
+            np.take(whole.target_nats, episodes, 0), np.take(whole.tolerance, episodes, 0), whole.utility
+        )
 
     def visit(self, episodes: Array, covariance: Array) -> Point:
         """Measure a covariance in each of these episodes, and keep those that are the best so far."""

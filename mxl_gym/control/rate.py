@@ -101,7 +101,13 @@ def sinr_cap_of(sinr_cap_db: float | None) -> float:
 
 @kernel
 def _measure_all(
-    channels: Array, chosen: Array, covariances: Array, rates: Array, slopes: Array, work: Array, scratch: Array
+    channels: Array,
+    chosen: Array,
+    covariances: Array,
+    rates: Array,
+    slopes: Array,
+    work: Array,
+    scratch: Array,
 ) -> None:
     m = channels.shape[4]
     for row in range(len(chosen)):

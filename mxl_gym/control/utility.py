@@ -124,5 +124,7 @@ def leading_shape(objective: Objective, **shapes: tuple[int, ...]) -> tuple[int,
     """The shape that an objective's values and other arguments' leading axes broadcast to, or an error."""
     if not isinstance(objective, Objective):
         raise InputError(f"objective must be an Objective, not {type(objective).__name__}")
-    target_nats, tolerance = (getattr(own, "shape", ()) for own in (objective.target_nats, objective.tolerance))
+    target_nats, tolerance = (
+        getattr(own, "shape", ()) for own in (objective.target_nats, objective.tolerance)
+    )
     return common_shape(**shapes, target_nats=target_nats, tolerance=tolerance)

@@ -282,10 +282,10 @@ class SimulatedWorld(World):
         level_w = drop.nominal_power_w * self._level_per_watt
         if self.settings.calibration == "equilibrium":
             key = drop.gains.tobytes(), drawn.offsets_hz.tobytes(), copy.deepcopy(drawn.fading_rng).bytes(16)
-            if key not in self._levels_w:
+            if (known_w := self._levels_w.get(key)) is None:  # read once, since threads share them
                 self._make_room(self._levels_w)
-                self._levels_w[key] = self._equilibrium(env, drawn.offsets_hz, drawn.fading_rng, drop).level_w
-            level_w = self._levels_w[key]
+                known_w = self._equilibrium(env, drawn.offsets_hz, drawn.fading_rng, drop).level_w
+            level_w = self._levels_w[key] = known_w
         return drawn._replace(drop=drop, level_w=level_w)
 
     def _draw_subcarriers(self, rng: np.random.Generator) -> Array:

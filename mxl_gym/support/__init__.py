@@ -2,7 +2,7 @@
 
 from mxl_gym.errors import require_extra, suggest
 from mxl_gym.support.arrays import Array, Numbers, common_shape
-from mxl_gym.support.cores import core_count
+from mxl_gym.support.cores import core_count, one_blas_thread
 from mxl_gym.support.drawing import plain_style
 from mxl_gym.support.file_errors import json_object, member, reading
 from mxl_gym.support.limits import require_memory
@@ -40,6 +40,7 @@ __all__ = [
     "load_plugins",
     "member",
     "new_name",
+    "one_blas_thread",
     "parameters_of",
     "plain_style",
     "reading",

@@ -1,5 +1,7 @@
 """The sum-rate task's optimisers. Each plays the whole team, from the links that it is shown."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from mxl_agents.agent import Agent, Memory, spread, where
@@ -83,6 +85,11 @@ class WMMSE(LinkAgent):
         super().__init__(seat, seed)
         self.iterations, self.starts = whole_count("iterations", iterations), whole_count("starts", starts)
 
+    @property
+    def fixed_rule(self) -> Hashable:
+        """All that decides its play; none is tuned. Of agents that share it, a comparison plays one."""
+        return "wmmse", self.iterations, self.starts, self._seed
+
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         return self.wmmse(feedback.links, self.iterations, self.starts)
 
@@ -113,6 +120,11 @@ class ForecastAscent(WMMSE):
 
     def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
         return link_forecast.empty_memory(self.seat, feedback)
+
+    @property
+    def fixed_rule(self) -> Hashable:
+        is_wmmse = not self.is_scalar and self.seat.seats[0].csi == "current"
+        return super().fixed_rule if is_wmmse else None
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         forecast = link_forecast.forecast_links(self.seat, feedback, memory)

@@ -82,7 +82,7 @@ def _matern(frames: Array, scale_frames: float) -> Array:
 
 @cache
 def _bank_taps(lags: int, horizon_frames: int, skipped: int, unused: int) -> Array:
-    """(known lags - 1, predictor, taps), for the `lags` that lie between `skipped` newer and `unused` older ones.
+    """(known lags - 1, predictor, taps), for `lags` between `skipped` newer and `unused` older ones.
 
     The last tap, and the last predictor, is the long-run mean.
     """
@@ -105,7 +105,9 @@ def _average_errors(errors: Array, predicted: Array, newest: Array, norms: Array
         for predictor in range(len(predicted)):
             square = 0.0
             for entry in range(len(norms)):
-                square += norms[entry] * (predicted[predictor, k * len(norms) + entry] - newest[k, entry]) ** 2
+                square += (
+                    norms[entry] * (predicted[predictor, k * len(norms) + entry] - newest[k, entry]) ** 2
+                )
             errors[k, predictor] += weight * (square - errors[k, predictor])
 
 
@@ -194,12 +196,22 @@ class WienerBank:
         """Call it once a frame, with the `reported` coordinates, (E, K, M^2), and which rows are `fresh`."""
         delay, before = self._seat.feedback_delay_frames, _Series(*[memory[key] for key in self._keys])
         # Each predictor is judged on what was known before the reported frame.
-        predicted = self._taps(delay + 1, before.frames, delay) @ before.known.reshape(*before.known.shape[:2], -1)
+        predicted = self._taps(delay + 1, before.frames, delay) @ before.known.reshape(
+            *before.known.shape[:2], -1
+        )
         known = np.empty(before.known.shape)
         known[:, 1:-1], known[:, -1] = before.known[:, :-2], before.known[:, -1]
         series = _Series(known, before.due, before.errors.copy(), before.frames.copy(), before.reports.copy())
         out = weights, least_errors = np.empty(series.errors.shape), np.empty(reported.shape[:2])
-        _take_in(series, reported, fresh, predicted, coordinate_norms(self._seat.tx_antennas), self._smoothings, out)
+        _take_in(
+            series,
+            reported,
+            fresh,
+            predicted,
+            coordinate_norms(self._seat.tx_antennas),
+            self._smoothings,
+            out,
+        )
 
         taps, by_subcarrier = weights @ self._taps(delay + 1, series.frames), known.swapaxes(1, 2)
         ahead = due = (taps[:, :, None] @ by_subcarrier)[:, :, 0]

@@ -1,7 +1,8 @@
 """The play loop. Evaluation, tuning, the paper's experiments and direct training all run on it."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from mxl_agents.agent import Policy
 from mxl_agents.comparator import channel_bytes
 from mxl_agents.evaluation.seating import SeatedAgent
 from mxl_agents.evaluation.stages import Stage
+from mxl_agents.support.threads import stop_if_asked
 from mxl_gym import Frame, InputError, World, seat_of
 
+Row = TypeVar("Row")
 _MOST_ROWS = 128  # more no longer fit in the processor's cache
 _BATCH_BYTES = 192 << 20
 
@@ -19,6 +22,12 @@ def batch_rows(world: World, kept_bytes: int = 0) -> int:
     """How many episodes to play at once, when the caller keeps `kept_bytes` of each."""
     working_bytes = world.bytes_per_env() + channel_bytes(seat_of(world), 50 + 10 * len(world.connections))
     return int(np.clip(_BATCH_BYTES // (working_bytes + kept_bytes), 1, _MOST_ROWS))
+
+
+def even_batches(rows: list[Row], most: int) -> list[list[Row]]:
+    """As few as have at `most` so many `rows` each, and about as large as one another."""
+    size = math.ceil(len(rows) / math.ceil(len(rows) / most))
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
 def play(
@@ -46,6 +55,7 @@ def play(
     ]
     running, played = np.ones(count, bool), np.zeros(count, int)
     while running.any():
+        stop_if_asked()
         if show:
             show(observations)
         step = stage.step([agent(seen) for agent, seen in zip(seated, observations, strict=True)])

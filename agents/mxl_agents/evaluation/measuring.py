@@ -1,20 +1,23 @@
 """`evaluate` and `evaluate_game`: agents on seeded episodes, measured against the comparators."""
 
 import re
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 from mxl_agents.agent import Policy
 from mxl_agents.catalogue import limited_world, make
 from mxl_agents.comparator import MOST_KEPT_BYTES, channel_bytes
 from mxl_agents.evaluation.hints import hint_at_settings, one_hint
 from mxl_agents.evaluation.lineup import made_runs
-from mxl_agents.evaluation.loop import batch_rows, play
+from mxl_agents.evaluation.loop import batch_rows, even_batches, play
 from mxl_agents.evaluation.modules import with_predict
 from mxl_agents.evaluation.recorder import RECORDED_MEASURES, Measures, Recorder, Wanted
 from mxl_agents.evaluation.runs import Runs
 from mxl_agents.evaluation.seating import own_seat, takes_batches
-from mxl_agents.evaluation.stages import Stage, stage_for
+from mxl_agents.evaluation.sharing import is_our_agent, is_our_world, run_jobs
+from mxl_agents.evaluation.stages import Stage, is_bare, stage_for
 from mxl_agents.result import EPISODE_MEASURES, Result
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
@@ -80,7 +83,13 @@ def _rows(agents: list[Policy], stage: Stage, world: World, best_fixed: bool) ->
 @contextmanager
 def _advancing(progress: Advance | bool | None, episodes: int) -> Iterator[Advance]:
     if callable(progress):
-        yield progress
+        lock = threading.Lock()  # batches may be played on several threads
+
+        def one_at_a_time(done: float) -> None:
+            with lock:
+                progress(done)
+
+        yield one_at_a_time
     elif progress:
         with Progress().bar("evaluating", episodes) as bar:
             yield bar.advance
@@ -105,11 +114,18 @@ def _measure(
     checked, world, agents = checked_seeds(seeds), world_of(env), list(map(with_predict, agents))
     with_links = wanted.best_fixed and suite_of(world).comparator.needs_links
     with stage_for(env, seats, with_links) as stage, _advancing(progress, len(checked)) as advance:
-        rows = _rows(agents, stage, world, wanted.best_fixed)
-        parts = [
-            _measure_batch(agents, stage, world, checked[first : first + rows], wanted, advance)
-            for first in range(0, len(checked), rows)
-        ]
+        batches = even_batches(checked, _rows(agents, stage, world, wanted.best_fixed))
+        is_ours = (
+            all(map(is_our_agent, agents)) and is_bare(env) and is_our_world(world) and not wanted.measures
+        )
+
+        def measured(batch: list[int]) -> list[Result]:
+            if not is_ours or len(batches) == 1:
+                return _measure_batch(agents, stage, world, batch, wanted, advance)
+            with stage_for(env, seats, with_links) as own_stage:
+                return _measure_batch(list(map(own_copy, agents)), own_stage, world, batch, wanted, advance)
+
+        parts = run_jobs([partial(measured, batch) for batch in batches], is_ours)
     return [Result.joined(list(results)) for results in zip(*parts, strict=True)]
 
 

@@ -6,6 +6,7 @@
    blow-up loses to a more careful neighbour.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 
@@ -76,14 +77,22 @@ def _moves(dimensions: int, wide: bool) -> Array:
     return np.vstack([np.unique(near, axis=0), 3 * singles])  # sorted, since the order settles ties
 
 
-def _walk(scores: _Scores, start: Point, sizes: Array, episodes: int, wide: bool) -> Point:
-    while True:
-        around = np.clip(start + _moves(len(sizes), wide), 0, sizes - 1).tolist()
-        best = scores.ranked([start, *map(tuple, around)], episodes)[0]
-        before = scores.mean(start, episodes)
-        if not before - scores.mean(best, episodes) > _LEAST_GAIN * min(abs(before), 1.0):
-            return best
-        start = best
+def _around(point: Point, sizes: Array, wide: bool) -> list[Point]:
+    """The point, and then its neighbours."""
+    return [point, *map(tuple, np.clip(point + _moves(len(sizes), wide), 0, sizes - 1).tolist())]
+
+
+def _walk(scores: _Scores, starts: list[Point], sizes: Array, episodes: int, wide: bool) -> list[Point]:
+    """Where each of the `starts` ends. They step together, since a batch costs little more than its part."""
+    places, walking = list(starts), list(range(len(starts)))
+    while walking:
+        near = [_around(places[walk], sizes, wide) for walk in walking]
+        scores.ranked(itertools.chain(*near), episodes)
+        for walk, points in zip(list(walking), near, strict=True):
+            before, places[walk] = scores.mean(places[walk], episodes), scores.ranked(points, episodes)[0]
+            if not before - scores.mean(places[walk], episodes) > _LEAST_GAIN * min(abs(before), 1.0):
+                walking.remove(walk)
+    return places
 
 
 def search(
@@ -102,6 +111,6 @@ def search(
     guess = scores.ranked(guesses, episodes)[0] if len(guesses) > 1 else guesses[0]
     fewest, few, more = (-(-episodes // share) for share in _SHARES)
     starts = _apart(scores.ranked([guess, *_spread(lengths, breadth)], fewest), lengths)
-    ends = [_walk(scores, start, lengths, few, wide=True) for start in starts[: math.ceil(breadth * _WALKS)]]
-    best = _walk(scores, scores.ranked([guess, *ends], more)[0], lengths, more, wide=True)
-    return _walk(scores, scores.ranked([guess, best], episodes)[0], lengths, episodes, wide=False)
+    ends = _walk(scores, starts[: math.ceil(breadth * _WALKS)], lengths, few, wide=True)
+    best = _walk(scores, scores.ranked([guess, *ends], more)[:1], lengths, more, wide=True)
+    return _walk(scores, scores.ranked([guess, *best], episodes)[:1], lengths, episodes, wide=False)[0]

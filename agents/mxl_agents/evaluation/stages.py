@@ -229,7 +229,8 @@ def _statistics_held(layer: EnvLike) -> Iterator[None]:
         setattr(layer, switch, before)
 
 
-def _is_bare(env: EnvLike) -> bool:
+def is_bare(env: EnvLike) -> bool:
+    """Whether it has no wrapper that matters."""
     return isinstance(env, World) or all(map(changes_nothing, wrapper_layers(env)))
 
 
@@ -262,7 +263,7 @@ def _wrapped_seats(env: EnvLike, seats: Sequence[int] | None) -> list[Seat]:
 @contextmanager
 def stage_for(env: EnvLike, seats: Sequence[int] | None, with_links: bool = False) -> Iterator[Stage]:
     """`env` with its wrappers and step limit. Each of `seats` has an agent; None is a team."""
-    if _is_bare(env):
+    if is_bare(env):
         kind = TeamStage if seats is None else BareStage
         yield kind(world_of(env), seats, limited_world(env).episode_frames, with_links)
         return

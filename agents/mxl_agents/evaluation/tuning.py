@@ -1,7 +1,8 @@
 """Choosing the baselines' parameters on validation seeds."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from mxl_agents.baselines.parameters import BASELINES, PAPER_EXPONENT, PIVOT_UPDATES, Baseline
 from mxl_agents.baselines.tuned import Parameters, world_parameters
 from mxl_agents.catalogue import checked_parameters, for_task, is_agent_name, limited_world, made_by
-from mxl_agents.evaluation.loop import batch_rows, play
+from mxl_agents.evaluation.loop import batch_rows, even_batches, play
 from mxl_agents.evaluation.search import Point, search
 from mxl_agents.evaluation.seating import takes_batches
+from mxl_agents.evaluation.sharing import is_our_name, is_our_world, run_jobs
 from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import suite_of
@@ -104,17 +106,20 @@ def _agent_for_rows(baseline: Baseline, world: World, trials: list[Trial]) -> An
     return for_task(world, one, baseline.is_central)
 
 
-def _batches(baseline: Baseline, world: World, trials: list[Trial]) -> Iterator[tuple[Any, list[int]]]:
-    """Agents, with the seeds that each plays at once. Only a built-in one has several settings in a batch."""
+def _batches(baseline: Baseline, world: World, trials: list[Trial]) -> Iterator[Callable[[], Array]]:
+    """Jobs that each score trials at once. Only a built-in agent has several settings in a batch."""
     rows = batch_rows(world)
+
+    def scores_of(batch: list[Trial]) -> Array:
+        return _batch_scores(world, _agent_for_rows(baseline, world, batch), [seed for _, seed in batch])
+
     if not baseline.is_users:
-        for batch in (trials[first : first + rows] for first in range(0, len(trials), rows)):
-            yield _agent_for_rows(baseline, world, batch), [seed for _, seed in batch]
+        yield from (partial(scores_of, batch) for batch in even_batches(trials, rows))
         return
     for values, alike in itertools.groupby(trials, lambda trial: trial[0]):
         agent, seeds = made_by(baseline.kind, world, values), [seed for _, seed in alike]
-        count = rows if takes_batches(agent) else 1
-        yield from ((agent, seeds[first : first + count]) for first in range(0, len(seeds), count))
+        for batch in even_batches(seeds, rows if takes_batches(agent) else 1):
+            yield partial(_batch_scores, world, agent, batch)
 
 
 def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
@@ -124,14 +129,16 @@ def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
     yield from (np.divide(task.final_loss(info), task.score_divisor(info)) for info in frame.infos)
 
 
+def _batch_scores(world: World, agent: Any, seeds: list[int]) -> Array:
+    stage = task_stage(world)
+    costs = sum(_frame_costs(world.task_object, play([agent], stage, seeds)))
+    return np.divide(costs, stage.episode_frames * len(stage.seats))
+
+
 def episode_scores(name: str, world: World, trials: list[Trial]) -> Array:
     """The score of the baseline `name` in each trial; minus that where a higher one is better."""
-    stage = task_stage(world)
-    costs = [
-        sum(_frame_costs(world.task_object, play([agent], stage, seeds)))
-        for agent, seeds in _batches(BASELINES[name], world, trials)
-    ]
-    return np.concatenate(costs) / (stage.episode_frames * len(stage.seats))
+    jobs = _batches(BASELINES[name], world, trials)
+    return np.concatenate(run_jobs(jobs, is_our_name(name) and is_our_world(world)))
 
 
 def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, Any]:

@@ -54,10 +54,14 @@ def _project(vectors: Array, history: Array, out: Array) -> None:
             for mode in range(m):
                 for i in range(m):
                     for j in range(i, m):
-                        weight = (1 + (i < j)) * vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
+                        weight = (
+                            (1 + (i < j)) * vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
+                        )
                         for lag in range(own.shape[1]):
                             matrix = history[row, lag, k]
-                            own[mode, lag] += weight.real * matrix[i * m + j] + weight.imag * matrix[j * m + i]
+                            own[mode, lag] += (
+                                weight.real * matrix[i * m + j] + weight.imag * matrix[j * m + i]
+                            )
 
 
 def along(vectors: Array, history: Array) -> Array:
@@ -92,8 +96,10 @@ def _water_fill(seat: Seat, feedback: Feedback, forecast: Array, reported: Array
 
 
 @agent_kernel
-def _choose_plan(powers_w: Array, nominal_w: Array, heard: Array, has_target: bool, totals: Array, shares: Array) -> None:
-    """From those three sets, (3, E, K M), write their `totals` as log(P / nominal power), and the `shares`."""
+def _choose_plan(
+    powers_w: Array, nominal_w: Array, heard: Array, has_target: bool, totals: Array, shares: Array
+) -> None:
+    """From those three sets, (3, E, K M), write `totals` as log(P / nominal power), and `shares`."""
     for row in range(len(shares)):
         for kind in range(3):
             relative = 0.0

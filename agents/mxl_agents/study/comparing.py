@@ -1,14 +1,15 @@
 """`compare`, from top to bottom: line the agents up, tune and play each, and gather the results."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent
+from mxl_agents.agent import Agent, Policy
 from mxl_agents.baselines.tuned import preset_changes
 from mxl_agents.catalogue import limited_world, make
 from mxl_agents.evaluation.alterations import wrappers_of
@@ -17,14 +18,17 @@ from mxl_agents.evaluation.hints import one_hint
 from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, Lineup, Named, blaming, line_up, made_agents
 from mxl_agents.evaluation.measuring import checked_measures, checked_seeds, evaluate
 from mxl_agents.evaluation.recorder import Measures, Wanted
+from mxl_agents.evaluation.rehearsing import rehearsals
+from mxl_agents.evaluation.sharing import is_our_agent, is_our_name, is_our_world, run_jobs
 from mxl_agents.evaluation.tuning import TunedBaselines
 from mxl_agents.reports.comparison import Comparison, Setup
 from mxl_agents.result import VALIDATION_SEEDS_FROM, Result
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
-from mxl_agents.support.progress import Progress
+from mxl_agents.support.progress import Bar, Progress
 from mxl_agents.team import TeamAgent
 from mxl_gym import PRESETS, EnvLike, InputError, InputWarning, World, world_of
+from mxl_gym.compiled import compiling_ahead
 from mxl_gym.support import Array
 
 _VALIDATION_END = VALIDATION_SEEDS_FROM + 1000
@@ -104,27 +108,65 @@ def play_all(
     wanted: Wanted,
     progress: bool = False,
 ) -> dict[str, Played]:
-    """Tune and evaluate each agent in turn. `env` is a world, unless it has wrappers that matter."""
+    """Tune and evaluate each agent. `env` is a world, unless it has wrappers that matter."""
     world = env if isinstance(env, World) else limited_world(env)
-    agents, played = made_agents(specs, world), {}
-    solved: Result | None = None  # one that has the comparator of all who play the bare world
-    with one_hint(), Progress(quiet=not progress).bar("comparing", len(specs) * len(seeds)) as bar:
-        for label, (source, own_env) in specs.items():
-            agent, parameters = agents[label], {}
-            bar.describe(f"tuning {label}")
-            if isinstance(source, Named) and (parameters := tuned.completed(*source)):
-                agent = make(source.kind, world if own_env is None else world_of(own_env), **parameters)
-            if own_env is None:  # an `Agent` has the simulator's own formats, which a wrapper would garble
-                own_env = world if isinstance(agent, Agent | TeamAgent) else env
-            shares_comparator = _shares_comparator(own_env, world)
-            options = wanted._replace(best_fixed=False) if shares_comparator and solved else wanted
-            bar.describe(f"playing {label}")
-            with blaming(label):
-                result = evaluate(agent, own_env, seeds, progress=bar.advance, **options._asdict())
-            if shares_comparator:
-                result = solved = _with_comparator_of(solved or result, result)
-            played[label] = Played(result, parameters)
-    return played
+    agents = made_agents(specs, world)
+    envs = {label: _env_for(agents[label], spec, env, world) for label, spec in specs.items()}
+    sharers = [label for label in specs if _shares_comparator(envs[label], world)]  # the first finds it
+    ours = [label for label in specs if _is_ours(agents[label], specs[label], envs[label], wanted)]
+    twins = _twins({label: agents[label] for label in ours if envs[label] is world})
+    playing = [label for label in specs if label not in twins]
+
+    def play_one(label: str, bar: Bar) -> Played:
+        (source, own_env), agent, parameters = specs[label], agents[label], {}
+        bar.describe(f"tuning {label}")
+        if isinstance(source, Named) and (parameters := tuned.completed(*source)):
+            agent = make(source.kind, world if own_env is None else world_of(own_env), **parameters)
+        options = wanted._replace(best_fixed=False) if label in sharers[1:] else wanted
+        bar.describe(f"playing {label}")
+        with blaming(label):
+            return Played(
+                evaluate(agent, envs[label], seeds, progress=bar.advance, **options._asdict()), parameters
+            )
+
+    played: dict[str, Played] = {}
+    with (
+        one_hint(),
+        compiling_ahead(rehearsals([agents[label] for label in ours], world)),
+        Progress(quiet=not progress).bar("comparing", len(playing) * len(seeds)) as bar,
+    ):
+        for are_ours in (False, True):  # the user's first, as the likelier to fail
+            labels = [label for label in playing if (label in ours) == are_ours]
+            played |= zip(
+                labels, run_jobs([partial(play_one, label, bar) for label in labels], are_ours), strict=True
+            )
+    for label, first in twins.items():
+        played[label] = Played(played[first].result, tuned.completed(*specs[label].source))
+    for label in sharers[1:]:
+        played[label] = played[label]._replace(
+            result=_with_comparator_of(played[sharers[0]].result, played[label].result)
+        )
+    return {label: played[label] for label in specs}
+
+
+def _env_for(agent: Policy, spec: AgentSpec, env: EnvLike, world: World) -> EnvLike:
+    """An `Agent` has the simulator's own formats, which a wrapper would garble."""
+    if spec.env is not None:
+        return spec.env
+    return world if isinstance(agent, Agent | TeamAgent) else env
+
+
+def _is_ours(agent: Policy, spec: AgentSpec, env: EnvLike, wanted: Wanted) -> bool:
+    """Whether it was made from a name, and playing it runs none of the user's code."""
+    is_named = isinstance(spec.source, Named) and is_our_name(spec.source.kind) and is_our_agent(agent)
+    return is_named and isinstance(env, World) and is_our_world(env) and not wanted.measures
+
+
+def _twins(agents: dict[str, Policy]) -> dict[str, str]:
+    """For each agent that has the `fixed_rule` of an earlier one, that one's label."""
+    firsts: dict[Hashable, str] = {}
+    rules = {label: rule for label, agent in agents.items() if (rule := getattr(agent, "fixed_rule", None))}
+    return {label: firsts[rule] for label, rule in rules.items() if firsts.setdefault(rule, label) != label}
 
 
 def _shares_comparator(env: EnvLike, world: World) -> bool:

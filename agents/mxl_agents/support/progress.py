@@ -1,6 +1,7 @@
 """Progress on standard error: a live bar in a terminal, and a line now and then in a log."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,12 +19,14 @@ class Bar:
     def __init__(self, live: rich.progress.Progress, description: str, total: float, log: bool) -> None:
         self._live, self._log, self._logged_s = live, log, -_LOG_INTERVAL_S
         self._task = live.add_task(printable(description), total=total)
+        self._advancing = threading.Lock()
 
     def describe(self, description: str) -> None:
         self._live.update(self._task, description=printable(description))
 
     def advance(self, amount: float = 1.0) -> None:
-        self.move_to(self._live.tasks[0].completed + amount)
+        with self._advancing:
+            self.move_to(self._live.tasks[0].completed + amount)
 
     def move_to(self, completed: float) -> None:
         self._live.update(self._task, completed=completed)
