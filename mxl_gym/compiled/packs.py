@@ -234,3 +234,20 @@ def store(_: Any, numbers: Any, first: Any, pack: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(numbers, types.intp, pack), lower
+
+
+@intrinsic
+def prefetch(_: Any, row: Any, index: Any) -> Any:
+    """Have the processor bring `row[index]` into its cache, while it goes on with other work."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        entry = builder.gep(array.data, [values[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, context.get_abi_sizeof(context.get_data_type(row.dtype)), 64):
+            line = builder.gep(builder.bitcast(entry, cgutils.voidptr_t), [cgutils.intp_t(offset)])
+            builder.call(function, [line, *map(cgutils.int32_t, (0, 2, 1))])  # to read, into level 2, data
+        return context.get_dummy_value()
+
+    return types.none(row, types.intp), lower

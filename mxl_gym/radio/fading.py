@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled import packs
-from mxl_gym.compiled.jit import helper, kernel
-from mxl_gym.compiled.packs import LANES, NARROW_PACK, read, repeated, write
+from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.packs import LANES, NARROW_PACK, prefetch, read, repeated, write
 from mxl_gym.control.hermitian import matrix_function
 from mxl_gym.radio.profiles import Profile, tap_slots
 from mxl_gym.support.arrays import Array
@@ -190,30 +190,49 @@ def tap_scratch(fading: Fading) -> Array:
     return packs.zeros((entry_groups, slots, 1))
 
 
+@inlined
+def _evaluate_taps(fading: Fading, env: int, user: int, taps: Array) -> None:
+    """A large batch does not fit in the processor's cache, so it asks for the next network's numbers too."""
+    following = min(env + 1, len(fading.amplitudes) - 1)
+    amplitudes, phasors = fading.amplitudes[env, user], fading.phasors[env]
+    for tap in range(fading.tap_counts[user]):
+        for group in range(len(taps)):
+            by_real = by_imag = repeated(0.0)  # apart, so that each step is a fused multiply-add
+            for pack in range(SINUSOIDS // LANES):
+                for lane in range(LANES):
+                    s = pack * LANES + lane
+                    amplitude, phasor = amplitudes[tap, group, s], read(phasors, s, user, tap)
+                    by_real, by_imag = by_real + amplitude * phasor.real, by_imag + amplitude * phasor.imag
+                    if lane % 2 == 0:  # two share a cache line
+                        prefetch(fading.amplitudes[following, user, tap, group], s)
+            taps[group, tap, 0] = by_real + by_imag * 1j
+        for pack in range(SINUSOIDS // LANES):
+            prefetch(fading.phasors[following, pack, user], tap)
+            prefetch(fading.turns[env, pack, user], tap)
+        prefetch(fading.steering[following, 0, user], tap)
+
+
 @helper
 def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
     """This frame's channels as blocks, links[receiver, transmitter]. `taps` is scratch."""
     users, _, group_count, n, m = links.shape
-    phasors, steering = fading.phasors[env], fading.steering[env]
+    steering = fading.steering[env]
     row_step, column_step = (1, n) if fading.is_downlink else (m, 1)
     for user in range(users):
-        amplitudes, tap_count = fading.amplitudes[env, user], fading.tap_counts[user]
-        for tap in range(tap_count):
-            for group in range(len(taps)):
-                value = repeated(0.0)
-                for s in range(SINUSOIDS):
-                    value += amplitudes[tap, group, s] * read(phasors, s, user, tap)
-                taps[group, tap, 0] = value
+        _evaluate_taps(fading, env, user, taps)
+        tap_count = fading.tap_counts[user]
         for other in range(users):
             receiver, transmitter = (user, other) if fading.is_downlink else (other, user)
             scale = fading.link_amplitudes[env, receiver, transmitter]
             for group in range(group_count):
                 for i in range(n):
                     for j in range(m):
-                        entry, value = other * n * m + i * row_step + j * column_step, repeated(0.0)
+                        entry = other * n * m + i * row_step + j * column_step
+                        by_real = by_imag = repeated(0.0)
                         for tap in range(tap_count):
-                            value += steering[group, user, tap] * read(taps, entry, tap, 0)
-                        links[receiver, transmitter, group, i, j] = value * scale
+                            lag, gain = steering[group, user, tap], read(taps, entry, tap, 0)
+                            by_real, by_imag = by_real + lag * gain.real, by_imag + lag * gain.imag
+                        links[receiver, transmitter, group, i, j] = (by_real + by_imag * 1j) * scale
 
 
 @kernel
