@@ -8,79 +8,35 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import importlib.util
-import json
 import platform
-import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 from pathlib import Path
-from typing import NamedTuple
 
 import gymnasium as gym
 import h5py
 import numpy as np
 import psutil
+import waiting
 from numpy_network import NumpyNetwork
 from numpy_sum_rate import NumpyMatrixSumRate, NumpySumRate, matrix_wmmse, scalar_wmmse
+from ratios import (
+    ID,
+    QUEUE_ID,
+    SUM_RATE_ID,
+    TEAM_ID,
+    at_least,
+    at_most,
+    batch,
+    compared,
+    fresh_process,
+    stepper,
+)
 
 import mxl_agents
 from mxl_gym.control import wmmse
-
-ID, TEAM_ID, QUEUE_ID, SUM_RATE_ID = (
-    f"MXLPowerControl{task}-v0" for task in ("", "Team", "Queue", "SumRate")
-)
-
-
-class Target(NamedTuple):
-    bound: float
-    is_most: bool
-
-    def text(self):
-        return f"at {'most' if self.is_most else 'least'} {self.bound}"
-
-    def met(self, value):
-        return value <= self.bound if self.is_most else value >= self.bound
-
-
-def at_most(bound):
-    return Target(bound, is_most=True)
-
-
-def at_least(bound):
-    return Target(bound, is_most=False)
-
-
-def stepper(env, steps):
-    """A function that takes `steps` steps with resets included, and how many environment steps that is."""
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(10)]
-
-    def run():
-        for step in range(steps):
-            _, _, terminated, truncated, _ = env.step(actions[step % 10])
-            if truncated is True or terminated is True or truncated is np.True_:
-                env.reset()
-
-    return run, steps * getattr(env, "num_envs", 1)
-
-
-def compared(ours, theirs, rounds=15):
-    """The median ratio of their times a step, and both medians in us. They take turns, to share any drift."""
-    times_us = np.empty((rounds + 1, 2))
-    for row in times_us:
-        for side, (run, steps) in enumerate((ours, theirs)):
-            start_s = time.perf_counter()
-            run()
-            row[side] = 1e6 * (time.perf_counter() - start_s) / steps
-    ours_us, theirs_us = np.median(times_us[1:], axis=0)
-    return np.median(times_us[1:, 0] / times_us[1:, 1]), f"{ours_us:,.1f} us against {theirs_us:,.1f} us"
-
-
-def batch(envs, steps=200, **settings):
-    return stepper(gym.make_vec(ID, envs, autoreset_mode="same-step", **settings), steps)
 
 
 def pendulum():
@@ -90,9 +46,9 @@ def pendulum():
         *compared(stepper(gym.make(ID), 10_000), yardstick),
         at_most(2.5),
     )
-    for threads, target in ((1, 1.0), (2, 0.6)):
+    for threads in (1, 2):
         name = f"a step per environment, 256 on {threads} thread{'s' * (threads > 1)}, over a Pendulum step"
-        yield name, *compared(batch(256, threads=threads), yardstick), at_most(target)
+        yield name, *compared(batch(256, threads=threads), yardstick), at_most(0.6)
 
 
 def mobile_env():
@@ -135,32 +91,6 @@ def ppo():
             f"{spent_s[0]:.1f} s of {total_s:.1f} s",
             at_most(0.25),
         )
-
-
-def decider(name, episodes=5):
-    """As `stepper`, for an agent's `predict` on the observations of an episode that it played."""
-    env = gym.make(ID)
-    agent, observations = mxl_agents.make(name, env), [env.reset(seed=0)[0]]
-    for _ in range(env.unwrapped.world.episode_frames - 1):
-        observations.append(env.step(agent.predict(observations[-1])[0])[0])
-    return (lambda: [agent.predict(seen) for seen in episodes * observations]), episodes * len(observations)
-
-
-def predict():
-    step = stepper(gym.make(ID), 10_000)
-    for name, target in (("mxl-warm", 4), ("mxl-adaptive", 10), ("learned", 25)):
-        yield (
-            f"a `predict` of `{name}` over a `gym.make` step",
-            *compared(decider(name), step),
-            at_most(target),
-        )
-
-
-def time_to_lead():
-    script = Path(__file__).with_name("time_to_lead.py")
-    printed = subprocess.run([sys.executable, script], check=True, capture_output=True).stdout
-    for rivals, (spent_s, steps) in json.loads(printed).items():
-        yield f"from start until `ppo-learned` leads {rivals} (s)", spent_s, f"{steps:,} steps", at_most(120)
 
 
 def team():
@@ -318,26 +248,6 @@ def large():
     )
 
 
-def fresh_process(code, **variables):
-    command = [
-        sys.executable,
-        "-c",
-        f"import time; start_s = time.perf_counter(); import gymnasium as gym, mxl_gym\n{code}",
-    ]
-    return float(subprocess.run(command, env=os.environ | variables, check=True, capture_output=True).stdout)
-
-
-def start_up():
-    code = f"env = gym.make({ID!r}); env.reset(); env.step(env.action_space.sample())\n"
-    code += "print(time.perf_counter() - start_s)"
-    with tempfile.TemporaryDirectory() as cache:
-        # Python's bytecode is kept too, as in an ordinary installation, whatever this shell says.
-        caches = {"NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
-        cold_s, *warm_s = (fresh_process(code, **caches) for _ in range(4))
-    yield "import to first step, cold cache (s)", cold_s, "", at_most(30)
-    yield "import to first step, warm cache (s)", np.median(warm_s), "", at_most(2)
-
-
 def big_trace():
     frames, block = (
         32_768,
@@ -381,8 +291,6 @@ MEASUREMENTS = {
         pendulum,
         mobile_env,
         ppo,
-        predict,
-        time_to_lead,
         team,
         queue,
         sum_rate,
@@ -391,8 +299,14 @@ MEASUREMENTS = {
         scaling,
         memory,
         large,
-        start_up,
         big_trace,
+        waiting.start_up,
+        waiting.first_compare,
+        waiting.comparisons,
+        waiting.tuning,
+        waiting.predict,
+        waiting.busy_machine,
+        waiting.stock_ppo,
     )
 }
 
@@ -401,5 +315,5 @@ if __name__ == "__main__":
     print("| what | measured | target | met | times |\n| --- | --- | --- | --- | --- |")
     for chosen in sys.argv[1:] or MEASUREMENTS:
         for what, value, detail, target in MEASUREMENTS[chosen]():
-            met = "yes" if target.met(value) else "**no**"
-            print(f"| {what} | {value:.3g} | {target.text()} | {met} | {detail} |", flush=True)
+            wanted, met = (target.text(), "yes" if target.met(value) else "**no**") if target else ("", "")
+            print(f"| {what} | {value:.3g} | {wanted} | {met} | {detail} |", flush=True)

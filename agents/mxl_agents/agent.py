@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from mxl_gym import FEEDBACK_KINDS, Feedback, InputError, InputWarning, Seat, Team
 from mxl_gym.control import identity, project_scaled
-from mxl_gym.support import Array, Numbers
+from mxl_gym.support import Array, Numbers, one_blas_thread
 
 __all__ = ["Agent", "Memory", "Policy", "pushed", "rows", "spread", "where", "zero_blocks"]
 
 Memory = dict[str, Array]  # each array has one row for each environment
+_FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
 class Policy(Protocol):
@@ -118,6 +119,10 @@ class Agent:
         self._memory: Memory = {}
         self._generators: list[np.random.Generator] = []
 
+    @property
+    def _is_ours(self) -> bool:
+        return type(self).__module__.startswith("mxl_agents.")
+
     def start(self, feedback: Feedback) -> Memory:
         """The memory at the start of an episode.
 
@@ -144,7 +149,7 @@ class Agent:
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback` and `memory`: `covariances`, encoded."""
         covariances, nominal_power_w = self.covariances(feedback, memory), feedback.nominal_power_w
-        if not (self._has_warned or type(self).__module__.startswith("mxl_agents.")):  # ours have tests
+        if not (self._has_warned or self._is_ours):  # ours have tests
             try:
                 return self.seat.encode(covariances, nominal_power_w)
             except InputError as error:
@@ -179,7 +184,8 @@ class Agent:
         memory = self._memory if state is None else state
         if not _is_asked_again(feedback, memory, observations):
             memory = self.recall(feedback, memory)
-            memory["actions"], memory["observations"] = self.act(feedback, memory), observations
+            act = one_blas_thread(self.act) if given.size > _FEW_NUMBERS and self._is_ours else self.act
+            memory["actions"], memory["observations"] = act(feedback, memory), observations
         self._memory = memory
         return memory["actions"].reshape(*given.shape[:-1], -1).copy(), memory
 

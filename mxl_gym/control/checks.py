@@ -11,7 +11,6 @@ from mxl_gym.support.arrays import Array, Numbers
 
 ROUNDING = 1e-3  # of the largest entry: far more than single precision rounds by
 _FEW = 8  # numbers, as an agent in one environment has, which Python scans quicker than NumPy starts to
-_MANY = 2000  # numbers, which BLAS sums quicker than NumPy tests them
 
 
 def numbers(name: str, value: ArrayLike, real: bool = False) -> Array:
@@ -42,8 +41,7 @@ def shaped(name: str, value: ArrayLike, axes: tuple[str, ...], real: bool = Fals
 def finite(name: str, value: ArrayLike, axes: tuple[str, ...], real: bool = False) -> Array:
     """As `shaped`, with no NaN or infinity."""
     array = shaped(name, value, axes, real)
-    is_sum_finite = array.size > _MANY and np.isfinite(np.vdot(array, array))
-    if not is_sum_finite and np.count_nonzero(np.isfinite(array)) < array.size:
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise InputError(f"{name} holds NaN or infinite values")
     return array
 

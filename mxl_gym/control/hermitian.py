@@ -123,6 +123,27 @@ def product(left: Array, right: Array) -> Array:
 
 
 @kernel
+def _square_all(channels: Array, out: Array) -> None:
+    for index in range(len(out)):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[1]):
+                entry = 0j
+                for row in range(channels.shape[1]):
+                    entry += channels[index, row, i].conjugate() * channels[index, row, j]
+                out[index, i, j] = entry
+
+
+def gram_matrices(channels: Array) -> Array:
+    """H^H H, (..., M, M), of `channels` (..., N, M)."""
+    *batch, n, m = channels.shape
+    if m > _MOST_JACOBI_ANTENNAS:
+        return product(adjoint(channels), channels)
+    grams = np.empty((*batch, m, m), complex)
+    _square_all(np.array(channels, complex, order="C").reshape(-1, n, m), grams.reshape(-1, m, m))
+    return grams
+
+
+@kernel
 def _compose_all(values: Array, vectors: Array, out: Array) -> None:
     m = values.shape[1]
     for index in range(len(out)):

@@ -15,6 +15,7 @@ from mxl_gym.control.utility import Objective, leading_shape
 from mxl_gym.control.waterfilling import oracle
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.cores import one_blas_thread
 
 _MOST_NEWTON_ENTRIES = 1 << 21  # K M^4; beyond it, first-order steps take over and the gap is wider
 _GROUP_ENTRIES = 1 << 18  # of the gradients of the episodes that step together; more leave the cache
@@ -110,7 +111,8 @@ def best_fixed_of_episodes(
     found, size = [], max(_GROUP_ENTRIES // (max(frames, m * m) * count * m * m), 1)
     for group in (slice(first, first + size) for first in range(0, episodes, size)):
         own = Objective(targets_nats[group], tolerances[group], objective.utility)
-        found += _solve(channels[group], own, max_power_w, caps_w, relative_gap)
+        with one_blas_thread:
+            found += _solve(channels[group], own, max_power_w, caps_w, relative_gap)
     return found
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.control import checks
-from mxl_gym.control.hermitian import adjoint, from_spectrum, product, spectrum
+from mxl_gym.control.hermitian import from_spectrum, gram_matrices, spectrum
 from mxl_gym.control.utility import Objective, leading_shape
 from mxl_gym.support.arrays import Array, Numbers
 
@@ -222,4 +222,4 @@ def oracle(
         The covariance, with its power, rate and loss.
     """
     channel = checks.finite("channel", channel, ("...", "K", "N", "M"))
-    return water_fill(product(adjoint(channel), channel), objective, max_power_w, caps_w)
+    return water_fill(gram_matrices(channel), objective, max_power_w, caps_w)

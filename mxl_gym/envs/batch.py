@@ -1,6 +1,5 @@
 """What the single, vector and multi-agent faces share: seats on a network, their inputs and outputs."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,7 +35,7 @@ def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
         raise InputError(f"an action must hold real numbers, not {array.dtype}{hint}")
     if array.shape != shape:
         raise InputError(f"an action must have shape {shape}, not {array.shape}")
-    if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():  # the first test is quicker
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         raise InputError(
             f"the action is NaN or infinite at index {np.argwhere(~np.isfinite(array))[0].tolist()}"
         )

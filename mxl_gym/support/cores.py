@@ -48,4 +48,6 @@ class _OneBlasThread(ContextDecorator):
                 library.set_num_threads(count)
 
 
+# BLAS's threads spin while they wait for one another. On a busy machine, many small products then take
+# tens of times as long.
 one_blas_thread = _OneBlasThread()

@@ -58,6 +58,12 @@ def test_joblibs_configuration_holds(config):
         assert parallel.results_of([os.getpid] * 3, lambda: None) == [os.getpid()] * 3
 
 
+@pytest.mark.parametrize(("jobs", "processes"), [(1, 1), (3, 3), (4, 4), (7, 7), (8, 4), (9, 5), (100, 4)])
+def test_a_few_equal_jobs_share_four_cores(jobs, processes, monkeypatch):
+    monkeypatch.setattr(parallel, "cpu_count", lambda: 4)
+    assert parallel.processes_for(jobs) == processes
+
+
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii", "cp932", "koi8-r"])
 def test_everything_prints_in_any_encoding(encoding, found, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), encoding))

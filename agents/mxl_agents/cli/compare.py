@@ -19,6 +19,7 @@ from mxl_agents.evaluation.tuning import reported_episodes
 from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES, TEST_SEEDS_FROM
 from mxl_agents.suite import suite_of
 from mxl_agents.support.terminal import say
+from mxl_agents.support.threads import at_most_threads
 from mxl_gym import InputError
 from mxl_gym.support import suggest
 
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--default-targets", action="store_true", help="with --vary, each value has its own default targets"
     )
-    parser.add_argument("--jobs", type=whole(1), help="local processes for --vary (default: one a core)")
+    parser.add_argument("--jobs", type=whole(1), help="threads, or processes for --vary (default: all cores)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler for --vary")
     parser.add_argument(
         "--figure", type=Path, metavar="FILE", help="for one column of a paper: .pdf, .svg or .png"
@@ -71,8 +72,8 @@ def run(options: argparse.Namespace) -> None:
     measures = dict(map(named_measure, options.measures or ()))
     if options.figure:
         check_writable(check_outside_runs(figure_path(options.figure)).parent)
-    if not options.vary and (options.jobs or options.scheduler):
-        raise InputError("--jobs and --scheduler are for --vary")
+    if options.scheduler and not options.vary:
+        raise InputError("--scheduler is for --vary")
     if options.default_targets and not options.vary:
         raise InputError("--default-targets is for --vary")
     if options.against:
@@ -105,7 +106,8 @@ def run(options: argparse.Namespace) -> None:
         )
         files = "curves.json, .csv, .tex and .png, and each value's results,"
     else:
-        found = compare(options.agents, world, seeds, best_fixed=not options.no_best_fixed, **shared)
+        with at_most_threads(options.jobs):
+            found = compare(options.agents, world, seeds, best_fixed=not options.no_best_fixed, **shared)
         files = "results.json, .csv and .tex, frames.npz and comparison.png"
     found.report().print()
     found.save(folder)

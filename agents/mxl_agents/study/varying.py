@@ -18,8 +18,9 @@ from mxl_agents.evaluation.seating import OtherSeat
 from mxl_agents.evaluation.tuning import TunedBaselines
 from mxl_agents.study.comparing import Played, gathered, play_all, reported_seeds, title_of
 from mxl_agents.study.curves import Curves
-from mxl_agents.support.parallel import workers
+from mxl_agents.support.parallel import processes_for, workers
 from mxl_agents.support.progress import Progress
+from mxl_agents.support.threads import at_most_threads
 from mxl_agents.support.values import read_value
 from mxl_gym import EnvLike, Episodes, InputError, InputWarning, World
 from mxl_gym.support import canonical_name, whole_number
@@ -107,7 +108,7 @@ def vary(
         best_fixed: True adds the slower comparator.
         record: keep every frame's measures.
         jobs: how many processes tune and play the agents that have names; by default as
-            `joblib.parallel_config` says, or one a core. Objects and classes play in this process.
+            `joblib.parallel_config` says, or enough for all cores. Objects and classes play in this process.
         scheduler: a Dask scheduler's address, in place of those processes.
         progress: show a bar.
         title: for the table; by default the preset's or the trace's name.
@@ -139,13 +140,17 @@ def vary(
     named = {label: spec for label, spec in lineup.specs.items() if spec.is_named}
     own = {label: spec for label, spec in lineup.specs.items() if label not in named}
     registered, played = _registered_among(named, base.others), []
-    with one_hint(), Progress(quiet=not progress).bar(f"varying {setting}", 2 * len(worlds)) as bar:
+    with (
+        one_hint(),
+        at_most_threads(jobs),
+        Progress(quiet=not progress).bar(f"varying {setting}", 2 * len(worlds)) as bar,
+    ):
         # Objects may not survive a pickle, so they play here; and first, as the likelier to fail.
         for world in worlds:
             played.append(_play_point(own, {}, world, seeds, tune, wanted))
             bar.advance()
         calls = [partial(_play_point, named, registered, world, seeds, tune, wanted) for world in worlds]
-        with workers(scheduler, jobs) as run:
+        with workers(scheduler, jobs, processes_for(len(calls))) as run:
             for place, point in run(calls):
                 played[place] |= point
                 bar.advance()

@@ -1,6 +1,7 @@
 """Where jobs run: in joblib's processes, or on a Dask cluster."""
 
 import asyncio
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -71,15 +72,20 @@ class _OnDask:
             ) from lost
 
 
+def processes_for(equal_jobs: int) -> int:
+    """So many that no core idles while the last job runs. Three jobs share two cores, for example."""
+    return math.ceil(equal_jobs / max(equal_jobs // cpu_count(), 1))
+
+
 @contextmanager
-def workers(scheduler: str | None, jobs: int | None, most_jobs: int | None = None) -> Iterator[Runner]:
-    """With no `scheduler` or `jobs`: as `joblib.parallel_config` says, or one a core up to `most_jobs`."""
+def workers(scheduler: str | None, jobs: int | None, usual_jobs: int | None = None) -> Iterator[Runner]:
+    """With no `scheduler` or `jobs`: as `joblib.parallel_config` says, or `usual_jobs`, or one a core."""
     if scheduler is None:
         backend, configured = get_active_backend()
         if jobs is None and configured != 1 and type(backend).__name__ == "DaskDistributedBackend":
             yield _OnDask(backend.client)
         else:
-            yield partial(_with_joblib, jobs or configured or min(cpu_count(), most_jobs or cpu_count()))
+            yield partial(_with_joblib, jobs or configured or usual_jobs or cpu_count())
         return
     if jobs is not None:
         warnings.warn("jobs counts local processes, so a scheduler ignores it", InputWarning, stacklevel=3)
@@ -98,7 +104,7 @@ def workers(scheduler: str | None, jobs: int | None, most_jobs: int | None = Non
 def results_of(jobs: Sequence[Job], done: Callable[[], None], most_jobs: int | None = None) -> list[Any]:
     """In order, from `workers` with neither a scheduler nor a number. `done` hears of each."""
     results = {}
-    with workers(None, None, most_jobs) as run:
+    with workers(None, None, min(cpu_count(), most_jobs or cpu_count())) as run:
         for place, result in run(jobs):
             results[place] = result
             done()

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar, copy_context
 from typing import NamedTuple, TypeVar
 
@@ -34,6 +35,13 @@ def thread_count() -> int:
     backend, configured = get_active_backend()
     is_local = not type(backend).__name__.startswith("Dask")
     return min(effective_n_jobs(configured) if configured and is_local else core_count(), _MOST_THREADS)
+
+
+def at_most_threads(count: int | None) -> AbstractContextManager[object]:
+    """Within it, `thread_count` is no more than `count`, if that is given."""
+    from joblib import parallel_config
+
+    return parallel_config(n_jobs=count) if count else nullcontext()
 
 
 def stop_if_asked() -> None:

@@ -1,5 +1,6 @@
 """The decorators that an agent's author compiles with."""
 
+import pickle
 import subprocess
 import sys
 
@@ -22,6 +23,13 @@ def doubled(values, index):
 def test_an_index_out_of_bounds_is_an_error():
     with pytest.raises(IndexError):
         doubled(np.zeros(3), 3)
+
+
+def test_python_can_call_a_helper_and_its_copy():
+    for helper in (entry, pickle.loads(pickle.dumps(entry))):
+        assert helper(np.arange(3.0), index=2) == 2
+        with pytest.raises(IndexError):
+            helper(np.zeros(3), 3)
 
 
 def test_views_and_read_only_arrays_are_read_right():

@@ -12,6 +12,7 @@ LINKS = rayleigh(5, 2, 2, 4, 3, 2)
 LIMITS = {"max_power_w": 2.0, "caps_w": np.ones(4)}
 GOOD = {
     "best_fixed": {"channels": H, "objective": OBJECTIVE, **LIMITS},
+    "best_fixed_of_episodes": {"channels": np.array([H, H]), "objective": OBJECTIVE, **LIMITS},
     "bound_minimising_eta": {"dimensions": 8, "gradient_norm": 1.0},
     "efficient_powers": {"gains": np.ones((5, 4, 2)), "circuit_power_w": 0.1, **LIMITS},
     "most_efficient": {"gram": H.conj().mT @ H, "circuit_power_w": 0.1, **LIMITS},

@@ -10,7 +10,9 @@ from mxl_gym import InputError, Utility
 from mxl_gym.control import (
     Objective,
     best_fixed,
+    best_fixed_of_episodes,
     loss_and_gradient,
+    mode_powers,
     mxl_covariance,
     oracle,
     project_euclidean,
@@ -66,6 +68,30 @@ def test_comparators_match_cvxpy(name, utility, max_power_w, caps_w):
     assert fixed.gap < 1e-3
     assert fixed.loss == pytest.approx(loss_and_gradient(frames, fixed.covariance, objective)[0].mean())
     assert_feasible(np.array([first.covariance, fixed.covariance]), max_power_w, caps)
+
+
+@pytest.mark.parametrize("caps_w", [None, np.array([0.3, 0.0, 2.0])])
+@pytest.mark.parametrize("utility", ["target", "log"])
+def test_episodes_that_are_solved_together_get_what_each_gets_alone(utility, caps_w):
+    """They need different numbers of steps, and in one it is best to send nothing."""
+    episodes = rayleigh(5, 12, 3, 2, 2) * np.reshape([2.0, 1e-3, 30.0, 1.0, 4.0], (-1, 1, 1, 1, 1))
+    targets_nats = np.random.default_rng(0).uniform(2, 6, (5, 12))
+    together = best_fixed_of_episodes(episodes, Objective(targets_nats, 0.8, utility), 4.0, caps_w)
+    for found, frames, own_nats in zip(together, episodes, targets_nats, strict=True):
+        alone = best_fixed(frames, Objective(own_nats, 0.8, utility), 4.0, caps_w)
+        np.testing.assert_equal(tuple(found), tuple(alone))
+        assert found.gap <= 1e-3 * abs(found.loss)
+    assert [found.covariance.any() for found in together] == [True, False, True, True, True]
+
+
+def test_water_filling_without_a_mask_is_that_under_one_that_never_binds():
+    rng = np.random.default_rng(0)
+    gains = 10 ** rng.uniform(-3, 3, (300, 3, 2)) * (rng.random((300, 3, 2)) < 0.7)
+    objective = Objective(rng.uniform(0, 20, 300), 10 ** rng.uniform(-2, 2, 300))
+    most_w = 10 ** rng.uniform(-1, 2, 300)
+    free, masked = (mode_powers(gains, objective, most_w, caps_w) for caps_w in (None, 1e3))
+    np.testing.assert_allclose(free, masked, atol=1e-10)
+    assert 50 < np.isclose(free.sum(axis=(1, 2)), most_w).sum() < 250
 
 
 @pytest.mark.parametrize("caps_w", [None, np.array([0.2, 5.0, 0.7])])
