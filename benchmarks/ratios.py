@@ -48,16 +48,27 @@ def stepper(env, steps):
     return run, steps * getattr(env, "num_envs", 1)
 
 
-def compared(ours, theirs, rounds=15):
-    """The median ratio of their times a step, and both medians. They take turns, to share any drift."""
-    times_us = np.empty((rounds + 1, 2))
+def in_turns(timed, rounds):
+    """The time of a step of each in us, (round, side). They take turns, to share any drift."""
+    times_us = np.empty((rounds, len(timed)))
     for row in times_us:
-        for side, (run, steps) in enumerate((ours, theirs)):
+        for side, (run, steps) in enumerate(timed):
             start_s = time.perf_counter()
             run()
             row[side] = 1e6 * (time.perf_counter() - start_s) / steps
-    medians = (f"{us / 1e6:.1f} s" if us > 1e5 else f"{us:,.1f} us" for us in np.median(times_us[1:], axis=0))
-    return np.median(times_us[1:, 0] / times_us[1:, 1]), " against ".join(medians)
+    return times_us
+
+
+def ratio_of(ours_us, theirs_us):
+    """The median ratio of the rounds' times, and both medians."""
+    medians_us = np.median([ours_us, theirs_us], axis=1)
+    texts = [f"{us / 1e6:.2f} s" if medians_us.min() > 5e4 else f"{us:,.1f} us" for us in medians_us]
+    return np.median(ours_us / theirs_us), " against ".join(texts)
+
+
+def compared(ours, theirs, rounds=15):
+    """`ratio_of` their times a step, after a round that loads their code."""
+    return ratio_of(*in_turns([ours, theirs], rounds + 1)[1:].T)
 
 
 def batch(envs, steps=200, **settings):

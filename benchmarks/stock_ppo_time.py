@@ -1,7 +1,8 @@
-"""Prints, as JSON, the seconds and steps after which stock PPO first passes tuned `mxl-warm`.
+"""Prints, as JSON, the seconds and steps of the shortest training with which stock PPO passes `mxl-warm`.
 
-Usage: python benchmarks/stock_ppo_time.py SEED. It has passed when the 95% interval of their difference on
-validation seeds is under zero. The clock starts before the imports, and stops while the policy is validated.
+Usage: python benchmarks/stock_ppo_time.py SEED. The learning rate falls to zero through a training, so
+each length is trained anew. A policy has passed when the 95% interval of its difference from tuned
+`mxl-warm`, on validation seeds, is under zero. The seconds are those of the imports and of that one training.
 """
 
 import time
@@ -17,28 +18,27 @@ from stable_baselines3 import PPO  # noqa: E402
 import mxl_agents  # noqa: E402
 from mxl_agents.result import VALIDATION_SEEDS_FROM  # noqa: E402
 
-ENVS, MOST_STEPS = 128, 1_000_000
-ENV = gym.make("MXLPowerControl-v0")
+IMPORTS_S = time.perf_counter() - START_S
+ID, ENVS = "MXLPowerControl-v0", 128
+LENGTHS = (100_000, 200_000, 300_000, 400_000, 600_000, 800_000)
 
 
 def validated(agent):
-    seeds = range(VALIDATION_SEEDS_FROM, VALIDATION_SEEDS_FROM + 100)
-    return mxl_agents.evaluate(agent, ENV, seeds, best_fixed=False)
+    seeds = range(VALIDATION_SEEDS_FROM, VALIDATION_SEEDS_FROM + 200)
+    return mxl_agents.evaluate(agent, gym.make(ID), seeds, best_fixed=False)
 
 
 def time_to_pass(seed):
-    envs = mxl_agents.make_vec_env(ENVS)
-    model = PPO("MlpPolicy", envs, seed=seed, device="cpu", **mxl_agents.hyperparameters("ppo", envs))
-    spent_s = time.perf_counter() - START_S
-    reference = validated(mxl_agents.make("mxl-warm", ENV))
-    while model.num_timesteps < MOST_STEPS:
-        start_s = time.perf_counter()
-        model.learn(1, reset_num_timesteps=False)  # one rollout
-        spent_s += time.perf_counter() - start_s
-        difference = mxl_agents.difference(validated(model.policy), reference)
+    reference = validated(mxl_agents.make("mxl-warm", gym.make(ID)))
+    for steps in LENGTHS:
+        start_s, env = time.perf_counter(), mxl_agents.make_vec_env(ENVS)
+        model = PPO("MlpPolicy", env, seed=seed, device="cpu", **mxl_agents.hyperparameters("ppo", env))
+        model.learn(steps)
+        spent_s = IMPORTS_S + time.perf_counter() - start_s
+        difference = mxl_agents.difference(validated(model), reference)
         if difference.mean + difference.half_width < 0:
-            return spent_s, model.num_timesteps
-    return float("inf"), MOST_STEPS
+            return spent_s, steps
+    return float("inf"), float("inf")
 
 
 print(json.dumps(time_to_pass(int(sys.argv[1]))))

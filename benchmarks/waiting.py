@@ -15,7 +15,18 @@ from unittest import mock
 import gymnasium as gym
 import joblib
 import numpy as np
-from ratios import ID, SUM_RATE_ID, TEAM_ID, at_most, batch, compared, fresh_process, stepper
+from ratios import (
+    ID,
+    SUM_RATE_ID,
+    TEAM_ID,
+    at_most,
+    batch,
+    compared,
+    fresh_process,
+    in_turns,
+    ratio_of,
+    stepper,
+)
 from threadpoolctl import threadpool_limits
 
 import mxl_agents
@@ -89,40 +100,45 @@ def first_compare():
     yield "the first `mxl-gym compare` minus the second (s)", first_s - second_s, times, at_most(15)
 
 
-def on_cores(study, cores, tables):
-    """As `stepper`, for one whole `study` on one core or all. Its table is added to `tables`."""
-
-    def run():
-        with mock.patch.dict(os.environ), joblib.parallel_config(n_jobs=1 if cores == 1 else None):
-            del os.environ["OMP_NUM_THREADS"]  # which speed.py has set
-            tables.add(study().to_pandas().to_csv(float_format=float.hex))
-
-    return run, 1
+def on_one_core(study):
+    with joblib.parallel_config(n_jobs=1):
+        return study()
 
 
-def on_all_cores(title, study):
+def on_all_cores(study):
+    with mock.patch.dict(os.environ):
+        del os.environ["OMP_NUM_THREADS"]  # which speed.py has set
+        return study()
+
+
+def study_rows(title, study, yardstick_title, yardstick, rounds=1, target=None):
+    """A `study` on one core over the `yardstick`, and on all cores over one. Its results must be the same."""
     tables = set()
-    ratio, times = compared(on_cores(study, CORES, tables), on_cores(study, 1, tables), rounds=3)
+
+    def tabled():
+        tables.add(study().to_pandas().to_csv(float_format=float.hex))
+
+    runs = partial(on_one_core, tabled), yardstick, partial(on_all_cores, tabled)
+    one_us, yardstick_us, all_us = in_turns([(run, 1) for run in runs], rounds).T
     if len(tables) > 1:
         raise AssertionError(f"{title}: the results depend on the number of cores")
-    return f"{title}, on {CORES} cores over one", ratio, times, None
+    yield f"{title} on one core, over {yardstick_title}", *ratio_of(one_us, yardstick_us), target
+    yield f"the same on {CORES} cores, over one", *ratio_of(all_us, one_us), None
 
 
 def comparisons():
-    for title, env_id, agents, episodes, target in (
-        ("eight agents", ID, EIGHT_AGENTS, 100, at_most(5)),
-        ("the team task's agents", TEAM_ID, None, 32, None),
-        ("the sum-rate task's agents", SUM_RATE_ID, None, 32, None),
+    for title, env_id, agents, episodes, options in (
+        ("eight agents", ID, EIGHT_AGENTS, 100, {"rounds": 7, "target": at_most(5)}),
+        ("the team task's agents", TEAM_ID, None, 32, {}),
+        ("the sum-rate task's agents", SUM_RATE_ID, None, 32, {}),
     ):
-        study = partial(mxl_agents.compare, agents, gym.make(env_id), range(episodes))
+        compare = partial(mxl_agents.compare, agents, gym.make(env_id))
+        played = len(compare(range(1)).results)  # which loads their code too
         envs = gym.make_vec(env_id, episodes, autoreset_mode="same-step")
-        stepping = stepper(envs, len(study().results) * envs.episode_frames)[0], 1
-        yield (
-            f"`compare` of {title} on one core, over merely stepping as many frames",
-            *compared(on_cores(study, 1, set()), stepping, rounds=3),
-            target,
+        stepping = "merely stepping as many frames", stepper(envs, played * envs.episode_frames)[0]
+        yield from study_rows(
+            f"`compare` of {title}", partial(compare, range(episodes)), *stepping, **options
         )
-        yield on_all_cores(f"`compare` of {title}", study)
 
 
 def tuning():
@@ -132,9 +148,9 @@ def tuning():
         ("`compare` on an own scenario", partial(mxl_agents.compare, None, own, **options)),
         ("`vary` over three values", partial(mxl_agents.vary, *curve, **options)),
     ):
-        tuned, untuned = (on_cores(partial(study, tune=tune), 1, set()) for tune in (True, False))
-        yield f"{title} on one core, over the same without tuning", *compared(tuned, untuned, rounds=3), None
-        yield on_all_cores(title, study)
+        untuned = partial(on_one_core, partial(study, tune=False))
+        untuned()  # loads the code
+        yield from study_rows(title, study, "the same without tuning", untuned)
 
 
 def decider(name, env, repeats):
