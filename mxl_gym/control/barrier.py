@@ -16,6 +16,9 @@ from mxl_gym.support.arrays import Array
 
 _MOST_STEPS = 400
 _MOST_TRIALS = 30  # of one step's length
+# The barrier's weight falls when a step promises less than so many times it. Only a certificate needs a point
+# that is close to the central path.
+_ROUGH, _CLOSE, _WEIGHT_FACTOR = 50.0, 0.01, 0.1
 
 
 class _Step(NamedTuple):
@@ -143,7 +146,7 @@ def _follow(problems: FixedProblems, point: Point, schedule: _Schedule, steps_le
         is_near_the_end = weight_w * terms < 100 * problems.relative_gap * scale_w
         if is_near_the_end.any():
             problems.certify(rows_of(point, is_near_the_end), rows_of(cost, is_near_the_end))
-        weight_w[decrease < np.where(is_near_the_end, 1e-2, 2.0) * weight_w] *= 0.15
+        weight_w[decrease < np.where(is_near_the_end, _CLOSE, _ROUGH) * weight_w] *= _WEIGHT_FACTOR
         steps_left -= 1
         is_over = problems.is_solved(point.episodes) | (weight_w < 1e-15 * scale_w) | (steps_left == 0)
         if is_over.any():
