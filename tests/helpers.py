@@ -2,6 +2,8 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
+import threadpoolctl
 
 from mxl_gym.compiled.packs import from_blocks
 
@@ -42,6 +44,12 @@ def covariance(count, m, power_w, rank=None, seed=0):
     root = rayleigh(count, m, rank or m, seed=seed)
     blocks = root @ root.conj().mT
     return blocks * power_w / np.einsum("kii->", blocks).real
+
+
+def blas_threads():
+    """Of the BLAS that comes with NumPy's wheel."""
+    counts = [own["num_threads"] for own in threadpoolctl.threadpool_info() if "numpy" in own["filepath"]]
+    return counts[0] if counts else pytest.skip("this NumPy brings no BLAS of its own")
 
 
 def assert_feasible(blocks, max_power_w, caps_w=None):

@@ -12,7 +12,7 @@ import threadpoolctl
 from joblib import parallel_config
 
 import mxl_agents
-from helpers import ID, QUEUE_ID, SUM_RATE_ID, TEAM_ID, TRACE_ID, make, rayleigh
+from helpers import ID, QUEUE_ID, SUM_RATE_ID, TEAM_ID, TRACE_ID, blas_threads, make, rayleigh
 from mxl_agents.baselines.fixed import Uniform
 from mxl_agents.evaluation import loop, measuring, tuning
 from mxl_agents.support.threads import in_threads, stop_if_asked, thread_count
@@ -186,11 +186,10 @@ def test_threads_follow_joblib_and_then_the_environment(monkeypatch):
 
 def test_our_agents_hold_blas_to_one_thread_in_a_batch_and_a_users_do_not(monkeypatch):
     env, seen = gym.make_vec(ID, 32, **SHORT), []
-    numpys = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
     original = Uniform.covariances
 
     def covariances(self, feedback, memory):
-        seen.append(min(library.num_threads for library in numpys))
+        seen.append(blas_threads())
         return original(self, feedback, memory)
 
     monkeypatch.setattr(Uniform, "covariances", covariances)

@@ -4,14 +4,10 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from helpers import rayleigh
+from helpers import blas_threads, rayleigh
 from mxl_gym import Utility
 from mxl_gym.control import Objective, best_fixed
 from mxl_gym.support import one_blas_thread
-
-
-def blas_threads():
-    return min(own["num_threads"] for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas")
 
 
 @pytest.fixture(autouse=True)
