@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
@@ -6,9 +8,10 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # glibc otherwise maps each large array anew, and the page faults take much of the time.
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(1 << 30))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(1 << 30))
-# Without bytecode, each of the many child processes would compile torch and SciPy anew.
+# Without bytecode, each of the many processes would compile torch and SciPy anew.
 if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
-    os.environ["PYTHONPYCACHEPREFIX"] = str(Path(__file__).parents[1] / "build" / "bytecode")
+    sys.pycache_prefix = os.environ["PYTHONPYCACHEPREFIX"] = str(Path(__file__).parents[1] / "build/bytecode")
+    sys.dont_write_bytecode = False
 
 import gymnasium
 import pytest
@@ -16,6 +19,10 @@ import pytest
 from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.cli import main
 from mxl_gym.network.registry import TASK_IDS, TASK_OBJECTS
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would search all that the tests import
 
 
 @pytest.fixture
