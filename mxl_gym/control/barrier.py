@@ -15,7 +15,8 @@ from mxl_gym.control.smoothing import SmoothCost
 from mxl_gym.support.arrays import Array
 
 _MOST_STEPS = 400
-_MOST_TRIALS = 30  # of one step's length
+_SHARES = 0.4 ** np.arange(30)  # of a step's longest length, which are tried in turn
+_STALLED_SHARE = 5e-4  # near the end, a step that must be cut to this descends by rounding alone
 # The barrier's weight falls when a step promises less than so many times it. Only a certificate needs a point
 # that is close to the central path.
 _ROUGH, _CLOSE, _WEIGHT_FACTOR = 50.0, 0.01, 0.1
@@ -108,11 +109,11 @@ def _newton_step(problems: FixedProblems, point: Point, cost: SmoothCost, weight
 def _take_step(
     problems: FixedProblems, point: Point, cost: SmoothCost, step: _Step, weight_w: Array
 ) -> Array:
-    """Move `point` and `cost` in place, by the first length that descends. Returns where one does."""
-    lengths = np.minimum(1.0, 0.9 / np.maximum(-step.changes.min(axis=1), 1e-9))
-    rows, has_moved = np.arange(len(lengths)), np.zeros(len(lengths), bool)
-    for _ in range(_MOST_TRIALS):
-        own, length = rows_of(step, ~has_moved), lengths[rows]
+    """Move `point` and `cost` in place, by the first length that descends. Returns its share, or 0."""
+    longest = np.minimum(1.0, 0.9 / np.maximum(-step.changes.min(axis=1), 1e-9))
+    rows, shares = np.arange(len(longest)), np.zeros(len(longest))
+    for share in _SHARES:
+        own, length = rows_of(step, shares == 0), share * longest[rows]
         moved = point.covariance[rows] + length[:, None, None, None] * own.direction
         trial = problems.visit(point.episodes[rows], moved)
         trial_cost = problems.cost(trial, weight_w[rows] * problems.frames)
@@ -123,11 +124,10 @@ def _take_step(
             (*point, *cost), (*rows_of(trial, descends), *rows_of(trial_cost, descends)), strict=True
         ):
             kept[rows[descends]] = found
-        has_moved[rows[descends]], rows = True, rows[~descends]
+        shares[rows[descends]], rows = share, rows[~descends]
         if not len(rows):
             break
-        lengths *= 0.4
-    return has_moved
+    return shares
 
 
 def _follow(problems: FixedProblems, point: Point, schedule: _Schedule, steps_left: int) -> None:
@@ -142,8 +142,9 @@ def _follow(problems: FixedProblems, point: Point, schedule: _Schedule, steps_le
             for is_own in np.eye(len(weight_w), dtype=bool) if len(weight_w) > 1 else ():
                 _follow(problems, rows_of(point, is_own), rows_of(schedule, is_own), steps_left)
             return
-        decrease = np.where(_take_step(problems, point, cost, step, weight_w), step.decrease, 0.0)
+        shares = _take_step(problems, point, cost, step, weight_w)
         is_near_the_end = weight_w * terms < 100 * problems.relative_gap * scale_w
+        decrease = np.where(shares > _STALLED_SHARE * is_near_the_end, step.decrease, 0.0)
         if is_near_the_end.any():
             problems.certify(rows_of(point, is_near_the_end), rows_of(cost, is_near_the_end))
         weight_w[decrease < np.where(is_near_the_end, _CLOSE, _ROUGH) * weight_w] *= _WEIGHT_FACTOR

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 import literal
-from helpers import assert_feasible, covariance, hermitian, rayleigh
+import mxl_agents
+from helpers import assert_feasible, covariance, hermitian, make, rayleigh
 from mxl_gym import InputError, Utility
 from mxl_gym.control import (
     Objective,
+    barrier,
     best_fixed,
     best_fixed_of_episodes,
     loss_and_gradient,
@@ -135,3 +137,12 @@ def test_spectrum_matches_lapack(m):
 def test_a_wrong_utility_is_refused(utility, cause):
     with pytest.raises(InputError, match=cause):
         utility.check(10.0)
+
+
+def test_no_episode_steps_on_at_the_limit_of_precision(monkeypatch):
+    """Short episodes reach that limit before their gap closes, and need about 60 steps until then."""
+    steps, newton_step = [], barrier._newton_step
+    monkeypatch.setattr(barrier, "_newton_step", lambda *given: steps.append(1) or newton_step(*given))
+    env = make(episode_frames=10)
+    mxl_agents.evaluate(mxl_agents.make("uniform", env), env, range(64))
+    assert 20 < len(steps) < 200
