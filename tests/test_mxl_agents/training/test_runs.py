@@ -50,7 +50,7 @@ def wait_for(condition):
     deadline = time.monotonic() + 240
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(0.1)
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "ppo-learned"])
