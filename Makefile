@@ -10,7 +10,7 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
   "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
   "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier"
 
-.PHONY: demo compare test test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate published stock-results paper tune
+.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate published stock-results paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -20,6 +20,9 @@ compare: .venv/installed  ## every agent against MXL, with no training
 
 test: .venv/installed
 	"$(BIN)/pytest" -n 2 --dist worksteal
+
+test-quick: .venv/installed  ## every module, without the tests that are marked slow
+	"$(BIN)/pytest" -n 2 --dist worksteal -m "not slow"
 
 test-ecosystem: .venv/installed  ## with TorchRL, Minari, SuperSuit and Sionna
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[ecosystem]"

@@ -58,6 +58,7 @@ def test_the_table_of_sum_rates_is_the_leaderboards():
         assert row == {name: (learned | classical)[name].split()[0] for name in row}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "most_scores", "slack"),
     [
@@ -76,6 +77,7 @@ def test_compare_prints_the_published_scores_by_default(task, most_scores, slack
         assert results[name].score.mean() <= most
 
 
+@pytest.mark.slow
 def test_the_efficiency_agents_reach_their_published_shares_of_the_oracle(cli):
     least = {"dinkelbach": 0.99, "mxl-efficiency": 0.96}
     assert cli("compare", "--task", "efficiency", "--out", "out", "--agents", *least)[0] == 0

@@ -83,6 +83,7 @@ def test_with_slopes_the_observed_gradient_is_that_of_the_own_loss():
         assert np.vdot(gradient, direction).real == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_mxl_pursues_a_loss_with_slopes_and_the_table_says_who_does_not():
     env = gym.make("Greedy-v0", episode_frames=40)
     found = mxl_agents.compare(["water-filling:margin=0", "uniform"], env, range(6))
@@ -257,6 +258,7 @@ def test_a_registered_agent_is_tuned_on_validation_seeds_like_ours():
     assert mxl_agents.tune("unbatched", env, episodes=4) == {"level": levels[np.argmin(scores)]}
 
 
+@pytest.mark.slow
 def test_all_three_reach_worker_processes():
     class Local(Thrifty):  # which no worker can import
         name = "local"
@@ -282,6 +284,7 @@ def test_a_pickled_spec_brings_its_task():
     assert gym.make(pickle.loads(sent)).unwrapped.task == "thrifty"
 
 
+@pytest.mark.slow
 def test_entry_points_bring_all_three_to_the_command_line(tmp_path):
     (about := tmp_path / "own-1.dist-info").mkdir()
     (about / "METADATA").write_text("Metadata-Version: 2.1\nName: own\nVersion: 1\n")
@@ -304,6 +307,7 @@ def test_entry_points_bring_all_three_to_the_command_line(tmp_path):
     assert "square" in done.stdout
 
 
+@pytest.mark.slow
 def test_an_own_task_trains_resumes_and_gets_a_leaderboard(cli, brief_training, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     small = ["--task", "greedy", "--worth", 2, "--episode-frames", 4, "--episodes", 2]

@@ -24,6 +24,7 @@ def printed_scores(capsys):
     }
 
 
+@pytest.mark.slow
 def test_the_readmes_first_training_comes_within_two_percent_of_mxl(capsys):
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     shortened, count = re.subn(r"\.learn\(50_000\)", ".learn(20_000)", "\n".join(snippets))
@@ -33,12 +34,14 @@ def test_the_readmes_first_training_comes_within_two_percent_of_mxl(capsys):
     assert scores["PPO"] <= 1.02 * scores["mxl-warm"]
 
 
+@pytest.mark.slow
 def test_a_users_own_network_passes_mxl(capsys):
     runpy.run_path(str(ROOT / "examples/own_network.py"))
     lead, half_width = re.search(r"(?m)^mine +\S+ ± \S+ +(\S+) ± (\S+)", capsys.readouterr().out).groups()
     assert float(lead) + float(half_width) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -63,6 +66,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_with_no_torch_and_no_writable_cache(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True

@@ -72,6 +72,7 @@ def test_evaluate_equals_a_plain_loop(env_id):
         assert result.to_pandas()["squared"][row] == pytest.approx((played["power_w"] ** 2).mean(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_comparison_is_saved_and_loaded_whole(env_id, tmp_path):
     env, measures = gym.make(env_id, **SMALL), {"=squared $": squared}
     found = mxl_agents.compare(["uniform"], env, range(3), tune=False, record=True, measures=measures)

@@ -29,6 +29,7 @@ def frames_of(name, env, **parameters):
     return frames
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 @pytest.mark.parametrize(
     ("rx_antennas", "circuit_w", "max_power_w", "caps_w"),

@@ -61,6 +61,7 @@ def test_the_layers_equal_the_environment(projection, mask, antennas):
         assert torch.autograd.grad(loss.sum(), given)[0].isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.0, 0.02, 0.9])
 @pytest.mark.parametrize("mask", MASKS)
 @pytest.mark.parametrize("projection", PROJECTIONS)

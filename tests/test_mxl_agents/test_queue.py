@@ -89,6 +89,7 @@ def test_an_episode_without_packets_has_no_delay_and_does_not_hide_the_others():
     assert result.estimate_of("delay_ms").mean == pytest.approx(np.nanmean(result.queue["delay_ms"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -162,6 +163,7 @@ def test_agents_of_the_plain_task_play_as_they_do_there_and_others_are_refused()
         mxl_agents.evaluate(mxl_agents.make("uniform", plain), env, [0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "grid"),
     [
@@ -179,6 +181,7 @@ def test_no_point_of_a_coarse_grid_clearly_beats_the_stored_parameters(name, gri
         assert sum(mxl_agents.Estimate.of(scores - stored)) > -0.002, point
 
 
+@pytest.mark.slow
 def test_opportunistic_leads_max_weight_and_the_shipped_policy_keeps_up():
     learned, rule, plain = (
         result_of(name, queue(), range(2_000_000, 2_000_064))
@@ -218,6 +221,7 @@ def test_vary_draws_power_against_delay():
     assert "delay (ms)" in str(curves)
 
 
+@pytest.mark.slow
 def test_the_training_rewards_rank_two_policies_as_the_score_does():
     world, recipe = build_world(task="queue"), algorithms()["learned-queue"].recipe
     means = []
@@ -228,6 +232,7 @@ def test_the_training_rewards_rank_two_policies_as_the_score_does():
     assert means[0] > max(means[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
 def test_train_takes_a_gamma_keeps_the_last_policy_and_resumes(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
@@ -263,6 +268,7 @@ def test_the_commands_name_what_is_wrong(cli, arguments, cause):
     assert cause in errors
 
 
+@pytest.mark.slow
 def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     monkeypatch.setattr("mxl_agents.tasks.queue._HOLDING_COSTS", [0.01, 0.1])

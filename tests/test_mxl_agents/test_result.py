@@ -74,6 +74,7 @@ def test_a_repeated_seed_adds_no_confidence():
     assert result([1, 2, 3] * 9, seeds=[0, 1, 2] * 9).estimate == pytest.approx(result([1, 2, 3]).estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("episodes", "skew"), [(5, 0.1), (50, 0.1), (50, 1.0)])
 def test_coverage_over_independent_episodes(episodes, skew):
     rng, scores, differences, shares = np.random.default_rng(0), [], [], []
@@ -90,6 +91,7 @@ def test_coverage_over_independent_episodes(episodes, skew):
         assert 0.925 < held < 0.975
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frames", "correlation", "windows", "window_frames", "luck"),
     [
@@ -132,6 +134,7 @@ def test_one_simulated_episode_says_nothing_of_other_drops():
     assert np.isnan(mxl_agents.evaluate(Constant(), make(), [0], best_fixed=False).estimate.half_width)
 
 
+@pytest.mark.slow
 def test_coverage_over_overlapping_windows_of_real_episodes():
     problem = {"max_power_w": 10.0, "nominal_power_w": 1.0, "target_nats": 5.0, "tolerance": 0.5}
     estimates, naive = [], []

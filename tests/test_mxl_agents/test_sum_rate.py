@@ -81,6 +81,7 @@ def test_mxl_sum_rate_is_its_recursion():
         np.testing.assert_allclose(found, covariances(), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [2, 3])
 def test_the_agents_come_near_a_grid_search(users):
     links = 2 * rayleigh(150, users, users, 1, 1, 1)
@@ -158,6 +159,7 @@ def test_the_forecast_wins_back_what_late_links_lose():
     assert losses[1] < 0.25 * losses[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "least_share"),
     [
@@ -177,6 +179,7 @@ def test_the_shipped_policy_reaches_its_share_of_wmmse(settings, least_share):
     assert ROUNDS <= 12  # and 8 of WMMSE for matrices
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("links", "full_power", "wmmse"), [(40, 0.60, 2.09), (100, 0.17, 1.23)])
 def test_the_downlink_gives_nasir_and_guos_figures(links, full_power, wmmse):
     found = results(

@@ -29,6 +29,7 @@ def found():
     return mxl_agents.compare(agents, make(episode_frames=4), range(3), tune=False, record=True)
 
 
+@pytest.mark.slow
 def test_a_lone_dask_thread_gets_the_jobs_and_its_death_ends_the_wait():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
@@ -76,6 +77,7 @@ def test_everything_prints_in_any_encoding(encoding, found, monkeypatch):
     assert len(header) == len(rule) == len(rows[0]) == len(rows[1])
 
 
+@pytest.mark.slow
 def test_figures_ignore_the_users_matplotlib_settings(found, tmp_path):
     def pictures(folder):
         found.save(folder)

@@ -35,6 +35,7 @@ ROUGH = SMALL | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("settings", [*NETWORKS, ROUGH])
 @pytest.mark.parametrize("name", [*mxl_agents.TEAM_AGENTS, "random"])
@@ -89,6 +90,7 @@ def untrained_result(env, seeds):
     return evaluate(board_lineup(world_of(env), ["learned-team"])[UNTRAINED], env, seeds, best_fixed=False)
 
 
+@pytest.mark.slow
 def test_cooperation_pays_and_training_lowers_the_outage():
     env = team(feedback="links")
     selfish, priced, forecast, learned = (
@@ -104,6 +106,7 @@ def test_cooperation_pays_and_training_lowers_the_outage():
     assert ttest_rel(learned.outage, untrained.outage, alternative="less").pvalue < 0.01
 
 
+@pytest.mark.slow
 def test_training_improves_on_the_untrained_network_at_30_kmh():
     # At the default speed the gain is too small for a few drops to show.
     env = team(speed_kmh=30.0, episode_frames=60)
@@ -179,6 +182,7 @@ def test_the_local_optimum_is_solved_once_unless_an_agents_world_has_other_chann
     assert len(solved) == 2 * world.episode_frames
 
 
+@pytest.mark.slow
 def test_a_teams_comparison_is_drawn_and_saved_whole(tmp_path):
     found = compare({"mine": Uniform}, team(**SMALL), range(3), tune=False, record=True)
     assert "local optimum" in str(found)
@@ -197,6 +201,7 @@ def test_a_teams_comparison_is_drawn_and_saved_whole(tmp_path):
     curves.save(tmp_path / "curves")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_training")
 def test_the_commands_take_the_task(cli, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
@@ -229,6 +234,7 @@ def test_the_commands_take_the_task(cli, monkeypatch):
     assert "prices" in cli("train", "--algorithm", "learned-team", "--scenario", "mobile")[2]
 
 
+@pytest.mark.slow
 def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     monkeypatch.setattr(

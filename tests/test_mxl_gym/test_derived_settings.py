@@ -89,6 +89,7 @@ def test_an_exported_episode_is_calibrated_anew_for_fewer_antennas(tmp_path):
     assert same.varied(rx_antennas=1).nominal_power_w == pytest.approx(fewer.nominal_power_w)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("before_m", "after_m"), [(22.5, 1.5), (1.5, 22.5), (16.5, 20.0)])
 @pytest.mark.parametrize("shadowing_db", [0.0, 2.0])
 def test_a_varied_handset_has_the_breakpoints_of_its_new_height(before_m, after_m, shadowing_db):

@@ -71,6 +71,7 @@ def assert_has_an_effect(base, name, value):
     assert not all(np.array_equal(before[key], after[key]) for key in before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", Scenario.model_fields)
 def test_every_scenario_setting_has_an_effect(name):
     assert_has_an_effect({}, name, SCENARIO_CHANGES[name])
@@ -81,6 +82,7 @@ def test_every_scenario_setting_has_an_effect(name):
 TESTED_ELSEWHERE = ("frame_duration_s", "form", "phase_unit", "delays", "delay_unit_s", "band_subcarriers")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in TraceSettings.model_fields if name not in TESTED_ELSEWHERE]
 )

@@ -41,6 +41,7 @@ def test_mxl_is_the_recursion(name, eta, exponent):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "slack"),
     [
@@ -69,6 +70,7 @@ def test_foschini_miljanic_settles_on_the_target_with_even_power(delay):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "factor"), [("mobile", 0.97), ("static", 1.02), ("noisy", 1.02), ("delayed", 1.02)]
 )
@@ -77,6 +79,7 @@ def test_adaptive_mxl_keeps_up_with_tuned_mxl(scenario, factor):
     assert score("mxl-adaptive", env) < factor * score("mxl-warm", env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance_factor", [0.2, 20.0])
 def test_adaptive_mxl_survives_a_tolerance_ten_times_off(tolerance_factor):
     env = make(tolerance_factor=tolerance_factor)
@@ -105,6 +108,7 @@ def test_bad_agents_are_refused(name, cause):
         mxl_agents.make(name, make())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", mxl_agents.AGENTS)
 def test_batched_and_one_by_one_evaluation_agree(name):
     env = make(episode_frames=25, update_probability=0.7)
@@ -170,6 +174,7 @@ def test_every_preset_has_tuned_parameters_that_make_uses():
     assert mxl_agents.make("mxl-warm", make(scenario="delayed")).eta == cases["delayed/0"]["mxl-warm"]["eta"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mxl_gym.InputWarning")
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("seed", range(27))

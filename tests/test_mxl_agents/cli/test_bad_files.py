@@ -93,6 +93,7 @@ def test_a_bad_policy_gets_one_line(name, cli):
     assert not Path("unpickled").exists()
 
 
+@pytest.mark.slow
 def test_random_input_plays_or_is_refused_in_one_line(tmp_path):
     outcomes = {fuzz.outcome(seed, tmp_path) for seed in range(400)}
     assert outcomes == {(kind.__name__, end) for kind in fuzz.KINDS for end in ("played", "refused")}

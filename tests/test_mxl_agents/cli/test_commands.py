@@ -46,6 +46,7 @@ def test_compare_saves_what_evaluate_measures(cli):
     assert json.loads(Path("results/STATIC/results.json").read_text()) == document
 
 
+@pytest.mark.slow
 def test_compare_leaves_out_default_agents_that_cannot_play(cli):
     code, out, _ = cli("compare", "--scenario", "rate-only", *QUICK)
     assert (code, "Left out mxl-warm: needs feedback" in out, "mxl-bandit" in out) == (0, True, True)
@@ -83,6 +84,7 @@ def test_users_names_stay_text(cli):
     assert markdown_text("<b>|*x*\n") == r"\<b\>\|\*x\*\\n"
 
 
+@pytest.mark.slow
 def test_scenario_export_and_tune(cli):
     assert (
         cli("scenario", "jammer", "--tx-antennas", "1,2,2,4", "--episode-frames", 9, "--out", "s.toml")[0]
@@ -103,6 +105,7 @@ def test_inspect_lists_what_an_ambiguous_file_holds(cli):
     assert cli("compare", "--trace", "h.npz")[0] == 2
 
 
+@pytest.mark.slow
 def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli):
     seeds = [
         "--policies",

@@ -12,6 +12,7 @@ H = rayleigh(120, 6, 3, 2)
 TRAIN = ["train", "--algorithm", "learned", "--episode-frames", "10", "--episodes", "2", "--steps", "500"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["compare", "--agents", "uniform", "--no-tune"], TRAIN])
 def test_the_reading_is_printed_and_stored(command, cli):
     np.savez("h.npz", csi=H, other=np.ones(3))
@@ -24,6 +25,7 @@ def test_the_reading_is_printed_and_stored(command, cli):
     assert expected.items() < stored.items()
 
 
+@pytest.mark.slow
 def test_a_run_resumes_only_on_the_channels_that_it_began_with(cli):
     np.savez("h.npz", H=H)
     assert cli(*TRAIN, "--trace", "h.npz", "--out", "run")[0] == 0

@@ -92,12 +92,14 @@ def test_what_would_be_misread_or_ignored_is_pointed_out(words, advice, cli):
     assert (advice in errors, "%" in errors) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_curves_values_are_numbers_however_they_are_written(cli):
     words = ["--vary", "antenna_gain_db=-.5,.5,1e1", "--out", "out", *BRIEF]
     assert cli(*COMMANDS["vary"], *words)[0] == 0
     assert Curves.load("out").values == [-0.5, 0.5, 10]
 
 
+@pytest.mark.slow
 def test_the_advice_on_held_targets_can_be_followed(cli):
     words = [*COMMANDS["vary"], "--vary", "subcarriers=4,8", *BRIEF, "--record"]
     assert "--default-targets" in cli(*words, "--out", "held")[2]
@@ -119,6 +121,7 @@ def test_advice_names_only_options_that_exist(command, mistake, cli):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mxl_gym.InputWarning")
 @pytest.mark.parametrize("task", TASKS)
 def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
@@ -165,6 +168,7 @@ def some_combinations(task):
     return random.Random(task).sample([own for own in COMBINATIONS if own[1] == task], 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "task", "preset"), [*itertools.chain(*map(some_combinations, TASKS))])
 @pytest.mark.usefixtures("brief_training")
 def test_a_combination_works_or_is_refused_before_the_long_part(command, task, preset, cli, monkeypatch):

@@ -42,6 +42,7 @@ def exactly(found):
     return found.to_pandas().to_csv(float_format=float.hex)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "settings", "agents"),
     [
@@ -73,6 +74,7 @@ def test_tuning_is_the_same_on_any_number_of_cores(playing_threads):
     assert len(playing_threads) > 2
 
 
+@pytest.mark.slow
 def test_one_job_is_one_core(playing_threads, cli):
     words = [
         "compare",
@@ -123,6 +125,7 @@ def test_a_users_code_is_called_from_the_users_thread(playing_threads, registrie
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [SMALL, SMALL | {"csi": "last"}, {"scenario": "d2d", **SHORT}])
 def test_agents_that_share_a_rule_get_what_each_gets_alone(settings):
     env = gym.make(SUM_RATE_ID, **settings)

@@ -33,6 +33,7 @@ def by_name(text, env):
     return mxl_agents.compare({"mine": text}, env, [7, 2, 4], tune=False, best_fixed=False).results["mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "outer", [lambda envs: envs, lambda envs: VecFrameStack(envs, 2)], ids=["bare", "stack"]
 )
@@ -93,6 +94,7 @@ def test_a_model_that_is_loaded_with_an_environment_knows_its_own_statistics(for
         loss_with(VecNormalize.load("other.pkl", batch()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "arguments"), [(PPO, {"n_steps": 200, "batch_size": 800}), (SAC, {"learning_starts": 800})]
 )

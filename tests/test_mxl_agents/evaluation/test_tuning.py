@@ -55,6 +55,7 @@ def test_the_papers_mxl_keeps_its_exponent():
     assert tune("mxl", build_world(episode_frames=5), 1).keys() == {"eta"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "name"),
     [("mobile", name) for name in COARSE] + [("delayed", "mxl-warm"), ("static", "mxl-warm")],

@@ -90,6 +90,7 @@ def test_the_scale_that_gives_a_rate_is_found_at_any_sinr(typical_sinr, log_scal
     assert estimation.log_scale_for(sinrs, np.array([rate]))[0] == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "plain", "lead"),
     [

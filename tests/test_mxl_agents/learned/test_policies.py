@@ -16,6 +16,7 @@ from mxl_agents.training.shared_policy import TORCH_OPS
 from mxl_gym import InputError
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", suite_of("single").shipped)
 def test_shipped_policies_beat_tuned_mxl_and_name_their_command(name):
     env = make()

@@ -21,6 +21,7 @@ from mxl_gym.control import best_fixed, bound_minimising_eta, regret_bound
 from mxl_gym.presets import NOMINAL_PAPER_SETTINGS
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mxl_gym.InputWarning")
 def test_the_counter_example_breaks_the_papers_bound_and_not_the_corrected_one():
     gains = np.full((10_000, 2), 2e-5)
@@ -41,6 +42,7 @@ def test_the_bound_minimising_eta(corrected):
     assert bound_minimising_eta(16, 2.0, corrected=corrected) == pytest.approx(found.x, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 def test_users_of_one_receiver_reach_the_joint_optimum():
     channels, price = 2 * rayleigh(3, 2, 2, 2), 0.6  # (user, subcarrier, rx, tx)
@@ -107,6 +109,7 @@ def test_reproduce_keeps_a_readme_that_is_not_its_own(cli):
     assert Path("README.md").read_text() == "# Mine"
 
 
+@pytest.mark.slow
 def test_the_claims_about_power_and_rate_hold_for_every_connection_and_need_the_equilibrium():
     assert all(worst.share <= 1 for worst in worst_medians(range(40)))
     assert all(worst.share > 1 for worst in worst_medians(range(40), **NOMINAL_PAPER_SETTINGS))

@@ -92,6 +92,7 @@ def test_a_model_plays_behind_its_wrappers_and_the_baselines_do_not():
     assert "without VecFrameStack" in str(shared)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_module_and_model_files(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("lab_agents.py").write_text("from helpers import Constant as Mine\n")
@@ -214,6 +215,7 @@ def test_the_latex_table_has_no_bare_special_character(recorded):
     assert not re.search(r"(?<!\\)[_%#]|[~^<>|]|\\input|--", name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_a_trace", [False, True])
 def test_what_is_saved_loads_whole(recorded, on_a_trace, tmp_path):
     found = recorded
@@ -246,6 +248,7 @@ def test_results_of_release_one_load_with_their_means(recorded, tmp_path):
         pd.testing.assert_frame_equal(Comparison.load(folder).to_pandas(), recorded.to_pandas())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -31,6 +31,7 @@ def scored(scores):
     return Result(np.arange(len(scores)), scores, *[ones] * 7, scores[:, None], ones[:, None], ones)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [3, 10])
 @pytest.mark.parametrize(
     ("of_runs", "of_drops", "of_both"), [(1, 0, 0.1), (0, 1, 0.1), (0, 0, 1), (0.2, 1, 0.5), (0.05, 1, 0.5)]
@@ -68,6 +69,7 @@ def test_the_interval_in_closed_form():
         Result.of_runs({"a": fixed, "b": replace(fixed, seeds=fixed.seeds + 1)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_runs_are_one_row_in_every_table_and_survive_saving(task, tmp_path):
     env = build_world(task=task, episode_frames=8)
@@ -99,6 +101,7 @@ def test_runs_are_one_row_in_every_table_and_survive_saving(task, tmp_path):
     assert json.loads((tmp_path / "results.json").read_text())["format_version"] == 2
 
 
+@pytest.mark.slow
 def test_the_figures_bands_cover_the_runs(tmp_path):
     env = gym.make("MXLPowerControl-v0", episode_frames=10)
     curves = mxl_agents.vary(

@@ -24,6 +24,7 @@ def curves():
     return vary("target_nats", [30, 5, 20], {"mine": Uniform}, make(**SHORT), range(6), jobs=1)
 
 
+@pytest.mark.slow
 def test_power_rises_with_the_target_in_every_drop(curves):
     table = curves.to_pandas()
     assert list(table.columns[:4]) == ["target_nats", "agent", "seed", "score"]
@@ -59,6 +60,7 @@ def test_the_band_on_a_logarithmic_axis_holds_the_mean_of_skewed_powers():
     assert 0.93 < np.mean((low < np.exp(1.1**2 / 2)) & (np.exp(1.1**2 / 2) < high)) < 0.985
 
 
+@pytest.mark.slow
 def test_curves_are_saved_whole(curves, tmp_path):
     curves.save(tmp_path)
     pd.testing.assert_frame_equal(Curves.load(tmp_path).to_pandas(), curves.to_pandas())
@@ -66,6 +68,7 @@ def test_curves_are_saved_whole(curves, tmp_path):
     assert len(pd.read_csv(tmp_path / "curves.csv")) == 6
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_curves_on_dask(curves, cli):
     command = ["compare", "--episode-frames", 12, "--episodes", 6, "--agents", "uniform", "--out", "out"]
     with LocalCluster(
@@ -127,6 +130,7 @@ def test_the_table_of_a_growing_team_has_every_connection(tmp_path):
     assert pd.read_csv(tmp_path / "curves.csv")["outage_2"].isna().tolist() == [True, True, False, False]
 
 
+@pytest.mark.slow
 def test_an_axis_shows_the_unit_that_a_setting_ends_in():
     env = make(episode_frames=2)
     curves = mxl_agents.vary("cell_radius_m", [500.0, 900.0], ["uniform"], env, [0, 1], tune=False)

@@ -53,6 +53,7 @@ def wait_for(condition):
         time.sleep(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "ppo-learned"])
 def test_losses_are_finite_and_the_stored_policy_is_the_models(algorithm):
     def trainer():
@@ -89,6 +90,7 @@ def test_evaluate_takes_a_stable_baselines3_model():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "steps", "focal"), [("ppo", 60_000, 0), ("learned", 20_000, 3)])
 @pytest.mark.usefixtures("no_final_report")
 def test_training_lowers_the_loss(algorithm, steps, focal, cli):
@@ -99,6 +101,7 @@ def test_training_lowers_the_loss(algorithm, steps, focal, cli):
     assert curve("run")[-1][1] < curve("run")[0][1] - 0.03
 
 
+@pytest.mark.slow
 def test_a_run_folder(cli):
     train = ["train", "--steps", 1, *SMALL, "--out", "run"]
     assert cli(*train, "--tensorboard")[0] == 0
@@ -132,6 +135,7 @@ def test_a_run_folder(cli):
     assert json.loads(Path("run/run.json").read_text())["plan"]["seed"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "how"), [("ppo", signal.SIGINT), ("sac", signal.SIGKILL)])
 @pytest.mark.usefixtures("no_final_report")
 def test_resume_continues_an_interrupted_run(algorithm, how, cli):
@@ -155,6 +159,7 @@ def test_resume_continues_an_interrupted_run(algorithm, how, cli):
     assert curve(folder)[-1][0] > before[-1][0]
 
 
+@pytest.mark.slow
 def test_a_trace_keeps_training_and_test_frames_apart(cli):
     trace = 9 * rayleigh(41, 3, 2, 2)
     np.save("h.npy", trace)
@@ -186,6 +191,7 @@ def test_a_setting_that_was_added_later_leaves_a_runs_random_stream_alone():
     assert plan.stream(0).entropy == earlier.stream(0).entropy != other.stream(0).entropy
 
 
+@pytest.mark.slow
 def test_a_run_tunes_each_baseline_once(cli, monkeypatch):
     tuned = []
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda name, *_: tuned.append(name) or {})
@@ -194,6 +200,7 @@ def test_a_run_tunes_each_baseline_once(cli, monkeypatch):
     assert len(tuned) == len(set(tuned))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["learned", "ppo-learned"])
 @pytest.mark.usefixtures("no_final_report")
 def test_a_run_resumes_with_the_features_that_it_began_with(algorithm, cli, monkeypatch):

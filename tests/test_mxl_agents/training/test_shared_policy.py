@@ -20,6 +20,7 @@ def losses(agent, env):
     return mxl_agents.evaluate(agent, env, range(3), best_fixed=False).loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guided", [False, True])
 @pytest.mark.parametrize("feedback", ["channel", "gradient", "rate"])
 def test_a_model_plays_a_plain_environment_as_it_does_its_training_one(feedback, guided, tmp_path):

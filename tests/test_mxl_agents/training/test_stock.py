@@ -43,6 +43,7 @@ def test_the_zoos_file_holds_the_same_values(algorithm, task):
     assert plain(hyperparameters(algorithm, env)) == entry | {"noise": noise, "rates": [start, start / 2]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("algorithm", KINDS)
 def test_train_uses_the_values_for_a_batch(algorithm, task):

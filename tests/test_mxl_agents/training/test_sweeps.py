@@ -40,6 +40,7 @@ def cluster(tmp_path):
         process.wait()
 
 
+@pytest.mark.slow
 def test_sweeps_survive_kills_and_agree_between_backends(cli, cluster):
     sweep = [*SWEEP, "--seeds", "0", "1", "2"]
     client = subprocess.Popen([*COMMAND, *sweep, "--jobs", "2", "--out", "local"])
@@ -67,6 +68,7 @@ def test_sweeps_survive_kills_and_agree_between_backends(cli, cluster):
     assert (together["score"], together["score_ci95"]) == pytest.approx(played.estimate)
 
 
+@pytest.mark.slow
 def test_a_failed_job_and_a_killed_worker_lose_no_other_job(tmp_path):
     (tmp_path / "hopeless.toml").write_text("target_nats = 900")
     arguments = [
@@ -120,6 +122,7 @@ def test_a_job_that_fails_returns_its_cause():
     assert "unreachable" in run_job("job", dict(plan), "cpu").error
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_a_runs_own_policy_and_nothing_overwrites_it(cli):
     run, common = Path("learned-mobile-0"), ["--steps", 1, *SMALL]
     sweep = ["sweep", "--algorithms", "learned", "--seeds", 0, "--out", ".", *common]

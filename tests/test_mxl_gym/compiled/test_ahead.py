@@ -34,6 +34,7 @@ with compiling_ahead([partial(second, 1), partial(int, "an error"), lambda: "can
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cores", "compiled_here"), [(1, 1), (2, 0)])
 def test_a_second_core_compiles_what_is_expected(cores, compiled_here, tmp_path, monkeypatch):
     (tmp_path / "kernels.py").write_text(KERNELS)

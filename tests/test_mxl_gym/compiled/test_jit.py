@@ -55,6 +55,7 @@ def test_packs_are_aligned_on_arrival():
     assert fit_for_kernels(([moved],))[0][0].ctypes.data % 64 == 0
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again(tmp_path):
     first = run(SMALL, tmp_path)
     assert (first.returncode, "compiling" in first.stderr) == (0, True), first.stderr
@@ -71,6 +72,7 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
     assert run(SMALL, tmp_path).stderr == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -95,6 +97,7 @@ assert not shortcuts.helper_options()
     assert (warm.stdout, warm.stderr) == (cold.stdout, "")
 
 
+@pytest.mark.slow
 def test_numba_disable_jit_is_named(tmp_path):
     done = run("import mxl_gym; mxl_gym.PowerControlEnv().reset()", tmp_path, NUMBA_DISABLE_JIT="1")
     assert "InputError" in done.stderr.splitlines()[-1]

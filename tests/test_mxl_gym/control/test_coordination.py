@@ -30,6 +30,7 @@ def test_a_price_is_minus_the_slope_of_the_others_weighted_rates(n, m):
         assert np.einsum("kij,kji->", prices[u], nudge).real == pytest.approx(harm, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 @pytest.mark.parametrize(
     ("utility", "tolerance", "max_w", "caps_w"),
@@ -59,6 +60,7 @@ def test_priced_water_filling_is_the_convex_optimum(utility, tolerance, max_w, c
     assert ours[0] == pytest.approx(literal.minimum(cost - tolerance * worth, limits), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "max_w"), [(0, 9.0), (1, 9.0), (2, 0.25)])
 def test_the_local_optimum_is_as_good_as_a_generic_solvers_best_of_many_starts(seed, max_w):
     links, nominal_w, tolerance, target = network(2, 2, 2, 2, seed), np.array([1.0, 0.4]), 1.5, 4.0

@@ -49,6 +49,7 @@ def test_gradient_matches_finite_differences(name, utility):
     assert np.vdot(gradient, direction).real == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "utility", "max_power_w", "caps_w"),
     [(name, "target", 4.0, None) for name in SHAPES]

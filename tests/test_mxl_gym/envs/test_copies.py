@@ -65,6 +65,7 @@ def through_odd_buffers(env, _):
     return pickle.loads(data, buffers=[memoryview(b" " + bytes(buffer.raw()))[1:] for buffer in buffers])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("face", FACES)
 @pytest.mark.parametrize(
     "send", [lambda env, _: copy.deepcopy(env), through_a_read_only_map, through_odd_buffers]
@@ -76,6 +77,7 @@ def test_a_copy_plays_on_as_the_original_and_leaves_it_alone(face, send, tmp_pat
     assert rest_of_this_episode_and_more(send(env, tmp_path)) == rest_of_this_episode_and_more(env)
 
 
+@pytest.mark.slow
 def test_a_real_joblib_worker():
     env = make(scenario="noisy")
     env.reset(seed=0)

@@ -82,6 +82,7 @@ def test_arrivals_depend_on_the_seed_alone():
     assert (play(queue(), seed=4)["arrived_nats"] != first).any()
 
 
+@pytest.mark.slow
 def test_poisson_traffic_has_poissons_distribution_and_no_memory():
     packets = arrivals(episode_frames=20_000)
     shares = np.bincount(packets.astype(int))[:4] / len(packets)
@@ -90,6 +91,7 @@ def test_poisson_traffic_has_poissons_distribution_and_no_memory():
         assert abs(np.corrcoef(packets[:-lag], packets[lag:])[0, 1]) < 0.03
 
 
+@pytest.mark.slow
 def test_bursty_traffic_has_the_load_and_the_covariance_of_its_markov_chain():
     packets = arrivals(episode_frames=40_000, traffic="bursty", load=0.5, burst_frames=5, burst_share=0.2)
     assert packets.mean() == pytest.approx(0.5, abs=0.04)
@@ -127,6 +129,7 @@ def test_gymnasiums_checker_passes(settings):
         check_env(queue(**settings).unwrapped, skip_render_check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 def test_the_vector_form_is_a_vector_of_single_ones(mode):
     settings = {"subcarriers": 2, "episode_frames": 270, "traffic": "bursty"}

@@ -219,6 +219,7 @@ def test_a_users_channel_model_replaces_the_fading():
     np.testing.assert_allclose(links[1, :, :, 5, 2, 1], 2 * np.sqrt(env.unwrapped.world.drops[0].gains))
 
 
+@pytest.mark.slow
 def test_the_world_needs_neither_torch_nor_the_agents_nor_an_import():
     code = (
         "import sys, gymnasium; env = gymnasium.make('mxl_gym:MXLPowerControl-v0'); env.reset();"

@@ -157,6 +157,7 @@ def test_every_face_plays_the_same_episodes(case, csi):
     parallel_api_test(game, num_cycles=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["dense", "gaussian-ic", "downlink", "d2d", "gain matrices"])
 def test_it_renders_without_targets(case):
     env = make(render_mode="ansi", **CASES[case])

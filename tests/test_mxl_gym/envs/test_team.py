@@ -220,6 +220,7 @@ def test_an_own_agent_has_a_memory_for_each_seat_and_row():
         assert expected is None or np.allclose(shares[:, [1, 3]], expected)
 
 
+@pytest.mark.slow
 def test_a_model_can_train_against_itself():
     envs = mxl_agents.make_vec_env(2, others=lambda env, number: model, episode_frames=5)
     model = PPO("MlpPolicy", envs, n_steps=8, batch_size=16, seed=0)

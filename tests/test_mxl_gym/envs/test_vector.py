@@ -91,6 +91,7 @@ def test_gymnasiums_wrappers_work():
     assert (infos["episode"]["r"][0], info["episode"]["r"]) == pytest.approx((expected, expected))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
 def test_subprocess_vectors_give_the_same_rewards(method):

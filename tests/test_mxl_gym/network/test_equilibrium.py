@@ -32,6 +32,7 @@ class Drifting:
         return lambda frame: np.cos(frame / 9) * ends[0] + np.sin(frame / 9) * ends[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "frames"),
     [

@@ -28,6 +28,7 @@ def correlation(first, second):
     return np.corrcoef(np.ravel(first), np.ravel(second))[0, 1]
 
 
+@pytest.mark.slow
 def test_a_bursty_source_has_its_load_from_the_first_frame():
     ((_, truth),) = run(4, 4000, task="queue", traffic="bursty", load=0.5, burst_share=0.2, connections=1)
     packets = truth["arrived_nats"] / truth["target_nats"]

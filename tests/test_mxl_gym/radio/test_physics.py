@@ -43,6 +43,7 @@ def test_frequency_correlation_is_the_profiles(profile, rms_ns):
     assert np.abs((h * h[:, :, :1].conj()).mean(axis=(0, 1, 3, 4)) - expected).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed_kmh", [0.0, 6.0, 30.0])
 def test_fading_is_unit_power_rayleigh_with_the_j0_autocorrelation(speed_kmh):
     h, _ = fading(200, 16, speed_kmh=speed_kmh, profile="etu")

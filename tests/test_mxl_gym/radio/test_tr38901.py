@@ -69,6 +69,7 @@ def test_frequency_correlation_is_the_transform_of_the_delay_line(settings):
     assert np.abs((h * h[:, :, :1].conj()).mean(axis=(0, 1, 3, 4)) - expected).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("profile", "direct"), [("tdl-b", 0.0), ("tdl-d", 0.8878), ("tdl-e", 0.8942)])
 def test_autocorrelation_is_j0_beside_a_direct_ray_at_seven_tenths_of_the_doppler(profile, direct):
     h, _ = fading(
@@ -147,6 +148,7 @@ def test_path_loss_is_the_tables(model, sighted, distance_m, handset_m):
     assert seen[0] == sighted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "distance_m", "handset_m", "chance"),
     [
@@ -162,6 +164,7 @@ def test_line_of_sight_is_drawn_by_distance(model, distance_m, handset_m, chance
     assert sighted.mean() == pytest.approx(chance, abs=3 * np.sqrt(chance * (1 - chance) / 2500))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "deviations_db"),
     [

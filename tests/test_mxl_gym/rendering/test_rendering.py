@@ -8,6 +8,7 @@ from helpers import make, play, rayleigh
 from mxl_gym import seat_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"scenario": "masked"}, {"scenario": "large"}, {"trace": 9 * rayleigh(5, 3, 1, 1)}]
 )
@@ -29,6 +30,7 @@ def test_the_power_axis_suits_an_agent_far_below_the_nominal_power():
     assert (top_right[..., 2] - top_right[..., 0] > 40).mean() > 0.1  # blue bars
 
 
+@pytest.mark.slow
 def test_text_video_and_a_missing_window(tmp_path, capsys):
     env = make(render_mode="ansi")
     rate_nats = play(env, frames=3)["rate_nats"][-1]

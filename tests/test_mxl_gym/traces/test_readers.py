@@ -41,6 +41,7 @@ def random_case(rng):
     return links, array, settings | {"axes": [names[axis] for axis in order]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMATS)
 def test_any_array_in_any_order_plays_as_itself(kind, tmp_path):
     rng = np.random.default_rng(FORMATS.index(kind))

@@ -220,6 +220,7 @@ def test_the_reference_values(index, shared):
         assert result.best_fixed_loss[0] == pytest.approx(case["best_fixed_mean_loss"], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "reading"),
     [
