@@ -38,7 +38,6 @@ def test_views_and_read_only_arrays_are_read_right():
     assert doubled(np.broadcast_to(4.0, 5), 4) == 8
 
 
-@pytest.mark.slow
 def test_an_edit_to_a_helper_in_another_file_is_noticed(tmp_path):
     (tmp_path / "main.py").write_text(
         "from mxl_gym.compiled import agent_kernel\nfrom factor import factor\n"
