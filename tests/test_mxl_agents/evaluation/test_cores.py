@@ -14,6 +14,7 @@ from joblib import parallel_config
 import mxl_agents
 from helpers import ID, QUEUE_ID, SUM_RATE_ID, TEAM_ID, TRACE_ID, blas_threads, make, rayleigh
 from mxl_agents.baselines.fixed import Uniform
+from mxl_agents.catalogue import parse_agent
 from mxl_agents.evaluation import loop, measuring, tuning
 from mxl_agents.support.threads import in_threads, stop_if_asked, thread_count
 from mxl_gym import InputError, Utility, seat_of
@@ -132,7 +133,9 @@ def test_agents_that_share_a_rule_get_what_each_gets_alone(settings):
     names = ["wmmse", "forecast-ascent", "fractional-programming", "wmmse:iterations=2", "wmmse:starts=3"]
     together = mxl_agents.compare(names, env, range(2), tune=False, best_fixed=False).results
     for name in names:
-        alone = mxl_agents.compare([name], env, range(2), tune=False, best_fixed=False).results[name]
+        kind, parameters = parse_agent(name)
+        agent = mxl_agents.make(kind, env, **parameters)
+        alone = mxl_agents.evaluate(agent, env, range(2), best_fixed=False)
         np.testing.assert_array_equal(together[name].loss, alone.loss, err_msg=name)
 
 
