@@ -18,8 +18,8 @@ from mxl_agents.cli.options import (
 from mxl_agents.evaluation.tuning import reported_episodes
 from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES, TEST_SEEDS_FROM
 from mxl_agents.suite import suite_of
+from mxl_agents.support.cores import at_most_threads
 from mxl_agents.support.terminal import say
-from mxl_agents.support.threads import at_most_threads
 from mxl_gym import InputError
 from mxl_gym.support import suggest
 
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--default-targets", action="store_true", help="with --vary, each value has its own default targets"
     )
-    parser.add_argument("--jobs", type=whole(1), help="threads, or processes for --vary (default: all cores)")
+    parser.add_argument("--jobs", type=whole(1), help="how many cores to use (default: all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler for --vary")
     parser.add_argument(
         "--figure", type=Path, metavar="FILE", help="for one column of a paper: .pdf, .svg or .png"

@@ -1,7 +1,7 @@
 """Choosing the baselines' parameters on validation seeds."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,11 @@ from mxl_agents.catalogue import checked_parameters, for_task, is_agent_name, li
 from mxl_agents.evaluation.loop import batch_rows, even_batches, play
 from mxl_agents.evaluation.search import Point, search
 from mxl_agents.evaluation.seating import takes_batches
-from mxl_agents.evaluation.sharing import is_our_name, is_our_world, run_jobs
+from mxl_agents.evaluation.sharing import is_our_name, is_our_world, processes_pay, run_jobs
 from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import suite_of
+from mxl_agents.support.cores import in_processes
 from mxl_agents.team import alike_seats
 from mxl_gym import EnvLike, Frame, InputError, Seat, Task, World, team_of
 from mxl_gym.support import Array, canonical_name, suggest, whole_number
@@ -190,6 +191,11 @@ def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> 
     return candidates[scores.mean(axis=1).argmin()]
 
 
+def _tuned_and_confirmed(name: str, world: World) -> dict[str, Any]:
+    episodes = tuning_episodes(world, TUNING_EPISODES)
+    return confirmed(name, world, tune(name, world, episodes), episodes)
+
+
 def _tuning_note(exact: bool, validation: World | None, world: World) -> str:
     if exact:
         return "Baselines use the parameters tuned for this preset on validation seeds."
@@ -225,10 +231,20 @@ class TunedBaselines:
         if self._validation is None or name in self._settled:
             return self.stored.get(name, {})
         if name not in self._found:
-            episodes = tuning_episodes(self._validation, TUNING_EPISODES)
-            found = tune(name, self._validation, episodes)
-            self._found[name] = confirmed(name, self._validation, found, episodes)
+            self._found[name] = _tuned_and_confirmed(name, self._validation)
         return self._found[name]
+
+    def tune_together(self, names: Iterable[str]) -> None:
+        """Tune these baselines now in several processes, where that is quicker. Other names are ignored."""
+        world = self._validation
+        if world is None:
+            return
+        known = {*self._settled, *self._found}
+        built_in = [name for name in dict.fromkeys(names) if name in BASELINES and is_our_name(name)]
+        waiting = [name for name in built_in if name not in known and _Grid(name).ladders]
+        if processes_pay(world, len(waiting)):
+            jobs = [partial(_tuned_and_confirmed, name, world) for name in waiting]
+            self._found.update(zip(waiting, in_processes(jobs), strict=True))
 
     def completed(self, kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
         """An agent's `given` parameters and the rest. A baseline that is given any is not tuned anew."""

@@ -137,6 +137,9 @@ def play_all(
     ):
         for are_ours in (False, True):  # the user's first, as the likelier to fail
             labels = [label for label in playing if (label in ours) == are_ours]
+            if are_ours:
+                bar.describe("tuning")
+                tuned.tune_together(_names_to_tune(specs[label] for label in labels))
             played |= zip(
                 labels, run_jobs([partial(play_one, label, bar) for label in labels], are_ours), strict=True
             )
@@ -160,6 +163,11 @@ def _is_ours(agent: Policy, spec: AgentSpec, env: EnvLike, wanted: Wanted) -> bo
     """Whether it was made from a name, and playing it runs none of the user's code."""
     is_named = isinstance(spec.source, Named) and is_our_name(spec.source.kind) and is_our_agent(agent)
     return is_named and isinstance(env, World) and is_our_world(env) and not wanted.measures
+
+
+def _names_to_tune(specs: Iterable[AgentSpec]) -> list[str]:
+    """Those that come with no parameters."""
+    return [kind for kind, given in (spec.source for spec in specs) if isinstance(kind, str) and not given]
 
 
 def _twins(agents: dict[str, Policy]) -> dict[str, str]:

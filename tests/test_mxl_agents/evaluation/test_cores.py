@@ -16,7 +16,7 @@ from helpers import ID, QUEUE_ID, SUM_RATE_ID, TEAM_ID, TRACE_ID, blas_threads, 
 from mxl_agents.baselines.fixed import Uniform
 from mxl_agents.catalogue import parse_agent
 from mxl_agents.evaluation import loop, measuring, tuning
-from mxl_agents.support.threads import in_threads, stop_if_asked, thread_count
+from mxl_agents.support.cores import in_threads, stop_if_asked, thread_count
 from mxl_gym import InputError, Utility, seat_of
 
 SHORT = {"episode_frames": 8}
@@ -73,6 +73,25 @@ def test_tuning_is_the_same_on_any_number_of_cores(playing_threads):
 
     assert tuned(1) == tuned(3)
     assert len(playing_threads) > 2
+
+
+@pytest.mark.slow
+def test_processes_tune_our_baselines_as_one_core_does(monkeypatch, registries):
+    tuned_here, tune = [], tuning.tune
+    monkeypatch.setattr(tuning, "tune", lambda name, *rest: tuned_here.append(name) or tune(name, *rest))
+    mxl_agents.register("own", lambda seat, level=0: Uniform(seat), {"level": [0, 1]})
+    agents = ["own", "mxl", "mxl-warm", "gradient-descent", "foschini-miljanic:step=0.5"]
+
+    def parameters(cores):
+        tuned_here.clear()
+        with parallel_config(n_jobs=cores):
+            env = make(episode_frames=50, connections=2, subcarriers=2)
+            return mxl_agents.compare(agents, env, range(2), best_fixed=False).parameters
+
+    alone = parameters(1)
+    assert sorted(tuned_here) == ["gradient-descent", "mxl", "mxl-warm", "own"]
+    assert parameters(2) == alone
+    assert tuned_here == ["own"]
 
 
 @pytest.mark.slow
