@@ -24,7 +24,7 @@ from mxl_agents.cli.options import (
     given_settings,
     whole,
 )
-from mxl_agents.evaluation.tuning import tune, tuning_episodes
+from mxl_agents.evaluation.tuning import tune, tuned_in_processes, tuning_episodes
 from mxl_agents.suite import SUITES, suite_of
 from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
@@ -70,11 +70,11 @@ def _text(name: str, values: dict[str, Any]) -> str:
 
 
 def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Parameters:
-    stored, episodes = world_parameters(world)[0], tuning_episodes(world, episodes)
-    found = {
-        name: stored.get(name, {}) if chosen and name not in chosen else tune(name, world, episodes)
-        for name in _tunable(world, chosen)
-    }
+    stored, names = world_parameters(world)[0], _tunable(world, chosen)
+    tuner = partial(tune, episodes=tuning_episodes(world, episodes))
+    known = {name: stored.get(name, {}) for name in names if chosen and name not in chosen}
+    known |= tuned_in_processes(tuner, [name for name in names if name not in known], world)
+    found = {name: known[name] if name in known else tuner(name, world) for name in names}
     return {name: parameters for name, parameters in found.items() if parameters}
 
 

@@ -196,6 +196,17 @@ def _tuned_and_confirmed(name: str, world: World) -> dict[str, Any]:
     return confirmed(name, world, tune(name, world, episodes), episodes)
 
 
+def tuned_in_processes(
+    tuner: Callable[[str, World], dict[str, Any]], names: Iterable[str], world: World
+) -> Parameters:
+    """What `tuner` finds for the built-in baselines among `names`; nothing unless processes are quicker."""
+    built_in = [name for name in dict.fromkeys(names) if name in BASELINES and is_our_name(name)]
+    tunable = [name for name in built_in if _Grid(name).ladders]
+    if not processes_pay(world, len(tunable)):
+        return {}
+    return dict(zip(tunable, in_processes([partial(tuner, name, world) for name in tunable]), strict=True))
+
+
 def _tuning_note(exact: bool, validation: World | None, world: World) -> str:
     if exact:
         return "Baselines use the parameters tuned for this preset on validation seeds."
@@ -236,15 +247,9 @@ class TunedBaselines:
 
     def tune_together(self, names: Iterable[str]) -> None:
         """Tune these baselines now in several processes, where that is quicker. Other names are ignored."""
-        world = self._validation
-        if world is None:
-            return
-        known = {*self._settled, *self._found}
-        built_in = [name for name in dict.fromkeys(names) if name in BASELINES and is_our_name(name)]
-        waiting = [name for name in built_in if name not in known and _Grid(name).ladders]
-        if processes_pay(world, len(waiting)):
-            jobs = [partial(_tuned_and_confirmed, name, world) for name in waiting]
-            self._found.update(zip(waiting, in_processes(jobs), strict=True))
+        if self._validation is not None:
+            waiting = [name for name in names if name not in self._settled and name not in self._found]
+            self._found |= tuned_in_processes(_tuned_and_confirmed, waiting, self._validation)
 
     def completed(self, kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
         """An agent's `given` parameters and the rest. A baseline that is given any is not tuned anew."""
