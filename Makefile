@@ -40,7 +40,7 @@ lint: .venv/installed
 docs: .venv/installed  ## the manual, in build/docs; it runs the tutorial
 	"$(BIN)/sphinx-build" -W --keep-going -q -d build/doctrees docs build/docs
 
-benchmark: .venv/installed  ## the table of docs/speed.md
+benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"
 	"$(BIN)/python" benchmarks/speed.py
 
