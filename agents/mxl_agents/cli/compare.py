@@ -18,8 +18,8 @@ from mxl_agents.cli.options import (
 from mxl_agents.evaluation.tuning import reported_episodes
 from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES, TEST_SEEDS_FROM
 from mxl_agents.suite import suite_of
-from mxl_agents.support.cores import at_most_threads
 from mxl_agents.support.terminal import say
+from mxl_agents.support.threads import at_most_threads
 from mxl_gym import InputError
 from mxl_gym.support import suggest
 

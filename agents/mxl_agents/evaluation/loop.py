@@ -10,7 +10,7 @@ from mxl_agents.agent import Policy
 from mxl_agents.comparator import channel_bytes
 from mxl_agents.evaluation.seating import SeatedAgent
 from mxl_agents.evaluation.stages import Stage
-from mxl_agents.support.cores import stop_if_asked
+from mxl_agents.support.threads import stop_if_asked
 from mxl_gym import Frame, InputError, World, seat_of
 
 Row = TypeVar("Row")

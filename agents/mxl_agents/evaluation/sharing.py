@@ -1,12 +1,12 @@
 """What may be played on several cores: only our own code. A user's is called from the user's thread."""
 
-import math
-from collections.abc import Callable, Iterable
+import multiprocessing
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.catalogue import parse_agent
-from mxl_agents.support.cores import Found, in_threads, may_start_processes
+from mxl_agents.support.threads import Found, in_threads, thread_count
 from mxl_agents.team import TeamAgent
 from mxl_gym import World
 from mxl_gym.support import one_blas_thread
@@ -38,11 +38,27 @@ def is_our_world(world: World) -> bool:
     )
 
 
+def link_entries(world: World) -> int:
+    """Of all channel matrices in a frame; a step's work grows with them."""
+    users, count, n, m = world.shape
+    return users * users * count * n * m
+
+
 def processes_pay(world: World, baselines: int) -> bool:
     """Whether so many `baselines` may be tuned in processes, and are quicker so than in threads."""
-    link_entries = math.prod(world.shape) * len(world.connections)
     is_long = baselines >= _LEAST_BASELINES and world.episode_frames >= _LEAST_FRAMES
-    return is_long and link_entries <= _MOST_LINK_ENTRIES and is_our_world(world) and may_start_processes()
+    has_cores = thread_count() > 1 and multiprocessing.parent_process() is None  # a worker starts none
+    return is_long and has_cores and link_entries(world) <= _MOST_LINK_ENTRIES and is_our_world(world)
+
+
+def in_processes(jobs: Sequence[Callable[[], Found]]) -> list[Found]:
+    """Their results in order, from processes on this machine, whatever backend joblib is set to."""
+    from joblib import parallel_config  # which is slow to import
+
+    from mxl_agents.support.parallel import results_of
+
+    with parallel_config("loky", n_jobs=min(thread_count(), len(jobs))):
+        return results_of(jobs, lambda: None)
 
 
 def run_jobs(jobs: Iterable[Callable[[], Found]], are_ours: bool) -> list[Found]:

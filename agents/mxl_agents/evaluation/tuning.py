@@ -14,11 +14,17 @@ from mxl_agents.catalogue import checked_parameters, for_task, is_agent_name, li
 from mxl_agents.evaluation.loop import batch_rows, even_batches, play
 from mxl_agents.evaluation.search import Point, search
 from mxl_agents.evaluation.seating import takes_batches
-from mxl_agents.evaluation.sharing import is_our_name, is_our_world, processes_pay, run_jobs
+from mxl_agents.evaluation.sharing import (
+    in_processes,
+    is_our_name,
+    is_our_world,
+    link_entries,
+    processes_pay,
+    run_jobs,
+)
 from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import suite_of
-from mxl_agents.support.cores import in_processes
 from mxl_agents.team import alike_seats
 from mxl_gym import EnvLike, Frame, InputError, Seat, Task, World, team_of
 from mxl_gym.support import Array, canonical_name, suggest, whole_number
@@ -37,8 +43,7 @@ _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default ep
 
 def _cheapness(world: World) -> float:
     """How many episodes of this world cost as much as a default one."""
-    users, count, n, m = world.shape
-    return _DEFAULT_WORK / (world.episode_frames * users * users * count * n * m)
+    return _DEFAULT_WORK / (world.episode_frames * link_entries(world))
 
 
 def affordable_episodes(world: World, usual: int) -> int:

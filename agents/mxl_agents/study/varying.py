@@ -18,9 +18,9 @@ from mxl_agents.evaluation.seating import OtherSeat
 from mxl_agents.evaluation.tuning import TunedBaselines
 from mxl_agents.study.comparing import Played, gathered, play_all, reported_seeds, title_of
 from mxl_agents.study.curves import Curves
-from mxl_agents.support.cores import at_most_threads
 from mxl_agents.support.parallel import processes_for, workers
 from mxl_agents.support.progress import Progress
+from mxl_agents.support.threads import at_most_threads
 from mxl_agents.support.values import read_value
 from mxl_gym import EnvLike, Episodes, InputError, InputWarning, World
 from mxl_gym.support import canonical_name, whole_number

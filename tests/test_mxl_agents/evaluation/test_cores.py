@@ -16,7 +16,7 @@ from helpers import ID, QUEUE_ID, SUM_RATE_ID, TEAM_ID, TRACE_ID, blas_threads, 
 from mxl_agents.baselines.fixed import Uniform
 from mxl_agents.catalogue import parse_agent
 from mxl_agents.evaluation import loop, measuring, tuning
-from mxl_agents.support.cores import in_threads, stop_if_asked, thread_count
+from mxl_agents.support.threads import in_threads, stop_if_asked, thread_count
 from mxl_gym import InputError, Utility, seat_of
 
 SHORT = {"episode_frames": 8}

@@ -1,9 +1,5 @@
-"""Jobs on this machine's cores: in threads, which start at once, or in processes, which never wait in turn.
+"""Jobs in threads, which start at once, and gain while kernels and NumPy let go of the interpreter."""
 
-Threads gain only while kernels and large NumPy calls let go of the interpreter.
-"""
-
-import multiprocessing
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -91,16 +87,3 @@ def in_threads(jobs: Sequence[Callable[[], Found]]) -> list[Found]:
         return _run(crew, jobs)
     finally:
         crew.cores.acquire()
-
-
-def may_start_processes() -> bool:
-    """Whether there are cores for them. A process that is itself a worker starts none."""
-    return thread_count() > 1 and multiprocessing.parent_process() is None
-
-
-def in_processes(jobs: Sequence[Callable[[], Found]]) -> list[Found]:
-    """The results of `jobs`, in order, from up to `thread_count` processes. They must survive a pickle."""
-    from joblib import Parallel, delayed
-
-    parallel = Parallel(min(thread_count(), len(jobs)), backend="loky", batch_size=1)
-    return list(parallel(delayed(job)() for job in jobs))
