@@ -23,7 +23,7 @@ from mxl_agents.result import Estimate, Result, difference
 from mxl_agents.study.comparing import compare
 from mxl_agents.study.curves import Curves
 from mxl_agents.study.methods import Method, methods_of, with_all_seeds
-from mxl_agents.study.timing import decision_time_s
+from mxl_agents.study.timing import TIMING_ROUNDS, decision_times_s
 from mxl_agents.study.varying import vary
 from mxl_agents.suite import UNTRAINED, Case, Suite, suite_of
 from mxl_agents.support.numbers import number_text
@@ -199,11 +199,13 @@ class Leaderboard:
     def decision_times(self) -> str:
         """A section with the median time of `predict` on one observation, over a default episode."""
         world, frame_s, rows = build_world(task=self.suite.task), Scenario().frame_duration_s, []
-        for name in self.suite.agents:
-            median_s = decision_time_s(name, world)
+        for name, median_s in decision_times_s(self.suite.agents, world).items():
             rows.append([f"`{name}`", f"{1e3 * median_s:.2f}", f"{median_s / frame_s:.0%}"])
         table = markdown_table(["agent", "ms", f"of a {1e3 * frame_s:g} ms frame"], rows)
-        key = "The median `predict` on one observation. Times depend on the machine, so compare the rows."
+        key = (
+            f"The median `predict` on one observation, in the best of {TIMING_ROUNDS} rounds. "
+            "Times depend on the machine, so compare the rows."
+        )
         return f"## Time per decision\n\n{key}\n\n{table}"
 
     def _default_section(self) -> str:

@@ -37,6 +37,13 @@ def decision_time_s(name: str, world: World) -> float:
     return float(np.median(spent_s))
 
 
+def decision_times_s(names: Sequence[str], world: World) -> dict[str, float]:
+    """Each agent's `decision_time_s`, comparable even on a machine whose speed drifts."""
+    # Agents take turns, and each keeps its best round, because other programs can only add time.
+    rounds_s = [[decision_time_s(name, world) for name in names] for _ in range(TIMING_ROUNDS)]
+    return dict(zip(names, np.min(rounds_s, axis=0).tolist(), strict=True))
+
+
 def share_of(result: Result, reference: Result) -> Estimate:
     """The mean score over the reference's. The interval is that of their paired difference."""
     paired, size = difference(result, reference), float(reference.score.mean())
@@ -46,11 +53,9 @@ def share_of(result: Result, reference: Result) -> Estimate:
 def timed(agents: Mapping[str, Any], world: World, seeds: range) -> dict[str, Timed]:
     """For `agents` whose labels are names that `make` takes."""
     found = compare(agents, world, seeds, tune=False)
-    # Agents take turns, and each keeps its best round, because other programs can only add time.
-    rounds_s = [[decision_time_s(name, world) for name in agents] for _ in range(TIMING_ROUNDS)]
     return {
-        name: Timed(share_of(found.results[name], found.of_reference), float(least_s))
-        for name, least_s in zip(agents, np.min(rounds_s, axis=0), strict=True)
+        name: Timed(share_of(found.results[name], found.of_reference), decision_s)
+        for name, decision_s in decision_times_s(list(agents), world).items()
     }
 
 

@@ -106,7 +106,8 @@ def test_inspect_lists_what_an_ambiguous_file_holds(cli):
 
 
 @pytest.mark.slow
-def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli):
+def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli, monkeypatch):
+    monkeypatch.setattr("mxl_agents.study.timing.TIMING_ROUNDS", 1)
     seeds = [
         "--policies",
         *(ROOT / f"benchmarks/policies/{name}-1.npz" for name in ("ppo", "learned-inferring")),
