@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -61,3 +62,11 @@ def brief_training(monkeypatch):
     """For runs in this process: a few checkpoints, each validated on a few episodes."""
     monkeypatch.setattr("mxl_agents.training.run._CHECKPOINTS", 4)
     monkeypatch.setattr("mxl_agents.training.run._VALIDATION_EPISODES", 16)
+
+
+@pytest.fixture
+def interruptible():
+    """Lets SIGINT reach the test and the processes that it starts: a background shell ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -185,14 +185,6 @@ def interrupt():
     signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
 
-@pytest.fixture
-def interruptible():
-    """A process that a shell starts in the background ignores SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize(("second", "error"), [(fail, InputError), (interrupt, KeyboardInterrupt)])
 def test_an_error_or_an_interrupt_stops_the_other_jobs(second, error):

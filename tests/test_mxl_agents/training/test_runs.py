@@ -136,6 +136,7 @@ def test_a_run_folder(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize(("algorithm", "how"), [("ppo", signal.SIGINT), ("sac", signal.SIGKILL)])
 @pytest.mark.usefixtures("no_final_report")
 def test_resume_continues_an_interrupted_run(algorithm, how, cli):
@@ -143,7 +144,6 @@ def test_resume_continues_an_interrupted_run(algorithm, how, cli):
         [*COMMAND, "train", "--algorithm", algorithm, "--steps", "4e4", *SMALL],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
     )
     folder = Path(f"runs/{algorithm}-mobile")
     wait_for(lambda: (folder / "checkpoint.npz").exists() and len(curve(folder)) > 1)
