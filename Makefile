@@ -10,7 +10,9 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
   "$(TRACES)/ubilocate.mat axes=time,subcarrier,rx,tx mean_snr_db=20" \
   "$(TRACES)/workspace_dump.mat key=csi_trace.csi axes=time,tx,rx,subcarrier"
 
-.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate published stock-results paper tune
+LINK_GLOSSARY := "$(BIN)/python" docs/glossary_links.py
+
+.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate published stock-results paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -40,6 +42,15 @@ lint: .venv/installed
 docs: .venv/installed  ## the manual, in build/docs; it runs the tutorial
 	"$(BIN)/sphinx-build" -W --keep-going -q -d build/doctrees docs build/docs
 
+links: .venv/installed  ## link each glossary term where a page first uses it
+	$(LINK_GLOSSARY)
+
+pictures: .venv/installed
+	"$(BIN)/python" examples/picture.py docs/picture.png
+	"$(BIN)/python" examples/picture.py docs/team.png team
+	"$(BIN)/python" examples/picture.py docs/queue.png queue
+	"$(BIN)/python" examples/picture.py docs/sum-rate.png sum-rate
+
 benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"
 	"$(BIN)/python" benchmarks/speed.py
@@ -47,28 +58,36 @@ benchmark: .venv/installed  ## the rows of docs/speed.md
 leaderboard: .venv/installed  ## with the measured traces, where TRACES holds them
 	"$(BIN)/mxl-gym" leaderboard --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
 	  $(if $(wildcard $(TRACES)),$(TRACE_CASES))
+	$(LINK_GLOSSARY)
 
 leaderboard-team: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task team --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz \
 	  benchmarks/policies/learned-?.npz benchmarks/policies/ppo-learned-?.npz
+	$(LINK_GLOSSARY)
 
 leaderboard-queue: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task queue --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
+	$(LINK_GLOSSARY)
 
 leaderboard-efficiency: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task efficiency --out docs/leaderboard-efficiency.md
+	$(LINK_GLOSSARY)
 
 leaderboard-sum-rate: .venv/installed
 	"$(BIN)/mxl-gym" leaderboard --task sum-rate --out docs/leaderboard-sum-rate.md --policies benchmarks/sum-rate-policies/*.npz
+	$(LINK_GLOSSARY)
 
 published: .venv/installed  ## the sum-rate task against the literature
 	"$(BIN)/python" benchmarks/published.py
+	$(LINK_GLOSSARY)
 
 stock-results: .venv/installed
 	"$(BIN)/python" benchmarks/stock_training.py
+	$(LINK_GLOSSARY)
 
 paper: .venv/installed
 	"$(BIN)/mxl-gym" reproduce --out docs/paper
+	$(LINK_GLOSSARY)
 
 tune: .venv/installed
 	"$(BIN)/mxl-gym" tune --all-presets --out agents/mxl_agents/tuned.json

@@ -47,9 +47,9 @@ INTRODUCTION = """\
 
 Written by `make stock-results`. Each model is an `MlpPolicy` on the task's own observations and rewards, with
 [`hyperparameters`](training.md#stock-stable-baselines3). It is trained from three seeds, and played on test
-seeds 0 to 199. ± is a 95% interval over both, and a band reaches from the best seed to the worst. In the
-team's batch of 128, each connection is a row (`shared=True`); in that of 32, each team is one. Times are of
-one core. They depend on the machine, so compare the rows.
+seeds 0 to 199. ± is a 95% interval over both kinds of seed, and a band reaches from the best training seed to
+the worst. In the team task, the batch of 128 has one environment for each connection (`shared=True`), and the
+batch of 32 has one for each team. Times are for one core. They depend on the machine, so compare the rows.
 
 ![Test score against training steps, for each task, algorithm and number of environments](stock-results.png)
 """

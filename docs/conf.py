@@ -1,7 +1,11 @@
 """Sphinx settings for `make docs`. The build and the pages need no network."""
 
 import inspect
+import sys
 from importlib.metadata import version as installed_version
+from pathlib import Path
+
+from docutils import nodes
 
 from mxl_gym import (
     EfficiencyEnv,
@@ -10,6 +14,9 @@ from mxl_gym import (
     SumRateEnv,
     TeamEnv,
 )
+
+sys.path.insert(0, str(Path(__file__).parent))
+from glossary_links import first_use_finder
 
 project = "mxl-gym"
 release = installed_version(project)
@@ -70,6 +77,25 @@ def _point_to_manual(app, what, name, value, options, lines):
         ]
 
 
+def _link_docstring_terms(app, doctree, name):
+    """The other pages have these links in their sources."""
+    if name != "spaces" and not name.startswith("api/"):
+        return
+    find = first_use_finder()
+    glossary = app.builder.get_relative_uri(name, "glossary")
+    for text in list(doctree.findall(nodes.Text)):
+        if isinstance(text.parent, nodes.paragraph):
+            pieces, done = [], 0
+            for match, anchor in find(text):
+                uri = f"{glossary}#{anchor}"
+                pieces.append(nodes.Text(text[done : match.start()]))
+                pieces.append(nodes.reference("", match[0], refuri=uri))
+                done = match.end()
+            if pieces:
+                text.parent.replace(text, [*pieces, nodes.Text(text[done:])])
+
+
 def setup(app):
+    app.connect("doctree-resolved", _link_docstring_terms)
     app.connect("source-read", _insert_manual)
     app.connect("autodoc-process-docstring", _point_to_manual, priority=1)

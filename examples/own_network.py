@@ -1,4 +1,4 @@
-"""Train your own torch network through the physics, with no RL, and compare it with MXL."""
+"""Train your own torch network on the gradient of the loss, with no RL, and compare it with MXL."""
 
 import gymnasium as gym
 import torch

@@ -1,4 +1,4 @@
-"""Your own task: one controller plays for the energy efficiency of the whole network."""
+"""Your own task: one controller maximises the energy efficiency of the whole network."""
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +18,7 @@ class NetworkEfficiency(mxl_gym.Task):
         rate_nats, spent_w = self.totals(frame)
         return -rate_nats / spent_w
 
-    def slopes(self, frame):  # optional: with these, MXL pursues this loss
+    def slopes(self, frame):  # optional: by power and by rate, so that MXL follows this loss
         rate_nats, spent_w = self.totals(frame)
         return rate_nats / spent_w**2, -1 / spent_w
 

@@ -16,7 +16,7 @@ class InputError(ValueError):
 
 
 class AmbiguousInput(InputError):
-    """A sound file that can be read in several ways, until a setting says which."""
+    """A valid file that can be read in several ways. A setting must say which."""
 
 
 class UnknownSetting(InputError, TypeError):
@@ -30,7 +30,7 @@ class InputWarning(UserWarning):
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """Part of a message: the one of `choices` nearest to a mistyped `word`, or all if none is near."""
+    """A hint for an error: the nearest of `choices` to a mistyped `word`, or all if none is near."""
     valid = list(choices)
     text = str(word).lower()
     nearest = difflib.get_close_matches(text, valid, n=1) or [c for c in valid if text and text in c]

@@ -47,7 +47,7 @@ PRESETS: dict[str, Preset] = {
     "estimated": Preset("Channel estimates with an error of 30%", {"estimation_error": 0.3}),
     "delayed": Preset("Reports arrive 4 frames late", {"feedback_delay_frames": 4}),
     "asynchronous": Preset("Each user hears half of its reports", {"update_probability": 0.5}),
-    "jammer": Preset("A jammer follows the focal user's power", {"jammer_to_noise_db": 10.0}),
+    "jammer": Preset("A jammer follows the agent's power", {"jammer_to_noise_db": 10.0}),
     "churn": Preset("The other users come and go", {"mean_off_frames": 25.0}),
     "changing-targets": Preset("Rate targets jump by up to 30%", {"target_swing": 0.3}),
     "masked": Preset(

@@ -102,7 +102,9 @@ class Scenario(Settings):
     cells: Annotated[int, Field(ge=1, le=10_000)] | None = Field(
         default=None, description="hexagonal cells; unset: 19, or one a connection if that is more"
     )
-    cell_radius_m: float = Field(default=1000.0, ge=50, le=50_000, description="mast to cell corner, in m")
+    cell_radius_m: float = Field(
+        default=1000.0, ge=50, le=50_000, description="base station to cell corner, in m"
+    )
     area_side_m: float = Field(default=1000.0, ge=1, le=1e6, description="of pairs: the square's side in m")
     pair_distance_m: tuple[_Distance, _Distance] = Field(
         default=(2.0, 65.0), description="of pairs: the least and the most distance within one, in m"
@@ -145,7 +147,8 @@ class Scenario(Settings):
         default=(3.0, 20.0), description="least and most dB by which such a power lies under its limit"
     )
     positions_m: Annotated[tuple[tuple[float, float], ...], BeforeValidator(_on_the_ground)] | None = Field(
-        default=None, description="[x, y] of each handset in m from the central mast; turns admission off"
+        default=None,
+        description="[x, y] of each handset in m from the central base station; turns admission off",
     )
     channel_model: ChannelModel | None = Field(
         default=None, description="in Python, your own fading: an object with start(link, rng)"
@@ -159,7 +162,7 @@ class Scenario(Settings):
         self._as_given |= {name: getattr(self, name) for name in defaults if name not in unset}
 
     def changed(self) -> dict[str, Any]:
-        """The fields that differ from their defaults, which for two of them depend on `path_loss`."""
+        """The fields that differ from their defaults. Height and shadowing default by `path_loss`."""
         defaults = {name: field.default for name, field in Scenario.model_fields.items()}
         defaults |= defaults_of(self.path_loss)
         return {name: value for name, value in self if value != defaults[name]}
@@ -223,7 +226,7 @@ class Scenario(Settings):
 
     @property
     def has_cells(self) -> bool:
-        """Whether its `layout` has masts in hexagonal cells."""
+        """Whether its `layout` has base stations in hexagonal cells."""
         return self.layout in ("uplink", "downlink")
 
     @property

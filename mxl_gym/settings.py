@@ -55,7 +55,7 @@ class Settings(Validated):
 
     Args:
         **values: any of the fields. One that is typed `OneOrEach` takes one value for all connections, or a
-            list with one for each. Those of `RadioUnits`, such as `target_kbps`, may stand in for theirs.
+            list with one for each. The fields of `RadioUnits`, such as `target_kbps`, are accepted too.
     """
 
     focal: int = Field(default=0, ge=0, description="the connection that the agent plays, counted from 0")
@@ -64,7 +64,7 @@ class Settings(Validated):
         default=None, description="rate target in nats per channel use, summed over the subcarriers"
     )
     tolerance: OneOrEach[Positive] | None = Field(
-        default=None, description="lambda, the price of rate in W/nat; overrides tolerance_factor"
+        default=None, description="lambda, the penalty for missed rate in W/nat; overrides tolerance_factor"
     )
     tolerance_factor: OneOrEach[Annotated[float, Field(ge=1e-6, le=1e6)]] = Field(
         default=2.0, description="lambda as a multiple of the calibrated water level"
@@ -119,7 +119,7 @@ class Settings(Validated):
         default=None,
         ge=-60,
         le=100,
-        description="a reactive jammer's power over the focal receiver's noise, in dB",
+        description="a reactive jammer's power over the noise at the agent's receiver, in dB",
     )
     mean_off_frames: Annotated[float, Field(ge=1)] | None = Field(
         default=None, description="mean absence of the other connections in frames; unset, they never leave"
@@ -190,7 +190,7 @@ class Settings(Validated):
         return type(self)(**overridden(kept, changes))
 
     def chosen(self) -> dict[str, Any]:
-        """The keywords that make these settings: those that were changed, in the units that they came in."""
+        """The changed settings as keywords, in the units that they were given in."""
         return overridden(self.changed(), self._as_given)
 
     @property
@@ -236,7 +236,7 @@ class Settings(Validated):
         return json.loads(json.dumps(dict(self)))
 
     def each(self, name: str, connections: int, default: Sequence[Any] | None = None) -> list[Any]:
-        """The field `name` for each of so many `connections`. Where it is unset, `default` repeats."""
+        """The field `name` for each of a number of `connections`. If it is unset, `default` repeats."""
         value = getattr(self, name)
         if value is None and default is not None:
             return [default[index % len(default)] for index in range(connections)]
@@ -250,7 +250,7 @@ class Settings(Validated):
         return list(value)
 
     def caps_w(self, connections: int, subcarriers: int) -> list[tuple[float, ...] | None]:
-        """For each of so many `connections`, its cap in W on each of its `subcarriers`, or None."""
+        """The spectral mask in W, or None, for each of a number of `connections` and `subcarriers`."""
         caps: Any = self.subcarrier_cap_w
         if caps is None:
             return [None] * connections
@@ -265,7 +265,7 @@ class Settings(Validated):
         return rows
 
     def check_sizes(self, connections: int, subcarriers: int) -> None:
-        """Refuse lists and indices that do not fit so many `connections` and `subcarriers`."""
+        """Refuse lists and indices that do not fit these numbers of `connections` and `subcarriers`."""
         if self.focal >= connections:
             raise InputError(f"focal = {self.focal}: the connections are numbered 0 to {connections - 1}")
         self.caps_w(connections, subcarriers)

@@ -26,7 +26,7 @@ _Place = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge
 
 
 class RadioUnits(Validated):
-    """The settings that stand in for `max_power_w`, `target_nats`, `arrivals` and `positions_m`.
+    """Other units for the settings `max_power_w`, `target_nats`, `arrivals` and `positions_m`.
 
     Args:
         **values: any of the fields.
@@ -45,7 +45,7 @@ class RadioUnits(Validated):
         default=None, description="[latitude, longitude] of each handset, instead of positions_m"
     )
     mast_deg: _Place | None = Field(
-        default=None, description="[latitude, longitude] of the central mast, for positions_deg"
+        default=None, description="[latitude, longitude] of the central base station, for positions_deg"
     )
 
     def _check(self) -> None:

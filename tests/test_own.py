@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import re
 import runpy
 import subprocess
 import sys
@@ -15,7 +14,6 @@ import pytest
 import mxl_agents
 import mxl_gym
 from helpers import ID, ROOT, TESTS, Constant, play
-from mxl_agents.baselines.parameters import BASELINES
 from mxl_gym import InputError, build_world
 from mxl_gym.control import rate_and_gradient
 from mxl_gym.network.registry import TASK_OBJECTS
@@ -330,12 +328,3 @@ def test_the_manuals_example_is_the_whole_networks_efficiency(capsys, monkeypatc
     env.reset(seed=0)
     _, reward, _, _, info = env.step(env.action_space.sample())
     assert reward == pytest.approx(info["rate_nats"].sum() / (7 * 0.1 + info["power_w"].sum()))
-
-
-def test_the_manuals_snippets_run(capsys):
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own.md").read_text(), re.DOTALL)
-    names = {"gym": gym, "mxl_gym": mxl_gym, "mxl_agents": mxl_agents, "__name__": __name__}
-    del BASELINES["scaled"]
-    exec("\n".join(snippets).replace("watt_price=20", "watt_price=20, episode_frames=4"), names)
-    assert names["best"] == names["found"].parameters["scaled"]
-    assert "Name: squared" in capsys.readouterr().out

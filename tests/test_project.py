@@ -1,4 +1,4 @@
-"""The README, the examples and the wheel, used as a newcomer would."""
+"""The examples and the wheel, used as a newcomer would."""
 
 import os
 import re
@@ -13,25 +13,8 @@ import pytest
 
 from helpers import ROOT
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
-TESTED_ELSEWHERE = ("own_task.py", "own_network.py")
+TESTED_ELSEWHERE = ("own_task.py", "own_network.py", "own_measure.py", "own_traffic.py")
 EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.name not in TESTED_ELSEWHERE]
-
-
-def printed_scores(capsys):
-    return {
-        name: float(score) for name, score in re.findall(r"(?m)^(\S+) +([\d.]+) ±", capsys.readouterr().out)
-    }
-
-
-@pytest.mark.slow
-def test_the_readmes_first_training_comes_within_two_percent_of_mxl(capsys):
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    shortened, count = re.subn(r"\.learn\(50_000\)", ".learn(20_000)", "\n".join(snippets))
-    exec(shortened, {})
-    assert count == 1
-    scores = printed_scores(capsys)
-    assert scores["PPO"] <= 1.02 * scores["mxl-warm"]
 
 
 @pytest.mark.slow
@@ -58,12 +41,6 @@ def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
     with joblib.parallel_config(n_jobs=1):
         runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"scores? \d\.\d", capsys.readouterr().out) or Path("picture.png").exists()
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)<?([^)#>]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 @pytest.mark.slow

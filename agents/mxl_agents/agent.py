@@ -18,7 +18,7 @@ _FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
 class Policy(Protocol):
-    """Whatever `evaluate` can play: `predict` returns an action, or an action and a state."""
+    """Any agent that `evaluate` accepts: `predict` returns an action, or an action and a state."""
 
     def predict(self, observation: Any, /) -> Any:
         """The action for an `observation`. `state`, `episode_start` and `deterministic` are optional."""
@@ -73,18 +73,18 @@ def _is_asked_again(feedback: Feedback, memory: Memory, observations: Array) -> 
 class Agent:
     """The base of the built-in agents, and of yours: write `covariances`, and perhaps `start`.
 
-    It plays E episodes at once, one in each row of its arrays, and sees observations only. A row's memory
-    starts afresh whenever its observation opens an episode.
+    It plays E episodes at once, one in each row of its arrays, and sees observations only. A row's memory is
+    reset whenever its observation is the first of an episode.
 
     Args:
-        seat: the connection that it plays, from `mxl_gym.seat_of(env)`.
+        seat: the `mxl_gym.Seat` of the connection that it controls, from `mxl_gym.seat_of(env)`.
         seed: of `uniform_noise`.
 
     Attributes:
         batched: tells `evaluate` that `predict` takes a batch.
         needs: the least feedback that will do, one of `mxl_gym.FEEDBACK_KINDS`.
-        relies_on: the fields of its seat that it needs to read observations. It can play any seat that
-            shares them.
+        relies_on: the fields of its seat that it needs to read observations. It can control any connection
+            for which they are the same.
         needs_queue: it reads the backlog, so it plays the queue task only.
         is_central: it plays the whole team. Its seat is then a `mxl_gym.Team`, its feedback a
             `mxl_gym.TeamFeedback`, and its covariances are (E, U, K, M, M).
@@ -172,7 +172,7 @@ class Agent:
         Args:
             observation: (observation size,) or (E, observation size).
             state: the memory that an earlier call returned; by default the agent's own.
-            episode_start: unused, because an observation says whether it opens an episode.
+            episode_start: unused, because an observation shows whether it is the first of an episode.
             deterministic: unused.
 
         Returns:
@@ -190,7 +190,7 @@ class Agent:
         return memory["actions"].reshape(*given.shape[:-1], -1).copy(), memory
 
     def recall(self, feedback: Feedback, memory: Memory) -> Memory:
-        """A copy of the `memory`, in which the rows whose `feedback` opens an episode start afresh."""
+        """A copy of the `memory`, reset in the rows whose `feedback` is the first of an episode."""
         if not memory or len(next(iter(memory.values()))) != len(feedback.frames):
             return self.start(feedback)
         if not _opens_any(feedback):
@@ -199,7 +199,7 @@ class Agent:
         return memory | {name: where(opening, value, memory[name]) for name, value in started.items()}
 
     def reseed(self, episode_seeds: Sequence[int]) -> None:
-        """Give each row a stream from its one of `episode_seeds`, so an episode is the same in any batch."""
+        """Seed each row's random numbers from `episode_seeds`, so an episode is the same in any batch."""
         place = () if self.is_central else (self.seat.index,)
         sequences = [np.random.SeedSequence([self._seed, seed], spawn_key=place) for seed in episode_seeds]
         self._generators = [np.random.default_rng(sequence) for sequence in sequences]

@@ -101,7 +101,7 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
         name: a built-in agent's, such as those of `AGENTS`, or one that you gave to `register`, with or
             without parameters as in "mxl:eta=1"; or a run folder or a policy file.
         env: any environment of mxl_gym, or its `World`.
-        seat: the connection's number, or in the multi-agent game its name; by default the focal one,
+        seat: the connection's number, or with PettingZoo its name; by default the focal one,
             or in the team task all.
         **parameters: of a baseline. They default to those tuned for the nearest preset, but an `eta` or
             `step` that you give goes with exponent 0.5 and no clip unless you give those too.
@@ -158,7 +158,7 @@ def made_by(maker: Any, world: World, given: Mapping[str, Any], seat: int | None
         return make_one(TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat)))
     if len(needed) > 1:
         raise InputError(
-            f"it needs {needed[1].name!r} besides the seat; give a function instead, as in lambda seat: ..."
+            f"it needs {needed[1].name!r} besides its `seat`; give a function instead, as in lambda seat: ..."
         )
     if not (needed or first == "seat" or (inspect.isclass(maker) and issubclass(maker, Agent))):
         return make_one()

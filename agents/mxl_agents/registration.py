@@ -29,14 +29,14 @@ def register(
     parameters: Mapping[str, Iterable[Any]] | None = None,
     replace: bool = False,
 ) -> None:
-    """Give your agent a name that `make`, `compare`, `vary` and `tune` know, and have it tuned as ours are.
+    """Give your agent a name that `make`, `compare`, `vary` and `tune` know, and have it tuned.
 
     Args:
         name: letters, digits and hyphens.
         agent: a class or function that makes it from a seat, as for `compare`, and from its parameters.
         parameters: for each keyword to tune, the numbers or words to try. Untuned, it has the keyword's
             default, or else the middle value.
-        replace: take the place of an agent of yours with this name, as when a notebook's cell runs again.
+        replace: replace an agent of yours with this name, as when a notebook's cell runs again.
     """
     replaceable = [known for known, baseline in BASELINES.items() if replace and baseline.is_users]
     name = new_name(name, {*known_names(), UNTRAINED} - {*replaceable}, "agent")

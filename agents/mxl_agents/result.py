@@ -52,8 +52,8 @@ class Result:
 
     Attributes:
         seeds: of the episodes.
-        loss: the agent's.
-        oracle_loss: that of the task's comparator, such as water-filling on each frame; NaN if it has none.
+        loss: the agent's mean loss.
+        oracle_loss: that of the task's oracle, such as water-filling on each frame; NaN if it has none.
         best_fixed_loss: that of the best single covariance in hindsight; NaN if it was skipped.
         best_fixed_gap: how far above the true optimum that can be.
         nominal_power_w: the drop's.
@@ -68,14 +68,14 @@ class Result:
         recorded: with `record=True`, each measure of `trajectory` as (E, frames); NaN after an early end.
         connections: in the team task, each one's `loss`, `oracle_loss`, `nominal_power_w`, `power_w` and
             `outage` as (E, U). The fields above are then means over the connections, `recorded` is
-            (E, frames, U), the oracle is a clairvoyant local optimum, and there is no best fixed profile.
+            (E, frames, U), the oracle is a local optimum, and there is no best fixed covariance.
         queue: in the queue task, `delay_ms` and `delay_p95_ms` (the mean and 95th percentile of a nat's
             wait), `dropped_share` and `energy_j_per_bit` (delivered); NaN where there was nothing to divide
-            by. The loss then includes the charge for what is left, the oracle is the clairvoyant plan, and
-            there is no best fixed profile.
+            by. The loss then includes the penalty for the final backlog, the oracle is the offline optimum,
+            and there is no best fixed covariance.
         measures: the mean in each episode of the `measures` that you gave, and of any other task's own.
         task: its name.
-        score_divisor: the loss over this is the score; (E, U) for a team. None is the nominal power.
+        score_divisor: the score is the loss divided by this; (E, U) for a team. None means the nominal power.
         runs: for `Runs`, each training run's own result by its name. The fields above are then means over
             the runs, and only the runs have `recorded`.
     """
@@ -117,7 +117,7 @@ class Result:
 
     @property
     def each_run(self) -> "list[Result]":
-        """The results of its `runs`; without any, itself alone."""
+        """The result of each of its `runs`, or only this result if it has none."""
         return list(self.runs.values()) if self.runs else [self]
 
     def _by_run(self, table_of: Callable[["Result"], "pandas.DataFrame"]) -> "pandas.DataFrame":
@@ -146,9 +146,9 @@ class Result:
         Returns:
             The columns `seed`, `frame` (from 0), `loss`, `power_w`, `rate_nats`, `rate_bps`, `target_nats`,
             `oracle_loss`, `oracle_power_w`, `regret` (the loss minus the oracle's), `nominal_power_w`
-            and `active` (False while the connection is away). A team has a row for each `connection` too.
-            A queue adds `mxl_gym.QUEUE_MEASURES`, and charges what is left to its last frame's loss.
-            Your own `measures` follow. With `runs`, the first column is `run`.
+            and `active` (False while the connection has left). A team has a row for each `connection` too.
+            A queue adds `mxl_gym.QUEUE_MEASURES`, and its last frame's loss includes the final backlog's
+            penalty. Your own `measures` follow. With `runs`, the first column is `run`.
         """
         import pandas
 
@@ -228,19 +228,19 @@ class Result:
 
     @property
     def worst_outage(self) -> Array:
-        """That of each episode's worst connection, (E,); with one connection, its own."""
+        """The outage of each episode's worst connection, (E,)."""
         if self.runs:
             return np.mean([run.worst_outage for run in self.each_run], axis=0)
         return self.outage if self.connections is None else self.connections["outage"].max(axis=1)
 
     @property
     def score(self) -> Array:
-        """The task's, (E,): mostly the loss over the nominal power, so that drops weigh alike. See `sign`."""
+        """Each episode's score, (E,): in most tasks, the loss / the nominal power. See `sign`."""
         return self._over("loss", self.divisors)
 
     @property
     def median_score(self) -> float:
-        """Of the episodes; with `runs`, of all their episodes."""
+        """The median score of the episodes; with `runs`, of all their episodes."""
         return float(np.median([run.score for run in self.each_run]))
 
     @property
@@ -250,12 +250,12 @@ class Result:
 
     @property
     def best_fixed_score(self) -> Array:
-        """The best fixed profile's loss over the nominal power, (E,)."""
+        """The best fixed covariance's loss divided by the nominal power, (E,)."""
         return self.best_fixed_loss / self.nominal_power_w
 
     @property
     def score_samples(self) -> Array:
-        """The episodes' scores, or a lone episode's tenths. They need not be independent: see `estimate`."""
+        """The episodes' scores, or those of a single episode's tenths. They may be correlated."""
         if len(self.seeds) > 1:
             return self.score
         curve = self.score_curve[0]
@@ -269,7 +269,7 @@ class Result:
 
     @classmethod
     def of_team(cls, parts: list["Result"]) -> "Result":
-        """The team's, from the `parts` that its connections had in the same episodes."""
+        """A team's result, from its connections' results (`parts`) in the same episodes."""
         stacked = {name: np.stack([getattr(part, name) for part in parts], axis=-1) for name in _TEAM_MEANS}
         recorded = {
             name: np.stack([part.require_recorded()[name] for part in parts], axis=-1)
@@ -284,7 +284,7 @@ class Result:
 
     @classmethod
     def of_runs(cls, runs: Mapping[str, "Result"]) -> "Result":
-        """One method's, from the results that its training `runs` had on the same seeds, by their names."""
+        """One method's result, from those of its training `runs` on the same seeds, by their names."""
         parts = list(runs.values())
         if len(parts) < 2 or any(part.runs for part in parts):
             raise InputError("give the results of two or more single runs")
@@ -302,7 +302,7 @@ class Result:
 
     @classmethod
     def joined(cls, parts: list["Result"]) -> "Result":
-        """The episodes of all these `parts`, in order."""
+        """One result with the episodes of all these `parts`, in order."""
         joined: dict[str, Any] = {}
         for field in fields(cls):
             values = [getattr(part, field.name) for part in parts]
@@ -354,7 +354,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, samples: ArrayLike) -> "Estimate":
-        """From independent `samples`, (E,)."""
+        """The mean of independent `samples`, (E,), with its interval."""
         values = np.squeeze(np.asarray(samples, float))
         if values.ndim > 1 or not values.size:
             raise InputError(f"samples must be a list of one or more numbers, not of shape {values.shape}")

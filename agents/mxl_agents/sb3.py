@@ -1,4 +1,4 @@
-"""The Stable-Baselines3 face of the batched simulator."""
+"""The Stable-Baselines3 interface of the batched simulator."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ _OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
 
 
 class PowerControlVecEnv(VecEnv):
-    """Gives what a `DummyVecEnv` of single environments would, from one batch.
+    """A Stable-Baselines3 `VecEnv` that behaves as a `DummyVecEnv`, but steps all environments at once.
 
     As there, environment i is seeded with seed + i, so runs with nearby seeds share episodes: space them
     by at least `num_envs`.
@@ -32,10 +32,10 @@ class PowerControlVecEnv(VecEnv):
     Attributes:
         reward_name: the `reward` that it was given.
         reward_scale: of the "regret" reward.
-        regret_knee: beyond this, the regret counts logarithmically, or rare blunders would swamp a critic.
+        regret_knee: beyond this, the regret counts logarithmically, so that rare bad actions do not dominate.
     """
 
-    is_bare = True  # as on the Gymnasium faces
+    is_bare = True  # as on the Gymnasium interfaces
     reward_scale, regret_knee = 10.0, 0.3
 
     def __init__(
@@ -61,7 +61,7 @@ class PowerControlVecEnv(VecEnv):
         self.metadata = vector.metadata
 
     def seed_each(self, seeds: Sequence[int]) -> None:
-        """Give each environment its own one of `seeds` for the next reset."""
+        """Set the `seeds` for the next reset, one for each environment."""
         self._seeds = list(seeds)
 
     def reset(self) -> Array:
@@ -81,7 +81,8 @@ class PowerControlVecEnv(VecEnv):
     def rewards(self, info: dict[str, Array]) -> Array:
         r"""The rewards, (E,), from `info`, the batch's true measures. A subclass may shape its own.
 
-        The "regret" reward takes off the oracle's loss, which no action changes, and weighs drops alike:
+        The "regret" reward subtracts the oracle's loss, which no action changes, and makes all drops count
+        alike:
 
         .. math::
 
@@ -150,7 +151,7 @@ class PowerControlVecEnv(VecEnv):
         """Call `method_name` (encode, decode or render) with `args` and `kwargs` on each of `indices`."""
         chosen = self._get_indices(indices)
         if self._rows_a_game > 1:
-            raise AttributeError("rows that share a game have no methods; use the codecs of get_attr('seat')")
+            raise AttributeError("with shared=True, call encode or decode on get_attr('seat') instead")
         if method_name == "encode":
             return [self.vector.encode_one(args[0] if args else kwargs["covariance"], env) for env in chosen]
         if method_name == "decode":

@@ -79,7 +79,7 @@ class Suite:
     # How it is trained.
     algorithms: Mapping[str, "Algorithm"] = _NONE  # its own
     has_central_policy = False  # their policy plays the whole team, and not each seat
-    rewards: tuple[str, ...] = ("score",)  # of the Stable-Baselines3 face; training uses the first
+    rewards: tuple[str, ...] = ("score",)  # of the Stable-Baselines3 interface; training uses the first
     flat: Mapping[str, "FlatRecipes"] = _NONE  # of ppo, sac and td3, where they are not the usual ones
     looks_ahead: bool | None = None  # whether an action matters to later frames; None if that is unknown
     rivals: tuple[str, ...] = ("water-filling", "uniform")  # in a run's last table

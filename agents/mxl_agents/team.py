@@ -1,4 +1,4 @@
-"""Agents for one connection, in every seat of the team task."""
+"""Single-connection agents as a team: one for each connection."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -25,11 +25,11 @@ def alike_seats(team: Team, seat: Seat) -> list[int]:
 
 
 class TeamAgent:
-    """Plays the team task with an agent in each seat, which sees its own connection's observation only.
+    """Plays a team with one agent for each connection, which sees only that connection's observation.
 
     Args:
         team: from `mxl_gym.team_of(env)`.
-        make_agent: makes the agent of a seat.
+        make_agent: makes a connection's agent from its `Seat`.
         shared: connections that are alike share one agent, as more rows of its batch. That is much quicker.
 
     Attributes:

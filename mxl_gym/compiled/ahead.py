@@ -40,12 +40,12 @@ def forget(key: Hashable) -> None:
 
 @contextmanager
 def compiling_ahead(rehearsals: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Within this block, a first run compiles on a second core too.
+    """A context in which a second process helps to compile, if the cache is empty.
 
     Args:
         rehearsals: functions that call the kernels which the block will need, in the order of that need.
-            If anything has to be compiled, another process calls them, from the last. They must survive a
-            pickle, and their errors are ignored.
+            If anything has to be compiled, another process calls them in reverse order. They must be
+            picklable, and their errors are ignored.
     """
     for rehearsal in rehearsals:
         expect(rehearsal, rehearsal)

@@ -1,4 +1,4 @@
-"""The paper's mathematics on NumPy arrays: rate, loss, gradient, projections, MXL and the comparators.
+"""The paper's mathematics on NumPy arrays: rate, loss, gradient, projections, MXL and the oracles.
 
 A connection has K subcarriers, M transmit and N receive antennas, and `...` stands for any leading axes.
 Channels are scaled to a noise power of 1. An argument of the wrong shape or type raises `InputError`.

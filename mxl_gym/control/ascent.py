@@ -244,12 +244,13 @@ def wmmse(
         caps_w: the spectral masks, (K,) or (U, K).
         iterations: from each start.
         starts: how many; all but the first are random.
-        first: the covariances of the first, (U, K, M, M) or (T, U, K, M, M); by default even full power.
+        first: the first start's covariances, (U, K, M, M) or (T, U, K, M, M); by default full power, spread
+            evenly.
         sinr_cap_db: the best start is judged under this cap. As published, the iteration ignores it.
         seed: of the random starts.
 
     Returns:
-        The covariances with the highest weighted sum rate among the ends, (T, U, K, M, M) in W.
+        The covariances with the highest weighted sum rate over all starts, (T, U, K, M, M) in W.
     """
     problem = Problem.of(links, weights, sinr_cap_db)
     limits, iterations = _Limits.of(problem, max_power_w, caps_w), _checked_iterations(iterations)
@@ -276,7 +277,7 @@ def ratio_ascent(
     sinr_cap_db: float | None = None,
     seed: int = 0,
 ) -> Array:
-    r"""Multiply each power by its benefit over its harm, as `sum_rate` has them, from 1% of full power.
+    r"""From 1% of full power, keep multiplying each power by the benefit / harm of `sum_rate`.
 
     .. math::
 
@@ -284,9 +285,9 @@ def ratio_ascent(
         {-\sum_{v \ne u} c_v w_v \, \partial R_v / \partial p_u}\Big)
 
     It has the fixed points of `wmmse`, whose steps become short at a high SINR, but it need not rise in
-    every step. Under a cap, no power goes beyond the one that reaches it. Each step moves c halfway to 1,
-    or for a link that the cap has just held back, halfway to its harm over its benefit: the multiplier of
-    that constraint.
+    every step. Under a cap, no power goes beyond the one that reaches it. c is the multiplier of that
+    constraint. Each step moves it halfway to 1, or halfway to harm / benefit if the cap has just limited that
+    link.
 
     Args:
         links: (T, receiver, transmitter, 1, 1, 1) at a noise power of 1: one antenna and one subcarrier.

@@ -27,7 +27,7 @@ class Coordination(NamedTuple):
 
     Attributes:
         covariances: (T, U, K, M, M) in W.
-        power_w: (T, U), like the rest.
+        power_w: the total powers. This and the following fields are (T, U).
         rate_nats: on the given links.
         loss: each connection's, in W.
         nat_costs: y, what one more nat would add to the team's loss, times U.
@@ -177,7 +177,7 @@ def coordinate(
 
     Args:
         links: (T, receiver, transmitter, K, N, M), at a noise power of 1.
-        objective: with a built-in utility, and values that broadcast to (T, U), like the next two.
+        objective: with a built-in utility. Its values and the next two arguments broadcast to (T, U).
         nominal_power_w: what each connection's loss is divided by.
         max_power_w: their limits.
         caps_w: spectral masks, (K,) or (U, K).

@@ -33,7 +33,7 @@ def _identity(m: int) -> Array:
 
 
 def identity(m: int) -> Array:
-    """The `m` x `m` identity. It is shared and read-only, because making one costs more than using it."""
+    """The `m` x `m` identity matrix. It is cached, and so read-only."""
     return _identity(m if type(m) is int and m > 0 else whole_number("m", m, MAX_ANTENNAS))
 
 

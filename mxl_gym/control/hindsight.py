@@ -26,8 +26,8 @@ class BestFixed(NamedTuple):
 
     Attributes:
         covariance: Q, (K, M, M) in W.
-        loss: its mean loss a frame, in W.
-        gap: a certificate, in W: no fixed covariance has a mean loss under loss - gap.
+        loss: its mean loss per frame, in W.
+        gap: a proven error bound, in W: no fixed covariance has a mean loss under loss - gap.
     """
 
     covariance: Array

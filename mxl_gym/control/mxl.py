@@ -43,7 +43,7 @@ def _amounts(positive: bool = False, **values: ArrayLike) -> list[Numbers]:
 
 
 def warm_prior(nominal_power_w: ArrayLike, max_power_w: ArrayLike, dimensions: ArrayLike) -> Array:
-    r"""The number :math:`\pi` for which the score :math:`\pi I` plays the nominal power.
+    r"""The number :math:`\pi` for which the score matrix :math:`\pi I` gives the nominal power.
 
     .. math::
 
@@ -78,7 +78,8 @@ def mxl_covariance(score: ArrayLike, max_power_w: ArrayLike, caps_w: ArrayLike |
         Q = P \, \frac{\exp S}{1 + \operatorname{tr} \exp S}
 
     Args:
-        score: Hermitian S, (..., K, M, M): the learning rate times minus the sum of the gradients.
+        score: the Hermitian score matrix S, (..., K, M, M): the learning rate times minus the sum of the
+            gradients.
         max_power_w: P, a number or (...).
         caps_w: a spectral mask, (K,). Q is then the entropic projection onto it.
 

@@ -24,7 +24,7 @@ _MATCH = 1e-11  # of the backlog: how nearly a level must be right for it
 
 
 class QueuePlan(NamedTuple):
-    """What the best plan does in each of T frames. Every field is (T,).
+    """What the offline optimum does in each of T frames. Every field is (T,).
 
     Attributes:
         power_w: its power.
@@ -128,7 +128,7 @@ def queue_plan(
     max_power_w: float,
     caps_w: ArrayLike | None = None,
 ) -> QueuePlan:
-    r"""The clairvoyant plan of the queue task, from an empty buffer. It solves the convex problem
+    r"""The offline optimum of the queue task, from an empty buffer. It solves the convex problem
 
     .. math::
 
@@ -136,7 +136,7 @@ def queue_plan(
         \quad \text{with} \quad b_{t+1} = b_t - s_t + a_t - d_t \in [0, B], \quad
         0 \le s_t \le \min(R_t, b_t), \quad d_t \ge 0
 
-    Unlike an agent, it may drop what it will never send before the buffer is full. That makes the problem
+    Unlike an agent, it may discard data before the buffer is full. That makes the problem
     convex, and its loss a bound on any agent's for these channels.
 
     Args:

@@ -16,7 +16,7 @@ _LEAST_GAIN = 1e-100
 
 
 class Allocation(NamedTuple):
-    """The best play for each leading index (...) of the channels.
+    """The best covariance for each leading index (...) of the channels.
 
     Attributes:
         covariance: Q, (..., K, M, M) in W.

@@ -128,7 +128,7 @@ class SumRate(NamedTuple):
     Attributes:
         nats: the weighted sum rate, (T,).
         benefit: the gradient of each connection's own weighted rate by its covariance, (T, U, K, M, M).
-        harm: minus that of the others' weighted rates, likewise in nats/W.
+        harm: minus the gradient of the others' weighted rates. Both have this shape, in nats/W.
     """
 
     nats: Array

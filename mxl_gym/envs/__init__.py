@@ -1,1 +1,1 @@
-"""Thin faces on the simulator: single, vector and multi-agent, with their codecs and pictures."""
+"""Thin interfaces on the simulator: single, vector and multi-agent, with their codecs and pictures."""

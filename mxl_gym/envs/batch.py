@@ -1,4 +1,4 @@
-"""What the single, vector and multi-agent faces share: seats on a network, their inputs and outputs."""
+"""What the single, vector and multi-agent interfaces share: seats on a network, their inputs and outputs."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -43,15 +43,15 @@ def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 class Frame(NamedTuple):
-    """The truth of one frame in E episodes. It is for measurement, and not for agents.
+    """The true values of one frame in E episodes. They are for measurement, and not for agents.
 
     Attributes:
-        infos: for each seat, a step's `info` with the episode axis first, and `active`: False while that
-            connection is away.
+        infos: for each controlled connection, a step's `info` with the episode axis first. It adds `active`,
+            which is False while that connection has left the network.
         playing: (E,) which episodes played this frame; the other rows mean nothing.
         played: (E,) how many frames each episode has played, this one included.
         trace_starts: (E,) where in the trace each episode began; None unless they are parts of one recording.
-        links: for a team, (E, receiver, transmitter, K, N, M) over the noise and any jammer.
+        links: for a team, (E, receiver, transmitter, K, N, M), scaled so that noise plus any jammer is 1.
     """
 
     infos: list[dict[str, Array]]
@@ -65,7 +65,7 @@ class Batch(OwnsArrays):
     """Seats are numbered as in `seated`. Everything that it returns is a fresh copy.
 
     Attributes:
-        controller: whose observations, actions and infos a face passes on: here, the first seat.
+        controller: whose observations, actions and infos an interface passes on: here, the first seat.
         episode_frames: the world's, or `most_frames` if that is less.
     """
 
@@ -243,7 +243,7 @@ def _places(sizes: list[int], padded_size: int) -> Array | None:
 
 
 def controlled_batch(world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> Batch:
-    """That of a Gymnasium face, for the world's task."""
+    """That of a Gymnasium interface, for the world's task."""
     if world.task_object.team:
         return TeamBatch(world, envs, threads, most_frames)
     return Batch(world, [world.settings.focal], envs, threads, most_frames)

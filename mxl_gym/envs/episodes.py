@@ -18,7 +18,7 @@ from mxl_gym.support.validation import whole_number
 class Episodes:
     """Plays one episode for each seed, all at once, with your actions in any of the connections.
 
-    The episode of a seed is the one that `env.reset(seed=seed)` starts. Connections that have no seat
+    The episode of a seed is the one that `env.reset(seed=seed)` starts. Connections that are not in `seats`
     run MXL, or the environment's `others`.
 
     Args:
@@ -59,7 +59,7 @@ class Episodes:
         return self._frames_left > 0
 
     def reset(self, seeds: Sequence[int]) -> list[Array]:
-        """Start an episode for each of E `seeds`. Returns each seat's observations, (E, observation size)."""
+        """Start an episode for each of E `seeds`. Returns (E, observation size) for each of `seats`."""
         generators = [np.random.default_rng(whole_number("seed", seed, 2**64, least=0)) for seed in seeds]
         if not generators:
             raise InputError("seeds must hold at least one seed, as in range(100)")
@@ -76,16 +76,18 @@ class Episodes:
         """Play a frame.
 
         Args:
-            actions: for each seat, (E, action size).
+            actions: (E, action size) for each of `seats`.
 
         Returns:
-            Each seat's next observations, (E, observation size), and the truth of the frame.
+            Each connection's next observations, (E, observation size), and the frame's true values.
         """
         batch = self._batch
         if batch is None or not self.running:
             raise ResetNeeded("no episode is running; call reset()")
         if not isinstance(actions, Sequence) or len(actions) != len(self.seats):
-            raise InputError(f"step takes a list of {len(self.seats)} arrays of actions, one for each seat")
+            raise InputError(
+                f"step takes a list of {len(self.seats)} arrays of actions, one for each of `seats`"
+            )
         for place, (own, size) in enumerate(zip(actions, batch.action_sizes, strict=True)):
             batch.network.actions[:, place, :size] = checked_actions(own, (batch.network.envs, size))
         batch.play(batch.everyone)
@@ -93,7 +95,7 @@ class Episodes:
         return self._observations(batch), batch.frame(batch.everyone)
 
     def links(self) -> Array:
-        """A lone episode's channels in the last frame, at a noise power of 1.
+        """The channels of the last frame, at a noise power of 1, if only one episode is played.
 
         Returns:
             Complex (receiver, transmitter, K, N, M), with antennas padded to the largest counts.
@@ -108,7 +110,7 @@ class Episodes:
 
 @contextmanager
 def watch(env: EnvLike, with_links: bool = False) -> Iterator[list[Frame]]:
-    """Collect the truth of every frame that `env` plays, whatever its wrappers skip or change.
+    """Collect the true values of every frame that `env` plays, whatever its wrappers skip or change.
 
     Args:
         env: any environment of mxl_gym, wrapped or not.

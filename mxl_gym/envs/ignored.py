@@ -16,7 +16,7 @@ from mxl_gym.units import STORED_AS
 
 _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STORED_AS])
 _FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
-_FIXED -= {"batch"}  # the faces' own attribute
+_FIXED -= {"batch"}  # the interfaces' own attribute
 RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "reward", "seed", "threads", "num_envs", "shared"}
 _PETTINGZOOS_TEST_OPTION = "options"  # which its API test passes
 _LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.monitor")  # their modules
@@ -114,7 +114,7 @@ def limit_given_to_make() -> object:
 
 
 class FixedSettings:
-    """A base for the faces. An attribute with a setting's name would look as if it changed that setting."""
+    """A base for the interfaces. It warns of an attribute that looks as if it changed a setting."""
 
     _is_made = False
     _task_settings: Collection[str] = ()

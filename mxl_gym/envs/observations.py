@@ -125,15 +125,15 @@ class Feedback:
     Each attribute has the observations' leading axes. Matrices are decoded when first asked for.
 
     Args:
-        connection: the seat that they were given to.
+        connection: the `Seat` of the connection that observed them.
         observation: (..., observation size), not normalised.
 
     Attributes:
         frames: how many have been played.
         fresh: whether a report has just arrived. If not, `rate_nats` and all matrices but
-            `covariance` are those of the newest one before.
+            `covariance` are those of the last report that arrived.
         nominal_power_w: the uniform power that meets the target on average, in W.
-        tolerance: lambda, the price of rate, in W/nat.
+        tolerance: lambda, the penalty for missed rate, in W/nat.
         power_w: the total power of the last frame, in W.
         target_nats: the rate target of the last frame.
         rate_nats: the reported rate.
@@ -144,7 +144,9 @@ class Feedback:
         values = np.array(observation, float, order="C")
         size, batch = observation_size(c), values.shape[:-1]
         if values.shape[-1:] != (size,):
-            raise InputError(f"an observation of this seat has {size} numbers; got shape {values.shape}")
+            raise InputError(
+                f"an observation of this connection has {size} numbers; got shape {values.shape}"
+            )
         header = read_headers(values, np.array([[c.max_power_w, c.target_nats]]), c.dimensions)
         links_from = HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas
         self._values = values
@@ -226,16 +228,16 @@ class Feedback:
 
     @cached_property
     def metric(self) -> Array:
-        """I + nominal power x `price`, (..., K, M, M): tr(metric Q) is what Q costs the team, in own W."""
+        """I + nominal power x `price`, (..., K, M, M): tr(metric Q) is what Q costs the team, in W."""
         return from_spectrum(*self.metric_modes)
 
     @cached_property
     def price(self) -> Array:
-        """(..., K, M, M) in 1/W: the gradient of the sum of the other connections' scores."""
+        """The interference price, (..., K, M, M) in 1/W: the gradient of the others' summed scores."""
         own_cost = identity(self._connection.tx_antennas)
         return (self.metric - own_cost) / np.asarray(self.nominal_power_w)[..., None, None, None]
 
     @cached_property
     def links(self) -> Array:
-        """Those into this receiver, (..., transmitter, K, N, the largest M), at a noise power of 1."""
+        """The channels into this receiver, (..., transmitter, K, N, largest M), at a noise power of 1."""
         return read_links(self._connection, self._values, self.nominal_power_w)

@@ -14,7 +14,7 @@ from mxl_gym.envs.batch import Batch, checked_actions
 from mxl_gym.envs.ignored import FixedSettings
 from mxl_gym.envs.shared import GAME_TASKS
 from mxl_gym.envs.team import Team
-from mxl_gym.envs.worlds import ANY_TASK, face_arguments
+from mxl_gym.envs.worlds import ANY_TASK, env_arguments
 from mxl_gym.errors import InputError
 from mxl_gym.network.task import Task
 from mxl_gym.network.world import World
@@ -29,8 +29,8 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     """The PettingZoo game, as `parallel_env` makes it.
 
     Agent "connection_i" has the spaces, reward and info of `PowerControlEnv` with focal=i. A connection that
-    is away stays in `agents`: its action is ignored, its reward is 0, it hears no report, and its info has
-    `active` False.
+    has left the network stays in `agents`: its action is ignored, its reward is 0, it gets no report, and its
+    info has `active` False.
 
     Args:
         scenario: as for `PowerControlEnv`.
@@ -60,7 +60,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
             reward, task = scenario.pop("reward", reward), scenario.pop("task", task)
         reward = None if reward is None else choice(reward, GAME_TASKS, "reward")
         settings["task"] = task or GAME_TASKS[reward or "own"]
-        world, render_mode = face_arguments(scenario, render_mode, settings, ANY_TASK)
+        world, render_mode = env_arguments(scenario, render_mode, settings, ANY_TASK)
         if reward == "team" and not world.task_object.team:
             raise InputError(f"reward='team' is for a team, and the {world.task} task has one connection")
         self._shares_reward = world.task_object.team and reward != "own"
@@ -93,11 +93,11 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         self._np_random = rng
 
     def observation_space(self, agent: str) -> Box:
-        """That of the `agent` with this name."""
+        """The space of the `agent` with this name."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> Box:
-        """That of the `agent` with this name."""
+        """The space of the `agent` with this name."""
         return self.action_spaces[agent]
 
     def state(self) -> Array:
@@ -153,7 +153,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
 
     def last_rewards(self) -> list[float]:
-        """Each connection's, for the frame just played."""
+        """Each connection's reward for the frame just played."""
         status = self.batch.network.state.status[0]
         if self._shares_reward:
             return [float(self.batch.rewards(status))] * len(status)

@@ -27,7 +27,7 @@ def own_copy(agent: Any) -> Any:
         return agent if _is_stateless(agent) else copy.deepcopy(agent)
     except (TypeError, RuntimeError) as error:
         raise InputError(
-            f"the agent may remember one seat's frames in another, and cannot be copied ({error}); "
+            f"the agent may mix up the frames of several connections, and cannot be copied ({error}); "
             "give a separate one for each"
         ) from None
 
@@ -39,9 +39,9 @@ class Caller:
         agent: any object with `predict`, which returns an action, or an action and a state.
 
     Attributes:
-        agent: likewise.
-        batched: whether it takes many episodes at once: a Stable-Baselines3 model, or one that says
-            `batched = True`.
+        agent: the one that was given.
+        batched: whether it takes many episodes at once. That is so for a Stable-Baselines3 model, and for an
+            agent with `batched = True`.
     """
 
     def __init__(self, agent: Any) -> None:
@@ -60,7 +60,7 @@ class Caller:
             self.agent.reseed(episode_seeds)
 
     def call(self, observation: Any, episode_start: Array) -> Any:
-        """The action for an `observation` as it is. `episode_start` marks the episodes that it opens."""
+        """The agent's action for an unchanged `observation`. `episode_start` marks new episodes."""
         offered = {"state": self._state, "episode_start": episode_start, "deterministic": True}
         answer = self.agent.predict(observation, **{name: offered[name] for name in self._keywords})
         action, self._state = answer if isinstance(answer, tuple) else (answer, None)

@@ -36,19 +36,19 @@ def _register_id(task: Task, env_id: str, env: type, vector_env: type, /, **kwar
 
 
 def register_built_in(task: Task, env_id: str, env: type, vector_env: type) -> None:
-    """With faces of its own, whose docstrings are its manual."""
+    """With interfaces of its own, whose docstrings are its manual."""
     TASK_OBJECTS[task.name] = task
     BUILT_IN.add(task.name)
     _register_id(task, env_id, env, vector_env)
 
 
 def register_task(task: Task, id: str | None = None, replace: bool = False) -> None:
-    """Make your own task known to every face, and to `evaluate`, `compare` and `vary`.
+    """Make your own task available on every interface, and to `evaluate`, `compare` and `vary`.
 
     Args:
         task: an instance of your subclass of `Task`.
         id: for `gym.make` and `gym.make_vec`, such as "Thrifty-v0".
-        replace: take the place of a task of yours with this name, as when a notebook's cell runs again.
+        replace: replace a task of yours with this name, as when a notebook's cell runs again.
     """
     if not isinstance(task, Task) or type(task).loss is Task.loss:
         raise InputError("register_task takes an instance of a subclass of Task that defines loss, as Mine()")

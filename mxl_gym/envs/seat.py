@@ -29,9 +29,9 @@ def marked(space: Box, connections: Sequence[Connection]) -> Box:
 
 @dataclass(frozen=True)
 class Seat(Connection):
-    """What a transmitter knows of itself, with the codecs of its actions and observations.
+    """One connection as its agent sees it: its sizes and limits, with `encode` and `decode`.
 
-    Of an episode it holds only the length, so an agent that is given one still sees observations only. Get
+    It holds nothing about an episode except its length, so it tells an agent nothing about the channel. Get
     it from `seat_of(env)` or `env.unwrapped.seat`.
 
     Attributes:
@@ -40,7 +40,7 @@ class Seat(Connection):
         rx_antennas: N.
         tx_antennas: M.
         max_power_w: the power limit.
-        target_nats: the rate target, before any jump.
+        target_nats: the rate target, before any change by `target_swing`.
         utility: "target", "linear", "log" or a `Utility`.
         subcarrier_caps_w: the spectral mask as K numbers, or None.
         subcarrier_spacing_hz: a rate in bit/s is nats times this over ln 2.
@@ -49,10 +49,10 @@ class Seat(Connection):
         feedback_delay_frames: extra frames before a report arrives.
         gradient_noise: the rms spectral norm of the noise on its gradient.
         estimation_error: the rms error of its channel estimates, over the channel's rms.
-        network_tx_antennas: those of every connection, which size the links that it may be told of.
+        network_tx_antennas: every connection's M, which gives the shape of the observed links.
         queue: its `Queue` in the queue task, and otherwise None.
         extra_entries: how many its task adds at the end of an observation.
-        gradient_of: the task whose `slopes` give its gradient; None where that is of the paper's loss.
+        gradient_of: the task whose `slopes` give its gradient, or None for the single task's gradient.
         task_settings: its `Task.settings`, or None if the task has none.
         sinr_cap_db: above this SINR a subcarrier's rate grows no further; or None.
         weight: of its rate, in the sum-rate task.
@@ -70,7 +70,7 @@ class Seat(Connection):
 
     @property
     def observation_size(self) -> int:
-        """8, K M^2 for each of the covariance, gradient, channel and price in it, any links and extras."""
+        """8, plus K M^2 for each matrix that it observes, plus any links and `extra_entries`."""
         return observation_size(self)
 
     def new_observation_space(self) -> Box:
@@ -83,7 +83,7 @@ class Seat(Connection):
         return marked(Box(-1.0, 1.0, (self.action_size,), np.float32), [self])
 
     def gave(self, observation: Array) -> bool:
-        """Whether an `observation`, or a batch, looks as this seat gives them: not normalised or stacked."""
+        """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""
         return is_observation(self, observation)
 
     def decode(self, observation: ArrayLike) -> Feedback:

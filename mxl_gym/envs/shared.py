@@ -22,7 +22,7 @@ GAME_TASKS = {"own": DEFAULT_TASK, "team": "team"}  # the default for each kind 
 
 
 class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
-    """G games of U connections as a Gymnasium vector environment of G x U rows, stepped in one batch.
+    """For a shared policy: G networks ("games") of U connections, as a vector environment of G x U rows.
 
     Row g U + u is connection u of game g, with the spaces and the info of `PowerControlEnv`.
 
@@ -30,7 +30,7 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         num_games: G. Game g gets seed + g.
         scenario: as for `TeamEnv`. All connections need the same antennas.
         reward: "team" for the task's reward, or "own" for minus each connection's loss.
-        task: any whose agent is a team.
+        task: any task in which the agent controls all connections.
         **settings: the other arguments of `PowerControlVectorEnv`.
 
     Attributes:

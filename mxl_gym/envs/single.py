@@ -17,7 +17,7 @@ from mxl_gym.envs.ignored import (
 )
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
-from mxl_gym.envs.worlds import ANY_TASK, face_arguments, require_trace
+from mxl_gym.envs.worlds import ANY_TASK, env_arguments, require_trace
 from mxl_gym.network.registry import DEFAULT_TASK
 from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
@@ -32,18 +32,18 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
 
     ## Description
 
-    The focal connection has K subcarriers, M transmit and N receive antennas. In each frame it plays
-    covariances Q_k and gets the rate R = sum_k log det(I + H_k Q_k H_k^H) nats, where H_k is its channel
-    whitened against noise and the other connections' interference. Those adapt by matrix exponential
-    learning (MXL). The aim is to meet a rate target with little power.
+    The agent controls the focal connection, with K subcarriers, M transmit and N receive antennas. In each
+    frame it chooses covariances Q_k and gets the rate R = sum_k log det(I + H_k Q_k H_k^H) nats, where H_k is
+    its channel whitened against noise and the other connections' interference. The others adapt by matrix
+    exponential learning (MXL). The aim is to meet a rate target with little power.
 
     ## Action space
 
     float32 in [-1, 1], of length 1 + K M^2; values outside are clipped. The first number sets the total
     power: -1 is silence, 0 the nominal power and 1 the maximum (linear below 0, in dB above). The rest
     are Hermitian blocks A_k, each row by row with real parts on and above the diagonal and imaginary
-    parts below. I + A_k is taken to the nearest positive semidefinite matrix, and all blocks are scaled
-    to the total power. The zero action is the nominal uniform allocation. `encode` finds the action for
+    parts below. I + A_k is projected onto the positive semidefinite matrices, and all blocks are scaled
+    to the total power. The zero action spreads the nominal power evenly. `encode` finds the action for
     any feasible covariance, under the other `projection`s too.
 
     ## Observation space
@@ -59,18 +59,18 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     | 4 | asinh(last power / nominal power) |
     | 5 | asinh(5 (reported rate / target - 1)) |
     | 6 | log(last target / target_nats) |
-    | 7 | log of the gradient's divisor |
-    | K M^2 | the last covariance over its mean eigenvalue, minus I |
-    | K M^2 | the loss's gradient over its divisor; not with feedback="rate" |
-    | K M^2 | half the matrix logarithm of H^H H over a nominal gain; from feedback="channel" on |
+    | 7 | log of the divisor that normalises the gradient |
+    | K M^2 | the last covariance / its mean eigenvalue, minus I |
+    | K M^2 | the loss's gradient / the divisor in entry 7; not with feedback="rate" |
+    | K M^2 | half the matrix logarithm of H^H H / a nominal gain; not with feedback="rate" or "gradient" |
     | more | with feedback="prices" or "links": see `TeamEnv` |
 
     ## Rewards
 
     Minus the loss tr Q - phi(R), in W. By default phi(R) = -tolerance x max(target - R, 0). A step's
-    `info` is the truth of the frame just played, for measurement and not for agents: `loss`, `power_w`,
-    `rate_nats`, `rate_bps`, `target_nats`, `tolerance`, `max_power_w`, `nominal_power_w`, `covariance`
-    (K, M, M) and `effective_channel` (K, N, M).
+    `info` holds the true values of the frame just played. They are for measurement and not for agents:
+    `loss`, `power_w`, `rate_nats`, `rate_bps`, `target_nats`, `tolerance`, `max_power_w`, `nominal_power_w`,
+    `covariance` (K, M, M) and `effective_channel` (K, N, M).
 
     ## Starting state
 
@@ -83,8 +83,9 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     ## Arguments
 
     `scenario` is a preset's name, a `Scenario`, a dict, the path of a TOML or JSON file, or a `World`. The
-    keyword `settings` are the fields of `Scenario`, and `drop` pins every episode's `Drop`. `render_mode` is
-    "rgb_array", "human" or "ansi". For `trace`, see `TraceEnv`. One dict may hold all of these.
+    keyword `settings` are the fields of `Scenario`, and `drop` gives all episodes the same `Drop`.
+    `render_mode` is "rgb_array", "human" or "ansi". For `trace`, see `TraceEnv`. One dict may hold all of
+    these.
 
     `others` plays the other connections in place of MXL: a name such as "learned", an object with `predict`,
     a function `(env, number)` that makes one at the first reset, or a dict of these by connection.
@@ -101,7 +102,7 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     def __init__(
         self, scenario: ScenarioLike | World | None = None, render_mode: str | None = None, **settings: Any
     ) -> None:
-        world, render_mode = face_arguments(scenario, render_mode, settings, self.task)
+        world, render_mode = env_arguments(scenario, render_mode, settings, self.task)
         self.batch, self.task = controlled_batch(world), world.task
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.observation_space = self.seat.new_observation_space()
@@ -112,7 +113,7 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         warn_of_long_limit(limit_given_to_make(), world.episode_frames)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        """As Gymnasium's with this `name`, `value` and `force`, but it warns that a setting cannot change."""
+        """Set `name` to `value` as Gymnasium does, with `force`, but warn if it is a fixed setting."""
         if not (force or hasattr(self, name)):
             self._warn_if_fixed(name)
         return super().set_wrapper_attr(name, value, force=force)
@@ -127,7 +128,8 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
             options: `{"drop": drop}` plays this episode on a `Drop` or its file, with the seed's fading.
 
         Returns:
-            The first observation, and an info with a step's keys: what has not been played yet is zero.
+            The first observation, and an info with the same keys as after a step. Values that need a played
+            frame are zero.
         """
         drops = self.batch.pinned_drops(options)
         warn_of_assignments(wrappers_resetting())
@@ -150,7 +152,8 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
             action: (1 + K M^2,), clipped to [-1, 1].
 
         Returns:
-            The observation, minus the loss in W, False, whether the episode is over, and the frame's truth.
+            The observation, the reward, terminated (always False), truncated, and an info with the frame's
+            true values.
         """
         batch = self.batch
         if not self._frames_left:

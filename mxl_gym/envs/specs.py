@@ -41,7 +41,7 @@ def _plain(name: str, value: Any) -> Any:
 
 
 class StorableSpec:
-    """A base for the faces that `gymnasium.make` and `make_vec` give a `spec`."""
+    """A base for the interfaces that `gymnasium.make` and `make_vec` give a `spec`."""
 
     _spec: EnvSpec | None = None
 

@@ -33,7 +33,7 @@ class TeamFeedback:
     """A team's observations in physical units, as `Team.decode` gives them.
 
     Args:
-        connections: each one's own.
+        connections: each connection's `Feedback`.
 
     Attributes:
         connections: each one's `Feedback`.
@@ -80,17 +80,17 @@ class _AlikeFeedback(TeamFeedback):
 
 
 class Team:
-    """What a `Seat` is to one connection. Observations and actions are the connections' own, concatenated.
+    """The `Seat` of every connection. A team's observation and action are theirs, concatenated.
 
     Args:
         seats: of all connections, in order.
 
     Attributes:
-        seats: likewise.
+        seats: as they were given.
         feedback: the kind that they all have.
         has_links: whether their observations hold the links.
-        observation_size: the sum of theirs.
-        action_size: likewise.
+        observation_size: the sum of the connections' sizes.
+        action_size: the sum of the connections' sizes.
     """
 
     def __init__(self, seats: Sequence[Seat]) -> None:
@@ -121,7 +121,7 @@ class Team:
         return _parts(action, self._action_sizes, "an action")
 
     def gave(self, observation: Array) -> bool:
-        """Whether an `observation`, or a batch, looks as this team gives them: not normalised or stacked."""
+        """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""
         if observation.shape[-1:] != (self.observation_size,):
             return False
         return all(map(Seat.gave, self.seats, self.split_observation(observation)))

@@ -15,7 +15,7 @@ from mxl_gym.envs.batch import checked_actions, controlled_batch
 from mxl_gym.envs.ignored import FixedSettings, warn_of_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
-from mxl_gym.envs.worlds import ANY_TASK, face_arguments, require_trace
+from mxl_gym.envs.worlds import ANY_TASK, env_arguments, require_trace
 from mxl_gym.errors import InputError
 from mxl_gym.network.registry import DEFAULT_TASK
 from mxl_gym.network.world import World
@@ -48,7 +48,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         num_envs: E.
         scenario: as for `PowerControlEnv`.
         autoreset_mode: "next-step", "same-step" or "disabled".
-        threads: how many share the batch.
+        threads: how many threads share the work of a step.
         max_episode_steps: can only shorten the episodes.
         render_mode: "rgb_array", "human" or "ansi".
         **settings: the fields of `Scenario`, or a `trace` and the fields of `TraceSettings`.
@@ -71,7 +71,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
     ) -> None:
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = RENDER_METADATA | {"autoreset_mode": self.autoreset_mode}
-        world, render_mode = face_arguments(scenario, render_mode, settings, self.task)
+        world, render_mode = env_arguments(scenario, render_mode, settings, self.task)
         most_frames = None
         if max_episode_steps not in (None, _NO_STEP_LIMIT):
             most_frames = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
@@ -139,7 +139,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
             actions: (E, action size).
 
         Returns:
-            Observations (E, observation size), rewards (E,) in W, terminations and truncations (E,), and
+            Observations (E, observation size), rewards (E,), terminations and truncations (E,), and
             `PowerControlEnv`'s infos with the environment axis first.
         """
         batch, playing, size = self.batch, self._running, self.seat.action_size

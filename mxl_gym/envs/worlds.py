@@ -1,4 +1,4 @@
-"""From the arguments that every face takes to the world that they describe."""
+"""From the arguments that every interface takes to the world that they describe."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -23,10 +23,10 @@ from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.sources import TraceLike
 from mxl_gym.units import STORED_AS, overridden
 
-# Any face, wrapped or not, or a `World`. The wrappers of the three ecosystems share no base class.
+# Any interface, wrapped or not, or a `World`. The wrappers of the three ecosystems share no base class.
 EnvLike: TypeAlias = Any
 
-ANY_TASK = ""  # that of a face which takes its task as an argument
+ANY_TASK = ""  # that of an interface which takes its task as an argument
 _FACE_KEYWORDS = {"scenario", "trace", "drop", "others", "render_mode"}
 _SIZES = ("connections", "subcarriers", "band_subcarriers")  # which mean something else in a trace
 
@@ -52,7 +52,7 @@ def build_world(
     """
     if isinstance(scenario, World):
         if trace is not None or drop is not None or others is not None or settings:
-            raise InputError("a world takes no other settings; use its method `varied`")
+            raise InputError("a World takes no other settings; use its method `varied`")
         return scenario.for_task(task or scenario.task)
     chosen, settings = task_named(task or DEFAULT_TASK), setting_names(settings)
     own_names = dict(chosen.settings).keys()
@@ -112,10 +112,10 @@ def _recorded(scenario: ScenarioLike, trace: TraceLike, settings: dict[str, Any]
     return recorded_world(trace, overridden(inherited, settings))
 
 
-def face_arguments(
+def env_arguments(
     scenario: Any, render_mode: str | None, settings: dict[str, Any], task: str
 ) -> tuple[World, str | None]:
-    """A face's world and render mode. As RLlib does, a caller may put all keywords in the first argument."""
+    """An environment's world and render mode. RLlib puts all keywords in the first argument."""
     if isinstance(scenario, Mapping) and _FACE_KEYWORDS & scenario.keys():
         settings = overridden(scenario, settings)
         scenario, render_mode = settings.pop("scenario", None), settings.pop("render_mode", render_mode)
@@ -151,7 +151,7 @@ def _episode_frames(env: EnvLike) -> int:
 
 
 def seat_of(env: EnvLike, index: int | None = None) -> Seat:
-    """The seat of connection `index` of `env`, an environment or a world; by default the focal one."""
+    """The `Seat` of connection `index` of `env`, an environment or a world; by default the focal one."""
     world = world_of(env)
     if index is None:
         index = world.settings.focal
@@ -160,12 +160,12 @@ def seat_of(env: EnvLike, index: int | None = None) -> Seat:
 
 
 def team_of(env: EnvLike) -> Team:
-    """All seats of `env`, an environment or a world, as the team task's controller meets them."""
+    """The `Team` of all connections of `env`, an environment or a world."""
     return Team([seat_of(env, index) for index in range(len(world_of(env).connections))])
 
 
 def controller_of(env: EnvLike) -> Seat | Team:
-    """What the agent of `env`, an environment or a world, plays in its task: the focal seat, or the team."""
+    """What the agent controls in `env`, an environment or a world: the focal `Seat`, or the `Team`."""
     return team_of(env) if world_of(env).task_object.team else seat_of(env)
 
 

@@ -60,7 +60,7 @@ class Connection:
 
     @property
     def space_meaning(self) -> dict[str, Any]:
-        """What gives the numbers of its actions and observations their meaning, in plain types."""
+        """The settings that decide what its actions and observations mean, in plain Python types."""
         meaning = {name: getattr(self, name) for name in self.SPACE_FIELDS}
         return meaning | {"queue": self.queue is not None, "gradient_of": self.gradient_of}
 

@@ -33,10 +33,10 @@ class ConnectionSummary(NamedTuple):
     """One connection of a trace.
 
     Attributes:
-        number: in the file, before any selection.
+        number: its number in the file, before any selection.
         mean_snr_db: at 1 W on a subcarrier.
-        gram_correlation: between consecutive frames, over the first ones; near 1, the last frame predicts
-            the next. NaN for a single frame.
+        gram_correlation: the correlation between consecutive frames, at the start of the trace. Near 1, the
+            last frame predicts the next. NaN for a single frame.
         empty_subcarriers: how many are zero in those frames.
         max_power_w: the power limit.
         nominal_power_w: the uniform power that meets the target on average.
@@ -58,7 +58,7 @@ class TraceSummary(NamedTuple):
     Attributes:
         format: of the file.
         variables: possible channels first, then by size.
-        question: what a setting must settle before the file can be played, or None.
+        question: what you must still say with a setting before the file can be played, or None.
         reading: how it would be read, unless there is a question.
         connections: those that would play, unless there is a question.
     """

@@ -59,7 +59,7 @@ def _departures(scenario: Scenario) -> Iterator[str]:
     mast_m = MODELS[scenario.path_loss].mast_height_m
     checks = (
         ("carriers", "GHz", np.divide(CARRIER_RANGE_HZ, 1e9), "carrier_hz", scenario.carrier_hz / 1e9),
-        ("masts", "m", (mast_m, mast_m), "mast_height_m", scenario.mast_height_m),
+        ("base station heights", "m", (mast_m, mast_m), "mast_height_m", scenario.mast_height_m),
         ("handset heights", "m", HANDSET_RANGE_M, "handset_height_m", scenario.handset_height_m),
         ("distances", "m", DISTANCE_RANGE_M, "cell_radius_m", round(_reach_m(scenario))),
     )
@@ -75,7 +75,7 @@ def warn_of_other_units(scenario: Scenario) -> None:
     if 0 < np.ptp(points, axis=0).max() < 1 and np.abs(points).max() <= 180:
         message = (
             "positions_m puts all handsets within a metre of one another; if these are latitudes and "
-            "longitudes in degrees, give them as positions_deg, with the central mast's as mast_deg"
+            "longitudes in degrees, give them as positions_deg, with the central base station's as mast_deg"
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     if 0 < min(powers_db) < max(powers_db) / 2 and max(powers_db) <= 1:

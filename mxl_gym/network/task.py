@@ -27,12 +27,13 @@ class Task:
     Attributes:
         name: for `task=` and `--task`.
         team: False where the agent plays the focal connection, and True where it plays them all.
-        higher_is_better: its score is of the reward, and not of the loss.
+        higher_is_better: tables show the mean reward as the score, and not the mean loss.
         has_targets: False where the rate targets mean nothing, so that `render` leaves them out.
         preset: the default scenario.
         trace_defaults: the settings of a trace for which no scenario is given.
-        settings: its own, as the defaults of a `mxl_gym.support.Validated` class. Each field becomes a
-            keyword and an option. An environment has a copy of the task, with the values that it was given.
+        settings: its own settings with their defaults, as an instance of a `mxl_gym.support.Validated`
+            subclass. Each field becomes a keyword and an option. An environment has a copy of the task, with
+            the values that it was given.
         scenario_settings: the fields of `Scenario` that only this task takes.
         info_keys: what its `new_state` adds to a step's `info`.
         is_compiled: the simulator's kernels give its loss, so `loss` is not called.
@@ -50,15 +51,15 @@ class Task:
     is_compiled = False
 
     def loss(self, frame: Mapping[str, Array]) -> ArrayLike:
-        """The loss of a `frame`: (E,), or for a team (E, U). The frame's own "loss" is the paper's."""
+        """The loss of a `frame`: (E,), or for a team (E, U). `frame["loss"]` is the single task's."""
         raise NotImplementedError
 
     def slopes(self, frame: Mapping[str, Array]) -> tuple[ArrayLike, ArrayLike]:
         """Optional: the derivatives of a `frame`'s loss by `power_w` and by `rate_nats`.
 
-        With them, the gradient in the observation is that of this loss and not of the paper's, so MXL pursues
-        it. Each is a number, or has the loss's shape. A team's are those of its mean loss, by each
-        connection's own power and rate; the harm that its power does to the others is not in the gradient.
+        With them, the observation holds the gradient of this loss, so MXL minimises it. Each derivative is a
+        number, or has the loss's shape. For a team, differentiate its mean loss by each connection's own
+        power and rate. The gradient leaves out the harm that a connection does to the others.
         """
         raise NotImplementedError
 
@@ -72,7 +73,7 @@ class Task:
         return 0.0
 
     def score_divisor(self, frame: Info) -> Numbers:
-        """The loss in a `frame` that makes one unit of score. It is positive, and fixed for an episode."""
+        """What a `frame`'s loss is divided by to give the score. It is positive, and fixed for an episode."""
         return 1.0
 
     def score(self, frame: Info) -> Numbers:
@@ -85,11 +86,11 @@ class Task:
         return -frame["loss"].mean(axis=-1) if self.team else -frame["loss"]
 
     def prepare(self, world: "World") -> list["Connection"]:
-        """Called on a `world`'s own copy: refuse settings that do not suit, and return its connections."""
+        """Refuse a `world` whose settings do not suit this task, or return its connections."""
         return world.connections
 
     def new_state(self, network: "Network") -> "TaskState | None":
-        """What it keeps from frame to frame in the simulator's `network`, if anything."""
+        """The state that it keeps from frame to frame in the simulator's `network`, or None."""
         return None
 
     def is_random(self, world: "World") -> bool:
@@ -97,7 +98,7 @@ class Task:
         return False
 
     def settings_in_effect(self, world: "World") -> dict[str, Any]:
-        """Its own in this `world`, with the defaults written out."""
+        """This task's settings in a `world`, with the defaults written out."""
         return dict(self.settings)
 
 

@@ -30,9 +30,9 @@ class Queue(NamedTuple):
     """What a transmitter knows of its buffer, in the queue task.
 
     Attributes:
-        load: the mean packets a frame. A packet has `target_nats`.
+        load: the mean number of packets per frame. A packet holds `target_nats`.
         buffer_frames: it holds this many packets.
-        holding_cost: what a nat costs for each frame that it waits, over lambda.
+        holding_cost: what a nat costs for each frame that it waits, as a share of the tolerance.
         frame_duration_s: turns frames into a delay.
     """
 

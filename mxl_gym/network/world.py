@@ -49,8 +49,8 @@ def jammer_to_noise(settings: Settings, connections: int) -> Array:
 class World(OwnsArrays, ABC):
     """What an environment's settings describe: its connections, and where their channels come from.
 
-    `build_world` makes one, and `world_of` finds an environment's. Whatever takes an environment for its
-    settings alone takes a world too.
+    `build_world` makes one, and `world_of` finds an environment's. A function that needs only an
+    environment's settings accepts a world too.
 
     Attributes:
         settings: a `Scenario`, or a `TraceSettings`.
@@ -58,7 +58,7 @@ class World(OwnsArrays, ABC):
         episode_frames: the length of an episode.
         pinned_drop: the drop of every episode, if one was given.
         task: the name of its `task_object`.
-        others: who plays the connections that have no seat; None for MXL.
+        others: the agents of the connections that you do not control; None for MXL.
     """
 
     settings: Settings
@@ -86,17 +86,17 @@ class World(OwnsArrays, ABC):
 
     @property
     def exported_task_settings(self) -> dict[str, Any]:
-        """Those of the task that an exported episode was played in."""
+        """For an exported episode, the settings of the task that it was played in."""
         return {}
 
     @property
     def queue(self) -> Queue | None:
-        """The focal connection's, in the queue task."""
+        """The focal connection's `Queue`, in the queue task."""
         return self.connections[self.settings.focal].queue
 
     @property
     def is_plain(self) -> bool:
-        """Whether its settings alone say what its episodes are: nothing is pinned, varied or put in."""
+        """Whether it is as its settings say: not shortened or varied, with no fixed drop or `others`."""
         return self._most_frames is None and self.pinned_drop is None and self.others is None
 
     @property
@@ -105,7 +105,7 @@ class World(OwnsArrays, ABC):
         return None
 
     def checksum(self) -> str | None:
-        """Changes when recorded channels do; None where they are simulated. It reads the whole trace."""
+        """A checksum of the whole trace, or None for simulated channels."""
         return None
 
     def connection_number(self, index: int) -> int:
@@ -138,9 +138,9 @@ class World(OwnsArrays, ABC):
 
         Admission would pick other drops for another target or power limit, and hide what the change does.
 
-        Default rate targets grow with the sizes, and on a trace with the SNR. With `hold_targets` False they
-        move, as in a world that is made with these settings. With True they stay as they are here, and with
-        None they stay and a warning says so.
+        Default rate targets grow with the sizes, and on a trace with the SNR. `hold_targets=False` lets them
+        move, as in a new world with these settings. True keeps the present targets, and None keeps them with
+        a warning.
         """
         changes = setting_names(changes)
         of_task = {name: changes.pop(name) for name in dict(self.task_object.settings) if name in changes}
@@ -191,7 +191,7 @@ class World(OwnsArrays, ABC):
         return None
 
     def checked_drop(self, drop: DropLike) -> Drop:
-        """A `drop` or its file, if it fits this world."""
+        """The `Drop` for a `drop` or its file. One that does not fit this world is refused."""
         raise InputError("a trace has no drop: its channels fix the gains")
 
     def allocate(self, envs: int) -> None:

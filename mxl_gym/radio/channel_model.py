@@ -12,7 +12,7 @@ from mxl_gym.support.arrays import Array
 
 @dataclass(frozen=True)
 class Link:
-    """One handset's path to one base station, as a `ChannelModel` is told of it.
+    """The link between one handset and one base station, as it is given to a `ChannelModel`.
 
     Attributes:
         receiver: the number of a connection that the base station serves; in a downlink, the handset's.

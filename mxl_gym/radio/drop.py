@@ -18,16 +18,16 @@ _MOST_GAIN = 1e60
 
 
 class Drop(NamedTuple):
-    """Where an episode's U handsets stand, and what does not fade of their links.
+    """An episode's placement of the U handsets, with their links' path loss and shadowing.
 
     Attributes:
         cells: (U,) the serving cells, numbered from the central one.
-        positions_m: (U, 2) from the central mast. With layout="pairs" it is (U, 4) from the middle of the
-            square: each receiver's place, and then its transmitter's.
+        positions_m: (U, 2) from the central base station. With layout="pairs" it is (U, 4) from the middle of
+            the square: each receiver's place, and then its transmitter's.
         gains: (receiver, transmitter): the mean received power over a subcarrier's noise, for 1 W.
         nominal_power_w: (U,) the uniform powers that meet all targets on average.
-        line_of_sight: (receiver, transmitter) booleans, which the gains already allow for. All are False
-            under a path loss that has none, or if you leave them out.
+        line_of_sight: (receiver, transmitter) booleans; the gains already include their effect. All are False
+            if the path loss model has no line of sight, or if you leave them out.
     """
 
     cells: Array

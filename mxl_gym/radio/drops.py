@@ -218,9 +218,9 @@ def serving_cells(rules: DropRules, positions_m: Array) -> Array:
     for user, distance_m in enumerate(distances_m.min(axis=1)):
         if not rules.least_distance_m <= distance_m <= rules.cell_radius_m * (1 + 1e-9):
             raise InputError(
-                f"positions_m: connection {user} is {distance_m:.4g} m from the nearest mast; "
+                f"positions_m: connection {user} is {distance_m:.4g} m from the nearest base station; "
                 f"it must be {rules.least_distance_m:g} to {rules.cell_radius_m:g} m away. They count from "
-                "the central mast, and latitudes and longitudes in degrees go in positions_deg"
+                "the central one, and latitudes and longitudes in degrees go in positions_deg"
             )
     return distances_m.argmin(axis=1)
 

@@ -55,7 +55,7 @@ def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
         face = colour if is_sending[index] else "white"
         label = (
             f"{index}: {'up to ' * settings.random_speeds}{settings.speeds_kmh[index]:g} km/h"
-            + " (focal)" * focal
+            + " (agent)" * focal
         )
         axes.plot(
             *position_km, "*" if focal else "o", color=colour, mfc=face, ms=13 if focal else 6, label=label

@@ -1,4 +1,4 @@
-"""What the faces call to render. matplotlib is loaded only for the first picture."""
+"""What the interfaces call to render. matplotlib is loaded only for the first picture."""
 
 from collections import deque
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -64,7 +64,7 @@ class Renderer:
 
 
 def renderer(network: Network, mode: str | None) -> Renderer | None:
-    """The renderer for a face's `render_mode`; None if that is None."""
+    """The renderer for an interface's `render_mode`; None if that is None."""
     modes = RENDER_METADATA["render_modes"]
     if mode is not None and mode not in modes:
         raise InputError(f"unknown render_mode {mode!r}; {suggest(mode, modes)}")

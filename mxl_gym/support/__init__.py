@@ -1,4 +1,4 @@
-"""What tools around the environment share with it: array types, checks of input, and safe files."""
+"""Helpers for agents and tools: array types, checks of input, and safe writing of files."""
 
 from mxl_gym.errors import require_extra, suggest
 from mxl_gym.support.arrays import Array, Numbers, common_shape

@@ -12,7 +12,7 @@ Numbers: TypeAlias = float | Array  # one number, or one for each leading index
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """What these `shapes` of leading axes, each under its argument's name, broadcast to."""
+    """The shape that these `shapes` of leading axes broadcast to. Their keys name them in errors."""
     distinct = set(shapes.values()) - {()}
     if len(distinct) <= 1:
         return next(iter(distinct), ())

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def core_count() -> int:
-    """Those that it may run on, or `OMP_NUM_THREADS` if that is fewer.
+    """The number of cores that this process may use, or `OMP_NUM_THREADS` if that is less.
 
     joblib, Dask and job schedulers set that variable for processes that share a machine.
     """

@@ -82,7 +82,7 @@ def json_object(text: object) -> dict[str, Any]:
 
 
 def member(document: dict[str, Any], name: str, kind: type[_T]) -> _T:
-    """The member `name` of a stored JSON `document`, which is damaged unless that is of type `kind`."""
+    """The member `name` of a stored JSON `document`. It is an error unless its type is `kind`."""
     if not isinstance(value := document.get(name), kind):
         raise InputError(f"damaged: {name!r} is missing or is not a {kind.__name__}")
     return value

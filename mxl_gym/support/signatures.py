@@ -7,7 +7,7 @@ from typing import Any
 
 
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    """Those of `function` by name. Its annotations may name what is imported only for type checkers."""
+    """The parameters of `function` by name, without evaluating its annotations."""
     if sys.version_info >= (3, 14):  # which would evaluate them
         from annotationlib import Format
 

@@ -14,7 +14,7 @@ _NAME_CHARACTERS = 50  # of a file's name in that of its partial copy, which mus
 
 
 def check_version(found: object, newest: int, what: str) -> int:
-    """The version that a file of the format `what` states as `found`, if it is at most `newest`."""
+    """Return the version `found` in a file of the format `what`. One above `newest` is refused."""
     readable = {text: version for version in range(1, newest + 1) for text in (f"{version}", f"{version}.0")}
     if str(found).strip() not in readable:
         raise InputError(

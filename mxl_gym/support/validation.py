@@ -57,7 +57,7 @@ def whole_number_or_text(name: str, value: object, most: int, least: int = 1) ->
 
 
 def returned_numbers(values: Any, shapes: Sequence[tuple[int, ...]], what: str) -> Array:
-    """The `values` that a user's function gave, if real, finite and of one of `shapes`. `what` names them."""
+    """Check that a user's `values`, called `what` in errors, are real, finite and of one of `shapes`."""
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):
@@ -74,7 +74,7 @@ def returned_numbers(values: Any, shapes: Sequence[tuple[int, ...]], what: str) 
 
 
 def new_name(name: Any, taken: Collection[str], what: str) -> str:
-    """A `name` to register a `what` under, if it can be typed on a command line and is not `taken`."""
+    """Check the `name` of a new `what`: it must suit a command line, and not be `taken`."""
     if not isinstance(name, str) or not re.fullmatch(r"[a-z0-9][a-z0-9-]*", canonical_name(name)):
         raise InputError(f"the {what}'s name must be letters, digits and hyphens, not {name!r}")
     if canonical_name(name) in taken:

@@ -47,7 +47,7 @@ class EfficiencyTask(Task):
 
 
 class EfficiencyEnv(PowerControlEnv):
-    """The focal connection chooses its covariances for the most throughput for each watt.
+    """The focal connection chooses its covariances to send the most bits for each joule.
 
     ## Description
 

@@ -127,7 +127,7 @@ class QueueTask(SingleTask):
         focal = world.connections[world.settings.focal]
         if focal.utility != "target":
             raise InputError(
-                "a queue has a loss of its own, so the focal connection's utility must stay 'target'; "
+                "a queue has a loss of its own, so its connection's utility must stay 'target'; "
                 "give a list to set the others'"
             )
         queue = queue_of(world.settings, world.episode_frames)
@@ -151,8 +151,8 @@ class QueueEnv(PowerControlEnv):
 
     ## Description
 
-    The network of `PowerControlEnv`. Packets of `target_nats` arrive at `load` a frame. With backlog b,
-    rate R, arrivals a and a buffer of B = `buffer_frames` x `target_nats`:
+    The network of `PowerControlEnv`. Packets of `target_nats` arrive at a mean of `load` per frame. With
+    backlog b, rate R, arrivals a and a buffer of B = `buffer_frames` x `target_nats`:
 
         served = min(R, b)
         dropped = max(b - served + a - B, 0)

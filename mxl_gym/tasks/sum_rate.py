@@ -92,7 +92,7 @@ class SumRateEnv(PowerControlEnv):
     ## Description
 
     The network of `TeamEnv`, by default on the preset "dense". The presets "gaussian-ic", "downlink" and
-    "d2d" are the standard settings of the literature. `seat` is the `Team`, with the codecs.
+    "d2d" are the standard settings of the literature.
 
     ## Action space
 
@@ -101,18 +101,20 @@ class SumRateEnv(PowerControlEnv):
 
     ## Observation space
 
-    As in `TeamEnv`, but each connection's ends with the links into its receiver, whatever the `feedback`.
+    As in `TeamEnv`, but each connection's part ends with the links into its receiver, for any `feedback`.
 
     | `csi` | the links are those of |
     |---|---|
-    | "current" | the frame about to be played, with zeros for a transmitter that will be away |
+    | "current" | the frame about to be played, with zeros for a transmitter that has left the network |
     | "last" | the frame of the newest report, and zero until there is one |
 
-    The gradient is that of minus the connection's weighted rate, and the price that of minus the others'.
+    The observed gradient is that of minus the connection's weighted rate. The price is the gradient of minus
+    the other connections' weighted rates.
 
     ## Rewards
 
-    The sum of `weights` x `rate_nats`. `info` is as in `TeamEnv`, and its `loss` is minus each term.
+    The sum of `weights` x `rate_nats`. `info` is as in `TeamEnv`, and its `loss` is minus each connection's
+    weighted rate.
 
     ## Starting state and episode end
 

@@ -23,12 +23,13 @@ class TeamTask(SingleTask):
 
 
 class TeamEnv(PowerControlEnv):
-    """One controller chooses the covariances of every connection, for the least score of all together.
+    """One controller chooses the covariances of every connection, to minimise their mean score.
 
     ## Description
 
     The network of `PowerControlEnv`, by default on the preset "dense": seven small cells, in which selfish
-    connections drive one another to full power. `seat` is the `Team`, with the codecs.
+    connections drive one another to full power. The attribute `seat` is a `Team`, which has `encode` and
+    `decode`.
 
     ## Action space
 
@@ -40,8 +41,8 @@ class TeamEnv(PowerControlEnv):
 
     | entries | content |
     |---|---|
-    | K M^2 | half the matrix logarithm of I + nominal power x price; from feedback="prices" on |
-    | 2 U K N M | asinh of the parts of sqrt(nominal power / K M) x the links into its receiver; "links" |
+    | K M^2 | half the matrix logarithm of I + nominal power x price; with "prices" or "links" |
+    | 2 U K N M | asinh of Re and Im of sqrt(nominal power / K M) x the links into its receiver; "links" |
 
     ## Rewards
 

@@ -116,7 +116,7 @@ def npz_variables(path: Path) -> Variables:
 def read_npz(path: str | os.PathLike[str]) -> dict[str, Array]:
     """All arrays of the .npz file at `path`, by name.
 
-    Unlike `numpy.load`, it answers damage, pickles and sizes beyond the free memory with an `InputError`.
+    A damaged file, a pickle, or an array too large for the free memory raises an `InputError`.
     """
     with reading(Path(path).name):
         return {name: np.asarray(variable.read(())) for name, variable in npz_variables(Path(path)).items()}

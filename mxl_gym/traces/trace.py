@@ -58,7 +58,7 @@ class Reading(NamedTuple):
         frames: the number of frames.
         subcarriers: K.
         rx_antennas: N, the most that a connection has.
-        tx_antennas: M, likewise.
+        tx_antennas: M, the most that a connection has.
         connections: U.
     """
 
@@ -74,7 +74,7 @@ class Reading(NamedTuple):
     connections: int
 
     def text(self) -> str:
-        """Two lines for the user to check."""
+        """A summary in two lines, so that you can check how the trace was read."""
         return (
             f"Reading {self.variable} ({shape_text(self.shape)}) as ({', '.join(self.axes)}):\n"
             f"{_counted(self.frames, 'frame')}, {_counted(self.subcarriers, 'subcarrier')}, "

@@ -5,7 +5,7 @@ MXL's score is split in two, because the two parts call for steps of very differ
 - Its traceless part, the shape, is a discounted sum of gradients, each divided by the recent gradients' size.
 - Its level is optimistic: a forecast of the power that the next frame needs, plus the margin that is best if
   the forecast's errors are Gaussian. Scale-free gradient steps correct the margin, and the level never
-  passes the power at which the gradient says that more rate is not worth its price.
+  passes the power at which the gradient says that more rate is not worth its power.
 """
 
 import numpy as np

@@ -11,7 +11,7 @@ from mxl_gym.compiled import agent_helper, agent_kernel
 from mxl_gym.control import Objective, mode_powers
 from mxl_gym.support import Array, Numbers
 
-UNLIMITED = 1e30  # a price of rate, or a power limit, that never binds
+UNLIMITED = 1e30  # a tolerance, or a power limit, that never binds
 _FIRST_DEVIATION = 0.04  # of the target
 _LEAST_DEVIATIONS, _MOST_DEVIATIONS = -3.0, 5.0
 _NEWTON_STEPS = 8

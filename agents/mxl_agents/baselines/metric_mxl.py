@@ -34,7 +34,7 @@ class MetricMXL(Agent):
 
     The gradient's size varies a hundredfold in a dense network, which is why `priced-mxl` fails there. D's
     traceless part moves the covariance's shape. Its mean eigenvalue moves the power, together with the share
-    of the target that was missed, which D no longer tells. docs/team.md has the recursion.
+    of the target that was missed, which D no longer tells. docs/algorithms.md has the recursion.
 
     Args:
         seat: the connection that it plays.

@@ -10,13 +10,13 @@ from mxl_gym import Feedback, Seat
 from mxl_gym.control import Objective, identity, mxl_covariance
 from mxl_gym.support import Array, Numbers
 
-_LEAST_PRICE = 1e-12  # of lambda
+_LEAST_VALUE = 1e-12  # of lambda
 
 
-def backlog_price(feedback: Feedback, weight: Numbers, steepness: Numbers) -> Array:
-    """weight x lambda x (backlog / target)^steepness in W/nat, and at most lambda, the price of a drop."""
+def nat_value(feedback: Feedback, weight: Numbers, steepness: Numbers) -> Array:
+    """What a sent nat is worth, in W/nat: lambda x min(1, weight x (backlog / target)^steepness)."""
     share = weight * (feedback.backlog_nats / feedback.target_nats) ** steepness
-    return feedback.tolerance * np.clip(share, _LEAST_PRICE, 1.0)
+    return feedback.tolerance * np.clip(share, _LEAST_VALUE, 1.0)
 
 
 class EmptyQueue(WaterFilling):
@@ -45,7 +45,7 @@ class ConstantRate(EmptyQueue):
 
 
 class MaxWeight(EmptyQueue):
-    """Water-fills to the level `backlog_price`, or for (1 + margin) times the backlog if that takes less."""
+    """Water-fills to the level `nat_value`, or for (1 + margin) times the backlog if that takes less."""
 
     def __init__(
         self,
@@ -60,14 +60,14 @@ class MaxWeight(EmptyQueue):
         self.weight, self.steepness = weight, steepness
 
     def aim(self, feedback: Feedback) -> Objective:
-        level_w = backlog_price(feedback, self.weight, self.steepness)
+        level_w = nat_value(feedback, self.weight, self.steepness)
         return Objective(super().aim(feedback).target_nats, level_w)
 
 
 class BacklogMXL(WarmMXL):
-    """Warm MXL on the gradient I - price x dR/dQ, where the price is `backlog_price`.
+    """Warm MXL on the gradient I - value x dR/dQ, where the value is `nat_value`.
 
-    MXL moves slowly, and the price jumps with each packet. So `response` x log(price) is added inside the
+    MXL moves slowly, and the value jumps with each packet. So `response` x log(value) is added inside the
     exponential, and MXL learns the rest. Where only the rate is reported, dR/dQ comes from that, as if all
     modes were alike.
     """
@@ -91,7 +91,7 @@ class BacklogMXL(WarmMXL):
 
     def start(self, feedback: Feedback) -> Memory:
         powers = power_history(self.seat, feedback)
-        return super().start(feedback) | powers | {"prices": np.zeros_like(powers["powers_w"])}
+        return super().start(feedback) | powers | {"values": np.zeros_like(powers["powers_w"])}
 
     def _rate_gradient(self, feedback: Feedback, memory: Memory) -> Array:
         power_w = reported_power_w(feedback, memory)
@@ -102,12 +102,12 @@ class BacklogMXL(WarmMXL):
         )
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
-        seat, price = self.seat, backlog_price(feedback, self.weight, self.steepness)
-        reported_price, unit = memory["prices"][:, -1], identity(seat.tx_antennas)
-        memory["prices"] = pushed(memory["prices"], price)
-        gradient = unit - rows(reported_price) * self._rate_gradient(feedback, memory)
+        seat, value = self.seat, nat_value(feedback, self.weight, self.steepness)
+        reported_value, unit = memory["values"][:, -1], identity(seat.tx_antennas)
+        memory["values"] = pushed(memory["values"], value)
+        gradient = unit - rows(reported_value) * self._rate_gradient(feedback, memory)
         was_sending = feedback.rate_nats > LEAST_RATE * feedback.target_nats
-        nominal_price = feedback.nominal_power_w / elasticity_nats(seat, seat.target_nats)
-        lift = rows(self.response * np.log(price / nominal_price)) * unit
+        nominal_value = feedback.nominal_power_w / elasticity_nats(seat, seat.target_nats)
+        lift = rows(self.response * np.log(value / nominal_value)) * unit
         score = self.score(feedback, memory, gradient * rows(was_sending)) + lift
         return mxl_covariance(score, seat.max_power_w, seat.caps_w) * rows(feedback.backlog_nats > 0)

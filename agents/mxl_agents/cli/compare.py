@@ -37,7 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-tune", action="store_true", help="outside the presets, do not tune the baselines first"
     )
-    parser.add_argument("--no-best-fixed", action="store_true", help="skip the slower comparator")
+    parser.add_argument(
+        "--no-best-fixed",
+        action="store_true",
+        help="skip the best fixed covariance, or a team's local optimum; both are slow",
+    )
     parser.add_argument("--record", action="store_true", help="save every frame's measures too")
     measure = "more columns: my_module:my_function, or one that a plugin brings"
     parser.add_argument("--measures", nargs="+", action="extend", metavar="MEASURE", help=measure)

@@ -1,11 +1,10 @@
 """Train a policy, then compare it with MXL.
 
-ppo, sac and td3 are Stable-Baselines3's with a flat network and the values of `mxl-gym hyperparameters --envs
-128`. learned is the policy made for the problem, trained through the gradient of the loss; ppo-learned trains
-the same network with PPO. learned-team is that network in every seat of the team task; there, ppo, sac and
-td3 share their parameters among the seats. learned-queue is PPO on the water level, in the queue task. These
-four start as their task's strongest classical agent, and learn to correct it. learned-sum-rate is a graph
-network, trained through the gradient of the sum rate.
+ppo, sac and td3 train a flat network with Stable-Baselines3, with the values of `mxl-gym hyperparameters
+--envs 128`; in the team task, all connections share that network. The next four start as their task's
+strongest classical agent, and learn to correct it: learned follows the gradient of the loss, ppo-learned
+trains the same network with PPO, learned-team runs it on every connection of a team, and learned-queue is PPO
+on the queue's water level. learned-sum-rate is a graph network that follows the gradient of the sum rate.
 """
 
 import argparse

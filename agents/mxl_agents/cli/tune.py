@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--all-presets",
         action="store_true",
-        help="every preset, every seat of mobile and nr-uma, and each task's default",
+        help="every preset, every connection of mobile and nr-uma, and each task's default",
     )
     parser.add_argument(
         "--episodes", type=whole(1), default=512, help="validation episodes; fewer for a large network"

@@ -15,20 +15,25 @@ _LIBRARIES = ("mxl_gym.", "mxl_agents.", "gymnasium.", "pettingzoo.", "stable_ba
 
 
 def changes_nothing(layer: EnvLike) -> bool:
-    """Whether this is one of our own faces, or a wrapper that only checks or logs. A subclass is neither."""
+    """Whether this is one of our own classes, and no subclass, or a wrapper that only checks or logs."""
     kind = type(layer)
     is_known = kind in (OrderEnforcing, PassiveEnvChecker, VEC_MONITOR.loaded()) or vars(kind).get("is_bare")
     is_patched = not vars(layer).get("is_bare", True) or vars(layer).keys() & _PLAYING_METHODS
     return bool(is_known) and not is_patched
 
 
-def changed_face(env: EnvLike) -> str | None:
-    """The name of the face's class, if that or the object itself replaces a method that plays."""
-    face = getattr(env, "unwrapped", env)
-    if isinstance(face, World) or changes_nothing(face):
+def changed_interface(env: EnvLike) -> str | None:
+    """The name of the interface's class, if that or the object itself replaces a method that plays."""
+    interface = getattr(env, "unwrapped", env)
+    if isinstance(interface, World) or changes_nothing(interface):
         return None
-    owners = [face, *(kind for kind in type(face).__mro__ if not kind.__module__.startswith(_LIBRARIES))]
-    return type(face).__name__ if any(vars(owner).keys() & _PLAYING_METHODS for owner in owners) else None
+    owners = [
+        interface,
+        *(kind for kind in type(interface).__mro__ if not kind.__module__.startswith(_LIBRARIES)),
+    ]
+    return (
+        type(interface).__name__ if any(vars(owner).keys() & _PLAYING_METHODS for owner in owners) else None
+    )
 
 
 def wrappers_of(env: EnvLike) -> list[str]:
@@ -44,10 +49,10 @@ class LossWatch:
     """
 
     def __init__(self, env: EnvLike) -> None:
-        self._face = env.unwrapped
-        self._is_subclass = not changes_nothing(self._face)
+        self._interface = env.unwrapped
+        self._is_subclass = not changes_nothing(self._interface)
         self._has_warned = False
-        self._name = type(self._face if self._is_subclass else env).__name__
+        self._name = type(self._interface if self._is_subclass else env).__name__
 
     def _compare(self, rewards: Any, info: Any, true_rewards: Any, true_losses: Any) -> None:
         losses = info.get("loss", true_losses) if isinstance(info, dict) else true_losses
@@ -55,14 +60,14 @@ class LossWatch:
         if not self._has_warned and not all(np.allclose(own, true, rtol=1e-5, atol=0) for own, true in pairs):
             self._has_warned = True
             message = (
-                f"{self._name} gives a reward or a loss of its own, but scores and comparators are of the "
+                f"{self._name} gives a reward or a loss of its own, but scores and oracles are of the "
                 "simulator's loss; for another loss, set utility or register a Task"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def check(self, frames: list[Frame], rewards: Any, info: Any) -> None:
-        """A step of a Gymnasium face, or the first connection's part of a step of the game."""
-        face, batch = self._face, self._face.batch
+        """A step of a Gymnasium interface, or the first connection's part of a step of the game."""
+        interface, batch = self._interface, self._interface.batch
         # An episode that has been reset since no longer holds its truth.
         if (
             len(frames) == 1
@@ -74,6 +79,6 @@ class LossWatch:
             self._compare(
                 rewards,
                 info,
-                face.last_rewards()[0] if is_game(face) else batch.rewards(truth),
+                interface.last_rewards()[0] if is_game(interface) else batch.rewards(truth),
                 truth["loss"],
             )

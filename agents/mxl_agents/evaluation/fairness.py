@@ -8,7 +8,7 @@ import numpy as np
 
 from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.catalogue import limited_world
-from mxl_agents.evaluation.alterations import changed_face
+from mxl_agents.evaluation.alterations import changed_interface
 from mxl_agents.evaluation.lineup import AgentSpec
 from mxl_agents.evaluation.seating import same_value
 from mxl_gym import EnvLike, InputError, InputWarning, Scenario, Utility, World, seat_of
@@ -74,8 +74,8 @@ def _text(world: World, name: str) -> str:
     return f"{name}={value!r}" if is_shown else f"another {name}"
 
 
-def warn_of_changed_face(env: EnvLike) -> None:
-    if name := changed_face(env):
+def warn_of_changed_interface(env: EnvLike) -> None:
+    if name := changed_interface(env):
         message = (
             f"{name} has a step or reset of its own, which the baselines and every other Agent play without; "
             "to score one in that subclass, use evaluate"
@@ -92,7 +92,7 @@ def notes_on_own_worlds(given: dict[str, AgentSpec], world: World) -> list[str]:
         own = limited_world(spec.env)
         if own.task != world.task:
             raise InputError(f"{label}: its environment has the {own.task} task, not the {world.task} task")
-        warn_of_changed_face(spec.env)
+        warn_of_changed_interface(spec.env)
         names = differing_settings(world, own)
         if names:
             notes.append(f"{label} played with {', '.join(_text(own, name) for name in names)}.")

@@ -110,7 +110,7 @@ def _measure(
         if isinstance(agent, str):
             raise InputError(f"{agent!r} is only a name; pass mxl_agents.make({agent!r}, env)")
         if isinstance(agent, Runs):
-            raise InputError("Runs is for evaluate, compare and vary; give each seat one agent")
+            raise InputError("Runs is for evaluate, compare and vary; give each connection one agent")
     checked, world, agents = checked_seeds(seeds), world_of(env), list(map(with_predict, agents))
     with_links = wanted.best_fixed and suite_of(world).comparator.needs_links
     with stage_for(env, seats, with_links) as stage, _advancing(progress, len(checked)) as advance:
@@ -155,18 +155,18 @@ def evaluate(
     progress: Advance | bool = False,
     measures: Measures | None = None,
 ) -> Result:
-    """Play one episode for each seed, and measure it against the task's comparators on the channels it had.
+    """Play one episode for each seed, and compare the agent with the task's oracle on the same channels.
 
     Args:
         agent: any object with `predict`, a torch module from observations to actions, or `Runs`. Built-in
             agents, modules, Stable-Baselines3 models and objects with `batched = True` play many episodes at
-            once. A model that was trained behind `VecNormalize` gets its statistics. In the team task, one
-            that was made for one connection takes every seat.
+            once. A model that was trained behind `VecNormalize` gets its statistics. In a team, each
+            connection gets its own copy of a single-connection agent.
         env: any environment of mxl_gym. Its step limit and wrappers apply; a wrapped one is reset and
-            stepped, and a bare one is left as it is. In the multi-agent game, the agent takes the seat that
-            it was made for.
+            stepped, and one without wrappers is left as it is. With PettingZoo, the agent controls the
+            connection that it was made for.
         seeds: one for each episode.
-        best_fixed: False skips the slower comparator: the best fixed profile, or a team's local optimum.
+        best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
             The queue task has neither.
         record: keep every frame's measures, for `Result.trajectory` and `plot`.
         progress: True shows a bar. A function is called with the number of episodes done since its last call.
@@ -178,7 +178,7 @@ def evaluate(
         settings are known to fail here, also gets a hint on standard error.
 
     Raises:
-        InputError: if the agent was made for a seat whose observations or actions mean something else.
+        InputError: if the agent was made for a connection whose observations or actions mean something else.
     """
     world = world_of(env)
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
@@ -213,15 +213,15 @@ def evaluate_game(
     progress: Advance | bool = False,
     measures: Measures | None = None,
 ) -> list[Result]:
-    """As `evaluate` without the best fixed profile, with an agent in every seat.
+    """As `evaluate`, with an agent on every connection and without the best fixed covariance.
 
     Args:
-        agents: in the order of the connections, or one that all share. Each seat has its own memory.
-        env: the multi-agent game, wrapped or not, or any bare environment of mxl_gym.
+        agents: in the order of the connections, or one that all share. Each connection has its own memory.
+        env: the PettingZoo environment, wrapped or not, or any unwrapped environment of mxl_gym.
         seeds: one for each episode.
         record: keep every frame's measures.
         progress: as for `evaluate`.
-        measures: likewise, of each connection by itself.
+        measures: as for `evaluate`, applied to each connection separately.
 
     Returns:
         A result for each connection.

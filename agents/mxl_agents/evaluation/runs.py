@@ -42,8 +42,8 @@ def by_method(policies: Iterable[Path]) -> list[dict[str, StoredRun]]:
 class Runs:
     """One method, trained from several seeds: one row in `compare` and `vary`, one result of `evaluate`.
 
-    Every run plays every episode. The score is their mean, and its interval covers both the luck of the
-    training and that of the drops.
+    Every run plays every episode. The score is their mean, and its interval covers the randomness of both the
+    training and the drops.
 
     Args:
         agents: two or more, each in any form that `compare` takes: a list, or a dict by the runs' names. Or
@@ -92,7 +92,8 @@ class Runs:
     def of_sweep(cls, folder: str | os.PathLike[str]) -> dict[str, "Runs | Path"]:
         """Each method in the `folder` of a sweep, or of any run folders, by a label such as "ppo-mobile".
 
-        Runs are of one method if they were trained alike but for the seed. A lone run stays its folder.
+        Runs belong to one method if they differ only in the seed. A method with one run is returned as that
+        run's folder.
         """
         members = sweep_members(Path(folder).expanduser())
         if not members:

@@ -15,7 +15,7 @@ from mxl_gym import Caller, InputError, InputWarning, Seat, Team, Utility, own_c
 
 
 class OtherSeat(InputError):
-    """An agent that was made for a seat whose observations or actions mean something else."""
+    """An agent that was made for a connection whose observations or actions mean something else."""
 
 
 def takes_batches(agent: Policy) -> bool:
@@ -58,7 +58,7 @@ def _require_same(made_for: Seat, seat: Seat, fields: Sequence[str]) -> None:
         theirs, ours = ("with" if one.queue else "without" for one in (made_for, seat))
         raise OtherSeat(
             f"the agent was made for a connection {theirs} a queue, but it would play one {ours}; "
-            "make it for this environment and seat"
+            "make it for this environment and connection"
         )
     differing = [
         name
@@ -72,7 +72,7 @@ def _require_same(made_for: Seat, seat: Seat, fields: Sequence[str]) -> None:
         )
         raise OtherSeat(
             f"the agent was made for connection {made_for.index} with {theirs}, but it would play connection "
-            f"{seat.index} with {ours}; make it for this environment and seat"
+            f"{seat.index} with {ours}; make it for this environment and connection"
         )
 
 

@@ -190,9 +190,9 @@ class _Game(_WrappedStage):
         return [observations[name] for name in names]
 
 
-def _gymnasium_face(face: EnvLike) -> EnvLike:
-    """The Stable-Baselines3 face is a shell around a Gymnasium vector environment."""
-    return face.vector if OUR_VEC_ENV.has_instance(face) else face
+def _gymnasium_interface(interface: EnvLike) -> EnvLike:
+    """The Stable-Baselines3 interface is a shell around a Gymnasium vector environment."""
+    return interface.vector if OUR_VEC_ENV.has_instance(interface) else interface
 
 
 def _wrapped_kind(env: EnvLike) -> type[_WrappedStage]:
@@ -236,21 +236,21 @@ def is_bare(env: EnvLike) -> bool:
 
 def _wrapped_seats(env: EnvLike, seats: Sequence[int] | None) -> list[Seat]:
     """Those that its wrappers are for, if they are the ones that `stage_for` was asked for."""
-    face = _gymnasium_face(env.unwrapped)
-    is_for_team = isinstance(getattr(face, "seat", None), Team)
+    interface = _gymnasium_interface(env.unwrapped)
+    is_for_team = isinstance(getattr(interface, "seat", None), Team)
     if seats is None and not is_for_team:
         raise InputError(
             "these wrappers are for one connection at a time; evaluate on MXLPowerControlTeam-v0, where "
-            "a shared model takes every seat with its VecNormalize, or use evaluate_game"
+            "each connection gets the model with its VecNormalize, or use evaluate_game"
         )
     if seats is None:
-        return face.seat.seats
+        return interface.seat.seats
     is_of_game = _wrapped_kind(env) is _Game
     if world_of(env).task_object.team and not is_of_game:
         raise InputError(
             "the wrappers of this environment are for the whole team; use evaluate with one agent"
         )
-    offered = list(face.seats.values()) if is_of_game else [face.seat]
+    offered = list(interface.seats.values()) if is_of_game else [interface.seat]
     if [seat.index for seat in offered] != list(seats):
         remedy = "evaluate_game, with an agent for each" if is_of_game else "mxl_gym.parallel_env"
         raise InputError(

@@ -13,7 +13,7 @@ from mxl_gym import EnvLike, InputError
 
 
 class ChannelDataset(Dataset[dict[str, Tensor]]):
-    """The frames of `mxl_agents.draw_channels`, one to an item, in memory.
+    """A torch dataset of the frames of `mxl_agents.draw_channels`, held in memory.
 
     An item is a dict of tensors with that function's keys. A slice or a tensor of indices gives a batch at
     once, which is quicker than a `DataLoader`.

@@ -52,27 +52,27 @@ def loss(
 ) -> Tensor:
     r"""The loss of the single and the team task, :math:`\operatorname{tr} Q - \varphi(R)`, in W.
 
-    The score is this over the nominal power, and for a team the connections' mean of that.
+    The score is this divided by the nominal power, and for a team it is averaged over the connections.
 
     Args:
         power_w: tr Q, (...).
         rate_nats: R, (...).
         target_nats: the rate target.
-        tolerance: :math:`\lambda`, the price of rate, in W/nat.
+        tolerance: :math:`\lambda`, the penalty for missed rate, in W/nat.
         utility: :math:`\varphi`, as in `mxl_gym.control.Objective`: the seat's `utility`.
     """
-    spent_w, rates_nats, targets_nats, prices = _measures(
+    spent_w, rates_nats, targets_nats, tolerances = _measures(
         power_w=power_w, rate_nats=rate_nats, target_nats=target_nats, tolerance=tolerance
     )
     if isinstance(utility, Utility):
         return spent_w - _OwnUtility.apply(rates_nats, utility)
     if str(utility) not in _UTILITIES:
         raise InputError(f"unknown utility {utility!r}; {suggest(utility, _UTILITIES)}")
-    return spent_w - prices * _UTILITIES[utility](rates_nats, targets_nats)
+    return spent_w - tolerances * _UTILITIES[utility](rates_nats, targets_nats)
 
 
 def efficiency_loss(power_w: TensorLike, rate_nats: TensorLike, circuit_power_w: TensorLike) -> Tensor:
-    """The efficiency task's loss in nats/W: minus `rate_nats` over `circuit_power_w` plus `power_w`."""
+    """The efficiency task's loss in nats/W: -`rate_nats` / (`circuit_power_w` + `power_w`)."""
     spent_w, rates_nats, circuits_w = _measures(
         power_w=power_w, rate_nats=rate_nats, circuit_power_w=circuit_power_w
     )
@@ -106,12 +106,12 @@ def queue_step(
         rate_nats: R, (...).
         backlog_nats: what waited before the frame; 0 in the first.
         arrived_nats: what arrives in it.
-        tolerance: the price of a dropped nat, in W/nat.
+        tolerance: the penalty for a nat that overflows, in W/nat.
         seat: of the queue task, for its buffer and its holding cost.
     """
     if not isinstance(seat, Seat) or seat.queue is None:
         raise InputError('seat must be mxl_gym.seat_of(env) of "MXLPowerControlQueue-v0"')
-    spent_w, rates_nats, before_nats, new_nats, prices = _measures(
+    spent_w, rates_nats, before_nats, new_nats, tolerances = _measures(
         power_w=power_w,
         rate_nats=rate_nats,
         backlog_nats=backlog_nats,
@@ -121,4 +121,4 @@ def queue_step(
     waiting_nats = (before_nats - rates_nats).relu() + new_nats
     kept_nats = waiting_nats.clamp(max=seat.queue.buffer_frames * seat.target_nats)
     charged_nats = seat.queue.holding_cost * kept_nats + waiting_nats - kept_nats
-    return QueueStep(spent_w + prices * charged_nats, kept_nats)
+    return QueueStep(spent_w + tolerances * charged_nats, kept_nats)

@@ -21,15 +21,15 @@ _NEEDS |= {GUIDED[features]: needs for features, needs in _NEEDS.items()}
 
 
 class LearnedAgent(Agent):
-    """The policy made for the problem: a small shared network that corrects water-filling on a forecast.
+    """The agent `learned`: a small network that corrects water-filling on a forecast of the channel.
 
     Args:
         seat: the connection that it plays, of any size.
         weights: the network's, as from `LearnedPolicy.network.arrays()`.
-        features: what the network is shown: "exact" channels as they are reported, ones that it is
-            "inferring" from any feedback, or "priced" ones for a team. With "forecast", "forecast-inferring"
-            and "forecast-priced", it corrects `forecast-water-filling` or `forecast-pricing`, and not plain
-            water-filling. Weights tell it themselves.
+        features: the network's inputs. "exact" uses the reported channels, "inferring" estimates them from
+            any feedback, and "priced" adds a team's prices. With "forecast", "forecast-inferring" and
+            "forecast-priced", the network corrects `forecast-water-filling` or `forecast-pricing` instead of
+            plain water-filling. It is used only if `weights` is empty, because weights show their own.
     """
 
     needs = "channel"
@@ -55,7 +55,7 @@ class LearnedAgent(Agent):
         )
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
-        """The network's inputs for this `feedback`, which is taken into `memory`."""
+        """The network's inputs for this `feedback`. It also updates `memory`."""
         if self._rule:
             return guided.observe(self._rule, feedback, memory)
         return observe(self.seat, feedback, memory, self.features)
@@ -76,7 +76,7 @@ class LearnedAgent(Agent):
         return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
-        """The actions, (E, action size), for this `feedback`, which is taken into `memory`."""
+        """The actions, (E, action size), for this `feedback`. It also updates `memory`."""
         view = self.view_of(feedback, memory)
         return self.decided_action(feedback, view)
 

@@ -113,7 +113,7 @@ class QueueAgent(Agent):
         return memory["arrivals"]
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
-        """The network's inputs for this `feedback`, which is taken into `memory`."""
+        """The network's inputs for this `feedback`. It also updates `memory`."""
         history.count_report(memory, feedback.fresh)
         return self._view_on(feedback, memory, feedback.modes[0], *self._forecast(feedback, memory))
 
@@ -166,7 +166,7 @@ class QueueAgent(Agent):
         )
 
     def level_w(self, feedback: Feedback, view: View, corrections: Array) -> Array:
-        """The water level for the network's `corrections`, (E,). It is at most the price of a drop."""
+        """The water level for the network's `corrections`, (E,). It is at most the tolerance."""
         level_w = view.start_level_w * np.exp(corrections.clip(-MOST_CORRECTION, MOST_CORRECTION))
         return np.minimum(level_w, feedback.tolerance)
 

@@ -34,7 +34,7 @@ _KICKS = (
 )
 _COLD_START = (
     "The cold start spends 2 to 10 times the needed power in the first frames. Only a channel that moves "
-    "slowly enough to be tracked lets MXL win that back from a fixed profile; otherwise the regret falls "
+    "slowly enough to be tracked lets MXL win that back from a fixed covariance; otherwise regret falls "
     "towards zero from above, which is all that the theorems promise."
 )
 _BOUND = "The paper's eta terms are too small by a factor of 2."
@@ -80,8 +80,8 @@ CLAIMS = (
         )
         for name in EXPERIMENTS
         for measure, against in (
-            ("negative", "each prefix's best profile"),
-            ("negative_whole", "the whole run's best profile"),
+            ("negative", "the best fixed covariance so far"),
+            ("negative_whole", "the best one of the whole run"),
         )
     ),
 )

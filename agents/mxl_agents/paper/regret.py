@@ -1,6 +1,6 @@
 """One connection's average regret after every number of frames, from few hindsight problems.
 
-Any fixed profile gives a lower bound on the regret of every prefix, and the per-frame oracle an upper
+Any fixed covariance gives a lower bound on the regret of every prefix, and the per-frame oracle an upper
 bound. A prefix is solved only where the two leave a question open.
 """
 

@@ -59,13 +59,13 @@ class Comparison(Printable):
         reference: the label of the tuned reference.
         results: each agent's `Result`, by its label.
         parameters: those that each baseline played with, by its label.
-        skipped: why each of these built-in agents could not play, where none was named.
+        skipped: if no agents were named, the built-in ones that could not play, each with the reason.
         tuning: says where the baselines' parameters come from.
         world: where they played; None after `load`.
         versions: after `load`, those of the packages that made it.
         stored_means: what results of release 0.1 hold in place of each episode's power, rate and outage.
         missing_strongest: the strongest classical agent for this task and feedback, if it did not play.
-        notes: on the loss that the agents pursue, and on each that brought other settings.
+        notes: lines for under the table: which loss the agents minimise, and which had other settings.
     """
 
     title: str
@@ -95,7 +95,7 @@ class Comparison(Printable):
 
     @classmethod
     def of(cls, found: "Comparison") -> Self:
-        """A copy of what was `found`."""
+        """A copy of the comparison `found`."""
         return cls(**{field.name: getattr(found, field.name) for field in dataclasses.fields(found)})
 
     @classmethod

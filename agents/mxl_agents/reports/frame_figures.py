@@ -74,9 +74,10 @@ def _over_time(name: str, result: Result, kind: str, seed: int | None) -> Line:
             means = np.nansum(values[:, :, span], axis=(2, 3))[:, counted] / counts[:, counted]
             points.append((span.mean(), means.mean(), Samples.of_runs(means, seeds[counted]).half_width()))
     if not points:
+        name_of_oracle = oracle_name(result)
         remedy = "was skipped; play with best_fixed=True, or shorter episodes"
         raise InputError(
-            f"the comparator {remedy}" if oracle_name(result) else f"the {result.task} task has no comparator"
+            f"the {name_of_oracle} {remedy}" if name_of_oracle else f"the {result.task} task has no oracle"
         )
     frames, centres, half_widths = np.transpose(points)
     return Line(name, frames, centres, half_widths if result.trace_starts is None else None)

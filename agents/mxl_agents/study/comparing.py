@@ -13,7 +13,7 @@ from mxl_agents.agent import Agent, Policy
 from mxl_agents.baselines.tuned import preset_changes
 from mxl_agents.catalogue import limited_world, make
 from mxl_agents.evaluation.alterations import wrappers_of
-from mxl_agents.evaluation.fairness import differing_settings, notes_on_own_worlds, warn_of_changed_face
+from mxl_agents.evaluation.fairness import differing_settings, notes_on_own_worlds, warn_of_changed_interface
 from mxl_agents.evaluation.hints import one_hint
 from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, Lineup, Named, blaming, line_up, made_agents
 from mxl_agents.evaluation.measuring import checked_measures, checked_seeds, evaluate
@@ -66,7 +66,7 @@ def compare(
             and objects, and not for an `Agent`, which works in the simulator's own formats.
         seeds: one for each episode.
         tune: first tune on validation seeds: registered agents, and outside the presets the baselines too.
-        best_fixed: False skips the slower comparator.
+        best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
         record: keep every frame's measures, for `trajectory` and `plot`.
         progress: show a bar.
         title: for the table; by default the preset's or the trace's name.
@@ -78,7 +78,7 @@ def compare(
     world, wrappers = limited_world(env), wrappers_of(env)
     if is_game(env) and wrappers:
         raise InputError("compare plays one connection; for a wrapped game, use evaluate_game")
-    warn_of_changed_face(env)
+    warn_of_changed_interface(env)
     seeds = reported_seeds(world, seeds)
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
     lineup = line_up(agents, [world])

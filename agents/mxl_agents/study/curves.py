@@ -111,7 +111,7 @@ class Curves(Printable):
     """What `vary` found. It prints as a table.
 
     Attributes:
-        setting: the name of the one that was varied.
+        setting: the name of the setting that was varied.
         values: those that it took.
         comparisons: one for each of the values, with the same agents.
     """
@@ -122,7 +122,7 @@ class Curves(Printable):
 
     @property
     def labels(self) -> list[str]:
-        """Of the agents."""
+        """The agents' labels."""
         return list(self.comparisons[0].results)
 
     @property
@@ -207,9 +207,9 @@ class Curves(Printable):
         Args:
             path: where to save it, as .pdf, .svg or .png.
             measure: a column of `Result.to_pandas`, or several for a panel each. The default is the score,
-                or "power_w" in the single, team and queue tasks, where the score's divisor moves with a
-                target. Drops differ far more than agents do, so to tell agents apart use "relative_power"
-                or "relative_loss": each episode's over the reference's.
+                or "power_w" in the single, team and queue tasks, where the nominal power changes with the
+                target. Drops differ far more than agents do, so to tell agents apart use "relative_power" or
+                "relative_loss", which divide each episode's value by the reference agent's.
             against: a measure for the x axis in place of the setting, such as a queue's "delay_ms".
 
         Returns:

@@ -37,14 +37,14 @@ Episodes use test seeds from 0, which nothing was tuned or trained on, and ± is
 Differences are paired by seed. The baselines are tuned for each case.
 """
 _SEEDS = """\
-Each interval here covers both the training seeds and the drops, and the difference is from the best classical
-agent that sees the same. A built-in policy plays with all these seeds in the other tables too, and ships with
-the weights of seed 0.
+Each policy was trained from several seeds, and its interval covers both those seeds and the drops. The last
+column is its score minus that of the best classical agent with the same feedback. The other tables average a
+built-in policy over these seeds too. The package ships the weights of seed 0.
 """
 _TRACES = """
-A trace is one episode with the default power limit and target. Its [intervals](agents.md#intervals) are over
-its own time, and are left out where it is too short for how slowly it changes. Its baselines are tuned on the
-very frames that they are scored on, which favours them.
+A trace is one episode with the default power limit and target. Its [intervals](evaluation.md#intervals) come
+from blocks of its frames, and are left out if it is too short to give independent blocks. Its baselines are
+tuned on the same frames that they are scored on, which favours them.
 """
 
 
@@ -96,13 +96,11 @@ class Leaderboard:
     seeds: range
     path: Path  # of the page
 
-    LEAD_KEY = "Losses are bold. A tie is a difference whose interval holds zero, unless every run loses."
+    LEAD_KEY = "Bold: learning loses. Tie: the interval includes zero, and not every training run loses."
 
     @property
     def scores_key(self) -> str:
-        key = (
-            "The best score of each case is bold. A dash: the agent cannot play with that feedback or size.\n"
-        )
+        key = "The best score of each case is bold. A dash means that the agent cannot play that case.\n"
         return key + _TRACES * any(found.setup.reading for found in self.comparisons)
 
     def table(self, columns: Mapping[str, Cell]) -> str:
@@ -193,8 +191,8 @@ class Leaderboard:
         quarters = [np.array_split(result.score_curve.mean(axis=0), 4) for result in games[name]]
         means = [", ".join(f"{part.mean():.2f}" for part in own) for own in quarters]
         rows.append([f"`{name}`, by quarter of the episode", *means])
-        table = markdown_table(["", *(f"seat {seat}" for seat in seats)], rows)
-        return f"## The same agent in all seats\n\n{table}"
+        table = markdown_table(["", *(f"connection {seat}" for seat in seats)], rows)
+        return f"## The same agent on all connections\n\n{table}"
 
     def decision_times(self) -> str:
         """A section with the median time of `predict` on one observation, over a default episode."""

@@ -65,7 +65,7 @@ def _require_playable(specs: dict[str, AgentSpec], world: World, point: str) -> 
         Episodes(world).reset([0])  # so that a value that cannot be played fails before any work
         made_agents(specs, world)
     except InputError as error:
-        advice = ", by giving its name, its class or a function of the seat" * isinstance(error, OtherSeat)
+        advice = ", by giving its name, its class or a function that makes it" * isinstance(error, OtherSeat)
         raise InputError(f"at {point}, {error}{advice}") from None
 
 
@@ -100,12 +100,12 @@ def vary(
     Args:
         setting: any setting's name, such as "target_kbps".
         values: those that it takes. As in `gym.make`, one number holds for all connections.
-        agents: as for `compare`. Give an agent that knows its seat as a class or a function, so that it is
+        agents: as for `compare`. Give an agent that needs a `Seat` as a class or a function, so that it is
             made for each value.
         env: any environment of mxl_gym, with a step limit but no other wrappers.
         seeds: one for each episode.
         tune: False takes the nearest preset's parameters.
-        best_fixed: True adds the slower comparator.
+        best_fixed: True adds the best fixed covariance or a team's local optimum, which are slow.
         record: keep every frame's measures.
         jobs: how many processes tune and play the agents that have names; by default as
             `joblib.parallel_config` says, or enough for all cores. Objects and classes play in this process.

@@ -80,7 +80,7 @@ class EfficiencySuite(Suite):
     columns, paper_column = ("score", "difference", "share_of_oracle", "power_w"), "share_of_oracle"
     curve_panels = ("score", "share_of_oracle", "power_w")
     score_name, loss_unit = "Mbit/J", "nats/W"
-    score_notes = ("Mbit/J is the mean of the rate over the circuit and transmit power; higher is better.",)
+    score_notes = ("Mbit/J is the rate divided by circuit plus transmit power, averaged; higher is better.",)
 
     flat, looks_ahead = _FLAT, False
     rivals = ("dinkelbach", "uniform")
@@ -88,8 +88,8 @@ class EfficiencySuite(Suite):
     cases = (
         Case("default", {}),
         *(Case(f"circuits of {power_w:g} W", {"circuit_power_w": power_w}) for power_w in (0.01, 1.0)),
-        Case("low SINR (focal 1)", {"focal": 1}),
-        Case("30 km/h (focal 2)", {"focal": 2}),
+        Case("low SINR (connection 1)", {"focal": 1}),
+        Case("30 km/h (connection 2)", {"focal": 2}),
         *(Case(name, {"scenario": name}) for name in ("static", "gradient-only", "delayed", "masked")),
     )
     board_introduction = "[The efficiency task](efficiency.md) describes the agents.\n"

@@ -127,15 +127,15 @@ _INTRODUCTION = """\
 [The queue task](queue.md) describes the agents. `untrained` is `learned-queue` before any training.
 """
 _CASES_KEY = """\
-The last column is the score of `learned-queue` minus the best baseline's. A dash: the agent cannot play with
-that feedback.
+The last column is the score of `learned-queue` minus the best baseline's. A dash means that the agent cannot
+play with that feedback.
 """
 _CURVE_SECTION = """\
 ## Power against delay
 
 From `vary` with `holding_cost` at {}, and the baselines tuned
-for each. The upper bands are wide because drops differ; the lower panel pairs each episode with
-the reference's.
+for each. The upper bands are wide because drops differ. The lower panel divides each episode's loss by that
+of the reference agent.
 
 ![Mean power, and loss over the reference's, against mean delay](<{}>)
 """
@@ -194,8 +194,8 @@ def _default_world() -> World:
 
 
 class _Plan(Comparator):
-    name = hindsight = "clairvoyant plan"
-    note = "The plan that knows all channels and arrivals in advance scores {}."
+    name = hindsight = "offline optimum"
+    note = "The offline optimum, which knows all channels and arrivals in advance, scores {}."
 
     @classmethod
     def wants_channels(cls, best_fixed: bool) -> bool:
@@ -226,7 +226,10 @@ class QueueSuite(single.PowerSuite):
     comparator, measures = _Plan, _MEASURES
     columns, paper_column = (*GAP_COLUMNS, *_MEASURES), "delay_ms"
     curve_panels = ("power_w", "relative_loss", "delay_ms")
-    score_notes = ("Score is loss over nominal power, with the charge for what is left; lower is better.",)
+    score_notes = (
+        "Score is the mean loss, with a penalty for the final backlog, divided by the nominal power; "
+        "lower is better.",
+    )
 
     algorithms, flat = _ALGORITHMS, _FLAT
     looks_ahead = True
@@ -248,8 +251,8 @@ class QueueSuite(single.PowerSuite):
         *(Case(f"load {load}", {"load": load}) for load in (0.3, 0.45, 0.75, 0.9)),
         Case("bursty", {"traffic": "bursty"}),
         Case("a buffer of 3 packets", {"buffer_frames": 3}),
-        Case("low SINR (focal 1)", {"focal": 1}),
-        Case("130 km/h (focal 3)", {"focal": 3}),
+        Case("low SINR (connection 1)", {"focal": 1}),
+        Case("130 km/h (connection 3)", {"focal": 3}),
         *(Case(name, {"scenario": name}) for name in ("static", "delayed", "noisy", "rate-only")),
     )
     board_introduction = _INTRODUCTION
@@ -283,7 +286,7 @@ class QueueSuite(single.PowerSuite):
         return ["Delays take the trace's frames to be 5 ms apart; if not, set frame_duration_s."] * is_assumed
 
     def loss_note(self, setup: "Setup") -> str:
-        return "Loss is power plus the price of waiting and of drops; an agent can save power by waiting."
+        return "Loss is power plus penalties for delay and overflow; an agent can save power by waiting."
 
     def service_text(self, result: Result) -> str:
         delay_ms, dropped = (result.estimate_of(name).mean for name in ("delay_ms", "dropped_share"))

@@ -166,22 +166,22 @@ _FEEDBACK_CHANGES: list[dict[str, Any]] = [
 _VARIED_CASES = {
     "mobile": (
         LONG_CASE._replace(title="mobile, 2,000 frames"),
-        Case("mobile, low SINR (focal 1)", {"focal": 1}),
-        Case("mobile, 30 km/h (focal 2)", {"focal": 2}),
-        Case("mobile, 130 km/h (focal 3)", {"focal": 3}),
+        Case("mobile, low SINR (connection 1)", {"focal": 1}),
+        Case("mobile, 30 km/h (connection 2)", {"focal": 2}),
+        Case("mobile, 130 km/h (connection 3)", {"focal": 3}),
         Case("mobile, 32 subcarriers", {"subcarriers": 32}),
         Case("mobile, tolerance x 10", {"tolerance_factor": 20.0}),
         Case("mobile, tolerance / 10", {"tolerance_factor": 0.2}),
     ),
     "nr-uma": (
-        Case("nr-uma, 30 km/h (focal 2)", {"scenario": "nr-uma", "focal": 2}),
-        Case("nr-uma, 130 km/h (focal 3)", {"scenario": "nr-uma", "focal": 3}),
+        Case("nr-uma, 30 km/h (connection 2)", {"scenario": "nr-uma", "focal": 2}),
+        Case("nr-uma, 130 km/h (connection 3)", {"scenario": "nr-uma", "focal": 3}),
     ),
 }
 _INTRODUCTION = """\
 "Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). `learned` has one set of weights for the exact
 channel and one for all other feedback. `untrained` is its network before any training, which plays almost as
-`forecast-water-filling` does at its default parameters. [Agents](agents.md) describes them all.
+`forecast-water-filling` does at its default parameters. [The single task](single.md) lists the agents.
 """
 _SPEED = """
 At 30 km/h and above, frames 5 ms apart are nearly uncorrelated. The last frame then says little about the
@@ -191,7 +191,7 @@ predictable.
 
 
 class _WaterFilling(Comparator):
-    name, hindsight = "oracle", "best fixed profile"
+    name, hindsight = "oracle", "best fixed covariance"
     note = "The oracle, which sees each frame in advance, scores {}."
 
     def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
@@ -230,7 +230,7 @@ class PowerSuite(Suite):
 
     def loss_note(self, setup: "Setup") -> str:
         if (self.utilities(setup) == "target").all():
-            return "Loss is power plus the price of the missed rate; an agent can save power by missing it."
+            return "Loss is power plus a penalty for missed rate; an agent can save power by missing it."
         return "Loss is power minus the rate's utility; an agent can save power by sending less."
 
     def utilities(self, setup: "Setup") -> Array:
@@ -256,7 +256,7 @@ class SingleSuite(PowerSuite):
     comparator = _WaterFilling
     columns = (*GAP_COLUMNS, "rate_over_target", "outage", "regret_oracle", "regret_best_fixed")
     paper_column = "outage"
-    score_notes = ("Score is loss over nominal power; lower is better.",)
+    score_notes = ("Score is the mean loss divided by the nominal power; lower is better.",)
 
     algorithms, flat, rewards = _ALGORITHMS, _FLAT, ("regret",)
     rivals = (

@@ -98,11 +98,12 @@ _INTRODUCTION = """\
 network plays every case, and `untrained` is that network before training. "Late" is `csi="last"`.
 """
 _CASES_KEY = """\
-`wmmse` is in bit/s/Hz, and the next two columns are over it. The network was not trained on any case with a
-number of links in its name. Learning's difference is in bit/s/Hz, from the best agent of the next table.
+`wmmse` is in bit/s/Hz, and the next two columns are divided by it. The network was not trained on any case
+with a number of links in its name. Learning's difference is the sum rate of `learned-sum-rate` minus that of
+the best agent in the next table, in bit/s/Hz.
 """
 _TIME_KEY = """\
-Each cell is the sum rate over that of `wmmse` in the first {frames} frames of each episode, and in brackets
+Each cell is the sum rate relative to `wmmse` in the first {frames} frames of each episode, and in brackets
 the median `predict` on one observation in ms, on one core, in the best of {rounds} rounds. Times depend on
 the machine, so compare the rows. The classical solvers are compiled, and the network runs in NumPy. The
 figure leaves out what is under 0.9.
@@ -193,7 +194,7 @@ class SumRateSuite(Suite):
         return [
             f"## Every case\n\n{_CASES_KEY}{board.LEAD_KEY}\n",
             board.table(board.scores(["wmmse"]) | shares([_POLICY, UNTRAINED]) | lead | board.episodes),
-            "The classical agents, likewise over `wmmse`. A dash: no transmitter has antennas to spare.\n",
+            "The classical agents, also divided by `wmmse`. A dash: the agent needs several antennas.\n",
             board.table(shares([*_ASCENTS, *_SIMPLE])),
             _time_section(board),
         ]

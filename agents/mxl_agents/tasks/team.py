@@ -148,13 +148,13 @@ _CHANGES: list[dict[str, Any]] = [
 ]
 
 _INTRODUCTION = """\
-[The team task](team.md) describes the agents. `untrained` is `learned-team` before any training. Each agent
-plays in every seat, with parameters that are tuned for the team. Only `central` gets the cross links; with
-`trend=0` it uses the last frame's, at the margin that is then best on validation seeds. A tenth of the drops
-makes up most of the mean.
+[The team task](team.md) describes the agents. `untrained` is `learned-team` before any training. Every
+connection runs its own copy of an agent, with parameters that are tuned for the team. Only `central` sees the
+cross links. With `trend=0` it uses those of the last frame, and its margin is the best on validation seeds.
+A tenth of the drops makes up most of the mean.
 """
 _CASES_KEY = """\
-Medians are in brackets. Learning's difference is from the best classical agent that sees the same.
+Medians are in brackets. Learning's difference is from the best classical agent with the same feedback.
 """
 
 
@@ -162,7 +162,7 @@ class _LocalOptimum(Comparator):
     """The `TeamOptimum` of each true frame. It is NaN unless all share a built-in utility."""
 
     name, needs_links = "local optimum", True
-    note = "A clairvoyant local optimum, which is no bound, scores {}."
+    note = "A local optimum that sees each frame in advance (not a lower bound) scores {}."
 
     def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
         super().__init__(seats, most_frames, best_fixed)
@@ -192,8 +192,8 @@ class TeamSuite(single.PowerSuite):
     columns = ("score", "median_score", *GAP_COLUMNS[1:], "outage", "worst_outage", "outages")
     paper_column = "worst_outage"
     score_notes = (
-        "Score is the connections' mean of loss over nominal power; lower is better.",
-        "A few crowded drops make up much of that mean, so the episodes' median stands beside it.",
+        "Score is each connection's loss divided by its nominal power, averaged; lower is better.",
+        "A few episodes with strong interference dominate that mean, so the median is shown too.",
         "The worst outage is that of each episode's worst connection.",
     )
 

@@ -12,9 +12,9 @@ from mxl_gym.support import Array
 
 
 class ScaledReplayBuffer(NStepReplayBuffer):
-    r"""For SAC and TD3. Their critic would otherwise fit only the drops that need most power, and blunders.
+    r"""A replay buffer for SAC and TD3 that scales rewards, so that large ones do not dominate the critic.
 
-    It stores each reward r as
+    Those come from drops that need much power, and from rare bad actions. It stores each reward r as
 
     .. math::
 
@@ -24,10 +24,10 @@ class ScaledReplayBuffer(NStepReplayBuffer):
     Args:
         *args: those of Stable-Baselines3's `ReplayBuffer`.
         divisor: a number, or the key of one in a step's `info`.
-        centre: a usual reward over its divisor.
+        centre: a typical value of reward / divisor.
         knee: further from the centre than this, a reward counts logarithmically.
         scale: the slope at the centre.
-        n_steps: a critic's target sums so many rewards. Then give the model's `gamma` too.
+        n_steps: how many rewards a critic's target sums. Then give the model's `gamma` too.
         **kwargs: the others of `NStepReplayBuffer`.
     """
 

@@ -52,7 +52,7 @@ class Network(torch.nn.Module):
         return self.decide(modes, link)[:2]
 
     def decide(self, modes: torch.Tensor, link: torch.Tensor) -> Decision:
-        """As `forward` on the `modes` and the `link`, with the weights of any turns too."""
+        """As `forward` on the `modes` and the `link`, and also the outputs that turn the beams, if any."""
         return forward(dict(self.weights.items()), modes, link, TORCH_OPS)
 
     def arrays(self) -> dict[str, Array]:
@@ -68,7 +68,9 @@ def _as_observation(view: View) -> Array:
 
 
 class WithMemory(VecEnvWrapper):
-    """Observations become the features of `learned`; actions, a log power and a share for each eigenmode.
+    """A wrapper that gives `LearnedPolicy` its features, and turns its outputs into covariances.
+
+    Observations become the features of `learned`. Actions become a log power and a share for each eigenmode.
 
     Args:
         venv: E environments from `make_vec_env`, with raw observations.
@@ -101,7 +103,7 @@ class WithMemory(VecEnvWrapper):
         return self._observe(self.venv.reset())
 
     def step_async(self, actions: Array) -> None:
-        """Send on the covariances that `actions`, (E, 1 + K M), stand for."""
+        """Turn `actions`, (E, 1 + K M), into covariances, and pass them to the environments."""
         level, shares = actions[:, 0].clip(-20.0, 20.0), actions[:, 1:].reshape(self._view.modes.shape[:-1])
         self.venv.step_async(self._agent.action_for(self._feedback, self._view, level, shares.clip(0.0)))
 
@@ -143,11 +145,11 @@ class _Extractor(torch.nn.Module):
 
 
 class LearnedPolicy(ActorCriticPolicy):
-    """For PPO or A2C on a `WithMemory` environment. The network's outputs are the mean action.
+    """A policy for PPO or A2C on a `WithMemory` environment. Its `Network` gives the mean action.
 
     Args:
         *args: those of `ActorCriticPolicy`.
-        **kwargs: likewise; `log_std_init` is -3 unless given.
+        **kwargs: those of `ActorCriticPolicy`; `log_std_init` is -3 unless given.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -85,8 +85,8 @@ def model_arguments(recipe: Recipe, world: World, env: EnvLike) -> dict[str, Any
 def hyperparameters(algorithm: str | type, env: EnvLike) -> dict[str, Any]:
     """Tuned arguments for a Stable-Baselines3 model with an `MlpPolicy`. It needs the `train` extra.
 
-    As in ``PPO("MlpPolicy", env, **hyperparameters("ppo", env))``. The learning rate falls to zero through a
-    call of `learn`, so train in one call.
+    Use it as ``PPO("MlpPolicy", env, **hyperparameters("ppo", env))``. The learning rate falls to zero during
+    one call of `learn`, so train in one call.
 
     Args:
         algorithm: "ppo", "sac" or "td3", or its class.
