@@ -23,7 +23,7 @@ _NO_PROSE = re.compile(
 
 # Whole words only, and not "path loss", "a loss in 2 runs" or "score matrix".
 _NOT_AFTER = r"(?<![\w-])(?<![Pp]ath\s)"
-_NOT_BEFORE = r"(?![\w-]| in \d|\smatri)"
+_NOT_BEFORE = r"(?![\w-]| in \d|(?<=core)\smatri)"
 
 
 def _pattern(term: str) -> str:

@@ -324,7 +324,7 @@ def test_an_own_task_trains_resumes_and_gets_a_leaderboard(cli, brief_training, 
 def test_the_manuals_example_is_the_whole_networks_efficiency(capsys, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     env = runpy.run_path(str(ROOT / "examples/own_task.py"))["env"]
-    assert "total_nats" in capsys.readouterr().out
+    assert "full-power" in capsys.readouterr().out
     env.reset(seed=0)
     _, reward, _, _, info = env.step(env.action_space.sample())
     assert reward == pytest.approx(info["rate_nats"].sum() / (7 * 0.1 + info["power_w"].sum()))

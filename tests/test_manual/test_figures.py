@@ -19,6 +19,14 @@ def published_score(task, agent):
     return rows_of(board(task), "agent", agent)[0][UNITS.get(task, "score")].split()[0]
 
 
+def verdict_of(lead, is_higher_better):
+    """The README's words for a leaderboard's cell such as "-0.008 ± 0.001 (-0.8%)"."""
+    mean, half_width, remark = re.fullmatch(r"(\S+) ± (\S+) \([+-]?(.+)\)", lead).groups()
+    if abs(float(mean)) <= float(half_width):
+        return "tie" if remark == "tie" else "no clear lead"
+    return f"{remark} {'better' if (float(mean) > 0) == is_higher_better else 'worse'}"
+
+
 def test_the_readmes_table_is_the_leaderboards():
     rows = {row["task"].partition(":")[0]: row for row in rows_with("README.md", "task")}
     assert rows.keys() == set(TASKS)
@@ -33,7 +41,9 @@ def test_the_readmes_table_is_the_leaderboards():
         else:
             (lead,) = rows_of(board(task), "policy", row["learned policy"].split()[1])
             assert best == lead["best classical"]
-            assert row["learned minus classical"] == lead["learning's difference"]
+            verdict, difference = row["learned against classical"].split(": ")
+            assert lead["learning's difference"].startswith(f"{difference} (")
+            assert verdict == verdict_of(lead["learning's difference"], is_higher_better=task in UNITS)
 
 
 def test_the_page_on_upgrading_has_the_present_scores():
