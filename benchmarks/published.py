@@ -44,39 +44,39 @@ TEXT = """\
 # Against the published figures
 
 Written by `make published`. Ours are means over test seeds 0 to {last_seed}, of {frames} frames each, with
-a 95% interval over the seeds. WMMSE and FP make 100 iterations from full power.
+a 95% interval over the seeds. WMMSE and fractional programming (FP) make 100 iterations from full power.
 
-The sources give no intervals. We give each the 95% interval that a mean over as few drops has in our
-simulator, plus its rounding. Two figures agree where their difference is within both intervals, added in
-quadrature.
+The sources give no intervals, so we estimate them: each is the 95% interval that the same number of drops has
+in our simulator, plus the figure's rounding. Two figures agree if their difference is less than the root sum
+of squares of both intervals.
 
 ## `gaussian-ic`
 
-The sum over all links, in bit/s/Hz. The model is that of Sun et al., *Learning to optimize*. Their
+The table shows the sum rate in bit/s/Hz. The model is that of Sun et al., *Learning to optimize*. Their
 repository prints no figures, so the check is independent: for full power the exact mean, and for WMMSE and
 FP a NumPy program that shares no code with the package, on {samples:,} channels of its own.
 
 {gaussian-ic}
 ## `downlink`
 
-A link, in bit/s/Hz. The figures are those of Nasir and Guo, *Deep actor-critic learning for distributed power
-control in wireless mobile networks* (Asilomar 2020), over five drops, as
+The table shows the rate per link in bit/s/Hz. The figures are those of Nasir and Guo, *Deep actor-critic
+learning for distributed power control in wireless mobile networks* (Asilomar 2020), over five drops, as
 [their repository](https://github.com/sinannasir/Power-Control-asilomar) prints them.
 
 {downlink}
-**Our FP is above theirs, because theirs stops early.** The difference is real, although five drops' wide
-intervals cover it: their FP is 5 to 7% under their WMMSE, and ours equals it. Shen and Yu's steps are WMMSE's
-in other variables, so 100 iterations give the same rate. Their code updates y before the SINR, and stops at
-the first iteration in which a part of the objective rises by 0.001 or less. The rows "as they stop it" run
-that rule on our channels.
+**Our FP is above theirs, because theirs stops early.** The difference is real, although it lies within the
+wide intervals of five drops: their FP is 5 to 7% under their WMMSE, and ours equals it. Shen and Yu's steps
+are WMMSE's in other variables, so 100 iterations give the same rate. Nasir and Guo's code updates FP's
+auxiliary variable y before the SINR, and stops at the first iteration in which a part of the objective rises
+by 0.001 or less. The rows "as they stop it" run that rule on our channels.
 
 Their users also walk a few metres in a drop, their fading has a mean power of 4/π where ours has 1, and their
-WMMSE stops once it gains under 0.01 bit/s/Hz. A late agent of ours plays full power in the first frame,
-which is left out here.
+WMMSE stops once it gains under 0.01 bit/s/Hz. In the rows "a frame late", our agent sends at full power in
+the first frame, so that frame is left out.
 
 ## `d2d`
 
-The sum over all links, in bit/s/Hz. The figures are from the notebook on weighted power control in
+This is the sum rate in bit/s/Hz. The figures are from the notebook on weighted power control in
 [the repository](https://github.com/yshenaw/GNN-Resource-Management) of Shen, Shi, Zhang and Letaief, *Graph
 neural networks for scalable radio resource management*. They are over 500 drops of one frame, and their WMMSE
 starts from random powers. They give none for full power.

@@ -56,11 +56,11 @@ class Scenario(Settings):
     """
 
     connections: int = Field(
-        default=4, ge=1, le=MAX_CONNECTIONS, description="links that share the subcarriers"
+        default=4, ge=1, le=MAX_CONNECTIONS, description="how many connections share the subcarriers"
     )
     layout: Name[Literal["uplink", "downlink", "pairs", "symmetric"]] = Field(
         default="uplink",
-        description="uplink or downlink in cells, pairs in a square, or symmetric: all mean gains alike",
+        description="uplink or downlink in cells, pairs in a square, or symmetric (equal mean gains)",
     )
     subcarriers: int = Field(
         default=8, ge=1, le=MAX_SUBCARRIERS, description="K, drawn at random from the band"
@@ -100,14 +100,16 @@ class Scenario(Settings):
         default=None, description="subcarriers in the whole band; unset: 1024, or K if that is more"
     )
     cells: Annotated[int, Field(ge=1, le=10_000)] | None = Field(
-        default=None, description="hexagonal cells; unset: 19, or one a connection if that is more"
+        default=None, description="hexagonal cells; unset: 19, or one per connection if that is more"
     )
     cell_radius_m: float = Field(
         default=1000.0, ge=50, le=50_000, description="base station to cell corner, in m"
     )
-    area_side_m: float = Field(default=1000.0, ge=1, le=1e6, description="of pairs: the square's side in m")
+    area_side_m: float = Field(
+        default=1000.0, ge=1, le=1e6, description="for pairs: the side of the square in m"
+    )
     pair_distance_m: tuple[_Distance, _Distance] = Field(
-        default=(2.0, 65.0), description="of pairs: the least and the most distance within one, in m"
+        default=(2.0, 65.0), description="for pairs: the least and greatest distance between the ends, in m"
     )
     mast_height_m: float = Field(
         default=32.0,
@@ -121,7 +123,7 @@ class Scenario(Settings):
         description="path loss model: hata, uma or umi (3GPP TR 38.901), macro (TR 25.814) or p1411 (ITU-R)",
     )
     line_of_sight: bool | None = Field(
-        default=None, description="of uma and umi, true or false for all links; unset: drawn by distance"
+        default=None, description="for uma and umi: true or false for all links; unset: drawn by distance"
     )
     shadowing_db: Annotated[float, Field(ge=0, le=30)] | None = Field(
         default=8.9, description="standard deviation of shadowing in dB; unset: 8.9, or that of uma or umi"
@@ -130,7 +132,7 @@ class Scenario(Settings):
         default=0.0, ge=-150, le=150, description="gain added to every link, in dB"
     )
     direct_gain_db: float = Field(
-        default=0.0, ge=-150, le=150, description="of pairs or symmetric: gain added to own links, in dB"
+        default=0.0, ge=-150, le=150, description="for pairs or symmetric: gain added to direct links, in dB"
     )
     noise_density_dbm_hz: float = Field(
         default=-174.0, ge=-330, le=-20, description="thermal noise in dBm/Hz"
@@ -138,13 +140,11 @@ class Scenario(Settings):
     noise_figure_db: float = Field(default=7.0, ge=0, le=150, description="receiver noise figure in dB")
     calibration: Name[Literal["nominal", "equilibrium"]] = Field(
         default="nominal",
-        description="the powers and water levels behind admission and lambda: nominal or equilibrium",
+        description="how needed powers and water levels are estimated: nominal or equilibrium",
     )
-    admission: bool = Field(
-        default=True, description="keep only drops whose calibrated powers fit headroom_db"
-    )
+    admission: bool = Field(default=True, description="keep only drops whose needed powers fit headroom_db")
     headroom_db: tuple[_Decibels, _Decibels] = Field(
-        default=(3.0, 20.0), description="least and most dB by which such a power lies under its limit"
+        default=(3.0, 20.0), description="least and most dB by which a needed power lies below its limit"
     )
     positions_m: Annotated[tuple[tuple[float, float], ...], BeforeValidator(_on_the_ground)] | None = Field(
         default=None,
@@ -245,7 +245,7 @@ class Scenario(Settings):
 
     @property
     def profiles(self) -> list[Profile]:
-        """Each connection's delay line: `delays_ns`, `powers_db` and, if it has a direct ray, `direct_db`."""
+        """Each connection's delay line, with `delays_ns`, `powers_db` and for a direct ray `direct_db`."""
         own = Profile(tuple(1e9 * delay_s for delay_s in self.tap_delays_s or ()), self.tap_powers_db or ())
         spreads_s = self.each("delay_spread_s", self.connections, [NOMINAL_DELAY_SPREAD_S])
         return [

@@ -74,7 +74,7 @@ class Settings(Validated):
     )
     subcarrier_cap_w: _Caps | None = Field(
         default=None,
-        description="spectral mask in W: one cap, one for each subcarrier, or such a list a connection",
+        description="spectral mask in W: one limit, a list by subcarrier, or one such list per connection",
     )
     sinr_cap_db: Annotated[float, Field(ge=-30, le=200)] | None = Field(
         default=None, description="a subcarrier's rate grows no further above this SINR in dB; not for MIMO"
@@ -87,7 +87,7 @@ class Settings(Validated):
     )
     feedback: Name[Literal["rate", "gradient", "channel", "prices", "links"]] = Field(
         default="channel",
-        description="the most that an observation holds: rate, gradient, channel, prices or links",
+        description="what the agent sees, from least to most: rate, gradient, channel, prices or links",
     )
     gradient_noise: OneOrEach[_Level] = Field(
         default=0.0, description="rms spectral norm of the noise on the gradient, whose own norm is about 1"
@@ -103,7 +103,7 @@ class Settings(Validated):
     )
     update_probability: OneOrEach[Annotated[float, Field(gt=0, le=1)]] = Field(
         default=1.0,
-        description="probability that a frame's report arrives; under 1, users update out of step",
+        description="probability that a frame's report arrives; below 1, users update at different times",
     )
     background: Name[Literal["mxl-warm", "mxl"]] = Field(
         default="mxl-warm",
@@ -122,7 +122,7 @@ class Settings(Validated):
         description="a reactive jammer's power over the noise at the agent's receiver, in dB",
     )
     mean_off_frames: Annotated[float, Field(ge=1)] | None = Field(
-        default=None, description="mean absence of the other connections in frames; unset, they never leave"
+        default=None, description="mean frames for which the other connections leave; unset: they never do"
     )
     mean_on_frames: float = Field(default=50.0, ge=1, description="mean stay between two absences, in frames")
     target_swing: float = Field(
@@ -132,14 +132,14 @@ class Settings(Validated):
         default=40.0, ge=1, description="mean frames between two jumps of a target"
     )
     load: Annotated[float, Field(ge=1e-6, le=1000)] | None = Field(
-        default=None, description="queue task: mean packets a frame, of target_nats each; unset: 0.6"
+        default=None, description="queue task: mean packets per frame, of target_nats each; unset: 0.6"
     )
     buffer_frames: Annotated[float, Field(ge=1e-3, le=1e9)] | None = Field(
         default=None, description="queue task: the buffer holds this many times target_nats; unset: 20"
     )
     holding_cost: Annotated[float, Field(ge=0, le=1000)] | None = Field(
         default=None,
-        description="queue task: what a nat costs for each frame it waits, over lambda; unset: 1/80",
+        description="queue task: what a nat costs for each frame it waits, as a share of lambda; unset: 1/80",
     )
     traffic: Name[Literal["poisson", "bursty"]] | None = Field(
         default=None,

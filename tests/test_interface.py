@@ -1,6 +1,7 @@
 """The public names: each is documented, and stays importable from where it was."""
 
 import dataclasses
+import functools
 import importlib
 import inspect
 import re
@@ -83,3 +84,17 @@ def test_the_api_reference_lists_every_public_name():
 )
 def test_a_moved_module_is_found_under_its_earlier_name(earlier, name, now):
     assert getattr(importlib.import_module(earlier), name) is getattr(importlib.import_module(now), name)
+
+
+def test_no_docstring_has_a_line_that_sphinx_misreads():
+    """It takes "K." for a numbered list, and what precedes a property's first colon for its type."""
+    lists = [name for name, thing in documented_things() if re.search(r"(?m)\w: [A-Z]\.$", thing.__doc__)]
+    types = [
+        f"{name}.{member}"
+        for _, name, owner in public_names()
+        if inspect.isclass(owner) and is_ours(owner)
+        for member, value in inspect.getmembers_static(owner)
+        if isinstance(value, property | functools.cached_property) and not member.startswith("_")
+        if is_ours(getattr(value, "fget", None) or value.func) and ":" in (value.__doc__ or "").split("\n")[0]
+    ]
+    assert (lists, types) == ([], [])

@@ -207,7 +207,7 @@ class Result:
 
     @property
     def divisors(self) -> Array:
-        """`score_divisor`, or where that is None the nominal powers: (E,), or for a team (E, U)."""
+        """`score_divisor`, or the nominal powers if that is None. (E,), or for a team (E, U)."""
         return self._each("nominal_power_w") if self.score_divisor is None else self.score_divisor
 
     @property
@@ -235,7 +235,7 @@ class Result:
 
     @property
     def score(self) -> Array:
-        """Each episode's score, (E,): in most tasks, the loss / the nominal power. See `sign`."""
+        """Each episode's score, (E,). In most tasks it is the loss / the nominal power. See `sign`."""
         return self._over("loss", self.divisors)
 
     @property

@@ -53,7 +53,7 @@ def warm_prior(nominal_power_w: ArrayLike, max_power_w: ArrayLike, dimensions: A
 
     Args:
         nominal_power_w: the power to start at.
-        max_power_w: P.
+        max_power_w: the power limit P.
         dimensions: K x M.
 
     Returns:
@@ -111,8 +111,8 @@ def regret_bound(
         \frac{P \log(1 + KM) / \eta + c \eta P V^2}{\sqrt T} + \frac{c \eta P V^2}{2T}
 
     Args:
-        frames: T.
-        max_power_w: P.
+        frames: their number T.
+        max_power_w: the power limit P.
         dimensions: K x M.
         eta: :math:`\eta`.
         gradient_norm: V, the largest absolute eigenvalue of any gradient. For noisy feedback, the largest
@@ -135,7 +135,7 @@ def bound_minimising_eta(dimensions: int, gradient_norm: float = 1.0, *, correct
 
     Args:
         dimensions: K x M.
-        gradient_norm: V.
+        gradient_norm: V, as for `regret_bound`.
         corrected: c = 1; otherwise the paper's 1/2.
     """
     gradient_norm = checks.one_amount("gradient_norm", gradient_norm, positive=True)

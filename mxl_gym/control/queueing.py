@@ -143,8 +143,8 @@ def queue_plan(
         gains: the eigenvalues of each frame's :math:`H^H H`, (T, K, M) in 1/W.
         arrived_nats: a, (T,).
         tolerance: :math:`\lambda` in W/nat.
-        holding_cost: h.
-        buffer_nats: B.
+        holding_cost: h, as in `mxl_gym.Queue`.
+        buffer_nats: the buffer's size B.
         max_power_w: the power limit.
         caps_w: a spectral mask, (K,).
 

@@ -174,13 +174,13 @@ class Feedback:
 
     @cached_property
     def covariance(self) -> Array:
-        """Q of the last frame: (..., K, M, M) in W."""
+        """Q of the last frame, (..., K, M, M) in W."""
         shape = self._part(COVARIANCE, "covariance") + identity(self._connection.tx_antennas)
         return shape * np.asarray(self.power_w / self._connection.dimensions)[..., None, None, None]
 
     @cached_property
     def gradient(self) -> Array:
-        """V, (..., K, M, M): I - phi'(R) dR/dQ under `objective`, or that of a task with `slopes`."""
+        """V = I - phi'(R) dR/dQ, (..., K, M, M). In a task with `slopes`, the gradient of its loss."""
         if self._connection.queue is None:
             return self._part(GRADIENT, "gradient") * self._gradient_scale
         slope = np.asarray(self.objective(self.rate_nats)[1])[..., None, None, None]
@@ -192,7 +192,7 @@ class Feedback:
 
     @cached_property
     def rate_gradient(self) -> Array:
-        """In the queue task, dR/dQ of the reported frame: (..., K, M, M) in nat/W."""
+        """In the queue task, dR/dQ of the reported frame, (..., K, M, M) in nat/W."""
         self._require_queue("rate's gradient")
         reported = self._part(GRADIENT, "gradient") * self._gradient_scale  # I - lambda dR/dQ
         tolerance = np.asarray(self.tolerance)[..., None, None, None]
@@ -200,7 +200,7 @@ class Feedback:
 
     @cached_property
     def backlog_nats(self) -> Array:
-        """In the queue task, what waits to be sent: (...)."""
+        """In the queue task, the nats that wait to be sent, (...)."""
         self._require_queue("backlog")
         return self._connection.target_nats * np.sinh(self._values[..., -1])
 
@@ -217,7 +217,7 @@ class Feedback:
 
     @cached_property
     def gram(self) -> Array:
-        """H^H H of the effective channel: (..., K, M, M) in 1/W."""
+        """The Gram matrices H^H H of the effective channel, (..., K, M, M) in 1/W."""
         return from_spectrum(*self.modes)
 
     @cached_property
@@ -228,12 +228,12 @@ class Feedback:
 
     @cached_property
     def metric(self) -> Array:
-        """I + nominal power x `price`, (..., K, M, M): tr(metric Q) is what Q costs the team, in W."""
+        """I + nominal power x `price`, (..., K, M, M). tr(metric Q) is what Q costs the team, in W."""
         return from_spectrum(*self.metric_modes)
 
     @cached_property
     def price(self) -> Array:
-        """The interference price, (..., K, M, M) in 1/W: the gradient of the others' summed scores."""
+        """The interference price, (..., K, M, M) in 1/W. It is the gradient of the others' total score."""
         own_cost = identity(self._connection.tx_antennas)
         return (self.metric - own_cost) / np.asarray(self.nominal_power_w)[..., None, None, None]
 

@@ -36,9 +36,9 @@ class Seat(Connection):
 
     Attributes:
         index: the connection's number, from 0.
-        subcarriers: K.
-        rx_antennas: N.
-        tx_antennas: M.
+        subcarriers: K, their number.
+        rx_antennas: N, the number of receive antennas.
+        tx_antennas: M, the number of transmit antennas.
         max_power_w: the power limit.
         target_nats: the rate target, before any change by `target_swing`.
         utility: "target", "linear", "log" or a `Utility`.

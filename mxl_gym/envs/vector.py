@@ -45,7 +45,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
     Environment i, reset with seed + i, plays exactly the episodes of a `PowerControlEnv` with that seed.
 
     Args:
-        num_envs: E.
+        num_envs: E, the number of environments.
         scenario: as for `PowerControlEnv`.
         autoreset_mode: "next-step", "same-step" or "disabled".
         threads: how many threads share the work of a step.

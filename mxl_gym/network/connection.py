@@ -50,7 +50,7 @@ class Connection:
 
     @property
     def dimensions(self) -> int:
-        """K x M: the number of eigenmodes that a covariance has."""
+        """K x M, the number of eigenmodes that a covariance has."""
         return self.subcarriers * self.tx_antennas
 
     @property

@@ -96,7 +96,7 @@ class World(OwnsArrays, ABC):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is as its settings say: not shortened or varied, with no fixed drop or `others`."""
+        """True unless it is shortened or varied, or has a fixed drop or `others`."""
         return self._most_frames is None and self.pinned_drop is None and self.others is None
 
     @property

@@ -107,10 +107,10 @@ class TraceSettings(Settings):
     )
     form: Name[Literal["complex", "amplitude", "power", "db"]] | None = Field(
         default=None,
-        description="what real values are: amplitude, power or db, and a second part their phase; or complex",
+        description="what the values are: amplitude, power or db (a second part is the phase), or complex",
     )
     phase_unit: Name[Literal["rad", "deg"]] | None = Field(
-        default=None, description="of the phase beside such a magnitude: rad or deg; unset: rad"
+        default=None, description="the unit of a phase: rad or deg; unset: rad"
     )
     delays: _Delays | None = Field(
         default=None, description="the paths' delays, or the variable that holds them; unset: tau or delay"
@@ -119,7 +119,7 @@ class TraceSettings(Settings):
         default=None, description="the unit of the delays, or the time between two taps, in s"
     )
     band_subcarriers: Annotated[int, Field(ge=1, le=MAX_SUBCARRIERS)] | None = Field(
-        default=None, description="how many subcarriers an impulse response is played on; unset: one a tap"
+        default=None, description="how many subcarriers an impulse response is played on; unset: one per tap"
     )
     frames: _Selection | None = Field(default=None, description="which frames to use, from 0")
     subcarriers: _Selection | None = Field(default=None, description="which subcarriers to use, from 0")
@@ -150,7 +150,7 @@ class TraceSettings(Settings):
         default=None, description="time between frames in s, for the queue task's delays; unset: 0.005"
     )
     episode_span: tuple[_Fraction, _Fraction] = Field(
-        default=(0.0, 1.0), description="the fractions of the frames between which episodes lie"
+        default=(0.0, 1.0), description="the part of the trace that episodes come from, as two fractions"
     )
 
     def _check(self) -> None:

@@ -56,10 +56,10 @@ class Reading(NamedTuple):
         shape: of the variable.
         axes: the meaning of each of its axes.
         frames: the number of frames.
-        subcarriers: K.
+        subcarriers: K, their number.
         rx_antennas: N, the most that a connection has.
         tx_antennas: M, the most that a connection has.
-        connections: U.
+        connections: U, their number.
     """
 
     file: str

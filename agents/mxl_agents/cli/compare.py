@@ -26,7 +26,7 @@ from mxl_gym.support import suggest
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     agents = (
-        f"run folders, sweeps, my_module:MyAgent, sb3:model.zip, or of {', '.join(agent_names())}; "
+        f"run folders, sweeps, my_module:MyAgent, sb3:model.zip, or any of {', '.join(agent_names())}; "
         "mxl:eta=1 sets a parameter (default: all that can play)"
     )
     parser.add_argument("--agents", nargs="+", action="extend", metavar="AGENT", help=agents)
@@ -45,14 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--record", action="store_true", help="save every frame's measures too")
     measure = "more columns: my_module:my_function, or one that a plugin brings"
     parser.add_argument("--measures", nargs="+", action="extend", metavar="MEASURE", help=measure)
-    parser.add_argument("--vary", metavar="SETTING=A,B,C", help="a curve over one setting, on the same drops")
+    parser.add_argument("--vary", metavar="SETTING=A,B,C", help="compare at each value, on the same drops")
     parser.add_argument(
         "--default-targets", action="store_true", help="with --vary, each value has its own default targets"
     )
     parser.add_argument("--jobs", type=whole(1), help="how many cores to use (default: all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler for --vary")
     parser.add_argument(
-        "--figure", type=Path, metavar="FILE", help="for one column of a paper: .pdf, .svg or .png"
+        "--figure", type=Path, metavar="FILE", help="also save a one-column figure: .pdf, .svg or .png"
     )
     parser.add_argument(
         "--against", metavar="MEASURE", help="with --vary, the figure's x axis, such as delay_ms"

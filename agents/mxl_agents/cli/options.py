@@ -103,7 +103,7 @@ def add_settings(
     for name in _FIELDS:
         text = _FIELDS[name].description if name in _COMMON else argparse.SUPPRESS
         if trace and name in _TRACE:
-            text = f"of a trace: {TraceSettings.model_fields[name].description}"
+            text = f"for a trace: {TraceSettings.model_fields[name].description}"
         group.add_argument(flag(name), metavar="X", help=text)
     for name, field in task_fields().items() if of_tasks else ():
         with suppress(argparse.ArgumentError):  # the command has an option of this name

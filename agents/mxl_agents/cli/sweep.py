@@ -32,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seeds", nargs="+", type=whole(0), default=[0, 1, 2], metavar="N", help="default: 0 1 2"
     )
-    parser.add_argument("--steps", type=whole(1), help="of each run (default: the algorithm's recipe)")
+    parser.add_argument(
+        "--steps", type=whole(1), help="steps of each run (default: depends on the algorithm)"
+    )
     parser.add_argument("--episodes", type=whole(1), default=100, help="test episodes of each run")
     parser.add_argument("--jobs", type=whole(1), help="local processes (default: one a core)")
     parser.add_argument(

@@ -33,7 +33,9 @@ _PLAN_OPTIONS = ("algorithm", "steps", "seed", "varied", "gamma", "keep", "episo
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--algorithm", type=str.lower, choices=algorithms(), help="default: ppo")
-    parser.add_argument("--steps", type=whole(1), help="environment steps (default: the algorithm's recipe)")
+    parser.add_argument(
+        "--steps", type=whole(1), help="environment steps (default: depends on the algorithm)"
+    )
     parser.add_argument("--seed", type=whole(0), help="default: 0")
     parser.add_argument(
         "--varied", action="store_true", default=None, help="learned: train on variations of the scenario too"
@@ -43,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--keep", choices=("best", "last"), help="the policy that validates best (default), or the last"
     )
     parser.add_argument(
-        "--episodes", type=whole(1), help=f"of the final comparison (default: {TEST_EPISODES})"
+        "--episodes", type=whole(1), help=f"episodes of the final comparison (default: {TEST_EPISODES})"
     )
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda or auto")
     parser.add_argument("--tensorboard", action="store_true", help="log to the run folder's tensorboard/")
