@@ -49,12 +49,13 @@ nb_output_stderr = "remove"  # the notice of the first compilation
 
 autodoc_default_options = {
     "members": True,
-    "exclude-members": "model_config, count, index",
+    "exclude-members": "model_config, model_post_init, count, index",
 }
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # docstrings give shapes and units, which say more
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 
 # As in Gymnasium, these environments' docstrings are Markdown and make a page.
 _ENVS = (PowerControlEnv, TeamEnv, QueueEnv, EfficiencyEnv, SumRateEnv)
@@ -95,7 +96,14 @@ def _link_docstring_terms(app, doctree, name):
                 text.parent.replace(text, [*pieces, nodes.Text(text[done:])])
 
 
+def _skip_tuple_field(app, what, name, value, skip, options):
+    """A named tuple's docstring already describes its fields."""
+    is_field = (value.__doc__ or "").startswith("Alias for field number")
+    return True if is_field else None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", _skip_tuple_field)
     app.connect("doctree-resolved", _link_docstring_terms)
     app.connect("source-read", _insert_manual)
     app.connect("autodoc-process-docstring", _point_to_manual, priority=1)

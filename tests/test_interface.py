@@ -87,8 +87,9 @@ def test_a_moved_module_is_found_under_its_earlier_name(earlier, name, now):
 
 
 def test_no_docstring_has_a_line_that_sphinx_misreads():
-    """It takes "K." for a numbered list, and what precedes a property's first colon for its type."""
-    lists = [name for name, thing in documented_things() if re.search(r"(?m)\w: [A-Z]\.$", thing.__doc__)]
+    """It takes "K." for a list, and what precedes a colon in a result's or property's line for its type."""
+    misread = re.compile(r"(?m)\w: [A-Z]\.$|Returns:\n.*: ")
+    lines = [name for name, thing in documented_things() if misread.search(thing.__doc__)]
     types = [
         f"{name}.{member}"
         for _, name, owner in public_names()
@@ -97,4 +98,4 @@ def test_no_docstring_has_a_line_that_sphinx_misreads():
         if isinstance(value, property | functools.cached_property) and not member.startswith("_")
         if is_ours(getattr(value, "fget", None) or value.func) and ":" in (value.__doc__ or "").split("\n")[0]
     ]
-    assert (lists, types) == ([], [])
+    assert (lines, types) == ([], [])

@@ -98,16 +98,16 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
     """An agent that plays in `env`.
 
     Args:
-        name: a built-in agent's, such as those of `AGENTS`, or one that you gave to `register`, with or
-            without parameters as in "mxl:eta=1"; or a run folder or a policy file.
+        name: a built-in or registered agent's name (see `AGENTS`), which may have parameters as in
+            "mxl:eta=1". It may also be a run folder or a policy file.
         env: any environment of mxl_gym, or its `World`.
-        seat: the connection's number, or with PettingZoo its name; by default the focal one,
-            or in the team task all.
+        seat: the connection's number, or with PettingZoo its name. The default is the focal connection, or in
+            a team all connections.
         **parameters: of a baseline. They default to those tuned for the nearest preset, but an `eta` or
-            `step` that you give goes with exponent 0.5 and no clip unless you give those too.
+            `step` that you give comes with exponent 0.5 and no clip, unless you give those too.
 
     Returns:
-        An object with Stable-Baselines3's `predict`, for one observation or a batch: an `Agent`, or a
+        An object with Stable-Baselines3's `predict`, for one observation or a batch. It is an `Agent`, or a
         `TeamAgent` of them.
     """
     world, (kind, listed) = limited_world(env), parse_agent(name)

@@ -51,16 +51,17 @@ class Result:
     """What `evaluate` measured in E episodes. Arrays are (E,), and losses are means per frame, mostly in W.
 
     Attributes:
-        seeds: of the episodes.
+        seeds: the episodes' seeds.
         loss: the agent's mean loss.
         oracle_loss: that of the task's oracle, such as water-filling on each frame; NaN if it has none.
         best_fixed_loss: that of the best single covariance in hindsight; NaN if it was skipped.
         best_fixed_gap: how far above the true optimum that can be.
-        nominal_power_w: the drop's.
+        nominal_power_w: each drop's nominal power.
         power_w: the mean power.
         rate_ratio: the mean rate over its target.
         outage: the share of frames under the target.
-        score_curve: (E, at most 200 equal spans of frames); NaN after an early end.
+        score_curve: the score through each episode, as (E, at most 200 equal spans of frames); NaN after an
+            early end.
         oracle_score_curve: the same for the oracle.
         frames: how many each episode had.
         curve_frames: how many frames each point of the curves stands for.
@@ -74,7 +75,7 @@ class Result:
             by. The loss then includes the penalty for the final backlog, the oracle is the offline optimum,
             and there is no best fixed covariance.
         measures: the mean in each episode of the `measures` that you gave, and of any other task's own.
-        task: its name.
+        task: the task's name.
         score_divisor: the score is the loss divided by this; (E, U) for a team. None means the nominal power.
         runs: for `Runs`, each training run's own result by its name. The fields above are then means over
             the runs, and only the runs have `recorded`.

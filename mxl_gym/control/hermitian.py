@@ -44,7 +44,7 @@ def to_coordinates(matrices: ArrayLike) -> Array:
         matrices: Hermitian A, (..., M, M).
 
     Returns:
-        Real X, (..., M, M): X[i, j] = Re A[i, j] for i <= j, and X[j, i] = Im A[i, j] for i < j.
+        Real X, (..., M, M), with X[i, j] = Re A[i, j] for i <= j, and X[j, i] = Im A[i, j] for i < j.
     """
     matrices = checks.shaped("matrices", matrices, _SQUARE)
     return np.where(_upper_triangle(matrices.shape[-1]), matrices.real, matrices.imag.mT)

@@ -103,7 +103,7 @@ def search(
     Args:
         scorer: plays the episodes that it is asked for.
         sizes: the number of rungs on each ladder.
-        episodes: how many the final choice rests on.
+        episodes: how many validation episodes decide the final choice.
         guesses: the best of them is carried to the last step, so the result is no worse.
         breadth: under 1, the share of the usual points and walks, for episodes that cost much.
     """

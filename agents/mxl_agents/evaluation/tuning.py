@@ -153,7 +153,7 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
     Args:
         name: of a classical agent, or of one that you gave to `register`.
         env: any environment of mxl_gym, or its `World`. Its step limit holds, and no other wrapper.
-        episodes: how many the final choice rests on.
+        episodes: how many validation episodes decide the final choice.
 
     Returns:
         The parameters with the best mean score, as `make` takes them.

@@ -185,7 +185,7 @@ def _of_seat(actions: Tensor, seat: Seat, nominal_power_w: Tensor) -> Tensor:
 def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorLike) -> Tensor:
     """What the environment plays for these actions, under the seat's projection, power limit and mask.
 
-    As there, actions are clipped to [-1, 1], so one outside has no gradient.
+    As in the environment, actions are clipped to [-1, 1], so an entry outside has no gradient.
 
     Args:
         actions: (..., action size).

@@ -112,7 +112,7 @@ class Comparison(Printable):
         save_comparison(self, outside_runs(path))
 
     def report(self) -> Report:
-        """The heading, header, rows and notes that it prints."""
+        """The parts of the printed table: its heading, header, rows and notes."""
         return report(self)
 
     def to_pandas(self) -> "pandas.DataFrame":

@@ -78,7 +78,7 @@ class Printable:
     """Shows its `report` in a terminal and in a notebook."""
 
     def report(self) -> Report:
-        """The heading, header, rows and notes that it prints."""
+        """The parts of the printed table: its heading, header, rows and notes."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -130,7 +130,7 @@ class Curves(Printable):
         return suite_of(self.comparisons[0].setup.task).curve_panels
 
     def report(self) -> Report:
-        """The heading, header, rows and notes that it prints."""
+        """The parts of the printed table: its heading, header, rows and notes."""
         first = self.comparisons[0]
         suite, reference = suite_of(first.setup.task), first.of_reference
         rows = [
