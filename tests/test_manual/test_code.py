@@ -25,6 +25,11 @@ SHORTENING = {
     "train": f"{_SHORT} --steps 64",
     "sweep": f"{_SHORT} --steps 64 --jobs 1 --seeds 0",
 }
+SHORTER_CODE = {
+    ".learn(50_000)": ".learn(0)",
+    "Dataset(env)": "Dataset(env, [0])",
+    "10_000_016": "10_000_001",
+}
 ECOSYSTEM = ("torchrl", "minari", "supersuit")  # `make test-ecosystem` runs their snippets
 
 
@@ -40,7 +45,8 @@ def commands(page):
 def run_python(page):
     snippets = [one for one in blocks(page, "python") if not any(tool in one for tool in ECOSYSTEM)]
     code = re.sub(r"range\(\d00\)", "range(2)", "\n".join(snippets))
-    code = code.replace(".learn(50_000)", ".learn(0)").replace("Dataset(env)", "Dataset(env, [0])")
+    for full, short in SHORTER_CODE.items():
+        code = code.replace(full, short)
     names = {"__name__": __name__}
     exec(compile(code, page, "exec"), names)
     return names
@@ -48,7 +54,8 @@ def run_python(page):
 
 @pytest.fixture
 def users_folder(tmp_path, monkeypatch, registries):
-    """Has the channel files that the pages assume."""
+    """Has the channel files that the pages assume. Comparisons in it skip their tuning."""
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     monkeypatch.chdir(tmp_path)
     savemat("channels.mat", {"H": rayleigh(2, 2, 8, 40)})
     np.save("gains.npy", 1e-12 * np.abs(rayleigh(6, 3, 3)) ** 2)
@@ -61,8 +68,7 @@ def users_folder(tmp_path, monkeypatch, registries):
 @pytest.mark.filterwarnings("error::mxl_gym.InputWarning")
 @pytest.mark.usefixtures("users_folder")
 @pytest.mark.parametrize("page", [page for page in PAGES if page != "README.md" and blocks(page, "python")])
-def test_a_pages_python_runs_with_no_warning(page, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
+def test_a_pages_python_runs_with_no_warning(page):
     assert "env" in run_python(page)
 
 

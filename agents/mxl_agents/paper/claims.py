@@ -73,7 +73,7 @@ CLAIMS = (
     *(
         Claim(
             f"{name}/{measure}",
-            f"{name.title()}: regret soon negative (frame; {against})",
+            f"{name.title()}: regret soon negative (from frame; against {against})",
             0,
             50,
             _COLD_START,

@@ -32,7 +32,7 @@ def test_misuse_is_named():
             Episodes(make(), seats)
     episodes = Episodes(make(), most_frames=1)
     episodes.reset([0, 1])
-    with pytest.raises(InputError, match="one for each seat"):
+    with pytest.raises(InputError, match="one for each of `seats`"):
         episodes.step(np.zeros((2, 33)))
     episodes.step([np.zeros((2, 33))])
     with pytest.raises(InputError, match="single episode"):

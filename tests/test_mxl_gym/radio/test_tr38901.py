@@ -222,8 +222,8 @@ def test_a_varied_world_keeps_its_places_and_has_the_right_share_of_sight():
     ("settings", "named_range"),
     [
         ({"carrier_hz": 4e8}, "0.5 to 100 GHz"),
-        ({"mast_height_m": 32}, "masts of 25 m"),
-        ({"path_loss": "umi", "mast_height_m": 25}, "masts of 10 m"),
+        ({"mast_height_m": 32}, "base station heights of 25 m"),
+        ({"path_loss": "umi", "mast_height_m": 25}, "base station heights of 10 m"),
         ({"handset_height_m": 1.0}, "1.5 to 22.5 m"),
         ({"cell_radius_m": 3000, "admission": False}, "10 to 5000 m"),
     ],
