@@ -56,25 +56,25 @@ benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/python" benchmarks/speed.py
 
 leaderboard: .venv/installed  ## with the measured traces, where TRACES holds them
-	"$(BIN)/mxl-gym" leaderboard --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
+	"$(BIN)/mxl-gym" leaderboard --overwrite --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
 	  $(if $(wildcard $(TRACES)),$(TRACE_CASES))
 	$(LINK_GLOSSARY)
 
 leaderboard-team: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task team --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz \
+	"$(BIN)/mxl-gym" leaderboard --task team --overwrite --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz \
 	  benchmarks/policies/learned-?.npz benchmarks/policies/ppo-learned-?.npz
 	$(LINK_GLOSSARY)
 
 leaderboard-queue: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task queue --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
+	"$(BIN)/mxl-gym" leaderboard --task queue --overwrite --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
 	$(LINK_GLOSSARY)
 
 leaderboard-efficiency: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task efficiency --out docs/leaderboard-efficiency.md
+	"$(BIN)/mxl-gym" leaderboard --task efficiency --overwrite --out docs/leaderboard-efficiency.md
 	$(LINK_GLOSSARY)
 
 leaderboard-sum-rate: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task sum-rate --out docs/leaderboard-sum-rate.md --policies benchmarks/sum-rate-policies/*.npz
+	"$(BIN)/mxl-gym" leaderboard --task sum-rate --overwrite --out docs/leaderboard-sum-rate.md --policies benchmarks/sum-rate-policies/*.npz
 	$(LINK_GLOSSARY)
 
 published: .venv/installed  ## the sum-rate task against the literature
@@ -86,11 +86,11 @@ stock-results: .venv/installed
 	$(LINK_GLOSSARY)
 
 paper: .venv/installed
-	"$(BIN)/mxl-gym" reproduce --out docs/paper
+	"$(BIN)/mxl-gym" reproduce --overwrite --out docs/paper
 	$(LINK_GLOSSARY)
 
 tune: .venv/installed
-	"$(BIN)/mxl-gym" tune --all-presets --out agents/mxl_agents/tuned.json
+	"$(BIN)/mxl-gym" tune --all-presets --overwrite --out agents/mxl_agents/tuned.json
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -4,17 +4,17 @@ import codecs
 import json
 import os
 import tomllib
-import warnings
+from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mxl_gym.errors import InputError, InputWarning, suggest
+from mxl_gym.errors import InputError, suggest
 from mxl_gym.presets import NOMINAL_PAPER_SETTINGS, PRESETS
 from mxl_gym.scenario import Scenario, defaults_of
 from mxl_gym.settings import Settings
-from mxl_gym.support.stored import VERSION_KEY, check_version
+from mxl_gym.support.stored import VERSION_KEY, check_version, user_path
 from mxl_gym.support.validation import canonical_name, choice, setting_names
 from mxl_gym.units import STORED_AS, overridden
 
@@ -45,11 +45,11 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
         )
     if canonical_name(scenario) in PRESETS:
         return load_scenario({"preset": scenario}, **changes)
-    path = Path(scenario)
+    path = user_path(scenario)
     if not path.suffix and not os.path.exists(path):
         raise InputError(f"no preset or file is named {str(scenario)!r}; {suggest(scenario, PRESETS)}")
     try:
-        return load_scenario(_file_fields(path), **changes)
+        return load_scenario(_fields(_parse(path)), **changes)
     except InputError as error:
         error.args = (f"{path}: {error}",)  # the same error, so that an unknown setting keeps its name
         raise
@@ -61,7 +61,7 @@ def split_off(scenario: ScenarioLike, names: Collection[str]) -> tuple[ScenarioL
     values: Any = scenario
     if names and is_file:
         with suppress(InputError):  # `load_scenario` says what is wrong
-            values = _parse(Path(values))
+            values = _parse(user_path(values))
     values = setting_names(values) if isinstance(values, Mapping) else {}
     own = {name: values.pop(name) for name in names if name in values}
     return values if own else scenario, own
@@ -71,42 +71,17 @@ def _is_among(name: str, value: Any, defaults: dict[str, Any]) -> bool:
     return name in defaults and isinstance(value, int | float) and value == defaults[name]
 
 
-def _fields(mapping: Mapping[str, Any], unstated_version: int = FORMAT_VERSION) -> dict[str, Any]:
+def _fields(mapping: Mapping[str, Any]) -> dict[str, Any]:
     """The settings, on top of those of the preset that they name."""
     values = setting_names(mapping)
     if VERSION_KEY in values and "preset" not in values and values.get("mast_height_m") is not None:
         # Releases 0.1 and 0.2 wrote out the path loss model's defaults, which nobody had chosen.
         defaults = defaults_of(values.get("path_loss"))
         values = {name: value for name, value in values.items() if not _is_among(name, value, defaults)}
-    version = check_version(values.pop(VERSION_KEY, unstated_version), FORMAT_VERSION, "scenario")
+    version = check_version(values.pop(VERSION_KEY, FORMAT_VERSION), FORMAT_VERSION, "scenario")
     preset = choice(values.pop("preset", "mobile"), PRESETS, "preset")
     earlier = NOMINAL_PAPER_SETTINGS if version == 1 and preset.startswith("paper-") else {}
     return overridden(PRESETS[preset].settings | earlier, values)
-
-
-def _file_fields(path: Path) -> dict[str, Any]:
-    """A file that states no version may be older than format 2, and must play as it did."""
-    values = _parse(path)
-    fields = _fields(values, unstated_version=1)
-    if fields != _fields(values):
-        message = (
-            f"{path} has no {VERSION_KEY}, so its preset has the nominal calibration of format 1; "
-            f"add {VERSION_KEY} = 1 to confirm that, or {FORMAT_VERSION} for today's preset"
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-    is_urban = canonical_name(fields.get("path_loss")) in ("uma", "umi")
-    spells_out_defaults = setting_names(values).get("mast_height_m") is not None
-    if (
-        is_urban
-        and spells_out_defaults
-        and _is_among("shadowing_db", fields.get("shadowing_db"), defaults_of("hata"))
-    ):
-        message = (
-            f"{path} has shadowing_db = {fields['shadowing_db']}, which is the default of Hata's model; "
-            f"remove it for the shadowing of {fields['path_loss']}"
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return fields
 
 
 def _decode(raw: bytes) -> str:
@@ -116,9 +91,9 @@ def _decode(raw: bytes) -> str:
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in pairs]
-    if repeated := next((key for key in keys if keys.count(key) > 1), None):
-        raise InputError(f"the setting {repeated!r} is given twice")
+    for key, count in Counter(key for key, _ in pairs).most_common(1):
+        if count > 1:
+            raise InputError(f"the setting {key!r} is given twice")
     return dict(pairs)
 
 

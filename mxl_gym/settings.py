@@ -13,7 +13,6 @@ from mxl_gym.support.limits import MAX_ANTENNAS, MAX_FRAMES
 from mxl_gym.support.validation import Name, OneOrEach, Validated, choice, setting_names
 from mxl_gym.units import (
     STORED_AS,
-    USUAL_FRAME_DURATION_S,
     RadioUnits,
     for_each,
     in_stored_units,
@@ -77,7 +76,7 @@ class Settings(Validated):
         description="spectral mask in W: one limit, a list by subcarrier, or one such list per connection",
     )
     sinr_cap_db: Annotated[float, Field(ge=-30, le=200)] | None = Field(
-        default=None, description="a subcarrier's rate grows no further above this SINR in dB; not for MIMO"
+        default=None, description="sum-rate task: a rate grows no further above this SINR in dB; not for MIMO"
     )
     subcarrier_spacing_hz: float = Field(
         default=10_937.5, ge=500, le=1e8, description="subcarrier spacing in Hz"
@@ -163,7 +162,7 @@ class Settings(Validated):
         if values.keys() & STORED_AS.keys():
             units = RadioUnits(**{name: values[name] for name in STORED_AS if name in values})
             basis = type(self)(**{name: values[name] for name in _CONVERTING if name in values})
-            frame_duration_s = getattr(basis, "frame_duration_s", None) or USUAL_FRAME_DURATION_S
+            frame_duration_s = getattr(basis, "frame_duration_s", None)
             values = in_stored_units(values, units, basis.subcarrier_spacing_hz, frame_duration_s)
             stand_ins = units.changed()
         super().__init__(**values)

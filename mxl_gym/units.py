@@ -1,14 +1,14 @@
 """Settings in other units or forms. They are converted as they are read, and stored in ours."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.errors import InputError
+from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_FRAMES
 from mxl_gym.support.validation import OneOrEach, Validated, setting_names
 
@@ -19,7 +19,6 @@ STORED_AS = {
     "positions_deg": "positions_m",
     "mast_deg": "positions_m",
 }
-USUAL_FRAME_DURATION_S = 5e-3
 _EQUATOR_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # of WGS 84
 _LEAST_LIKELY_LOAD = 0.01  # in packets a frame
 _Place = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=360)]]
@@ -39,7 +38,7 @@ class RadioUnits(Validated):
         default=None, description="rate target in kbit/s, instead of target_nats"
     )
     arrival_times_s: Annotated[tuple[float, ...], Field(min_length=1)] | None = Field(
-        default=None, description="queue task: each packet's timestamp in s, instead of arrivals"
+        default=None, description="queue task: each packet's time in s, or its date, instead of arrivals"
     )
     positions_deg: tuple[_Place, ...] | None = Field(
         default=None, description="[latitude, longitude] of each handset, instead of positions_m"
@@ -64,15 +63,32 @@ def for_each(function: Callable[[float], float], value: Any) -> Any:
     return tuple(map(function, value)) if isinstance(value, tuple) else function(value)
 
 
-def _packets_by_frame(times_s: Sequence[float], frame_duration_s: float) -> list[int]:
+def _resolution_s(times_s: Array) -> float:
+    """The finest step that the type in which these were stored has at the largest of them."""
+    with np.errstate(over="ignore"):
+        single = times_s.astype(np.float32)
+    return float(np.spacing(np.abs(single if (single == times_s).all() else times_s).max()))
+
+
+def _packets_by_frame(given_s: Sequence[float], frame_duration_s: float) -> list[int]:
     """Frame 0 begins with the first packet."""
-    frames = (np.array(times_s) - min(times_s)) / frame_duration_s + 1e-6  # an edge must not round down
-    span = f"arrival_times_s has {len(times_s):,} packets in {frames.max() * frame_duration_s:,.4g} s"
-    if frames.max() >= MAX_FRAMES:
-        raise InputError(f"{span}, which is over {MAX_FRAMES:,} frames; give a part of them, in seconds")
-    if len(times_s) < _LEAST_LIKELY_LOAD * frames.max():
-        message = f"{span}, so nearly all frames have none; check that they are in seconds"
-        warnings.warn(message, InputWarning, stacklevel=2)
+    times_s = np.array(given_s)
+    if (falls := np.flatnonzero(np.diff(times_s) < 0)).size or times_s[-1] == times_s[0]:
+        where = f"falls at packet {falls[0] + 1} (from 0)" if falls.size else "never rises"
+        raise InputError(f"arrival_times_s {where}; sort times in order, or give the cumulative sum of gaps")
+    span_s, resolution_s = times_s[-1] - times_s[0], _resolution_s(times_s)
+    are_whole_seconds = frame_duration_s < 1 and not ((times_s - times_s[0]) % 1).any()
+    if are_whole_seconds or resolution_s > frame_duration_s / 10:
+        raise InputError(
+            f"arrival_times_s has {'whole numbers' if are_whole_seconds else 'too few digits'}, so it is too "
+            f"coarse for frames of {frame_duration_s:g} s; give seconds in float64, or counts as arrivals"
+        )
+    if not span_s / frame_duration_s < min(MAX_FRAMES, len(times_s) / _LEAST_LIKELY_LOAD):
+        raise InputError(
+            f"arrival_times_s has {len(times_s):,} packets in {span_s / frame_duration_s:,.0f} frames; check "
+            f"that they are in seconds, and give at most {MAX_FRAMES:,} frames, or sparse counts as arrivals"
+        )
+    frames = (times_s - times_s[0] + resolution_s) / frame_duration_s + 1e-6  # an edge must not round down
     return np.bincount(frames.astype(int)).tolist()
 
 
@@ -87,7 +103,7 @@ def _east_and_north_m(places_deg: Sequence[_Place], origin_deg: _Place) -> list[
 
 
 def in_stored_units(
-    values: Mapping[str, Any], given: RadioUnits, subcarrier_spacing_hz: float, frame_duration_s: float
+    values: Mapping[str, Any], given: RadioUnits, subcarrier_spacing_hz: float, frame_duration_s: float | None
 ) -> dict[str, Any]:
     """The same settings, with those of them that are `given` as `RadioUnits` converted."""
     converted = {
@@ -95,6 +111,10 @@ def in_stored_units(
         "target_kbps": for_each(lambda kbps: kbps / kbps_per_nat(subcarrier_spacing_hz), given.target_kbps),
     }
     if given.arrival_times_s:
+        if frame_duration_s is None:
+            raise InputError(
+                "arrival_times_s needs the time between the trace's frames; give frame_duration_s"
+            )
         converted["arrival_times_s"] = _packets_by_frame(given.arrival_times_s, frame_duration_s)
     if given.positions_deg is not None and given.mast_deg:
         converted["positions_deg"] = _east_and_north_m(given.positions_deg, given.mast_deg)

@@ -1,13 +1,12 @@
 """The base of the built-in agents: Stable-Baselines3's `predict`, batched, with a memory for each row."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mxl_gym import FEEDBACK_KINDS, Feedback, InputError, InputWarning, Seat, Team
+from mxl_gym import FEEDBACK_KINDS, Feedback, InputError, Seat, Team
 from mxl_gym.control import identity, project_scaled
 from mxl_gym.support import Array, Numbers, one_blas_thread
 
@@ -94,12 +93,12 @@ class Agent:
     is_central = False
     needs = "rate"
     needs_queue = False
-    _has_warned = False
     SPACE_FIELDS: ClassVar[tuple[str, ...]] = Seat.SPACE_FIELDS
     relies_on: ClassVar[tuple[str, ...]] = (
         *SPACE_FIELDS,
         "rx_antennas",
         "max_power_w",
+        "subcarrier_caps_w",
         "target_nats",
         "utility",
     )
@@ -142,23 +141,17 @@ class Agent:
             memory: from `start` and earlier calls. Replace its entries; do not edit them in place.
 
         Returns:
-            Feasible covariances, (E, K, M, M) in W. The first that is not gets a warning.
+            Feasible covariances, (E, K, M, M) in W. Any other is refused.
         """
         raise NotImplementedError
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback` and `memory`: `covariances`, encoded."""
-        covariances, nominal_power_w = self.covariances(feedback, memory), feedback.nominal_power_w
-        if not (self._has_warned or self._is_ours):  # ours have tests
-            try:
-                return self.seat.encode(covariances, nominal_power_w)
-            except InputError as error:
-                actions = self.seat.encode(covariances, nominal_power_w, check=False)  # refuses a wrong shape
-                self._has_warned = True
-                message = f"{type(self).__name__}: {error}, so a feasible one is played in its place"
-                warnings.warn(message, InputWarning, stacklevel=3)
-                return actions
-        return self.seat.encode(covariances, nominal_power_w, check=False)
+        covariances = self.covariances(feedback, memory)
+        try:
+            return self.seat.encode(covariances, feedback.nominal_power_w, check=not self._is_ours)
+        except InputError as error:
+            raise InputError(f"{type(self).__name__}: {error}") from None
 
     def predict(
         self,

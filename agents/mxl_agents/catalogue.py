@@ -17,7 +17,14 @@ from mxl_agents.support.optional import is_game
 from mxl_agents.support.values import read_value
 from mxl_agents.team import TeamAgent
 from mxl_gym import EnvLike, InputError, Seat, TaskEnv, World, controller_of, seat_of, team_of, world_of
-from mxl_gym.support import canonical_name, load_plugins, parameters_of, suggest, whole_number_or_text
+from mxl_gym.support import (
+    canonical_name,
+    load_plugins,
+    parameters_of,
+    suggest,
+    user_path,
+    whole_number_or_text,
+)
 
 
 def known_names() -> list[str]:
@@ -57,14 +64,14 @@ def parse_agent(text: str | os.PathLike[str]) -> tuple[str | Path, dict[str, Any
                 raise InputError(f"{text}: a comma separates parameters; write a decimal with a point")
             pairs = [pair.partition("=") for pair in listed.split(",") if pair]
             return canonical_name(name), {key.strip(): read_value(value) for key, _, value in pairs}
-    if str(text).lower().endswith(".zip") and not os.path.isdir(text):
+    if str(text).lower().endswith(".zip") and not os.path.isdir(user_path(text)):
         raise InputError(
             f"{text}: a Stable-Baselines3 model is a pickle, which can run any code; if you trust it, "
             f"give it to compare as sb3:{text}, or load it yourself"
         )
-    if not os.path.exists(text):
+    if not os.path.exists(user_path(text)):
         raise InputError(f"no agent or run folder is named {str(text)!r}; {suggest(text, agent_names())}")
-    return Path(text), {}
+    return user_path(text), {}
 
 
 def _checked(name: str, value: Any, known: dict[str, Parameter]) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mxl_gym import InputWarning, Seat, World
+from mxl_gym import InputError, InputWarning, Seat, World
 from mxl_gym.support import Array, Numbers
 
 MOST_KEPT_BYTES = 32 << 20  # of one episode's channels; a solver needs about ten times as much
@@ -36,6 +36,8 @@ class Comparator:
 
     def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
         self.seat, self.gets_channels = seats[0], self.wants_channels(best_fixed)
+        if self.name and self.seat.sinr_cap_db is not None:  # which only an exported episode can bring here
+            raise InputError(f"the {self.name} does not allow for sinr_cap_db; set sinr_cap_db=None")
         if self.gets_channels and channel_bytes(self.seat, most_frames) > MOST_KEPT_BYTES:
             message = (
                 f"the {self.hindsight} is skipped for episodes this large; lower episode_frames to get it"

@@ -1,6 +1,5 @@
 """What an evaluation measures, and its statistics."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +11,7 @@ from mxl_agents.suite import suite_of
 from mxl_agents.support.intervals import Samples, student_half_width
 from mxl_agents.support.numbers import number_text
 from mxl_agents.support.tables import stacked_tables
-from mxl_gym import DEFAULT_TASK, InputError, InputWarning
+from mxl_gym import DEFAULT_TASK, InputError
 from mxl_gym.support import Array, for_stdout, suggest
 
 if TYPE_CHECKING:
@@ -382,34 +381,44 @@ def _samples(result: Result, of_oracle: bool = False) -> Samples:
     return samples.along(result.trace_starts[order], curves, result.curve_frames[order])
 
 
-def _require_pairs(result: Result, reference: Result) -> None:
+def _have_equal_lengths(result: Result, reference: Result) -> bool:
+    """Whether the episodes of each seed, which both must have, were equally long."""
+    return np.array_equal(result.frames[result.seeds.argsort()], reference.frames[reference.seeds.argsort()])
+
+
+def require_pairs(result: Result, reference: Result) -> None:
     ours, theirs = np.sort(result.seeds), np.sort(reference.seeds)
     if not np.array_equal(ours, theirs):
         lone = np.setxor1d(ours, theirs)
         found = f"only one has seed {lone[0]}" if len(lone) else "they repeat seeds differently"
         raise InputError(
             f"results are paired by seed, and {found} ({len(ours)} and {len(theirs)} episodes); "
-            "evaluate both on the same seeds"
+            "evaluate both on the same seeds, as in seeds=result.seeds"
         )
     if result.sign != reference.sign:
         raise InputError(f"scores of the {result.task} and the {reference.task} task cannot be paired")
     if (result.trace_starts is None) != (reference.trace_starts is None):
         raise InputError("one result is of a recorded trace and the other is not, so they cannot be paired")
-    if not np.array_equal(result.frames[result.seeds.argsort()], reference.frames[reference.seeds.argsort()]):
-        message = (
+    if not _have_equal_lengths(result, reference):
+        raise InputError(
             f"the paired episodes differ in length ({result.frames.mean():.4g} and "
-            f"{reference.frames.mean():.4g} frames on average), so their scores cover different frames"
+            f"{reference.frames.mean():.4g} frames on average); give both the same episode_frames and limits"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def if_paired(statistic: Callable[[Result, Result], Estimate], result: Result, reference: Result) -> Estimate:
+    """A `statistic` of two results, or NaN for episodes of unequal length, which a stored table may hold."""
+    is_paired = _have_equal_lengths(result, reference)
+    return statistic(result, reference) if is_paired else Estimate(np.nan, np.nan)
 
 
 def difference(result: Result, reference: Result) -> Estimate:
     """The mean of `result`'s score minus `reference`'s, paired by seed. Negative is better (see `sign`).
 
     Raises:
-        InputError: unless both were played on the same seeds, in any order.
+        InputError: unless both were played on the same seeds, in any order, for equally many frames.
     """
-    _require_pairs(result, reference)
+    require_pairs(result, reference)
     return _estimate(_samples(result).plus(_samples(reference), -1.0))
 
 
@@ -418,7 +427,7 @@ def gap_closed_estimate(result: Result, reference: Result) -> Estimate:
 
     There is no interval unless that of the gap itself excludes zero.
     """
-    _require_pairs(result, reference)
+    require_pairs(result, reference)
     gain = _samples(reference).plus(_samples(result), -1.0)
     gap = _samples(reference).plus(_samples(reference, of_oracle=True), -1.0)
     size, doubt = _estimate(gap)

@@ -1,5 +1,6 @@
 """The Stable-Baselines3 interface of the batched simulator."""
 
+import secrets
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mxl_agents.suite import suite_of
+from mxl_agents.support.optional import OWN_SEEDS_MARK
 from mxl_gym import DEFAULT_TASK, MEASURES, InputError, SharedVectorEnv, Task, TaskVectorEnv
-from mxl_gym.support import Array, suggest
+from mxl_gym.support import Array, suggest, whole_number
 
 _OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
 
@@ -17,8 +19,8 @@ _OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
 class PowerControlVecEnv(VecEnv):
     """A Stable-Baselines3 `VecEnv` that behaves as a `DummyVecEnv`, but steps all environments at once.
 
-    As there, environment i is seeded with seed + i, so runs with nearby seeds share episodes: space them
-    by at least `num_envs`.
+    Its seeds are its own: a model with any `seed` trains on episodes that no test seed gives, and runs with
+    different seeds share none.
 
     Args:
         num_envs: E; with `shared`, the number of games.
@@ -59,9 +61,16 @@ class PowerControlVecEnv(VecEnv):
         self.world, self.batch = vector.world, vector.batch  # where `world_of` and `watch` look
         super().__init__(vector.num_envs, vector.single_observation_space, vector.single_action_space)
         self.metadata = vector.metadata
+        vars(self.action_space)[OWN_SEEDS_MARK] = True
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        """Decide the episodes from the next reset on. Returns each environment's own seed."""
+        seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, 2**64 - 1, least=0)
+        self._seeds = [(env + 1) << 64 | seed for env in range(self.num_envs)]  # test seeds have 63 bits
+        return self._seeds
 
     def seed_each(self, seeds: Sequence[int]) -> None:
-        """Set the `seeds` for the next reset, one for each environment."""
+        """Make the next reset start the episodes of `reset(seed=...)`, with one of `seeds` for each."""
         self._seeds = list(seeds)
 
     def reset(self) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.jit import CheckedOnce
-from mxl_gym.envs.ignored import warn_of_unused_options
+from mxl_gym.envs.ignored import check_options, refuse_assignments, wrappers_resetting
 from mxl_gym.envs.observations import PARTS, PRICE
 from mxl_gym.envs.observing import Outputs, write_outputs, write_prices, write_scalar_outputs
 from mxl_gym.envs.observing_links import SeenLinks, write_links
@@ -138,10 +138,11 @@ class Batch(OwnsArrays):
         self.network.actions[env, 0, : self.action_sizes[0]] = actions
 
     def pinned_drops(
-        self, options: Mapping[str, Any] | None, known: Sequence[str] = ("drop",)
+        self, options: Mapping[str, Any] | None, known: Sequence[str] = ("drop",), must_accept: bool = False
     ) -> list[Drop | None]:
         """For each network, the drop that a reset's `options` ask for: one for all, or a list."""
-        warn_of_unused_options(options, known)
+        check_options(options, known, must_accept)
+        refuse_assignments(wrappers_resetting())
         given, envs = (options or {}).get("drop"), len(self.everyone)
         if given is None:
             return [None] * envs

@@ -12,7 +12,8 @@ from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.worlds import EnvLike, played_connections, seat_of, world_of
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.validation import whole_number
+from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_ENVIRONMENTS
+from mxl_gym.support.validation import at_most, whole_number
 
 
 class Episodes:
@@ -41,7 +42,7 @@ class Episodes:
         with_links: bool = False,
     ) -> None:
         self.world, self._with_links = world_of(env), with_links
-        seats = played_connections(self.world) if seats is None else list(seats)
+        seats = played_connections(self.world) if seats is None else at_most("seats", seats, MAX_CONNECTIONS)
         self.episode_frames = self.world.episode_frames
         if most_frames is not None:
             self.episode_frames = min(self.episode_frames, whole_number("most_frames", most_frames, 2**63))
@@ -60,6 +61,7 @@ class Episodes:
 
     def reset(self, seeds: Sequence[int]) -> list[Array]:
         """Start an episode for each of E `seeds`. Returns (E, observation size) for each of `seats`."""
+        seeds = at_most("seeds", seeds, MAX_ENVIRONMENTS)
         generators = [np.random.default_rng(whole_number("seed", seed, 2**64, least=0)) for seed in seeds]
         if not generators:
             raise InputError("seeds must hold at least one seed, as in range(100)")

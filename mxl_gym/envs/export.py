@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mxl_gym.envs.batch import Batch
-from mxl_gym.envs.worlds import EnvLike, world_of
+from mxl_gym.envs.worlds import EnvLike, episode_frames_of, world_of
 from mxl_gym.errors import InputError
 from mxl_gym.network.world import World
 from mxl_gym.settings import Settings
 from mxl_gym.support.limits import require_memory
-from mxl_gym.support.stored import VERSION_KEY, atomic_file
+from mxl_gym.support.stored import VERSION_KEY, atomic_file, user_path
 from mxl_gym.support.validation import whole_number
 from mxl_gym.traces.axes import CANONICAL
 from mxl_gym.traces.sources import EXPORT_FORMAT_VERSION, EXPORT_SETTINGS_KEY, EXPORT_TASK_KEY
@@ -28,7 +28,7 @@ def _replay_settings(batch: Batch) -> dict[str, Any]:
     return {
         VERSION_KEY: EXPORT_FORMAT_VERSION,
         **shared.storable(),
-        **({"frame_duration_s": world.queue.frame_duration_s} if world.queue else {}),
+        "frame_duration_s": dict(world.settings)["frame_duration_s"],
         **({EXPORT_TASK_KEY: of_task} if of_task else {}),
         "key": "links",
         "axes": ",".join(CANONICAL),
@@ -44,8 +44,8 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
     The file holds `links`, (time, receiver, transmitter, K, N, M) at a noise power of 1, and the settings.
 
     Args:
-        env: any environment of mxl_gym. It is left as it is.
-        path: of the .npz file.
+        env: any environment of mxl_gym. Its step limit holds, and it is left as it is.
+        path: of the .npz file. It cannot be the trace that `env` plays.
         seed: the episode is the one that `env.reset(seed=seed)` starts. Feedback noise and other
             disturbances come from the seed too, so reset the replay with the same one.
     """
@@ -53,13 +53,16 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
         raise InputError(
             "a file cannot hold the agents of `others`; export without, and give them to the replay"
         )
+    source, frames = world_of(env).trace_path, episode_frames_of(env)
+    if source and source.exists() and user_path(path).exists() and source.samefile(user_path(path)):
+        raise InputError(f"{path} is the trace that is played; an export must not overwrite its source")
     batch = Batch(world_of(env), [0])
     world = batch.world
-    require_memory(world.episode_frames * World.bytes_per_env(world), "the episode", "lower episode_frames")
+    require_memory(frames * World.bytes_per_env(world), "the episode", "lower episode_frames")
     batch.start({0: np.random.default_rng(whole_number("seed", seed, 2**64, least=0))})
     settings = json.dumps(_replay_settings(batch))
     users, *block = world.shape
-    links = np.empty((world.episode_frames, users, users, *block), complex)
+    links = np.empty((frames, users, users, *block), complex)
     for frame in links:
         batch.play(batch.everyone)
         frame[...] = batch.network.last_links()

@@ -1,4 +1,4 @@
-"""Warnings for what a user may set on an environment, and the environment cannot follow."""
+"""Refusing what a user may set on an environment, and the environment cannot follow."""
 
 import inspect
 import warnings
@@ -18,74 +18,33 @@ _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STO
 _FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
 _FIXED -= {"batch"}  # the interfaces' own attribute
 RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "reward", "seed", "threads", "num_envs", "shared"}
-_PETTINGZOOS_TEST_OPTION = "options"  # which its API test passes
-_LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.monitor")  # their modules
+_OTHER_TOOLS_OPTIONS = ("options", "minari_autoseed")  # PettingZoo's API test and Minari pass these on
+_LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.")  # their modules
 _REMEDY = "settings are fixed when an environment is made, so make another with it"
 _ASSIGNED = "setting {} has no effect; " + _REMEDY
 
 
-def _idle_settings(world: World) -> dict[str, str]:
-    """Those that can change nothing in this world, with the reason."""
-    settings, changed = world.settings, world.settings.changed()
-    has_no_background = world.task_object.team or not isinstance(world.others, dict | None)
-    layout, fading = changed.get("layout", "uplink"), changed.get("fading", "jakes")
-    is_admitting = getattr(settings, "admission", True) and not changed.keys() & {"positions_m", "layout"}
-    of_taps = ["profile", "delay_spread_s", "tap_delays_s"]
-    of_path_loss = [
-        "path_loss",
-        "mast_height_m",
-        "handset_height_m",
-        "noise_density_dbm_hz",
-        "noise_figure_db",
-    ]
-    reasons = [
-        (["tolerance_factor"], "tolerance" in changed, "beside tolerance"),
-        (["gradient_noise_tails"], "gradient_noise" not in changed, "without gradient_noise"),
-        (["mean_on_frames"], "mean_off_frames" not in changed, "without mean_off_frames"),
-        (["target_hold_frames"], "target_swing" not in changed, "without target_swing"),
-        (["headroom_db"], not is_admitting, "without admission"),
-        (of_taps, fading != "jakes", f"with fading='{fading}'"),
-        (["speed_kmh", "random_speeds"], fading == "independent", "with fading='independent'"),
-        ([*of_taps, "fading"], "channel_model" in changed, "beside channel_model"),
-        (["area_side_m", "pair_distance_m"], layout != "pairs", "without layout='pairs'"),
-        (["cells", "cell_radius_m"], layout in ("pairs", "symmetric"), f"with layout='{layout}'"),
-        (of_path_loss, layout == "symmetric", "with layout='symmetric', where antenna_gain_db is the SNR"),
-        (
-            ["background", "background_eta", "background_exponent"],
-            has_no_background,
-            "where nobody else runs MXL",
-        ),
-    ]
-    return {name: reason for names, holds, reason in reasons if holds for name in names if name in changed}
-
-
-def warn_of_idle_settings(world: World, given: Collection[str]) -> None:
-    """Only of those `given` as keywords: a preset or a file may well hold some that are overridden."""
-    for name, reason in _idle_settings(world).items():
-        if name in given:
-            warnings.warn(f"{name} has no effect {reason}", InputWarning, stacklevel=3)
-
-
-def warn_of_unused_options(options: Any, known: Sequence[str]) -> None:
-    """Those of `reset`. PettingZoo's contract lets none be refused."""
+def check_options(options: Any, known: Sequence[str], must_accept: bool = False) -> None:
+    """Those of `reset`. Where an interface `must_accept` unknown ones, they get a warning."""
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, not {type(options).__name__}")
     for name in options or ():
-        if name not in (*known, _PETTINGZOOS_TEST_OPTION):
+        if name not in (*known, *_OTHER_TOOLS_OPTIONS):
             hint = _REMEDY if name in _FIXED else f"it knows only {' and '.join(known)}"
+            if not must_accept:
+                raise InputError(f"reset cannot follow the option {name!r}; {hint}")
             warnings.warn(f"reset ignores the option {name!r}; {hint}", InputWarning, stacklevel=4)
 
 
-def warn_of_long_limit(limit: object, episode_frames: int) -> None:
+def refuse_long_limit(limit: object, episode_frames: int) -> None:
     if isinstance(limit, int) and limit > episode_frames:
-        message = (
+        raise InputError(
             f"max_episode_steps = {limit} can only shorten an episode, which ends after {episode_frames} "
             "frames; set episode_frames for longer ones"
         )
-        warnings.warn(message, InputWarning, stacklevel=1)  # from one place, so that Python shows it once
 
 
-def warn_of_assignments(layers: Iterable[Any]) -> None:
+def refuse_assignments(layers: Iterable[Any]) -> None:
     """`env.speed_kmh = 30` and `DummyVecEnv.set_attr` land on the outermost wrapper, so are found only later.
 
     A user's own wrapper may name its attributes as it likes.
@@ -93,7 +52,7 @@ def warn_of_assignments(layers: Iterable[Any]) -> None:
     for layer in layers:
         if type(layer).__module__.startswith(_LIBRARY_WRAPPERS):
             for name in vars(layer).keys() & _SETTINGS:
-                warnings.warn(_ASSIGNED.format(name), InputWarning, stacklevel=1)
+                raise InputError(_ASSIGNED.format(name))
 
 
 def _calls() -> Iterator[FrameType]:
@@ -114,7 +73,7 @@ def limit_given_to_make() -> object:
 
 
 class FixedSettings:
-    """A base for the interfaces. It warns of an attribute that looks as if it changed a setting."""
+    """A base for the interfaces. It refuses an attribute that looks as if it changed a setting."""
 
     _is_made = False
     _task_settings: Collection[str] = ()
@@ -122,12 +81,12 @@ class FixedSettings:
     def _fix_settings(self, world: World) -> None:
         self._task_settings, self._is_made = dict(world.task_object.settings), True
 
-    def _warn_if_fixed(self, name: str) -> None:
+    def _refuse_if_fixed(self, name: str) -> None:
         is_fixed = name in _FIXED or name in self._task_settings
         if is_fixed and self._is_made and type(self).__module__.startswith("mxl_gym."):
-            warnings.warn(_ASSIGNED.format(name), InputWarning, stacklevel=3)
+            raise InputError(_ASSIGNED.format(name))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIXED or name in self._task_settings:
-            self._warn_if_fixed(name)
+            self._refuse_if_fixed(name)
         super().__setattr__(name, value)

@@ -114,7 +114,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         """As `PowerControlEnv.reset`, with its `seed` and `options`. Returns both parts by agent."""
-        drops = self.batch.pinned_drops(options)
+        drops = self.batch.pinned_drops(options, must_accept=True)  # as PettingZoo's contract says
         if seed is not None:
             self.np_random = seeding.np_random(seed)[0]
         self.batch.start({0: self._np_random or np.random.default_rng()}, drops)

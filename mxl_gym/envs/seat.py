@@ -1,6 +1,5 @@
 """A connection as an agent meets it: its spaces and its two codecs."""
 
-import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,12 +16,10 @@ FEEDBACK_KINDS = tuple(PARTS)  # each holds all that those before it do
 
 
 def marked(space: Box, connections: Sequence[Connection]) -> Box:
-    """The space, with each connection's `space_meaning` as `mxl_gym_seats`, and a new `mxl_gym_origin`.
+    """The space, with each connection's `space_meaning` as `mxl_gym_seats`.
 
-    A saved Stable-Baselines3 model keeps its spaces, and nothing else of its environment. So does a saved
-    VecNormalize, and the origin tells whether both come from one run.
+    A saved Stable-Baselines3 model keeps its spaces, and nothing else of its environment.
     """
-    vars(space)["mxl_gym_origin"] = uuid.uuid4().hex
     vars(space)["mxl_gym_seats"] = [own.space_meaning for own in connections]
     return space
 

@@ -67,6 +67,15 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._fix_settings(self.world)
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """That of its `games`."""
+        return self.games.np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self.games.np_random = rng
+
     def state(self) -> Array:
         """For a central critic, each game's observations side by side: (G, U x observation size)."""
         self.batch.network.require_started()

@@ -8,13 +8,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.ignored import (
-    FixedSettings,
-    limit_given_to_make,
-    warn_of_assignments,
-    warn_of_long_limit,
-    wrappers_resetting,
-)
+from mxl_gym.envs.ignored import FixedSettings, limit_given_to_make, refuse_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.envs.worlds import ANY_TASK, env_arguments, require_trace
@@ -110,12 +104,12 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
         self._action_shape, self._frames_left = (self.seat.action_size,), 0
         self._fix_settings(self.world)
-        warn_of_long_limit(limit_given_to_make(), world.episode_frames)
+        refuse_long_limit(limit_given_to_make(), world.episode_frames)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        """Set `name` to `value` as Gymnasium does, with `force`, but warn if it is a fixed setting."""
+        """Set `name` to `value` as Gymnasium does, with `force`, but refuse a fixed setting."""
         if not (force or hasattr(self, name)):
-            self._warn_if_fixed(name)
+            self._refuse_if_fixed(name)
         return super().set_wrapper_attr(name, value, force=force)
 
     def reset(
@@ -132,7 +126,6 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
             frame are zero.
         """
         drops = self.batch.pinned_drops(options)
-        warn_of_assignments(wrappers_resetting())
         super().reset(seed=seed)
         self.batch.start({0: self.np_random}, drops)
         self._frames_left = self.world.episode_frames

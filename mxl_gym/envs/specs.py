@@ -16,6 +16,7 @@ from mxl_gym.scenario import Scenario
 from mxl_gym.scenario_files import FORMAT_VERSION, stored_values
 from mxl_gym.support.stored import VERSION_KEY
 from mxl_gym.traces.settings import SELECTIONS, as_selection
+from mxl_gym.units import RadioUnits
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -27,6 +28,8 @@ def _plain(name: str, value: Any) -> Any:
         return os.fspath(value)
     if name == "trace":
         return value
+    if name == "arrival_times_s" and value is not None:  # which may be dates
+        return list(RadioUnits(arrival_times_s=value).arrival_times_s or ())
     if isinstance(value, Drop):
         return drop_document(value)
     if isinstance(value, slice | range):

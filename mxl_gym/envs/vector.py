@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.ignored import FixedSettings, warn_of_long_limit
+from mxl_gym.envs.ignored import FixedSettings, refuse_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.envs.worlds import ANY_TASK, env_arguments, require_trace
@@ -23,8 +23,8 @@ from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.limits import MAX_FRAMES
-from mxl_gym.support.validation import canonical_name, choice, whole_number
+from mxl_gym.support.limits import MAX_ENVIRONMENTS, MAX_FRAMES
+from mxl_gym.support.validation import at_most, canonical_name, choice, whole_number
 from mxl_gym.traces.sources import TraceLike
 
 _ALL = slice(None)
@@ -75,7 +75,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         most_frames = None
         if max_episode_steps not in (None, _NO_STEP_LIMIT):
             most_frames = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
-            warn_of_long_limit(most_frames, world.episode_frames)
+            refuse_long_limit(most_frames, world.episode_frames)
         self.batch, self.task = controlled_batch(world, num_envs, threads, most_frames), world.task
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.num_envs = self.batch.network.envs
@@ -88,6 +88,17 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         self._generators: dict[int, np.random.Generator] = {}
         self._running = np.zeros(self.num_envs, bool)
         self._fix_settings(self.world)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """It seeds each environment that has no seed. Setting it decides the episodes that start later."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        if not isinstance(rng, np.random.Generator):
+            raise InputError(f"np_random must be a numpy.random.Generator, not a {type(rng).__name__}")
+        self._np_random, self._np_random_seed, self._generators = rng, -1, {}
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -104,7 +115,8 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         """
         seeds: list[Any] = [None] * self.num_envs
         if seed is not None:
-            seeds = list(range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed)
+            given = range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed
+            seeds = at_most("seed", given, MAX_ENVIRONMENTS)
         if len(seeds) != self.num_envs:
             raise InputError(f"seed has {len(seeds)} values for {self.num_envs} environments")
         drops = self.batch.pinned_drops(options, known=("drop", "reset_mask"))
@@ -115,7 +127,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
             self.batch.network.require_started()
         for env in np.flatnonzero(chosen).tolist():
             own = seeds[env].item() if isinstance(seeds[env], np.integer) else seeds[env]
-            if own is not None or env not in self._generators:
+            if own is not None:
                 self._generators[env] = seeding.np_random(own)[0]
         super().reset(seed=None if seeds[0] is None else int(seeds[0]))
         self._start(chosen, drops)
@@ -127,7 +139,11 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         return [self.world.drop(env) for env in range(self.num_envs)]
 
     def _start(self, chosen: Array, drops: Sequence[Drop | None] = ()) -> None:
-        self.batch.start({env: self._generators[env] for env in np.flatnonzero(chosen).tolist()}, drops)
+        envs = np.flatnonzero(chosen).tolist()
+        for env in envs:
+            if env not in self._generators:
+                self._generators[env] = np.random.default_rng(self.np_random.integers(1 << 63, size=2))
+        self.batch.start({env: self._generators[env] for env in envs}, drops)
         self._running = self._running | chosen
         if self._renderer:
             self._renderer.record()

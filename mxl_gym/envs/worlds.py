@@ -5,10 +5,11 @@ from typing import Any, TypeAlias
 
 from gymnasium.wrappers import TimeLimit
 
-from mxl_gym.envs.ignored import warn_of_assignments, warn_of_idle_settings, warn_of_long_limit
+from mxl_gym.envs.ignored import refuse_assignments, refuse_long_limit
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
+from mxl_gym.network.idle import refuse_idle_settings
 from mxl_gym.network.loaded import simulated_world
 from mxl_gym.network.recorded import recorded_world
 from mxl_gym.network.registry import DEFAULT_TASK, TASK_IDS, refuse_foreign_settings, task_named
@@ -32,7 +33,7 @@ _SIZES = ("connections", "subcarriers", "band_subcarriers")  # which mean someth
 
 
 def build_world(
-    scenario: ScenarioLike | World | None = None,
+    scenario: ScenarioLike | TraceSettings | World | None = None,
     trace: TraceLike | None = None,
     drop: DropLike | None = None,
     others: Any = None,
@@ -43,7 +44,8 @@ def build_world(
 
     Args:
         scenario: a preset's name, a `Scenario`, a mapping or a file's path; by default the task's. With a
-            trace, it may set only the problem and the feedback. A `World` is taken as it is.
+            trace, it may set only the problem and the feedback, or be a `TraceSettings`. A `World` is taken
+            as it is.
         trace: recorded channels, as for `TraceEnv`.
         drop: a `Drop` or its file, which every episode then plays.
         others: who plays the other connections in place of MXL, as for `PowerControlEnv`.
@@ -56,13 +58,16 @@ def build_world(
         return scenario.for_task(task or scenario.task)
     chosen, settings = task_named(task or DEFAULT_TASK), setting_names(settings)
     own_names = dict(chosen.settings).keys()
+    is_unset = scenario is None
     scenario, of_task = split_off(_with_defaults(scenario, chosen, trace is not None), own_names)
     of_task |= {name: settings.pop(name) for name in own_names & settings.keys()}
     try:
         if trace is None:
             world: World = simulated_world(load_scenario(scenario, **settings))
         else:
-            world = _recorded(scenario, trace, settings)
+            inherited = _of_trace(scenario)  # an export's own settings win over the task's defaults
+            given, defaults = ({}, inherited) if is_unset else (inherited, {})
+            world = recorded_world(trace, overridden(given, settings), defaults)
     except UnknownSetting as error:
         refuse_foreign_settings(chosen, [error.name])
         if error.name not in settings:
@@ -73,12 +78,11 @@ def build_world(
         world.pinned_drop = world.checked_drop(drop)
     world.others = _checked_others(others, world)
     exported = {name: value for name, value in world.exported_task_settings.items() if name in own_names}
-    world = world.for_task(chosen, **exported | of_task)
-    warn_of_idle_settings(world, settings)
-    return world
+    refuse_idle_settings(settings, world.settings, chosen, world.others)
+    return world.for_task(chosen, **exported | of_task)
 
 
-def _with_defaults(scenario: ScenarioLike | None, task: Task, is_trace: bool) -> ScenarioLike:
+def _with_defaults(scenario: Any, task: Task, is_trace: bool) -> ScenarioLike:
     if scenario is None:
         return task.trace_defaults if is_trace else task.preset
     if is_trace or not isinstance(scenario, Mapping):
@@ -102,14 +106,14 @@ def _checked_others(others: Any, world: World) -> Any:
     return others
 
 
-def _recorded(scenario: ScenarioLike, trace: TraceLike, settings: dict[str, Any]) -> World:
+def _of_trace(scenario: ScenarioLike | TraceSettings) -> dict[str, Any]:
+    """The settings that a trace takes from its scenario."""
+    if isinstance(scenario, TraceSettings):
+        return dict(scenario)
     problem, shared = load_scenario(scenario), TraceSettings.model_fields
     if foreign := [name for name in problem.changed() if name not in shared or name in _SIZES]:
         raise InputError(f"the scenario sets {', '.join(foreign)}, which a trace's channels already fix")
-    inherited = {
-        name: value for name, value in problem.chosen().items() if STORED_AS.get(name, name) in shared
-    }
-    return recorded_world(trace, overridden(inherited, settings))
+    return {name: value for name, value in problem.chosen().items() if STORED_AS.get(name, name) in shared}
 
 
 def env_arguments(
@@ -140,13 +144,13 @@ def world_of(env: EnvLike) -> World:
     return world
 
 
-def _episode_frames(env: EnvLike) -> int:
+def episode_frames_of(env: EnvLike) -> int:
     """After every step limit. A vector environment's is in its batch, and not in a wrapper."""
     layers = list(wrapper_layers(env))
-    warn_of_assignments(layers)
+    refuse_assignments(layers)
     limits = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
     frames = getattr(layers[-1], "batch", world_of(env)).episode_frames
-    warn_of_long_limit(min(limits, default=None), frames)
+    refuse_long_limit(min(limits, default=None), frames)
     return min([frames, *limits])
 
 
@@ -156,7 +160,7 @@ def seat_of(env: EnvLike, index: int | None = None) -> Seat:
     if index is None:
         index = world.settings.focal
     connection = world.connections[whole_number("seat", index, len(world.connections) - 1, least=0)]
-    return Seat(**vars(connection), episode_frames=_episode_frames(env))
+    return Seat(**vars(connection), episode_frames=episode_frames_of(env))
 
 
 def team_of(env: EnvLike) -> Team:

@@ -108,7 +108,7 @@ def inspect_trace(trace: TraceLike, **settings: Any) -> TraceSummary:
     given = setting_names(settings)
     source = source_of(trace, given)
     try:
-        checked = trace_settings(source, given)
+        checked = trace_settings(source, given, {})
         world = RecordedWorld(Trace(source, checked), checked)
     except AmbiguousInput as question:
         return TraceSummary(source.format, _variables(source), str(question), None, [])

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from mxl_gym.compiled.jit import CheckedOnce
-from mxl_gym.network.propagation import warn_of_other_units, warn_outside_range
+from mxl_gym.network.propagation import refuse_other_units, warn_outside_range
 from mxl_gym.network.simulated import SimulatedWorld
 from mxl_gym.network.world import World
 from mxl_gym.radio.channel_model import ChannelModel, Link, ModelledLink
@@ -120,8 +120,8 @@ class ModelledWorld(LoadedWorld):
 
 
 def simulated_world(scenario: Scenario) -> SimulatedWorld:
+    refuse_other_units(scenario)
     warn_outside_range(scenario)
-    warn_of_other_units(scenario)
     if scenario.channel_model is not None:
         return ModelledWorld(scenario, scenario.channel_model)
     return SimulatedWorld(scenario) if scenario.fading == "jakes" else FirstOrderWorld(scenario)

@@ -1,6 +1,6 @@
 """A task's loss in NumPy, which is evaluated between the two halves of a compiled frame."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,15 @@ import numpy as np
 from mxl_gym.compiled.packs import from_blocks
 from mxl_gym.errors import InputError
 from mxl_gym.network.connection import Connection
+from mxl_gym.network.registry import BUILT_IN
 from mxl_gym.network.state import MEASURES, State
+from mxl_gym.network.task import Task
 from mxl_gym.network.world import Shape, World
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import returned_numbers
 
 _KEYS = (*MEASURES, "covariance", "effective_channel", "active")
+_STEP = 1e-3  # of a numerical derivative, as a share of the power or the rate
 
 
 class _Frame(Mapping[str, Array]):
@@ -44,8 +47,48 @@ class _Frame(Mapping[str, Array]):
         return len(_KEYS)
 
 
-def apply_own_loss(world: World, state: State, seated: list[int], playing: Array) -> None:
-    """Write the loss, and any slopes, of the `seated` connections in the networks that are `playing`."""
+def _moved(
+    frame: _Frame, place: tuple[Any, ...], key: str, share: float, utility_slope: Array
+) -> dict[str, Array]:
+    """The frame with the power or the rate at this `place` larger by a `share`, and what follows from it."""
+    moved = dict(frame)
+    change = share * moved[key][place]
+    moved["loss"][place] += change if key == "power_w" else -utility_slope[place] * change
+    for name in (key, "covariance" if key == "power_w" else "rate_bps"):
+        moved[name] = moved[name].copy()
+        moved[name][place] *= 1 + share
+    return moved
+
+
+def _check_slopes(task: Task, frame: _Frame, slopes: Sequence[Array], utility_slope: Array) -> None:
+    """Each slope must lie between the loss's differences to either side, which part at a kink."""
+
+    def loss_of(given: Mapping[str, Array]) -> Array:
+        return np.mean(np.reshape(task.loss(given), (len(utility_slope), -1)), axis=1, dtype=float)
+
+    loss, users = loss_of(frame), utility_slope[0].size
+    for key, slope in zip(("power_w", "rate_nats"), slopes, strict=True):
+        for place in [(slice(None), u) for u in range(users)] if task.team else [(slice(None),)]:
+            below, above = (loss_of(_moved(frame, place, key, way * _STEP, utility_slope)) for way in (-1, 1))
+            changes, steps = np.array([loss - below, above - loss]), _STEP * frame[key][place]
+            given = np.broadcast_to(slope, utility_slope.shape)[place]
+            # Those of a team's total loss will do too: a common factor only rescales the step.
+            expected = np.array([given * steps, given * steps / users])
+            slack = 0.01 * np.abs(expected) + 1e-6 * np.abs(loss)  # the latter for single precision
+            fits = (changes.min(axis=0) - slack <= expected) & (expected <= changes.max(axis=0) + slack)
+            if len(wrong := np.flatnonzero(~fits.any(axis=0) & frame["active"][place])):
+                row = wrong[0]
+                raise InputError(
+                    f"the slope of the {task.name} task by {key} is {given[row]:.4g}, but that of its loss "
+                    f"is {changes[:, row].mean() / steps[row]:.4g}; give that by power, then by rate"
+                )
+
+
+def apply_own_loss(world: World, state: State, seated: list[int], playing: Array, call: int) -> None:
+    """Write the loss, and any slopes, of the `seated` connections in the networks that are `playing`.
+
+    A user's slopes are checked in each `call`, counted from 1, whose number is a power of two.
+    """
     task, rows = world.task_object, np.flatnonzero(playing)
     groups = [(slice(None), world.shape)] if task.team else [(u, world.connections[u]) for u in seated]
     for connections, sizes in groups if len(rows) else ():
@@ -58,5 +101,7 @@ def apply_own_loss(world: World, state: State, seated: list[int], playing: Array
             given, what = task.slopes(frame), f"a slope of the {task.name} task"
             if not isinstance(given, tuple | list) or len(given) != 2:
                 raise InputError(f"the slopes of the {task.name} task must be a pair: by power and by rate")
-            for field, slope in zip(("power_slope", "rate_slope"), given, strict=True):
-                state.status[field][place] = returned_numbers(slope, [is_active.shape, ()], what)
+            slopes = [returned_numbers(slope, [is_active.shape, ()], what) for slope in given]
+            if call.bit_count() == 1 and task.name not in BUILT_IN:
+                _check_slopes(task, frame, slopes, state.status["slope"][place])
+            state.status["power_slope"][place], state.status["rate_slope"][place] = slopes

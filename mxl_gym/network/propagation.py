@@ -1,4 +1,4 @@
-"""From a scenario to its path loss, with warnings where it leaves the model's range or our units."""
+"""From a scenario to its path loss, with a warning where it leaves the model's range."""
 
 import math
 import warnings
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mxl_gym.errors import InputWarning
+from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.radio.layout import mast_positions_m
 from mxl_gym.radio.path_loss import (
     BY_DISTANCE,
@@ -69,18 +69,19 @@ def _departures(scenario: Scenario) -> Iterator[str]:
             yield f"{what} of {span} {unit}, and {setting} gives {value:g} {unit}"
 
 
-def warn_of_other_units(scenario: Scenario) -> None:
-    """Of positions in degrees, and of tap powers that are not in dB."""
+def refuse_other_units(scenario: Scenario) -> None:
+    """Positions in degrees, and tap powers that are not in dB."""
     points, powers_db = np.array(scenario.positions_m or [[0.0, 0.0]]), scenario.tap_powers_db or (0.0,)
-    if 0 < np.ptp(points, axis=0).max() < 1 and np.abs(points).max() <= 180:
-        message = (
-            "positions_m puts all handsets within a metre of one another; if these are latitudes and "
-            "longitudes in degrees, give them as positions_deg, with the central base station's as mast_deg"
+    if 0 < np.ptp(points, axis=0).max() < 1 and np.abs(points).max() <= 360:
+        raise InputError(
+            "positions_m puts all handsets within a metre of one another; give latitudes and longitudes in "
+            "degrees as positions_deg, with the central base station's as mast_deg"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
     if 0 < min(powers_db) < max(powers_db) / 2 and max(powers_db) <= 1:
-        message = "tap_powers_db all lie between 0 and 1, as linear powers do; if so, give 10 log10 of them"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        raise InputError(
+            "tap_powers_db all lie between 0 and 1, as linear powers do; give 10 log10 of them, or if they "
+            "are in dB, make the strongest 0"
+        )
 
 
 def warn_outside_range(scenario: Scenario) -> None:

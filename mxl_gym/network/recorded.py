@@ -1,12 +1,14 @@
 """The world of a trace: the whole of it in each episode, or a random window."""
 
+import copy
 import math
-import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.control.rate import sinr_cap_of
+from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.network.capacity import Sample
 from mxl_gym.network.connection import build_connections
 from mxl_gym.network.world import World, jammer_to_noise
@@ -37,7 +39,8 @@ _RECALIBRATING = {
     "subcarriers",
     "tolerance_factor",
 }
-_RECALIBRATING_IF_OTHER = ("rx_antennas", "tx_antennas", "jammer_to_noise_db")  # than the episode's own
+# So does one of these, unless it is the episode's own.
+_RECALIBRATING_IF_OTHER = ("rx_antennas", "tx_antennas", "jammer_to_noise_db", "subcarrier_cap_w")
 
 
 def _outdated_by(changes: dict[str, Any], exported: dict[str, Any]) -> dict[str, None]:
@@ -52,10 +55,14 @@ def _outdated_by(changes: dict[str, Any], exported: dict[str, Any]) -> dict[str,
 
 
 class RecordedWorld(World):
+    """Its scale and its defaults come from the frames before `episode_span`, or if there are none from it."""
+
     settings: TraceSettings
+    trace_frames: range
 
     def __init__(self, trace: Trace, settings: TraceSettings) -> None:
-        self.trace, self.settings = trace, settings
+        self.trace, self.settings, self.trace_frames = trace, settings, trace.span
+        self._calibrating_frames = trace.span.start or trace.span.stop
         users, _, count, _, _ = trace.frame_shape
         if settings.focal >= users and settings.connections:
             raise InputError(
@@ -63,8 +70,12 @@ class RecordedWorld(World):
                 f"('{settings.connections}'), not within the whole trace"
             )
         settings.check_sizes(users, count)
-        self._cut_episodes()
-        gains = trace.mean_gains()
+        self.episode_frames = settings.episode_frames or len(trace.span)
+        if self.episode_frames > len(trace.span) and len(trace) > 1:  # a single frame is a static channel
+            raise InputError(
+                f"episode_frames = {self.episode_frames}: the trace has only {len(trace.span)} to play"
+            )
+        gains = trace.mean_gains(self._calibrating_frames)
         noise_power = settings.noise_power or 1.0
         if settings.mean_snr_db is not None:
             noise_power = gains.mean() / 10 ** (settings.mean_snr_db / 10)
@@ -78,22 +89,16 @@ class RecordedWorld(World):
             )
         self._calibrate()
 
-    def _cut_episodes(self) -> None:
-        self._first, stop = (round(fraction * len(self.trace)) for fraction in self.settings.episode_span)
-        self._available = available = stop - self._first
-        if available < 1:
-            raise InputError(
-                f"episode_span = {self.settings.episode_span} holds none of the {len(self.trace)} frames"
-            )
-        self.episode_frames = self.settings.episode_frames or available
-        if self.episode_frames > available and len(self.trace) > 1:  # a single frame is a static channel
-            raise InputError(
-                f"episode_frames = {self.episode_frames}: the trace has only {available} to play"
-            )
+    def part(self, frames: range, episode_frames: int) -> "RecordedWorld":
+        if not 0 <= frames.start < frames.stop <= self.trace.span.stop:
+            raise InputError(f"{frames} is no part of the trace's first {self.trace.span.stop} frames")
+        world = copy.copy(self)
+        world.trace_frames, world.episode_frames = frames, min(episode_frames, len(frames))
+        return world
 
     @property
     def window_count(self) -> int:
-        return max(self._available - self.episode_frames + 1, 1)
+        return max(len(self.trace_frames) - self.episode_frames + 1, 1)
 
     @property
     def repeats(self) -> bool:
@@ -102,6 +107,14 @@ class RecordedWorld(World):
     @property
     def reading(self) -> Reading:
         return self.trace.reading
+
+    @property
+    def trace_path(self) -> Path | None:
+        return self.trace.path
+
+    @property
+    def is_exported(self) -> bool:
+        return self.trace.is_exported
 
     @property
     def exported_task_settings(self) -> dict[str, Any]:
@@ -120,7 +133,9 @@ class RecordedWorld(World):
         for scale in {"noise_power", "mean_snr_db"} & changes.keys():  # each takes the other's place
             outdated |= {"noise_power": None, "mean_snr_db": None, scale: changes[scale]}
         settings = self.settings.replace(**outdated | changes)
-        return RecordedWorld(self.trace.reselected(settings), settings)
+        world = RecordedWorld(self.trace.reselected(settings), settings)
+        is_part = self.trace_frames != self.trace.span
+        return world.part(self.trace_frames, self.episode_frames) if is_part else world
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached frames, which a copy can read for itself."""
@@ -131,8 +146,9 @@ class RecordedWorld(World):
 
     def _sampled_links(self) -> Array:
         trace, users = self.trace, self.trace.frame_shape[0]
-        stride = math.ceil(len(trace) / min(_SAMPLED_FRAMES, max(trace.block_frames // min(users, 8), 1)))
-        return trace.read(slice(None, None, stride)) * self._scale
+        most_frames = min(_SAMPLED_FRAMES, max(trace.block_frames // min(users, 8), 1))
+        stride = math.ceil(self._calibrating_frames / most_frames)
+        return trace.read(slice(0, self._calibrating_frames, stride)) * self._scale
 
     def samples(self) -> list[Sample]:
         noise = 1.0 + jammer_to_noise(self.settings, len(self.connections))
@@ -141,9 +157,15 @@ class RecordedWorld(World):
     def _calibrate(self) -> None:
         trace, settings, (users, _, count, _, _) = self.trace, self.settings, self.trace.frame_shape
         noise = 1.0 + jammer_to_noise(settings, users)
-        play = UniformPlay(self._sampled_links(), trace.rx_antennas, trace.tx_antennas, noise)
-        max_w = np.array(settings.each("max_power_w", users, [float(count)]))
-        needed_w = max_w / DEFAULT_HEADROOM
+        caps_w = None if settings.subcarrier_cap_w is None else np.array(settings.caps_w(users, count), float)
+        sinr_cap = sinr_cap_of(settings.sinr_cap_db)
+        play = UniformPlay(
+            self._sampled_links(), trace.rx_antennas, trace.tx_antennas, noise, caps_w, sinr_cap
+        )
+        most_w = max_w = np.array(settings.each("max_power_w", users, [float(count)]))
+        if caps_w is not None:  # one that its mask silences still needs a scale
+            most_w = np.minimum(max_w, np.where(caps_w.any(axis=1), caps_w.sum(axis=1), np.inf))
+        needed_w = np.minimum(max_w / DEFAULT_HEADROOM, most_w)
         if settings.nominal_power_w is not None:
             needed_w = np.array(settings.each("nominal_power_w", users))
         if settings.target_nats is None:
@@ -152,33 +174,31 @@ class RecordedWorld(World):
             targets_nats = np.array(settings.each("target_nats", users))
             if settings.nominal_power_w is None:
                 needed_w = play.needed_powers_w(targets_nats, max_w)
-        self.nominal_power_w = np.minimum(needed_w, max_w)
+        self.nominal_power_w = np.minimum(needed_w, max_w if settings.nominal_power_w else most_w)
         self._levels_w = play.rates_and_levels(self.nominal_power_w)[1]
         self.connections = build_connections(
             settings, count, trace.rx_antennas, trace.tx_antennas, max_w, targets_nats
         )
-        if settings.nominal_power_w is None:
+        if settings.noise_power is None and settings.mean_snr_db is None and not trace.is_exported:
             focal = settings.focal
             snr_db = self.mean_snr_db[focal] + 10 * math.log10(max_w[focal] / count)
-            self._warn_of_scale(snr_db, (needed_w / max_w)[focal])
+            self._require_usual_scale(snr_db, (needed_w / max_w)[focal])
 
-    def _warn_of_scale(self, snr_db: float, need: float) -> None:
+    def _require_usual_scale(self, snr_db: float, need: float) -> None:
         hopeless = snr_db < _USUAL_SNR_DB[0] or need > _USUAL_NEED[1]
         most_db = _USUAL_SNR_DB[1] if len(self.connections) == 1 else _MOST_SNR_AMONG_OTHERS_DB
         if hopeless or snr_db > most_db or need < _USUAL_NEED[0]:
             message = f"{self.trace.name}: the mean SNR at full power is {snr_db:.0f} dB"
-            options = "noise_power or mean_snr_db"
+            options = "mean_snr_db, or noise_power (to 1 if that is right)"
             if self.settings.target_nats is not None:
                 message += f" and the target needs {need:.2g} x max_power_w"
                 options += ", or change target_nats"
             verdict = "hopeless" if hopeless else "trivial"
-            warnings.warn(
-                f"{message}, which makes the problem {verdict}; set {options}", InputWarning, stacklevel=2
-            )
+            raise AmbiguousInput(f"{message}, which makes the problem {verdict}; set {options}")
 
     def allocate(self, envs: int) -> None:
         super().allocate(envs)
-        self.starts = [self._first] * envs
+        self.starts = [self.trace_frames.start] * envs
         whole = len(self.trace) * self.trace.frame_bytes <= _CACHE_BYTES
         shared_frames = max(_CACHE_BYTES // (envs * self.trace.frame_bytes), 1)
         self._block_frames = min(self.trace.block_frames, len(self.trace) if whole else shared_frames)
@@ -186,7 +206,7 @@ class RecordedWorld(World):
         self._blocks: dict[int, Array] = {}
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
-        self.starts[env] = self._first + int(rng.integers(self.window_count))
+        self.starts[env] = self.trace_frames.start + int(rng.integers(self.window_count))
         return self.nominal_power_w, self._levels_w
 
     def load(self, env: int, frame: int) -> None:
@@ -201,11 +221,12 @@ class RecordedWorld(World):
         self.links[env] = block[place]
 
 
-def trace_settings(source: Source, given: dict[str, Any]) -> TraceSettings:
-    """The given settings on top of those that the file itself carries."""
+def trace_settings(source: Source, given: dict[str, Any], defaults: dict[str, Any]) -> TraceSettings:
+    """The given settings, on top of those that the file itself carries, on top of the task's `defaults`."""
     exported = exported_settings(source)
     exported.pop(EXPORT_TASK_KEY, None)
-    return TraceSettings(**overridden(exported and exported | _outdated_by(given, exported), given))
+    carried = exported and exported | _outdated_by(given, exported)
+    return TraceSettings(**overridden(overridden(defaults, carried), given))
 
 
 def source_of(trace: TraceLike, given: dict[str, Any]) -> Source:
@@ -214,8 +235,8 @@ def source_of(trace: TraceLike, given: dict[str, Any]) -> Source:
     return open_source(trace, f"{key},{delays}" if key and isinstance(delays, str) else key)
 
 
-def recorded_world(trace: TraceLike, given: dict[str, Any]) -> RecordedWorld:
+def recorded_world(trace: TraceLike, given: dict[str, Any], defaults: dict[str, Any]) -> RecordedWorld:
     given = setting_names(given)
     source = source_of(trace, given)
-    settings = trace_settings(source, given)
+    settings = trace_settings(source, given, defaults)
     return RecordedWorld(Trace(source, settings), settings)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mxl_gym.compiled.arguments import fit_for_kernels
 from mxl_gym.control.equilibrium import Equilibrium, equilibrium
+from mxl_gym.control.rate import sinr_cap_of
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.network.admission import admitted_drop
 from mxl_gym.network.capacity import Sample
@@ -20,7 +21,8 @@ from mxl_gym.radio import fading
 from mxl_gym.radio.drop import Drop, DropLike, checked_drop
 from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
 from mxl_gym.radio.layout import mast_positions_m
-from mxl_gym.radio.nominal import nominal_sinr, water_level_w
+from mxl_gym.radio.limited import Limits, mean_rates_nats, raise_shares
+from mxl_gym.radio.nominal import even_share_w, nominal_sinr, water_level_w
 from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
 from mxl_gym.radio.placement import Layout, placed_drop
 from mxl_gym.radio.profiles import tap_slots
@@ -221,9 +223,53 @@ class SimulatedWorld(World):
             least_power_w=max_w * 10 ** (-most_db / 10),
             most_power_w=max_w * 10 ** (-least_db / 10),
         )
+        is_limited = scenario.subcarrier_cap_w is not None or scenario.sinr_cap_db is not None
+        self._limits = self._build_limits() if is_limited and self._aims_at_targets else None
         self._only_drop: Drop | None = None
         if scenario.layout == "symmetric" and not self.rules.propagation.shadowing_db:
             self._only_drop = self._draw_drop(np.random.default_rng(0), self._admit)
+
+    @property
+    def _aims_at_targets(self) -> bool:
+        """Whether the nominal powers meet the targets. The default targets suit only an uplink."""
+        return self.layout.kind == "uplink" or self.settings.target_nats is not None
+
+    def _build_limits(self) -> Limits:
+        connections, correlation = self.connections, self.settings.correlation
+        caps_w = np.array(
+            [c.subcarrier_caps_w or [c.max_power_w] * c.subcarriers for c in connections], float
+        )
+        rates_nats = [
+            mean_rates_nats(c.rx_antennas, c.tx_antennas, correlation, share, sinr_cap_of(c.sinr_cap_db))
+            for c, share in zip(connections, self._direct_shares(), strict=True)
+        ]
+        return Limits(
+            rates_nats=np.array(rates_nats),
+            targets_nats=np.array([c.target_nats for c in connections]),
+            modes=np.array([c.subcarriers * min(c.rx_antennas, c.tx_antennas) for c in connections], float),
+            caps_w=caps_w,
+            most_shares_w=np.array([even_share_w(c.max_power_w, caps_w[c.index]) for c in connections]),
+            noise=self.rules.noise,
+        )
+
+    def _within(self, limits: Limits, drawn: _Drawn) -> _Drawn:
+        """The same episode, with nominal powers and water levels that allow for the mask and the SINR cap."""
+        drop, count = drawn.drop, self.settings.subcarriers
+        shares_w = np.minimum(drop.nominal_power_w / count, limits.most_shares_w)
+        if (
+            self.settings.sinr_cap_db is None
+            and (drop.nominal_power_w[:, None] / count <= limits.caps_w).all()
+        ):
+            return drawn
+        raise_shares(limits, drop.gains, shares_w, sinrs := np.empty(len(shares_w)))
+        rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
+        nominal_w = np.minimum(np.minimum(shares_w[:, None], limits.caps_w).sum(axis=1), max_w)
+        level_w = water_level_w(count * shares_w, np.maximum(sinrs, 1e-300), count, rx, tx)
+        can_send = nominal_w > 0  # one that its mask silences still needs a scale
+        if self.settings.calibration == "nominal":  # an equilibrium has allowed for the mask
+            drawn = drawn._replace(level_w=np.where(can_send, level_w, drawn.level_w))
+        nominal_w = np.where(can_send, nominal_w, drop.nominal_power_w)
+        return drawn._replace(drop=drop._replace(nominal_power_w=nominal_w))
 
     def require_reachable(self) -> None:
         if self._original:
@@ -240,7 +286,7 @@ class SimulatedWorld(World):
 
     def _with_nominal_powers(self, drop: Drop) -> Drop:
         max_w = np.array([c.max_power_w for c in self.connections])
-        if self.layout.kind != "uplink" and self.settings.target_nats is None:  # the default suits an uplink
+        if not self._aims_at_targets:
             return drop._replace(nominal_power_w=max_w / 2)
         return with_nominal_powers(self.rules, drop, max_w)
 
@@ -248,6 +294,8 @@ class SimulatedWorld(World):
         drawn = self._draw(env, rng)
         if drop:
             drawn = self._on_drop(env, drawn, drop)
+        if self._limits:
+            drawn = self._within(self._limits, drawn)
         self._start_fading(env, drawn.drop, drawn.offsets_hz, drawn.fading_rng)
         self.drops[env], self.offsets_hz[env] = drawn.drop, drawn.offsets_hz
         return drawn.drop.nominal_power_w, drawn.level_w

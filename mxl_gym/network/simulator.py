@@ -59,7 +59,7 @@ class Network(OwnsArrays):
             None if settings.tolerance is None else np.array(settings.each("tolerance", users), float)
         )
         self._start_episode, self._play_frame = CheckedOnce(start_episode), CheckedOnce(play_frame)
-        self._started = False
+        self._started, self._own_loss_calls = False, 0
         self.episode_keys = np.zeros(self.envs, np.uint64)  # a number that each episode's seed decides
         self.seated, self._has_own_loss = seated, not world.task_object.is_compiled
         self.task_state = world.task_object.new_state(self)
@@ -224,7 +224,8 @@ class Network(OwnsArrays):
             self.threads.run(job)
             self._apply_utilities(playing)
             if self._has_own_loss:
-                apply_own_loss(world, self.state, self.seated, playing)
+                self._own_loss_calls += 1
+                apply_own_loss(world, self.state, self.seated, playing, self._own_loss_calls)
             halves = REPORT
         self.threads.run(job)
         if self.is_scalar and self.exchange:

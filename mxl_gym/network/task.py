@@ -29,6 +29,7 @@ class Task:
         team: False where the agent plays the focal connection, and True where it plays them all.
         higher_is_better: tables show the mean reward as the score, and not the mean loss.
         has_targets: False where the rate targets mean nothing, so that `render` leaves them out.
+        takes_sinr_cap: False refuses `sinr_cap_db`, for a task whose oracle does not allow for it.
         preset: the default scenario.
         trace_defaults: the settings of a trace for which no scenario is given.
         settings: its own settings with their defaults, as an instance of a `mxl_gym.support.Validated`
@@ -43,6 +44,7 @@ class Task:
     team = False
     higher_is_better = False
     has_targets = True
+    takes_sinr_cap = True
     preset = "mobile"
     trace_defaults: ClassVar[dict[str, Any]] = {}
     settings = Validated()
@@ -59,7 +61,8 @@ class Task:
 
         With them, the observation holds the gradient of this loss, so MXL minimises it. Each derivative is a
         number, or has the loss's shape. For a team, differentiate its mean loss by each connection's own
-        power and rate. The gradient leaves out the harm that a connection does to the others.
+        power and rate. The gradient leaves out the harm that a connection does to the others. Slopes
+        that differ from the loss's numerical derivatives are refused.
         """
         raise NotImplementedError
 

@@ -1,15 +1,13 @@
 """The queue task's settings with their defaults, and the packets that arrive."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.errors import InputError
 from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
-from mxl_gym.units import USUAL_FRAME_DURATION_S
 
 _DEFAULTS = {
     "load": 0.6,
@@ -21,9 +19,7 @@ _DEFAULTS = {
 _BURST_SETTINGS = ("burst_frames", "burst_share")
 _SOURCE_SETTINGS = ("load", "traffic", *_BURST_SETTINGS)
 QUEUE_SETTINGS = (*_SOURCE_SETTINGS, "buffer_frames", "holding_cost", "arrivals")
-_LEAST_TELLING_VALUES = 8
-_MOST_LIKELY_PACKETS = 10  # in one frame
-_EXAMINED_VALUES = 10_000
+_LEAST_TELLING_RISES = 8  # a load may well step up a few times
 
 
 class Queue(NamedTuple):
@@ -51,25 +47,19 @@ def given_among(settings: Settings, names: tuple[str, ...]) -> list[str]:
     return [name for name in names if getattr(settings, name) is not None]
 
 
-def _look_like_timestamps(arrivals: Sequence[float]) -> bool:
-    """They never fall. A load that is ramped up does not either, but it stays small and rises smoothly."""
-    rises = np.diff(arrivals[:_EXAMINED_VALUES])
-    if np.count_nonzero(rises) < _LEAST_TELLING_VALUES or rises.min() < 0:
-        return False
-    is_ragged = np.mean(rises > 0) > 0.5 and np.abs(np.diff(rises)).mean() > rises.mean() / 2
-    return bool(is_ragged or arrivals[len(rises)] > _MOST_LIKELY_PACKETS)
+def refuse_rising_counts(arrivals: Sequence[float]) -> None:
+    rises = np.diff(arrivals)
+    if np.count_nonzero(rises) >= _LEAST_TELLING_RISES and rises.min() >= 0:
+        raise InputError(
+            "arrivals only rise, as timestamps and cumulative counts do; give timestamps as arrival_times_s, "
+            "and of cumulative counts the differences; if the load does rise throughout, append a 0"
+        )
 
 
 def _check_source(settings: Settings, episode_frames: int) -> None:
     if settings.arrivals is not None:
         if given := given_among(settings, _SOURCE_SETTINGS):
             raise InputError(f"give arrivals or {given[0]}, not both")
-        if _look_like_timestamps(settings.arrivals):
-            message = (
-                "arrivals never fall, as timestamps and cumulative counts do, but are played as each frame's "
-                "packets; give timestamps as arrival_times_s, and of cumulative counts the differences"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
         if len(settings.arrivals) < episode_frames:
             raise InputError(
                 f"arrivals has {len(settings.arrivals)} frames, and an episode has {episode_frames}; "
@@ -87,12 +77,14 @@ def _check_source(settings: Settings, episode_frames: int) -> None:
 def queue_of(settings: Settings, episode_frames: int) -> Queue:
     """The focal connection's, if the settings make sense for one."""
     _check_source(settings, episode_frames)
-    own = settings.arrivals
+    own, frame_duration_s = settings.arrivals, dict(settings)["frame_duration_s"]
+    if frame_duration_s is None:
+        raise InputError("a queue's delays need the time between the trace's frames; give frame_duration_s")
     return Queue(
         load=_value(settings, "load") if own is None else float(np.mean(own[:episode_frames])),
         buffer_frames=_value(settings, "buffer_frames"),
         holding_cost=_value(settings, "holding_cost"),
-        frame_duration_s=getattr(settings, "frame_duration_s", None) or USUAL_FRAME_DURATION_S,
+        frame_duration_s=frame_duration_s,
     )
 
 

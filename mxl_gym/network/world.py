@@ -1,18 +1,19 @@
 """What the simulator needs from a source of channels, and the connections that live in it."""
 
 import copy
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mxl_gym.compiled.arguments import OwnsArrays
-from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.errors import InputError
 from mxl_gym.network.capacity import Sample
 from mxl_gym.network.connection import Connection
+from mxl_gym.network.idle import refuse_idle_settings
 from mxl_gym.network.registry import DEFAULT_TASK, refuse_foreign_settings, task_named
 from mxl_gym.network.task import Task
 from mxl_gym.network.traffic import Queue
@@ -22,11 +23,6 @@ from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.trace import Reading
-
-_HELD_TARGETS = (
-    "the default rate targets depend on {}, and are held while that varies; set target_nats to hold them "
-    "without this warning, or let them move with hold_targets=False (--default-targets)"
-)
 
 
 class Shape(NamedTuple):
@@ -59,6 +55,7 @@ class World(OwnsArrays, ABC):
         pinned_drop: the drop of every episode, if one was given.
         task: the name of its `task_object`.
         others: the agents of the connections that you do not control; None for MXL.
+        trace_frames: the frames of its trace that episodes come from; None for simulated channels.
     """
 
     settings: Settings
@@ -67,6 +64,7 @@ class World(OwnsArrays, ABC):
     pinned_drop: Drop | None = None
     task: str = DEFAULT_TASK
     others: Any = None
+    trace_frames: range | None = None
     _task_object: Task | None = None
     _most_frames: int | None = None  # where it was shortened
     # Channels for E networks at a noise power of 1, with antennas padded to the largest count. A world has
@@ -83,6 +81,16 @@ class World(OwnsArrays, ABC):
     def task_object(self) -> Task:
         """Its own copy of its `Task`, with the values of that task's settings."""
         return self._task_object or task_named(self.task)
+
+    @property
+    def trace_path(self) -> Path | None:
+        """The file that its channels are read from, if there is one."""
+        return None
+
+    @property
+    def is_exported(self) -> bool:
+        """Whether it replays a file from `export_episode`."""
+        return False
 
     @property
     def exported_task_settings(self) -> dict[str, Any]:
@@ -105,7 +113,7 @@ class World(OwnsArrays, ABC):
         return None
 
     def checksum(self) -> str | None:
-        """A checksum of the whole trace, or None for simulated channels."""
+        """A checksum of the trace up to the end of `episode_span`, or None for simulated channels."""
         return None
 
     def connection_number(self, index: int) -> int:
@@ -133,14 +141,17 @@ class World(OwnsArrays, ABC):
             world.episode_frames = world._most_frames = most_frames
         return world
 
-    def varied(self, *, hold_targets: bool | None = None, **changes: Any) -> "World":
+    def part(self, frames: range, episode_frames: int) -> "World":
+        """These `frames` of its trace, with its scale and targets, in episodes of up to `episode_frames`."""
+        raise InputError("simulated channels are kept apart by their seeds, and have no parts")
+
+    def varied(self, *, hold_targets: bool | None = True, **changes: Any) -> "World":
         """The world with the settings in `changes`, in which each seed keeps its drop and its fading.
 
         Admission would pick other drops for another target or power limit, and hide what the change does.
 
-        Default rate targets grow with the sizes, and on a trace with the SNR. `hold_targets=False` lets them
-        move, as in a new world with these settings. True keeps the present targets, and None keeps them with
-        a warning.
+        Default rate targets grow with the sizes, and on a trace with the SNR. They are held at their present
+        values, unless `hold_targets=False` lets them move as in a new world with these settings.
         """
         changes = setting_names(changes)
         of_task = {name: changes.pop(name) for name in dict(self.task_object.settings) if name in changes}
@@ -149,10 +160,9 @@ class World(OwnsArrays, ABC):
         is_set = {"target_nats", "connections"} & changes.keys() or "target_kbps" in world.settings.chosen()
         have_moved = not is_set and targets_nats != [c.target_nats for c in world.connections]
         if have_moved and hold_targets is not False:
-            if hold_targets is None:
-                warnings.warn(_HELD_TARGETS.format(", ".join(changes)), InputWarning, stacklevel=2)
             world = self._changed(changes | {"target_nats": targets_nats})
         world.others = self.others
+        refuse_idle_settings(changes, world.settings, self.task_object, self.others)
         return world.shortened(self._most_frames or world.episode_frames).for_task(
             self.task_object, **of_task
         )
@@ -164,6 +174,11 @@ class World(OwnsArrays, ABC):
         if chosen.team and self.others is not None:
             raise InputError("the team plays every connection, so there are no others")
         refuse_foreign_settings(chosen, [name for name, value in self.settings if value is not None])
+        if self.settings.sinr_cap_db is not None and not (chosen.takes_sinr_cap or self.is_exported):
+            raise InputError(
+                f"the oracle and the agents of the {chosen.name} task do not allow for sinr_cap_db; "
+                "set sinr_cap_db=None, or play the sum-rate task"
+            )
         world = copy.copy(self)
         if is_same and self._task_object and not settings:
             return world

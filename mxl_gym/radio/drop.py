@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.file_errors import json_object, member, reading
-from mxl_gym.support.stored import VERSION_KEY, check_version, write_text
+from mxl_gym.support.stored import VERSION_KEY, check_version, user_path, write_text
 
 FORMAT_VERSION = 1
 _MOST_GAIN = 1e60
@@ -44,7 +43,7 @@ class Drop(NamedTuple):
     def load(cls, path: str | os.PathLike[str]) -> "Drop":
         """The drop that `save` wrote to `path`."""
         with reading(str(path)):
-            return _of_document(json_object(Path(path).read_bytes()))
+            return _of_document(json_object(user_path(path).read_bytes()))
 
 
 DropLike = Drop | str | os.PathLike[str] | Mapping[str, Any]

@@ -27,7 +27,7 @@ def uniform_scale(gains: Array, nats_per_mode: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _sampled_gains(n: int, m: int, correlation: str, direct_share: float) -> Array:
+def sampled_gains(n: int, m: int, correlation: str, direct_share: float) -> Array:
     """Eigenmode gains of a fixed sample of channels, so that every process gets the same nominal powers."""
     samples = max(_SAMPLED_MODES // (min(n, m) * max(n, m, 2) // 2), 8)
     rng = np.random.default_rng(0)
@@ -45,10 +45,20 @@ def nominal_sinr(
     nats_per_subcarrier: float, n: int, m: int, correlation: str = "low", direct_share: float = 0.0
 ) -> float:
     """The g with E log det(I + (g / M) H H^H) = the given rate, under Rayleigh or Rician fading."""
-    return m * uniform_scale(_sampled_gains(n, m, correlation, direct_share), nats_per_subcarrier / min(n, m))
+    return m * uniform_scale(sampled_gains(n, m, correlation, direct_share), nats_per_subcarrier / min(n, m))
 
 
 def water_level_w(nominal_power_w: Numbers, sinr: Numbers, subcarriers: int, n: Numbers, m: Numbers) -> Array:
     """A mode's share of the nominal power plus its mean noise floor: P / (K M) x (1 + 2 / g) for 2x2."""
     modes = np.minimum(n, m)
     return nominal_power_w / (subcarriers * modes) * (1.0 + modes**2 / (np.maximum(n, m) * sinr))
+
+
+def even_share_w(total_w: float, caps_w: Array) -> float:
+    """The power on each subcarrier that its cap does not hold back, when `total_w` is spread evenly.
+
+    That is the p with sum(min(p, `caps_w`)) = `total_w`, or the largest cap if there is none.
+    """
+    steps_w = np.concatenate([[0.0], np.sort(caps_w)])
+    totals_w = np.cumsum(steps_w) + steps_w * np.arange(len(caps_w), -1, -1)
+    return float(np.interp(total_w, totals_w, steps_w))

@@ -10,10 +10,11 @@ from mxl_gym.support.moved import keep_importable
 from mxl_gym.support.output import for_stdout
 from mxl_gym.support.plugins import load_plugins
 from mxl_gym.support.signatures import is_maker, parameters_of
-from mxl_gym.support.stored import VERSION_KEY, atomic_file, check_version, write_text
+from mxl_gym.support.stored import VERSION_KEY, atomic_file, check_version, one_save, user_path, write_text
 from mxl_gym.support.validation import (
     Name,
     Validated,
+    at_most,
     canonical_name,
     new_name,
     returned_numbers,
@@ -28,6 +29,7 @@ __all__ = [
     "Name",
     "Numbers",
     "Validated",
+    "at_most",
     "atomic_file",
     "canonical_name",
     "check_version",
@@ -41,6 +43,7 @@ __all__ = [
     "member",
     "new_name",
     "one_blas_thread",
+    "one_save",
     "parameters_of",
     "plain_style",
     "reading",
@@ -48,6 +51,7 @@ __all__ = [
     "require_memory",
     "returned_numbers",
     "suggest",
+    "user_path",
     "whole_number",
     "whole_number_or_text",
     "wrapper_layers",

@@ -3,7 +3,9 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
@@ -24,20 +26,59 @@ def check_version(found: object, newest: int, what: str) -> int:
     return readable[str(found).strip()]
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """The `path`, with ~ for the home folder."""
+    return Path(os.path.expanduser(os.fsdecode(path)))
+
+
+@dataclass
+class _Save:
+    partials: dict[Path, Path] = field(default_factory=dict)  # complete, each with the file that it replaces
+    new_folders: list[Path] = field(default_factory=list)  # the innermost first
+
+
+_save: ContextVar[_Save | None] = ContextVar("save", default=None)
+
+
+@contextmanager
+def one_save() -> Iterator[_Save]:
+    """A context whose `atomic_file`s all take their names at its end. If it fails, none does."""
+    if outer := _save.get():
+        yield outer
+        return
+    token = _save.set(save := _Save())
+    try:
+        yield save
+        for partial, path in save.partials.items():
+            partial.replace(path)
+    finally:
+        _save.reset(token)
+        for partial in save.partials:
+            partial.unlink(missing_ok=True)
+        for folder in save.new_folders:
+            with suppress(OSError):  # it holds what was saved
+                folder.rmdir()
+
+
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A context with a binary file that takes the name `path` only once it is complete."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    """A context with a binary file that takes the name `path` only once it is complete. It follows links."""
+    path = Path(os.path.realpath(user_path(path)))
+    if path.exists() and not path.is_file():
+        raise FileExistsError(f"{path} exists, and is not a file")
     partial = path.with_name(f".{path.name[:_NAME_CHARACTERS]}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with one_save() as save:
+        save.new_folders[:0] = [folder for folder in path.parents if not folder.exists()]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+        save.partials[partial] = path
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -1,7 +1,9 @@
 """The base of every frozen settings class: forgiving about spelling, strict about meaning."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
+from itertools import islice
 from typing import Annotated, Any, Self, TypeVar, get_args
 
 import numpy as np
@@ -14,6 +16,7 @@ from mxl_gym.support.limits import require_memory
 _T = TypeVar("_T")
 _TABLES = ("positions_m", "positions_deg", "subcarrier_cap_w")  # settings whose rows mean something
 _BYTES_A_NUMBER = 100  # as a Python float, in the lists and the tuple that validation makes
+_MOST_NESTING = 8
 
 
 def _one_or_each(value: object) -> str:
@@ -56,6 +59,14 @@ def whole_number_or_text(name: str, value: object, most: int, least: int = 1) ->
     return whole_number(name, int(str(value)) if in_digits else value, most, least)
 
 
+def at_most(name: str, values: Iterable[_T], most: int) -> list[_T]:
+    """The `values` as a list. More than `most` are refused by their `name`, without going through them."""
+    listed = list(islice(values, most + 1))
+    if len(listed) > most:
+        raise InputError(f"{name} has too many entries; give at most {most:,}")
+    return listed
+
+
 def returned_numbers(values: Any, shapes: Sequence[tuple[int, ...]], what: str) -> Array:
     """Check that a user's `values`, called `what` in errors, are real, finite and of one of `shapes`."""
     try:
@@ -85,13 +96,41 @@ def new_name(name: Any, taken: Collection[str], what: str) -> str:
 Name = Annotated[_T, BeforeValidator(canonical_name)]
 
 
-def _plain(name: str, value: Any) -> Any:
+def _is_time(value: Any) -> bool:
+    return isinstance(value, datetime | timedelta | np.datetime64 | np.timedelta64)
+
+
+def _seconds(name: str, times: Any) -> Any:
+    """A time difference or a list of them, or dates counted from the first, in s."""
+    if not name.endswith("_s"):
+        raise InputError(f"{name} takes no dates or times; a packet's go in arrival_times_s")
+    import pandas  # slow to import
+
+    try:
+        column = pandas.Series(np.ravel(times))
+        if not isinstance(column[0], timedelta) and np.ndim(times):
+            column = pandas.to_datetime(column, utc=True)
+            column -= column[0]
+        return np.reshape((column / pandas.Timedelta(seconds=1)).to_numpy(float), np.shape(times))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be all numbers, all dates or all time differences") from None
+
+
+def _plain(name: str, value: Any, depth: int = 0) -> Any:
     """Values of NumPy and pandas as Python's. MATLAB saves a number as 1 x 1, a list as a row or a column."""
+    if depth > _MOST_NESTING:
+        raise InputError(f"{name} is nested too deeply")
+    if isinstance(value, range):
+        count = (value.stop - value.start) // value.step  # `len` overflows on a huge one
+        require_memory(_BYTES_A_NUMBER * count, f"{name} with {count:,} numbers", "give fewer")
+    if _is_time(value) or (isinstance(value, list | tuple) and value and _is_time(value[0])):
+        value = _seconds(name, value)
     if isinstance(value, np.ndarray | np.generic) or hasattr(value, "to_numpy"):
-        array = np.asarray(value)
+        array = np.asanyarray(value)  # what is masked becomes None, and is refused
         require_memory(_BYTES_A_NUMBER * array.size, f"{name} with {array.size:,} numbers", "give fewer")
+        array = _seconds(name, array) if array.size and _is_time(array.flat[0]) else array
         return (array.squeeze() if array.ndim == 2 and name not in _TABLES else array).tolist()
-    return [_plain(name, item) for item in value] if isinstance(value, list | tuple) else value
+    return [_plain(name, item, depth + 1) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _has_boolean(value: Any) -> bool:
@@ -122,14 +161,17 @@ class Validated(BaseModel):
 
     def __init__(self, **values: Any) -> None:
         fields = type(self).model_fields
-        values = {name: _plain(name, value) for name, value in setting_names(values).items()}
-        for name, value in values.items():
+        values = setting_names(values)
+        for name in values:
             if name not in fields:
                 error = UnknownSetting(f"unknown setting {name!r}; {self._hint(name)}")
                 error.name = name
                 raise error
+            value = values[name] = _plain(name, values[name])
             if _has_boolean(value) and not _mentions(fields[name].annotation, bool):
-                raise InputError(f"{name} = {value!r}: not a true/false setting ({fields[name].description})")
+                raise InputError(
+                    f"{name} = {value!r:.60}: not a true/false setting ({fields[name].description})"
+                )
         try:
             super().__init__(**values)
         except ValidationError as error:

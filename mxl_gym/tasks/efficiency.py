@@ -29,6 +29,7 @@ class EfficiencyTask(Task):
 
     name = "efficiency"
     higher_is_better = True
+    takes_sinr_cap = False
     settings: EfficiencySettings = EfficiencySettings()
 
     def loss(self, frame: Mapping[str, Array]) -> Array:

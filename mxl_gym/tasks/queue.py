@@ -18,7 +18,7 @@ from mxl_gym.network.connection import Connection
 from mxl_gym.network.simulator import Network
 from mxl_gym.network.state import Share, State
 from mxl_gym.network.task import Info, TaskState
-from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue, Source, queue_of
+from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue, Source, queue_of, refuse_rising_counts
 from mxl_gym.network.world import World
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.tasks.single import SingleTask
@@ -130,6 +130,8 @@ class QueueTask(SingleTask):
                 "a queue has a loss of its own, so its connection's utility must stay 'target'; "
                 "give a list to set the others'"
             )
+        if world.settings.arrivals is not None and not world.is_exported:
+            refuse_rising_counts(world.settings.arrivals)
         queue = queue_of(world.settings, world.episode_frames)
         warn_of_overload(queue.load, world.samples(), world.connections, focal)
         return [replace(c, queue=queue, extra_entries=1) if c is focal else c for c in world.connections]

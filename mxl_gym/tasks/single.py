@@ -12,6 +12,7 @@ class SingleTask(Task):
 
     name = "single"
     is_compiled = True
+    takes_sinr_cap = False
 
     def score_divisor(self, frame: Info) -> Numbers:
         return frame["nominal_power_w"]

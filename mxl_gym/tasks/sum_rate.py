@@ -68,6 +68,11 @@ class SumRateTask(Task):
             raise InputError(
                 f"weights has {len(weights)} values for {users} connections; give one, or one each"
             )
+        if any(c.utility != "target" for c in world.connections) and not world.is_exported:
+            raise InputError(
+                "the sum-rate task adds the rates themselves, so utility has no effect; give weights, or "
+                "register a task of your own"
+            )
         if not any(weights):
             raise InputError("weights are all 0, so no rate would count")
         self._score_divisor = world.shape.subcarriers * math.log(2) / users  # scores are means over a team

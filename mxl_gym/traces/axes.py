@@ -1,12 +1,12 @@
-"""What each axis of an array means. An order is never guessed without saying so."""
+"""What each axis of an array means. An order is never guessed."""
 
 import re
-import warnings
+from itertools import takewhile
 
-from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, suggest
+from mxl_gym.errors import AmbiguousInput, InputError, suggest
 from mxl_gym.support.limits import MAX_ANTENNAS
 from mxl_gym.support.validation import canonical_name
-from mxl_gym.traces.sources import Source
+from mxl_gym.traces.sources import Source, named_stored_arrays
 from mxl_gym.traces.variables import REAL, Variable, is_delays_name, shape_text
 
 CANONICAL = ("time", "receiver", "transmitter", "subcarrier", "rx", "tx")
@@ -100,11 +100,8 @@ def _assumed(source: Source, key: str, variable: Variable) -> Axes:
         of_gains = "; square gain matrices are time,receiver,transmitter" * (len(shape) == 3)
         raise AmbiguousInput(f"{found}, not ({', '.join(DEFAULT)}); {_readings(shape)}{of_paths}{of_gains}")
     many_antennas = max(shape[2:]) > max(_FEW_ANTENNAS, min(shape[:2]))
-    if many_antennas and source.format != "array":
+    if source.is_matlab or (many_antennas and source.format != "array"):
         raise AmbiguousInput(f"{found}, which can be read in more than one way; {_readings(shape)}")
-    if many_antennas or source.is_matlab:
-        message = f"{source.name}: {found}, taken as ({', '.join(DEFAULT)}); {_readings(shape)}"
-        warnings.warn(message, InputWarning, stacklevel=2)
     return axes
 
 
@@ -159,17 +156,15 @@ def _is_implausible(lengths: dict[str | None, int], words: list[str]) -> bool:
     return max(rx, tx) > max(_FEW_ANTENNAS, min(spans, default=1))
 
 
-def _doubt_a_tools_order(source: Source, key: str, variable: Variable, axes: Axes, words: list[str]) -> None:
+def _require_plausible(key: str, variable: Variable, axes: Axes, words: list[str]) -> None:
     lengths = dict(zip(axes, variable.shape, strict=True))
-    confirm = f"to confirm it, give axes as {','.join(axis for axis in axes if axis)}"
     if _is_implausible(lengths, words):
         n = dict.fromkeys(CANONICAL, 1) | {str(name): length for name, length in lengths.items()}
-        message = (
-            f"{source.name}: {key} is {shape_text(variable.shape)}, which {','.join(words)} makes "
-            f"{n['rx']}x{n['tx']} antennas with {n['time']} frames and {n['subcarrier']} subcarriers; "
-            f"if the array has an extra axis, name it too, as batch; {confirm}"
+        raise AmbiguousInput(
+            f"{key} is {shape_text(variable.shape)}, which {','.join(words)} makes {n['rx']}x{n['tx']} "
+            f"antennas with {n['time']} frames and {n['subcarrier']} subcarriers; name every axis, an extra "
+            f"one as batch; if this is right, give axes as {','.join(axis for axis in axes if axis)}"
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _of_words(source: Source, key: str, variable: Variable, words: list[str]) -> Axes:
@@ -180,19 +175,24 @@ def _of_words(source: Source, key: str, variable: Variable, words: list[str]) ->
     else:
         axes = _named(source, key, variable, words)
     if TOOLS.keys() & words:
-        _doubt_a_tools_order(source, key, variable, axes, words)
+        _require_plausible(key, variable, axes, words)
     return axes
 
 
-def resolve_axes(source: Source, key: str, variable: Variable, text: str | None, form: str | None) -> Axes:
+def resolve_axes(source: Source, key: str, variable: Variable, text: str | None) -> Axes:
     """A name for each of the variable's axes. Those that it lacks have length one."""
-    words = _words(text or "")
-    axes = _assumed(source, key, variable) if text is None else _of_words(source, key, variable, words)
-    is_confirmed = form is not None or (text is not None and not _ORDERS.keys() & words)
-    if variable.kind == REAL and PARTS not in axes and not is_confirmed:
-        message = (
-            f"{source.name}: {key} has no imaginary part; name both parts in key, set form, or to confirm "
-            f"it, give axes as {','.join(axis for axis in axes if axis)}"
+    if named_stored_arrays(source, key) and (not text or _ORDERS.keys() & _words(text)):
+        raise AmbiguousInput(
+            f"{key} is the array as it is stored, with its axes in the reverse of Octave's order; give key "
+            "as the variable's name in Octave, or name every axis in axes"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return axes
+    return _assumed(source, key, variable) if text is None else _of_words(source, key, variable, _words(text))
+
+
+def leading_axes(text: str | None) -> tuple[str, ...]:
+    """The names that come before any tool's. They are known without the array."""
+    return _parse(list(takewhile(lambda word: word not in _ORDERS, _words(text or ""))))
+
+
+def names_impulse_response(text: str | None) -> bool:
+    return not set(IMPULSE_AXES).isdisjoint(_parse(_words(text or "")))

@@ -11,6 +11,8 @@ from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import BEST_COMPRESSION
 from mxl_gym.traces.variables import (
+    COMPLEX,
+    REAL,
     Index,
     Unusable,
     Variable,
@@ -24,6 +26,7 @@ from mxl_gym.traces.variables import (
 
 _SMALL_BYTES = 64 << 20
 _MOST_DEPTH = 64
+_FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of netCDF and xarray
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 _MATLAB_WORDS = {"char": "text", "logical": "true/false values"}
 _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
@@ -68,6 +71,15 @@ def _missing_filter(dataset: Any) -> str | None:
     return None
 
 
+def _fill_values(dataset: Any) -> list[Any]:
+    """Those that mark a missing entry. HDF5's own default is 0, which is a channel like any other."""
+    stated = [np.ravel(dataset.attrs[name]) for name in _FILL_ATTRIBUTES if name in dataset.attrs]
+    values = [value for own in stated if own.dtype.kind in "fiuc" for value in own]
+    if dataset.dtype.kind == "f":  # an attribute may be more precise than the entries that hold it
+        values = [dataset.dtype.type(value.real) for value in values]
+    return values + [value for value in as_numbers(np.ravel(dataset.fillvalue)) if value]
+
+
 class _Dataset(Variable):
     """The file is open only during a read, so copies and forks of an environment share no handle."""
 
@@ -76,6 +88,7 @@ class _Dataset(Variable):
         self.shape, self.kind = dataset.shape[::-1] if reverse else dataset.shape, kind_of(dataset.dtype)
         most_bytes = max(BEST_COMPRESSION * dataset.id.get_storage_size(), _SMALL_BYTES)
         self._hollow = dataset.nbytes > most_bytes and not dataset.is_virtual
+        self._fill_values = _fill_values(dataset) if self.kind in (COMPLEX, REAL) else []
 
     def read(self, index: Index) -> Array:
         if self._hollow:
@@ -89,7 +102,10 @@ class _Dataset(Variable):
                     advice = "import hdf5plugin first, or save it with gzip"
                     raise InputError(f"h5py lacks its compression filter, {name}; {advice}") from None
                 raise
-        return as_numbers(np.asarray(values))
+        numbers = as_numbers(np.asarray(values))
+        return (
+            np.where(np.isin(numbers, self._fill_values), np.nan, numbers) if self._fill_values else numbers
+        )
 
 
 def _array(node: Any, reverse: bool) -> Variables:

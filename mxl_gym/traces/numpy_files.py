@@ -16,6 +16,7 @@ from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import require_memory
+from mxl_gym.support.stored import user_path
 from mxl_gym.traces.variables import Index, Unusable, Variable, Variables, as_numbers, kind_of, shape_text
 
 _MOST_MAPPED_BYTES = 32 << 20
@@ -119,4 +120,6 @@ def read_npz(path: str | os.PathLike[str]) -> dict[str, Array]:
     A damaged file, a pickle, or an array too large for the free memory raises an `InputError`.
     """
     with reading(Path(path).name):
-        return {name: np.asarray(variable.read(())) for name, variable in npz_variables(Path(path)).items()}
+        return {
+            name: np.asarray(variable.read(())) for name, variable in npz_variables(user_path(path)).items()
+        }

@@ -54,21 +54,34 @@ def _delays_beside(source: Source, key: str) -> dict[str, Variable]:
 
 
 def find_delays(
-    source: Source, key: str, shape: tuple[int, ...], axes: Axes, given: str | tuple[float, ...] | None
+    source: Source,
+    key: str,
+    shape: tuple[int, ...],
+    axes: Axes,
+    given: str | tuple[float, ...] | None,
+    used_cells: Array,
 ) -> Delays | None:
     """Those that are `given`, or else that lie beside the gains and fit them."""
     if given is None:
-        fitting = (_fitted(variable, axes, shape) for variable in _delays_beside(source, key).values())
-        return next(filter(None, fitting), None)
-    variable = (
-        named_variable(source.variables, given) if isinstance(given, str) else InMemory(np.array(given))
-    )
-    if (delays := _fitted(variable, axes, shape)) is None:
+        candidates = list(_delays_beside(source, key).values())
+    elif isinstance(given, str):
+        candidates = [named_variable(source.variables, given)]
+    else:
+        candidates = [InMemory(np.array(given))]
+    for variable in candidates:
+        if delays := _fitted(variable.among(used_cells, largest=True), axes, shape):
+            return delays._replace(variable=padded_paths(*delays, np.nan))
+    if given is not None:
         raise InputError(
             f"delays is {shape_text(variable.shape)} {variable.kind}, and {key} is {shape_text(shape)}; it "
             "must be real, with the same axes in the same order, or without those of the antennas or of time"
         )
-    return delays
+    return None
+
+
+def padded_paths(variable: Variable, axes: Axes, filler: float) -> Variable:
+    """The entries of a cell may have different numbers of paths."""
+    return variable.padded(axes.index("subcarrier"), filler) if "subcarrier" in axes else variable
 
 
 def unused_delays(source: Source, key: str, shape: tuple[int, ...], axes: Axes) -> str | None:
@@ -107,7 +120,12 @@ def frequency_response(gains: Array, delays_s: Array, offsets_hz: Array) -> Arra
         delays_s: the same, or with length one along any other axis than the paths'.
         offsets_hz: (K,), whose axis takes the place of the paths'.
     """
-    delays_s = np.where(gains != 0, delays_s, 0.0) if np.isnan(delays_s).any() else delays_s  # padding
+    if np.isnan(gains).any() or np.isnan(delays_s).any():
+        # Padding has a delay of NaN, -1 or 0. Where a path does have one, a NaN gain is a missing value.
+        is_first = np.arange(gains.shape[3])[:, None, None] == 0
+        has_delay = (delays_s > 0) | (is_first & (delays_s == 0))
+        gains = np.where(np.isnan(gains) & ~has_delay, 0.0, gains)
+        delays_s = np.where(gains != 0, delays_s, 0.0)
     response = np.zeros((*gains.shape[:3], len(offsets_hz), *gains.shape[4:]), complex)
     for path in range(gains.shape[3]):
         cycles = offsets_hz[:, None, None] * delays_s[:, :, :, path, None]

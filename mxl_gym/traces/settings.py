@@ -81,6 +81,14 @@ def selected(name: str, text: str | None, length: int, most: int) -> Array:
     return np.concatenate([r.start + np.arange(len(r)) * (r.step if len(r) > 1 else 1) for r in ranges if r])
 
 
+def spanned(settings: "TraceSettings", frames: int) -> range:
+    """Which of so many selected `frames` lie within `episode_span`."""
+    span = range(*(round(fraction * frames) for fraction in settings.episode_span))
+    if not span:
+        raise InputError(f"episode_span = {settings.episode_span} holds none of the {frames} frames")
+    return span
+
+
 _Selection = Annotated[str, BeforeValidator(as_selection)]
 _Text = Annotated[str, BeforeValidator(_joined)]
 _Delays = Annotated[
@@ -105,12 +113,12 @@ class TraceSettings(Settings):
     axes: _Text | None = Field(
         default=None, description="the axes' names in order, or sionna, quadriga, matlab or deepmimo"
     )
-    form: Name[Literal["complex", "amplitude", "power", "db"]] | None = Field(
+    form: Name[Literal["complex", "amplitude", "power", "db", "loss-db"]] | None = Field(
         default=None,
-        description="what the values are: amplitude, power or db (a second part is the phase), or complex",
+        description="what real values are: amplitude, power, db or loss-db (then any phase), or complex",
     )
     phase_unit: Name[Literal["rad", "deg"]] | None = Field(
-        default=None, description="the unit of a phase: rad or deg; unset: rad"
+        default=None, description="the unit of a phase: rad or deg; unset: rad, up to 2 pi"
     )
     delays: _Delays | None = Field(
         default=None, description="the paths' delays, or the variable that holds them; unset: tau or delay"
@@ -147,7 +155,7 @@ class TraceSettings(Settings):
         default=None, description="play random windows of this many frames; unset, all frames"
     )
     frame_duration_s: Annotated[float, Field(ge=1e-6, le=3600)] | None = Field(
-        default=None, description="time between frames in s, for the queue task's delays; unset: 0.005"
+        default=None, description="time between frames in s; the queue task needs it"
     )
     episode_span: tuple[_Fraction, _Fraction] = Field(
         default=(0.0, 1.0), description="the part of the trace that episodes come from, as two fractions"
@@ -158,4 +166,4 @@ class TraceSettings(Settings):
         if self.noise_power is not None and self.mean_snr_db is not None:
             raise InputError("give noise_power or mean_snr_db, not both")
         if self.phase_unit and self.form in (None, "complex"):
-            raise InputError("phase_unit needs form to be amplitude, power or db")
+            raise InputError("phase_unit needs form to be amplitude, power, db or loss-db")

@@ -1,16 +1,16 @@
 """A file or an array as named variables, and the choice of the channel among them."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, suggest
+from mxl_gym.errors import AmbiguousInput, InputError, suggest
+from mxl_gym.support.arrays import Array
 from mxl_gym.support.file_errors import json_object, member, reading
-from mxl_gym.support.stored import VERSION_KEY, check_version
+from mxl_gym.support.stored import VERSION_KEY, check_version, user_path
 from mxl_gym.traces.matlab_headers import is_version_4
 from mxl_gym.traces.numpy_files import npy_variables, npz_variables
 from mxl_gym.traces.variables import (
@@ -18,8 +18,10 @@ from mxl_gym.traces.variables import (
     REAL,
     InMemory,
     Pair,
+    Unusable,
     Variable,
     Variables,
+    is_delays_name,
     named_pairs,
     shape_text,
     text_of,
@@ -40,6 +42,7 @@ class Source(NamedTuple):
     variables: Variables
     # An Octave file's datasets by their HDF5 paths, with reversed axes. Only `key` reaches them.
     stored_arrays: Variables | None = None
+    path: Path | None = None  # absolute
 
     @property
     def is_matlab(self) -> bool:
@@ -47,13 +50,12 @@ class Source(NamedTuple):
         return self.format.startswith(("MATLAB", "Octave"))
 
 
-def _open_file(name: str, key: str | None) -> Source:
+def _open_file(name: str, path: Path, key: str | None) -> Source:
     """The content decides the format, not the name."""
     try:
-        path = Path(name).expanduser().absolute()
         with path.open("rb") as file:
             head = file.read(4096 + len(_HDF5_SIGNATURE))
-    except (OSError, ValueError, RuntimeError) as error:  # the last two: a null byte, an unknown ~user
+    except (OSError, ValueError) as error:  # the latter: a null byte
         raise InputError(f"cannot read the file: {getattr(error, 'strerror', error)}") from None
     if head.startswith(b"\x93NUMPY"):
         return Source(name, "NumPy .npy", npy_variables(path))
@@ -85,16 +87,23 @@ def _why_unreadable(head: bytes) -> str:
     return "not a NumPy (.npy, .npz), MATLAB (.mat) or HDF5 file"
 
 
+def _unmasked(values: Any) -> Array:
+    """An array with NaN for what NumPy masks, also within a list of frames."""
+    array = np.ma.asarray(values) if isinstance(values, list | np.ma.MaskedArray) else np.asarray(values)
+    return np.where(np.ma.getmask(array), np.nan, array) if np.ma.is_masked(array) else np.asarray(array)
+
+
 def open_source(trace: TraceLike, key: str | None = None) -> Source:
     """The variables of a file or an array. With `key`, a MATLAB file loads only that one."""
     if isinstance(trace, str | os.PathLike):
+        path = user_path(trace).absolute()
         with reading(str(trace)):
-            return _open_file(os.fsdecode(trace), key)
+            return _open_file(os.fsdecode(trace), path, key)._replace(path=path)
     try:
         if isinstance(trace, tuple) and len(trace) == 2:
-            variable: Variable = Pair(*(InMemory(np.asarray(part)) for part in trace))
+            variable: Variable = Pair(*(InMemory(_unmasked(part)) for part in trace))
         else:
-            variable = InMemory(np.asarray(trace))
+            variable = InMemory(_unmasked(trace))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"trace must be a path or an array of numbers: {error}") from None
     return Source("trace", "array", {"array": variable})
@@ -131,9 +140,22 @@ def candidates(variables: Variables) -> Variables:
     return found or {name: v for name, v in variables.items() if v.kind == REAL and len(v.shape) >= 3}
 
 
+def _dotted(name: str) -> str:
+    return name.strip().strip("/").replace("/", ".")
+
+
+def holding_only(source: Source, names: list[str]) -> Source:
+    """Without the values of other variables than these, any delays and an export's settings."""
+    wanted = {*map(_dotted, names), EXPORT_SETTINGS_KEY}
+    variables = {
+        name: own if _dotted(name) in wanted or is_delays_name(name) else Unusable(own.shape, own.kind)
+        for name, own in source.variables.items()
+    }
+    return source._replace(variables=variables)
+
+
 def named_variable(variables: Variables, key: str) -> Variable:
-    spellings = {name.replace("/", "."): name for name in variables}
-    name = key if key in variables else spellings.get(key.strip().strip("/").replace("/", "."))
+    name = key if key in variables else {_dotted(name): name for name in variables}.get(_dotted(key))
     if name is not None:
         return variables[name]
     if members := {name: v for name, v in variables.items() if name.replace("/", ".").startswith(f"{key}.")}:
@@ -144,23 +166,15 @@ def named_variable(variables: Variables, key: str) -> Variable:
     )
 
 
-def _with_stored_arrays(source: Source, key: str) -> Variables:
-    """The file's variables, and those of Octave's datasets that `key` names by their HDF5 paths."""
-    paths = {part.strip().strip("/").replace(".", "/") for part in key.split(",")}
-    paths -= {name.replace(".", "/") for name in source.variables}
-    named = {path: array for path, array in (source.stored_arrays or {}).items() if path in paths}
-    for path in named:
-        message = (
-            f"{source.name}: {path} is the array as it is stored, with its axes in the reverse of Octave's "
-            "order; for that order, give key as the variable's name in Octave"
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return source.variables | named
+def named_stored_arrays(source: Source, key: str) -> Variables:
+    """Those of Octave's datasets that `key` names by their HDF5 paths."""
+    names = set(map(_dotted, key.split(","))) - set(map(_dotted, source.variables))
+    return {path: array for path, array in (source.stored_arrays or {}).items() if _dotted(path) in names}
 
 
 def choose_variable(source: Source, key: str | None) -> tuple[str, Variable]:
     """The variable that `key` names, or else the only one that could be the channel, with its name."""
-    variables = source.variables if key is None else _with_stored_arrays(source, key)
+    variables = source.variables | named_stored_arrays(source, key or "")
     if key is None:
         found = variables if len(variables) == 1 else candidates(variables)
         if not found:

@@ -1,16 +1,14 @@
 """A variable read as frames of links: (time, receiver, transmitter, subcarrier, rx, tx)."""
 
-import copy
 import hashlib
 import json
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_gym.errors import AmbiguousInput, InputError, InputWarning
+from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import (
@@ -21,19 +19,36 @@ from mxl_gym.support.limits import (
     MAX_SUBCARRIERS,
     require_memory,
 )
-from mxl_gym.traces.axes import CANONICAL, IMPULSE_AXES, PARTS, Axes, resolve_axes
-from mxl_gym.traces.doubts import doubt_of_form, doubt_of_response
-from mxl_gym.traces.forms import as_complex
+from mxl_gym.traces.axes import (
+    CANONICAL,
+    IMPULSE_AXES,
+    PARTS,
+    Axes,
+    leading_axes,
+    names_impulse_response,
+    resolve_axes,
+)
+from mxl_gym.traces.forms import SILENCE, as_complex, require_form, require_real_and_imaginary
 from mxl_gym.traces.paths import (
     Delays,
     band_offsets_hz,
     find_delays,
     frequency_response,
+    padded_paths,
     unused_delays,
 )
-from mxl_gym.traces.settings import TraceSettings, selected, selection_text
-from mxl_gym.traces.sources import Source, choose_variable, exported_settings
-from mxl_gym.traces.variables import COMPLEX, InMemory, Pair, UnevenEntry, Variable, from_parts, shape_text
+from mxl_gym.traces.settings import TraceSettings, selected, selection_text, spanned
+from mxl_gym.traces.sources import Source, choose_variable, exported_settings, holding_only
+from mxl_gym.traces.variables import (
+    COMPLEX,
+    InMemory,
+    Pair,
+    UnevenEntry,
+    Variable,
+    from_parts,
+    named_pairs,
+    shape_text,
+)
 
 BLOCK_BYTES = 16 << 20
 _EXAMINED_BYTES = 1 << 20
@@ -128,21 +143,49 @@ def _antennas(settings: TraceSettings, name: str, found: int, connections: int) 
     return counts
 
 
+def _used_cells(settings: TraceSettings, cells: tuple[int, ...]) -> Array:
+    """Which entries of a cell or struct array the settings select. The others may hold anything."""
+    picks = [np.arange(length) for length in cells]
+    for axis, (name, length) in enumerate(zip(leading_axes(settings.axes), cells, strict=False)):
+        if name == "time":
+            frames = selected("frames", settings.frames, length, MAX_FRAMES)
+            picks[axis] = frames[: spanned(settings, len(frames)).stop]
+        elif name == "batch" and settings.batch is not None:
+            picks[axis] = picks[axis][settings.batch :][:1]
+        elif name == "transmitter" or (name == "receiver" and settings.serving is None):
+            picks[axis] = selected("connections", settings.connections, length, MAX_CONNECTIONS)
+    used = np.zeros(cells, bool)
+    used[np.ix_(*picks)] = True
+    return used
+
+
 class Trace:
-    """Unscaled, and read a block at a time, so a file may be far larger than the memory."""
+    """Unscaled, and read a block at a time, so a file may be far larger than the memory.
+
+    Attributes:
+        span: those of the selected frames that lie within `episode_span`. No later one is ever read.
+    """
 
     def __init__(self, source: Source, settings: TraceSettings) -> None:
-        self.name, self._format, self.carried = source.name, source.format, exported_settings(source)
+        self.name, self.path, self.carried = source.name, source.path, exported_settings(source)
         with reading(self.name):
-            self.key, self.variable = choose_variable(source, settings.key)
-            self._named_axes = resolve_axes(source, self.key, self.variable, settings.axes, settings.form)
+            self.key, whole = choose_variable(source, settings.key)
+            self._source = holding_only(source, [self.key, *self.key.split(","), str(settings.delays)])
+            used_cells = _used_cells(settings, whole.cells)
+            self.variable = whole.among(used_cells, largest=names_impulse_response(settings.axes))
+            self._named_axes = resolve_axes(source, self.key, self.variable, settings.axes)
             self.axes = tuple("subcarrier" if axis in IMPULSE_AXES else axis for axis in self._named_axes)
-            self._stored_shape, self._uncropped = self.variable.shape, self.variable
-            self._delays = self._found_delays(source, settings)
+            self._stored_shape = self.variable.shape
+            self._delays = self._found_delays(settings, used_cells)
+            if self._is_impulse_response:
+                self.variable = padded_paths(self.variable, self.axes, SILENCE.get(settings.form or "", 0.0))
             self._crop_antennas(settings)
             self._select(settings)
-        if settings.form is None and not self.is_exported and (doubt := self._doubt(source)):
-            warnings.warn(f"{self.name}: {self.key} {doubt}", InputWarning, stacklevel=2)
+        if settings.form is None and self._real_parts == 2 and self.key not in named_pairs(source.variables):
+            stride = math.ceil(self.span.stop * self.frame_bytes / _EXAMINED_BYTES)
+            sample = self._read_places(slice(None, None, stride), self._stored)
+            with reading(self.name):
+                require_real_and_imaginary(self.key, sample)
 
     @property
     def _is_impulse_response(self) -> bool:
@@ -154,10 +197,18 @@ class Trace:
         is_two = isinstance(self.variable, Pair) or PARTS in self.axes
         return 2 if is_two else 0 if self.variable.kind == COMPLEX else 1
 
-    def _found_delays(self, source: Source, settings: TraceSettings) -> Delays | None:
+    def _found_delays(self, settings: TraceSettings, used_cells: Array) -> Delays | None:
+        stored = self._source, self.key, self._stored_shape, self.axes
         if not self._is_impulse_response:
+            is_confirmed = settings.form == "complex" or settings.delays is not None
+            if not is_confirmed and (name := unused_delays(*stored)):
+                raise AmbiguousInput(
+                    f"{self.key} fits the delays in {name}, as path gains do; for paths, give axes as "
+                    "sionna-paths or quadriga-paths, or name their axis path; for a frequency response, "
+                    "give delays as []"
+                )
             return None
-        delays = find_delays(source, self.key, self._stored_shape, self.axes, settings.delays)
+        delays = None if settings.delays == () else find_delays(*stored, settings.delays, used_cells)
         if delays is None and "path" in self._named_axes:
             raise AmbiguousInput(
                 "its paths need their delays; give delays, as numbers or a variable's name, or if they are "
@@ -165,22 +216,9 @@ class Trace:
             )
         return delays
 
-    def _doubt(self, source: Source) -> str | None:
-        """Why the variable may not be what it is played as."""
-        stored = self._read_places(slice(max(_EXAMINED_BYTES // self.frame_bytes, 1)), self._stored)
-        own_links = np.einsum("tuuknm->tuknm", stored)
-        if (doubt := doubt_of_form(own_links, self._real_parts)) or self._is_impulse_response:
-            return doubt
-        return doubt_of_response(own_links, unused_delays(source, self.key, self._stored_shape, self.axes))
-
     def reselected(self, settings: TraceSettings) -> "Trace":
-        """The same variable and axes, with the selections of these settings."""
-        trace = copy.copy(self)
-        trace.variable = self._uncropped
-        with reading(self.name):
-            trace._crop_antennas(settings)
-            trace._select(settings)
-        return trace
+        """The same variable, with the selections of these settings."""
+        return Trace(self._source, settings)
 
     @property
     def is_exported(self) -> bool:
@@ -194,12 +232,14 @@ class Trace:
                 self.variable = self.variable.cropped(self.axes.index(axis), int(np.max(counts)))
 
     def _require_settings_of_its_form(self, settings: TraceSettings) -> None:
+        if settings.form is None and self._real_parts == 1:
+            require_form(self.key)
         if settings.form not in (None, "complex") and not self._real_parts:
             raise InputError(f"form = '{settings.form}' is for real values, and {self.key} is complex")
         if settings.phase_unit and self._real_parts != 2:
             raise InputError("phase_unit needs a phase: a second variable in key, or an axis named complex")
         for name in () if self._is_impulse_response else ("delays", "delay_unit_s", "band_subcarriers"):
-            if getattr(settings, name) is not None:
+            if getattr(settings, name):
                 raise InputError(f"{name} is for an impulse response; name its path or tap in axes")
 
     def _select(self, settings: TraceSettings) -> None:
@@ -210,6 +250,7 @@ class Trace:
         if batch >= lengths["batch"] or (settings.batch is None and lengths["batch"] > 1):
             raise AmbiguousInput(f"it holds a batch of {lengths['batch']}; choose one with batch, from 0")
         self.frames = selected("frames", settings.frames, lengths["time"], MAX_FRAMES)
+        self.span = spanned(settings, len(self.frames))
         self._require_settings_of_its_form(settings)
         self._settings, stored_count = settings, lengths["subcarrier"]
         if self._is_impulse_response:
@@ -249,7 +290,7 @@ class Trace:
         users, _, subcarriers, n, m = self.frame_shape
         return Reading(
             file=self.name,
-            format=self._format,
+            format=self._source.format,
             variable=self.key,
             shape=tuple(map(int, self._stored_shape)),
             axes=tuple(axis or "unused" for axis in self._named_axes),
@@ -289,7 +330,7 @@ class Trace:
 
         with reading(self.name):
             try:
-                return read(self.frames[places])
+                return read(self.frames[: self.span.stop][places])
             except UnevenEntry as error:
                 raise InputError(f"{error}{self._antenna_advice(error.axes)}") from None
 
@@ -330,34 +371,40 @@ class Trace:
         return frequency_response(gains, delays_s, self._offsets_hz)
 
     def blocks(self) -> Iterator[Array]:
-        for first in range(0, len(self), self.block_frames):
+        for first in range(0, self.span.stop, self.block_frames):
             yield self.read(slice(first, first + self.block_frames))
 
-    def mean_gains(self) -> Array:
-        """Mean |h|^2 of each connection's own link. Refuses frames that are not finite."""
-        sums, finite = np.zeros(self.frame_shape[0]), []
+    def mean_gains(self, frames: int) -> Array:
+        """Mean |h|^2 of each connection's own link in the first `frames`. Refuses any frame with a gap."""
+        own: list[Array] = []  # each block's sums
+        finite = []
         for links in self.blocks():
             numbers = links.reshape(*links.shape[:3], -1).view(float)
             energies = np.einsum("trsi,trsi->trs", numbers, numbers)
             finite.append(np.isfinite(energies).all(axis=(1, 2)))
-            sums += np.einsum("tuu->u", energies)
+            own.append(np.einsum("tuu->u", energies[: max(frames - len(own) * self.block_frames, 0)]))
         self._require_finite(np.concatenate(finite))
+        sums = np.sum(own, axis=0)
         if not sums.all():
             number = self.connection_numbers[sums.argmin()]
             advice = "; select others with connections" * bool(sums.any())
-            raise InputError(f"{self.name}: the channel of connection {number} is zero throughout{advice}")
-        return sums / (len(self) * self.frame_shape[2] * np.multiply(self.rx_antennas, self.tx_antennas))
+            where = " the frames that set its scale" * (frames < len(self))
+            raise InputError(
+                f"{self.name}: the channel of connection {number} is zero throughout{where}{advice}"
+            )
+        return sums / (frames * self.frame_shape[2] * np.multiply(self.rx_antennas, self.tx_antennas))
 
     def _require_finite(self, finite: Array) -> None:
         if finite.all():
             return
-        bad, others = self.frames[~finite], selection_text(self.frames[finite])
+        bad = self.frames[: len(finite)][~finite]
+        others = selection_text(self.frames[~np.isin(self.frames, bad)])
         named = ", ".join(map(str, bad[:_MOST_NAMED_FRAMES]))
         more = f" and {len(bad) - _MOST_NAMED_FRAMES} more" * (len(bad) > _MOST_NAMED_FRAMES)
         advice = "; select the others with frames" * bool(others)
         if 0 < len(others) <= _MOST_SELECTION_CHARACTERS:
             advice += f", as in '{others}'"
         raise InputError(
-            f"{self.name}: NaN or infinite values in frame{'s' * (len(bad) > 1)} {named}{more} "
+            f"{self.name}: missing, NaN or infinite values in frame{'s' * (len(bad) > 1)} {named}{more} "
             f"(from 0){advice}"
         )

@@ -65,6 +65,7 @@ class UnevenEntry(InputError):
 class Variable(ABC):
     shape: tuple[int, ...]
     kind: str  # COMPLEX, REAL, or a word for what cannot be a channel
+    cells: tuple[int, ...] = ()  # of a cell or struct array: its own axes, with which `shape` begins
 
     @abstractmethod
     def read(self, index: Index) -> Array:
@@ -72,6 +73,14 @@ class Variable(ABC):
 
     def cropped(self, axis: int, length: int) -> "Variable":
         """For reading only the first `length` along an axis. A cell's entries may differ beyond it."""
+        return self
+
+    def among(self, used: Array, largest: bool) -> "Variable":
+        """With the shape that most of the `used` entries have, or the `largest`. `used` spans `cells`."""
+        return self
+
+    def padded(self, axis: int, filler: float) -> "Variable":
+        """For reading `filler` where a cell's entry is too short along an axis."""
         return self
 
 
@@ -106,6 +115,7 @@ class Pair(Variable):
             found = " and ".join(f"{shape_text(part.shape)} {part.kind}" for part in (real, imaginary))
             raise InputError(f"real and imaginary parts must be real arrays of one shape, not {found}")
         self.shape, self.kind, self._parts = real.shape, COMPLEX, (real, imaginary)
+        self.cells = real.cells
 
     def read(self, index: Index) -> Array:
         return from_parts(*(part.read(index) for part in self._parts))
@@ -113,14 +123,23 @@ class Pair(Variable):
     def cropped(self, axis: int, length: int) -> Variable:
         return Pair(*(part.cropped(axis, length) for part in self._parts))
 
+    def among(self, used: Array, largest: bool) -> Variable:
+        return Pair(*(part.among(used, largest) for part in self._parts))
+
+    def padded(self, axis: int, filler: float) -> Variable:
+        return Pair(*(part.padded(axis, filler) for part in self._parts))
+
 
 class Stack(Variable):
     """The entries of a MATLAB cell or struct array as one array, with the cell's own axes first."""
 
     def __init__(self, entries: Sequence[Variable | None], shape: tuple[int, ...]) -> None:
         self._entries = [None if entry is None or 0 in entry.shape else entry for entry in entries]
-        self._places = np.arange(len(entries)).reshape(shape)
+        self.cells, self._places = shape, np.arange(len(entries)).reshape(shape)
+        self._is_used = np.ones(len(entries), bool)
         self._cropped_axes: frozenset[int] = frozenset()  # of the entries
+        self._padded_axis: int | None = None  # likewise
+        self._filler = 0.0
         found = [entry for entry in self._entries if entry is not None]
         self._entry_rank = max((len(entry.shape) for entry in found), default=1)
         shapes, kinds = Counter(map(self._shape_of, found)), {entry.kind for entry in found}
@@ -146,6 +165,27 @@ class Stack(Variable):
         stack.shape = (*self.shape[:axis], min(length, max(found)), *self.shape[axis + 1 :])
         return stack
 
+    def among(self, used: Array, largest: bool) -> Variable:
+        if used.shape != self.cells:
+            return self
+        entries = [
+            entry if is_used else None for entry, is_used in zip(self._entries, used.flat, strict=True)
+        ]
+        if not any(entries):  # reading says why
+            return self
+        stack = Stack(entries, self.cells)
+        stack._is_used = used.ravel()
+        if largest:
+            shapes = [stack._shape_of(entry) for entry in entries if entry]
+            stack.shape = (*self.cells, *np.max(shapes, axis=0).tolist())
+        return stack
+
+    def padded(self, axis: int, filler: float) -> Variable:
+        stack = copy.copy(self)
+        if axis >= len(self.cells):
+            stack._padded_axis, stack._filler = axis - len(self.cells), filler
+        return stack
+
     def read(self, index: Index) -> Array:
         depth = self._places.ndim
         places = self._places[index[:depth]]
@@ -157,6 +197,9 @@ class Stack(Variable):
 
     def _read_entry(self, place: int, index: Index) -> Array:
         entry, depth = self._entries[place], self._places.ndim
+        lengths = tuple(len(range(part.start, part.stop, part.step)) for part in index)
+        if entry is None and (self._padded_axis is not None or not self._is_used[place]):
+            return np.full(lengths, self._filler)
         if entry is None or entry.kind not in (COMPLEX, REAL):
             raise InputError(
                 f"{self._name_of(place)} {f'holds {entry.kind}' if entry else 'is empty'}; {_SKIP}"
@@ -170,13 +213,19 @@ class Stack(Variable):
             error.axes = tuple(depth + axis for axis in differing)
             raise error
         values = entry.read(index[: len(entry.shape)])
-        return values.reshape(values.shape + (1,) * (self._entry_rank - values.ndim))
+        values = values.reshape(values.shape + (1,) * (self._entry_rank - values.ndim))
+        if values.shape == lengths:
+            return values
+        return np.pad(
+            1.0 * values, [(0, n) for n in np.subtract(lengths, values.shape)], constant_values=self._filler
+        )
 
     def _differing_axes(self, shape: tuple[int, ...], usual: tuple[int, ...]) -> list[int]:
         return [
             axis
             for axis, (length, wanted) in enumerate(zip(shape, usual, strict=True))
-            if length < wanted or (length > wanted and axis not in self._cropped_axes)
+            if (length < wanted and axis != self._padded_axis)
+            or (length > wanted and axis not in self._cropped_axes)
         ]
 
     def _name_of(self, place: int) -> str:

@@ -47,7 +47,7 @@ class Opportunistic(Agent):
     """
 
     needs_queue = True
-    relies_on = (*Agent.relies_on, "feedback_delay_frames")
+    relies_on = (*Agent.relies_on, "feedback_delay_frames", "episode_frames")
 
     def __init__(
         self,

@@ -28,7 +28,6 @@ class LinkAgent(Agent):
     is_central = True
     relies_on = (
         *Agent.relies_on,
-        "subcarrier_caps_w",
         "weight",
         "sinr_cap_db",
         "csi",

@@ -6,22 +6,25 @@ from typing import Any
 
 from mxl_agents.catalogue import agent_names
 from mxl_agents.cli.options import (
+    add_overwrite,
     add_settings,
     add_task,
     check_outside_runs,
+    check_unused,
     check_writable,
     chosen_world,
-    unused_folder,
+    output_folder,
     varied_setting,
     whole,
 )
+from mxl_agents.evaluation.seeds import FirstSeeds
 from mxl_agents.evaluation.tuning import reported_episodes
-from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES, TEST_SEEDS_FROM
+from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES
 from mxl_agents.suite import suite_of
 from mxl_agents.support.terminal import say
 from mxl_agents.support.threads import at_most_threads
-from mxl_gym import InputError
-from mxl_gym.support import suggest
+from mxl_gym import InputError, World
+from mxl_gym.support import suggest, user_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,9 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--episodes", type=whole(1), help=f"default: {TEST_EPISODES}, fewer for a large network"
     )
-    parser.add_argument("--seed", type=whole(0), default=TEST_SEEDS_FROM, help="the first episode's seed")
     parser.add_argument(
-        "--no-tune", action="store_true", help="outside the presets, do not tune the baselines first"
+        "--seed", type=whole(0), help="the first episode's (default: 0, or the first that no model has seen)"
+    )
+    parser.add_argument(
+        "--no-tune",
+        action="store_true",
+        help="do not tune the baselines first, and so score all frames of a trace",
     )
     parser.add_argument(
         "--no-best-fixed",
@@ -52,12 +59,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--jobs", type=whole(1), help="how many cores to use (default: all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler for --vary")
     parser.add_argument(
-        "--figure", type=Path, metavar="FILE", help="also save a one-column figure: .pdf, .svg or .png"
+        "--figure", type=user_path, metavar="FILE", help="also save a one-column figure: .pdf, .svg or .png"
     )
     parser.add_argument(
         "--against", metavar="MEASURE", help="with --vary, the figure's x axis, such as delay_ms"
     )
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in results/")
+    parser.add_argument("--out", type=user_path, metavar="DIR", help="default: a new folder in results/")
+    add_overwrite(parser)
     parser.add_argument("--others", metavar="AGENT", help="who plays the other connections (default: MXL)")
     add_task(parser)
     add_settings(parser)
@@ -65,15 +73,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     title, world = chosen_world(options)
-    folder = check_writable(check_outside_runs(options.out or unused_folder("results", title)))
+    with output_folder(options.out, "results", title) as folder:
+        _compare(options, title, world, check_outside_runs(folder))
+
+
+def _compare(options: argparse.Namespace, title: str, world: World, folder: Path) -> None:
     from mxl_agents.evaluation.imports import named_measure
     from mxl_agents.reports.canvas import figure_path
     from mxl_agents.reports.comparison_report import print_reading
+    from mxl_agents.reports.results_files import RESULTS_FILES
     from mxl_agents.study.comparing import Comparison, compare
-    from mxl_agents.study.curves import Curves
+    from mxl_agents.study.curves import CURVES_FILES, Curves
     from mxl_agents.study.varying import vary
 
-    measures = dict(map(named_measure, options.measures or ()))
+    products = [folder / name for name in (*RESULTS_FILES, *CURVES_FILES)]
+    check_unused(products, options.overwrite)
+    measures = dict(map(named_measure, texts := dict.fromkeys(options.measures or ())))
+    if len(measures) < len(texts):
+        raise InputError("--measures: two functions have one name, which is taken by the first; rename one")
     if options.figure:
         check_writable(check_outside_runs(figure_path(options.figure)).parent)
     if options.scheduler and not options.vary:
@@ -86,7 +103,8 @@ def run(options: argparse.Namespace) -> None:
         if options.against not in (known := [*EPISODE_MEASURES, *suite_of(world).measures, *measures]):
             raise InputError(f"--against {options.against}: {suggest(options.against, known)}")
     print_reading(world)
-    seeds = range(options.seed, options.seed + (options.episodes or reported_episodes(world, TEST_EPISODES)))
+    count = options.episodes or reported_episodes(world, TEST_EPISODES)
+    seeds = FirstSeeds(count) if options.seed is None else range(options.seed, options.seed + count)
     shared: dict[str, Any] = {
         "tune": not options.no_tune,
         "record": options.record,
@@ -105,7 +123,7 @@ def run(options: argparse.Namespace) -> None:
             seeds,
             jobs=options.jobs,
             scheduler=options.scheduler,
-            hold_targets=False if options.default_targets else None,
+            hold_targets=not options.default_targets,
             **shared,
         )
         files = "curves.json, .csv, .tex and .png, and each value's results,"
@@ -114,6 +132,7 @@ def run(options: argparse.Namespace) -> None:
             found = compare(options.agents, world, seeds, best_fixed=not options.no_best_fixed, **shared)
         files = "results.json, .csv and .tex, frames.npz and comparison.png"
     found.report().print()
+    check_unused(products, options.overwrite)
     found.save(folder)
     say(f"Saved {files} in {folder}")
     if options.figure:

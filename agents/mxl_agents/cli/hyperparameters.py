@@ -1,19 +1,19 @@
 """Write the tuned arguments of a Stable-Baselines3 algorithm in RL Zoo's format."""
 
 import argparse
-from pathlib import Path
 
 from mxl_agents.cli.options import whole, write_new
 from mxl_agents.training.recipes import FLAT
 from mxl_agents.training.stock import zoo_hyperparameters
 from mxl_gym import InputError
+from mxl_gym.support import user_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--algorithm", type=str.lower, choices=FLAT, default="ppo", help="default: ppo")
     parser.add_argument("--task", help="default: every task")
     parser.add_argument("--envs", type=whole(1), default=1, help="how many train together (default: 1)")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="a new .yml file (default: print it)")
+    parser.add_argument("--out", type=user_path, metavar="FILE", help="a new .yml file (default: print it)")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -3,12 +3,19 @@
 import argparse
 from pathlib import Path
 
-from mxl_agents.cli.options import add_task, check_outside_runs, check_writable, whole
+from mxl_agents.cli.options import (
+    add_overwrite,
+    add_task,
+    check_outside_runs,
+    check_unused,
+    check_writable,
+    whole,
+)
 from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_gym import DEFAULT_TASK, PRESETS
-from mxl_gym.support import write_text
+from mxl_gym.support import one_save, user_path, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,13 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--policies",
         nargs="+",
-        type=Path,
+        type=user_path,
         default=[],
         metavar="PATH",
         help="policy files, run folders or sweeps; the seeds of one method are one row",
     )
     add_task(parser)
-    parser.add_argument("--out", type=Path, default=Path("results/leaderboard.md"), metavar="FILE")
+    parser.add_argument("--out", type=user_path, default=Path("results/leaderboard.md"), metavar="FILE")
+    add_overwrite(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -42,6 +50,10 @@ def run(options: argparse.Namespace) -> None:
 
     check_writable(check_outside_runs(options.out).parent)
     chosen = options.presets, options.traces, options.policies
-    page = leaderboard_page(options.task or DEFAULT_TASK, options.out, options.episodes, Progress(), *chosen)
-    write_text(options.out, page)
+    task = options.task or DEFAULT_TASK
+    check_unused([options.out], options.overwrite)
+    with one_save():  # with its figures
+        page = leaderboard_page(task, options.out, options.episodes, Progress(), *chosen)
+        check_unused([options.out], options.overwrite)
+        write_text(options.out, page)
     say(f"Wrote {options.out}")

@@ -4,18 +4,17 @@ import argparse
 import itertools
 import re
 import tempfile
-import warnings
-from collections.abc import Callable, Container
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from mxl_agents.evaluation.runs import RUN_FILE
 from mxl_agents.support.terminal import say
-from mxl_agents.support.values import read_value, split_list, warn_of_decimal_comma
+from mxl_agents.support.values import read_value, refuse_decimal_comma, split_list
 from mxl_gym import (
     DEFAULT_TASK,
     InputError,
-    InputWarning,
     RadioUnits,
     Scenario,
     TraceSettings,
@@ -136,7 +135,7 @@ def given_settings(options: argparse.Namespace) -> dict[str, Any]:
     given = {name: text for name, text in texts.items() if text is not None}
     for name in given.keys() - set(_ALWAYS_LISTS):
         if "float" in str(fields[name].annotation):
-            warn_of_decimal_comma(flag(name), given[name])
+            refuse_decimal_comma(flag(name), given[name])
     if not hasattr(options, "trace"):
         return _read_settings(given, False, "a command that plays them, such as compare")
     return _read_settings(given, options.trace is not None)
@@ -152,8 +151,7 @@ def varied_setting(text: str, is_trace: bool) -> tuple[str, list[Any]]:
     parts = split_list(listed)
     is_in_pairs = len(parts) % 2 == 0 and all(re.fullmatch(r"[-+]?\d+", part) for part in parts)
     if is_in_pairs and (len(set(parts)) < len(parts) or any(re.match(r"0\d", part) for part in parts)):
-        message = f"--vary {text}: a comma separates the values; write a decimal with a point"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        raise InputError(f"--vary {text}: a comma separates the values; write a decimal with a point")
     return name, [_read_settings({name: part}, is_trace)[name] for part in parts]
 
 
@@ -165,10 +163,41 @@ def chosen_world(options: argparse.Namespace) -> tuple[str, World]:
     return Path(trace or options.scenario or default_scenario(task)).stem, world
 
 
-def unused_folder(parent: str, name: str) -> Path:
-    name = name[:_LONGEST_FOLDER_NAME]
-    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-    return next(path for path in (Path(parent, name) for name in names) if not path.exists())
+def _reserved_folder(parent: str, name: str) -> Path:
+    """A new one. Making it is what tells that no other command has chosen it."""
+    check_writable(Path(parent)).mkdir(exist_ok=True)
+    for number in itertools.count(1):
+        folder = Path(parent, name[:_LONGEST_FOLDER_NAME] + f"-{number}" * (number > 1))
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
+
+
+@contextmanager
+def output_folder(out: Path | None, parent: str, name: str) -> Iterator[Path]:
+    """`out`, or else a new folder in `parent`, which is given up again if nothing is written to it."""
+    if out is not None:
+        yield check_writable(out)
+        return
+    had_parent, folder = Path(parent).exists(), _reserved_folder(parent, name)
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):  # it is not empty
+            folder.rmdir()
+            if not had_parent:
+                folder.parent.rmdir()
+
+
+def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace the results in --out")
+
+
+def check_unused(paths: Sequence[Path], overwrite: bool) -> None:
+    """Call it before the work and again after it, since another command may have written meanwhile."""
+    for path in () if overwrite else filter(Path.exists, paths):
+        raise InputError(f"{path} exists; choose another --out, or replace it with --overwrite")
 
 
 def check_writable(folder: Path) -> Path:
@@ -191,7 +220,7 @@ def write_new(path: Path, text: str) -> None:
 
 def check_outside_runs(path: Path) -> Path:
     """Refuse to write reports into a run folder, or over one of its files. Only `train` writes those."""
-    from mxl_agents.training.folder import RUN_FILE, is_run_file
+    from mxl_agents.training.folder import is_run_file
 
     if (path / RUN_FILE).exists() or is_run_file(path):
         run = path if path.is_dir() else path.parent

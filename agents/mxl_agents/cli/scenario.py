@@ -1,17 +1,17 @@
 """List the presets, or write one out as a commented starting point."""
 
 import argparse
-from pathlib import Path
 
 from mxl_agents.cli.options import add_settings, given_settings, task_fields, write_new
 from mxl_agents.reports.text import print_table
 from mxl_gym import PRESETS, InputError, load_scenario, scenario_text
+from mxl_gym.support import user_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", help="a preset or a file; without it, the presets are listed")
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="a new .toml or .json file (default: print TOML)"
+        "--out", type=user_path, metavar="FILE", help="a new .toml or .json file (default: print TOML)"
     )
     add_settings(parser, scenario=False, trace=False, of_tasks=False)
 

@@ -17,13 +17,14 @@ from mxl_agents.cli.options import (
     whole,
 )
 from mxl_agents.reports.text import print_table, write_csv
+from mxl_agents.result import TEST_EPISODES
 from mxl_agents.suite import suite_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.recipes import algorithms, own_task
 from mxl_gym import DEFAULT_TASK, InputError, build_world
-from mxl_gym.support import VERSION_KEY, require_extra
+from mxl_gym.support import VERSION_KEY, one_save, require_extra, user_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,14 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--steps", type=whole(1), help="steps of each run (default: depends on the algorithm)"
     )
-    parser.add_argument("--episodes", type=whole(1), default=100, help="test episodes of each run")
+    parser.add_argument(
+        "--episodes", type=whole(1), help=f"test episodes of each run (default: {TEST_EPISODES})"
+    )
     parser.add_argument("--jobs", type=whole(1), help="local processes (default: one a core)")
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786"
     )
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda or auto")
     parser.add_argument(
-        "--out", type=Path, default=Path("runs/sweep"), metavar="DIR", help="default: runs/sweep"
+        "--out", type=user_path, default=Path("runs/sweep"), metavar="DIR", help="default: runs/sweep"
     )
     add_task(parser)
     add_settings(parser, scenario=False, trace=False)
@@ -67,8 +70,9 @@ def _report(plans: list[Plan], folder: Path) -> None:
     for record in records:
         name = "methods.csv" if record["seed"] == "all" else "summary.csv"
         files.setdefault(name, []).append(record | {VERSION_KEY: FORMAT_VERSION})
-    for name, own in files.items():
-        write_csv(folder / name, own)
+    with one_save():
+        for name, own in files.items():
+            write_csv(folder / name, own)
     if "methods.csv" in files:
         say('A run\'s ± is a 95% interval over episodes; that of "all" covers the training seeds too.')
     else:
@@ -90,7 +94,7 @@ def run(options: argparse.Namespace) -> int:
     names = options.scenarios or [default_scenario(task)]
     worlds = {name: build_world(name, task=task, **given_settings(options)) for name in names}
     grid = itertools.product(dict.fromkeys(options.algorithms), worlds, dict.fromkeys(options.seeds))
-    shared = {"steps": options.steps, "episodes": options.episodes}
+    shared = {"steps": options.steps, "episodes": options.episodes or TEST_EPISODES}
     plans = [
         Plan.of(Path(name).stem, worlds[name], algorithm=algorithm, seed=seed, **shared)
         for algorithm, name, seed in grid
@@ -102,7 +106,7 @@ def run(options: argparse.Namespace) -> int:
     for name, error in errors.items():
         say(f"{name} is left out: {error}")
     with locked(check_writable(options.out)):
-        plans = as_begun(plans, options.out)
+        plans = as_begun(plans, options.out, keep_episodes=options.episodes is None)
         pending = {name: plan for name, plan in unfinished(plans, options.out).items() if name not in errors}
         say(f"{options.out}: {len(playable) - len(pending)} jobs already finished, {len(pending)} to run")
         if pending:

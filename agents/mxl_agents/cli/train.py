@@ -13,20 +13,20 @@ from pathlib import Path
 from mxl_agents.cli.options import (
     add_settings,
     add_task,
-    check_writable,
     chosen_world,
     flag,
     given_settings,
-    unused_folder,
+    output_folder,
     whole,
 )
+from mxl_agents.evaluation.runs import RUN_FILE
 from mxl_agents.result import TEST_EPISODES
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import command_text, say
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.recipes import algorithms, own_task
 from mxl_gym import InputError
-from mxl_gym.support import require_extra
+from mxl_gym.support import require_extra, user_path
 
 _PLAN_OPTIONS = ("algorithm", "steps", "seed", "varied", "gamma", "keep", "episodes")
 
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="cpu (default), cuda or auto")
     parser.add_argument("--tensorboard", action="store_true", help="log to the run folder's tensorboard/")
     parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="the run folder (default: a new one in runs/)"
+        "--out", type=user_path, metavar="DIR", help="the run folder (default: a new one in runs/)"
     )
     again = parser.add_mutually_exclusive_group()
     again.add_argument(
@@ -66,12 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Path, Plan]:
-    from mxl_agents.training.folder import RUN_FILE, read_plan, with_checksum
+    from mxl_agents.training.folder import read_plan, with_checksum
 
     newest = max(Path("runs").glob(f"*/{RUN_FILE}"), key=lambda path: path.stat().st_mtime, default=None)
     if not (options.resume or options.out or newest):
         raise InputError("there is no run in runs/ to resume; give its folder")
-    folder = Path(options.resume or options.out or Path(newest or "").parent)
+    folder = user_path(options.resume or options.out or Path(newest or "").parent)
     plan = read_plan(folder)
     differing = [
         flag(name)
@@ -97,18 +97,23 @@ def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Pat
 
 def run(options: argparse.Namespace) -> None:
     require_extra("stable_baselines3", "train")
+
+    asked = {name: value for name in _PLAN_OPTIONS if (value := getattr(options, name)) is not None}
+    if options.resume is not None:
+        return _train(options, *_resumed(options, asked))
+    options.task = options.task or own_task(options.algorithm)
+    plan = Plan.of(*chosen_world(options), **asked)
+    with output_folder(options.out, "runs", f"{plan.algorithm}-{plan.title}") as folder:
+        _train(options, folder, plan)
+
+
+def _train(options: argparse.Namespace, folder: Path, plan: Plan) -> None:
     from mxl_agents.reports.comparison_report import print_reading
     from mxl_agents.training import folder as files
 
-    asked = {name: value for name in _PLAN_OPTIONS if (value := getattr(options, name)) is not None}
     if options.resume is None:
-        options.task = options.task or own_task(options.algorithm)
-        plan = Plan.of(*chosen_world(options), **asked)
-        folder = check_writable(options.out or unused_folder("runs", f"{plan.algorithm}-{plan.title}"))
         files.check_free(folder, options.overwrite)
-    else:
-        folder, plan = _resumed(options, asked)
-    from mxl_agents.training.run import Run
+    from mxl_agents.training.run import Run  # which is slow to import
 
     training = Run(plan, options.device, options.tensorboard)
     with files.locked(folder):

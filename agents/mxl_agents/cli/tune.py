@@ -3,7 +3,6 @@
 import argparse
 import json
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from mxl_agents.baselines.parameters import BASELINES
@@ -16,9 +15,11 @@ from mxl_agents.baselines.tuned import (
 )
 from mxl_agents.catalogue import agent_names, playable
 from mxl_agents.cli.options import (
+    add_overwrite,
     add_settings,
     add_task,
     check_outside_runs,
+    check_unused,
     check_writable,
     chosen_world,
     given_settings,
@@ -30,7 +31,7 @@ from mxl_agents.support.parallel import results_of
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_gym import PRESETS, InputError, World, build_world
-from mxl_gym.support import VERSION_KEY, write_text
+from mxl_gym.support import VERSION_KEY, user_path, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="tune only these; the others' stored parameters are kept (default: all that can play)",
     )
-    parser.add_argument("--out", type=Path, metavar="FILE", help="also write the parameters as JSON")
+    parser.add_argument("--out", type=user_path, metavar="FILE", help="also write the parameters as JSON")
+    add_overwrite(parser)
     add_task(parser)
     add_settings(parser)
 
@@ -81,6 +83,7 @@ def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Paramete
 def run(options: argparse.Namespace) -> None:
     if options.out:
         check_writable(check_outside_runs(options.out).parent)
+        check_unused([options.out], options.overwrite)
     worlds = dict([chosen_world(options)])
     if options.all_presets:
         if options.scenario or options.trace or options.task or given_settings(options):
@@ -106,4 +109,5 @@ def run(options: argparse.Namespace) -> None:
             say(f"{case}: --feedback links --agents {' '.join(linked)}")
     if options.out:
         lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(agents)}" for case, agents in found.items())
+        check_unused([options.out], options.overwrite)
         write_text(options.out, f'{{"{VERSION_KEY}": {FORMAT_VERSION}, "cases": {{\n{lines}\n}}}}\n')

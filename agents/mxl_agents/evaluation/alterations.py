@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from gymnasium import ActionWrapper, vector, wrappers
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from mxl_agents.support.optional import VEC_MONITOR, is_game
@@ -12,6 +13,10 @@ from mxl_gym.support import wrapper_layers
 
 _PLAYING_METHODS = {"step", "reset", "step_async", "step_wait"}
 _LIBRARIES = ("mxl_gym.", "mxl_agents.", "gymnasium.", "pettingzoo.", "stable_baselines3.")
+# Their wrappers pass an action on as it is, once, except for those that follow. Clipping is ours too.
+_PASSING_ON = ("gymnasium.", "stable_baselines3.common.vec_env.", "stable_baselines3.common.monitor")
+_ACTING = (ActionWrapper, vector.VectorActionWrapper, wrappers.MaxAndSkipObservation)
+_CLIPPING = (wrappers.ClipAction, wrappers.vector.ClipAction)
 
 
 def changes_nothing(layer: EnvLike) -> bool:
@@ -34,6 +39,20 @@ def changed_interface(env: EnvLike) -> str | None:
     return (
         type(interface).__name__ if any(vars(owner).keys() & _PLAYING_METHODS for owner in owners) else None
     )
+
+
+def _passes_actions_on(wrapper: EnvLike) -> bool:
+    if isinstance(wrapper, _ACTING) or vars(wrapper).keys() & _PLAYING_METHODS:
+        return type(wrapper) in _CLIPPING
+    owners = [kind for kind in type(wrapper).__mro__ if vars(kind).keys() & _PLAYING_METHODS]
+    return all(kind.__module__.startswith(_PASSING_ON) for kind in owners)
+
+
+def acting_layer(env: EnvLike) -> str | None:
+    """The name of a wrapper or subclass that may change what an action does, if `env` has one."""
+    *outer, _ = [env] if isinstance(env, World) else wrapper_layers(env)
+    acting = (type(layer).__name__ for layer in outer if not _passes_actions_on(layer))
+    return next(acting, None) or changed_interface(env)
 
 
 def wrappers_of(env: EnvLike) -> list[str]:

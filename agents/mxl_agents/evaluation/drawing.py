@@ -9,8 +9,8 @@ from mxl_agents.catalogue import limited_world, make
 from mxl_agents.evaluation.alterations import wrappers_of
 from mxl_agents.evaluation.lineup import AgentLike, made_agent, reference_for
 from mxl_agents.evaluation.loop import batch_rows, play
-from mxl_agents.evaluation.measuring import checked_seeds
 from mxl_agents.evaluation.seating import takes_batches
+from mxl_agents.evaluation.seeds import checked_seeds
 from mxl_agents.evaluation.stages import task_stage
 from mxl_gym import EnvLike, InputError, World
 from mxl_gym.support import Array, require_memory

@@ -1,6 +1,5 @@
-"""Agents in one table must have played the same world, or the table must say that they have not."""
+"""Agents in one table must have played the same world."""
 
-import warnings
 from typing import Any
 
 import joblib
@@ -8,10 +7,10 @@ import numpy as np
 
 from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.catalogue import limited_world
-from mxl_agents.evaluation.alterations import changed_interface
+from mxl_agents.evaluation.alterations import wrappers_of
 from mxl_agents.evaluation.lineup import AgentSpec
 from mxl_agents.evaluation.seating import same_value
-from mxl_gym import EnvLike, InputError, InputWarning, Scenario, Utility, World, seat_of
+from mxl_gym import InputError, Scenario, Utility, World, seat_of
 
 # They say how to get a trace's channels, which are compared themselves.
 _READING = ("key", "axes", "form", "phase_unit", "delays", "delay_unit_s", "frames", "batch", "serving")
@@ -74,17 +73,8 @@ def _text(world: World, name: str) -> str:
     return f"{name}={value!r}" if is_shown else f"another {name}"
 
 
-def warn_of_changed_interface(env: EnvLike) -> None:
-    if name := changed_interface(env):
-        message = (
-            f"{name} has a step or reset of its own, which the baselines and every other Agent play without; "
-            "to score one in that subclass, use evaluate"
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-
-
 def notes_on_own_worlds(given: dict[str, AgentSpec], world: World) -> list[str]:
-    """A line for each agent that brings an environment of other settings. Most get a warning too."""
+    """A line for each agent that brings wrappers or other settings. Those of another problem are refused."""
     notes = []
     for label, spec in given.items():
         if spec.env is None:
@@ -92,15 +82,16 @@ def notes_on_own_worlds(given: dict[str, AgentSpec], world: World) -> list[str]:
         own = limited_world(spec.env)
         if own.task != world.task:
             raise InputError(f"{label}: its environment has the {own.task} task, not the {world.task} task")
-        warn_of_changed_interface(spec.env)
-        names = differing_settings(world, own)
-        if names:
-            notes.append(f"{label} played with {', '.join(_text(own, name) for name in names)}.")
         # Every projection reaches the same covariances, and `central` cannot play without the links.
         reads_links = any(
             spec.is_baseline(name) for name, baseline in BASELINES.items() if baseline.needs_links
         )
-        if set(names) - {"projection", *["feedback"] * reads_links}:
-            message = f"{notes[-1][:-1]}, unlike the others, so the table does not rank like with like"
-            warnings.warn(message, InputWarning, stacklevel=4)
+        names, allowed = differing_settings(world, own), ["projection", *["feedback"] * reads_links]
+        if unlike := [_text(own, name) for name in names if name not in allowed]:
+            raise InputError(
+                f"{label}: its environment has {', '.join(unlike)}, unlike the others'; make both with the "
+                "same settings, or use vary or evaluate"
+            )
+        if differences := [*(_text(own, name) for name in names), *wrappers_of(spec.env)]:
+            notes.append(f"{label} played with {', '.join(differences)}.")
     return notes

@@ -10,8 +10,7 @@ from functools import reduce
 from importlib.metadata import entry_points
 from typing import Any
 
-from mxl_agents.evaluation.normalisers import doubt_their_origin
-from mxl_gym import DEFAULT_TASK, InputError, World, controller_of, seat_of
+from mxl_gym import InputError, World, seat_of
 from mxl_gym.support import json_object, member, reading, require_extra, suggest
 
 MEASURES_GROUP = "mxl_gym.measures"
@@ -87,16 +86,12 @@ def sb3_model(text: str, world: World) -> Any:
         raise InputError(f"{path} was saved with the module {error.name!r}, which is not installed") from None
     if not statistics:
         return model
-    if world.task_object.team and model.action_space.shape == (seat_of(world).action_size,):
-        world = world.for_task(DEFAULT_TASK)  # it is shared by the connections
+    is_shared = world.task_object.team and model.action_space.shape == (seat_of(world).action_size,)
     try:
-        bare = PowerControlVecEnv(1, task=world.task, scenario=world)
+        bare = PowerControlVecEnv(1, task=world.task, shared=is_shared, scenario=world)
         envs = VecNormalize.load(os.path.expanduser(statistics), bare)
-        with_statistics = algorithm.load(path, envs, device="cpu")
+        return algorithm.load(path, envs, device="cpu")
     except (OSError, ValueError, AssertionError, EOFError, pickle.UnpicklingError, AttributeError) as error:
         raise InputError(
             f"{statistics}: not the VecNormalize of this model and environment ({error})"
         ) from None
-    if envs.norm_obs:
-        doubt_their_origin(model, envs, controller_of(world))
-    return with_statistics

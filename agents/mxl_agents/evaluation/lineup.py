@@ -11,7 +11,7 @@ from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.catalogue import is_agent_name, made_by, make, parse_agent, playable
 from mxl_agents.evaluation import imports
 from mxl_agents.evaluation.modules import with_predict
-from mxl_agents.evaluation.runs import Runs, sweep_members
+from mxl_agents.evaluation.runs import Runs, require_finished, sweep_members
 from mxl_agents.evaluation.seating import require_fit
 from mxl_agents.suite import suite_of
 from mxl_agents.team import TeamAgent
@@ -74,7 +74,12 @@ def _spec(given: AgentLike) -> AgentSpec:
             return AgentSpec(given)
         if imports.is_importable(given):
             return _spec(imports.imported(given))
-    return AgentSpec(Named(*parse_agent(given)) if isinstance(given, str | os.PathLike) else given)
+    if not isinstance(given, str | os.PathLike):
+        return AgentSpec(given)
+    named = Named(*parse_agent(given))
+    if isinstance(named.kind, Path):
+        require_finished(named.kind)
+    return AgentSpec(named)
 
 
 def _default_label(given: AgentLike) -> str:

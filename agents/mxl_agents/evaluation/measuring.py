@@ -9,21 +9,23 @@ from functools import partial
 from mxl_agents.agent import Policy
 from mxl_agents.catalogue import limited_world, make
 from mxl_agents.comparator import MOST_KEPT_BYTES, channel_bytes
+from mxl_agents.evaluation.fairness import notes_on_own_worlds
 from mxl_agents.evaluation.hints import hint_at_settings, one_hint
-from mxl_agents.evaluation.lineup import made_runs
+from mxl_agents.evaluation.lineup import AgentSpec, made_runs
 from mxl_agents.evaluation.loop import batch_rows, even_batches, play
 from mxl_agents.evaluation.modules import with_predict
 from mxl_agents.evaluation.recorder import RECORDED_MEASURES, Measures, Recorder, Wanted
 from mxl_agents.evaluation.runs import Runs
 from mxl_agents.evaluation.seating import own_seat, takes_batches
+from mxl_agents.evaluation.seeds import FirstSeeds, unseen_seeds
 from mxl_agents.evaluation.sharing import is_our_agent, is_our_world, run_jobs
 from mxl_agents.evaluation.stages import Stage, is_bare, stage_for
-from mxl_agents.result import EPISODE_MEASURES, Result
+from mxl_agents.result import EPISODE_MEASURES, Result, require_pairs
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.progress import Progress
 from mxl_gym import MEASURES, EnvLike, InputError, World, own_copy, world_of
-from mxl_gym.support import whole_number
+from mxl_gym.support import require_memory
 
 Advance = Callable[[float], None]  # hears how many more episodes are done
 _PLAYING_SHARE = 0.2  # of the time, when each episode is solved with hindsight too
@@ -37,14 +39,6 @@ _OTHER_NAMES = """
 _TAKEN_NAMES = {*MEASURES, *EPISODE_MEASURES, *RECORDED_MEASURES, *_OTHER_NAMES.split()}
 
 
-def checked_seeds(seeds: Iterable[int]) -> list[int]:
-    listed = seeds if isinstance(seeds, Iterable) else ()
-    checked = [whole_number("seed", seed, 2**63 - 1, least=0) for seed in listed]
-    if not checked:
-        raise InputError("seeds must hold at least one seed, as in range(100)")
-    return checked
-
-
 def checked_measures(measures: Measures | None, world: World) -> Measures:
     if not isinstance(measures, Mapping | None):
         raise InputError('measures must be a dict of functions by name, as in {"mine": lambda frame: ...}')
@@ -55,6 +49,16 @@ def checked_measures(measures: Measures | None, world: World) -> Measures:
         if name in taken or re.fullmatch(r"outage_\d+|.*_ci95", name):
             raise InputError(f"the measure's name {name!r} is taken; choose another")
     return dict(measures or {})
+
+
+def require_room(world: World, wanted: Wanted, episodes: int) -> None:
+    """Refuse to record so many `episodes` of one agent unless they fit in the memory."""
+    measures = len(RECORDED_MEASURES) + len(world.task_object.info_keys) + len(wanted.measures)
+    numbers = (
+        episodes * world.episode_frames * measures * (len(world.connections) if world.task_object.team else 1)
+    )
+    if wanted.record:  # joining the batches copies them
+        require_memory(2 * 8 * numbers, "recording every frame", "use fewer seeds or frames, or no record")
 
 
 def _measure_batch(
@@ -111,7 +115,9 @@ def _measure(
             raise InputError(f"{agent!r} is only a name; pass mxl_agents.make({agent!r}, env)")
         if isinstance(agent, Runs):
             raise InputError("Runs is for evaluate, compare and vary; give each connection one agent")
-    checked, world, agents = checked_seeds(seeds), world_of(env), list(map(with_predict, agents))
+    world, agents = world_of(env), list(map(with_predict, agents))
+    checked = unseen_seeds(seeds, agents, world)
+    require_room(limited_world(env), wanted, len(checked) * (1 if world.task_object.team else len(agents)))
     with_links = wanted.best_fixed and suite_of(world).comparator.needs_links
     with stage_for(env, seats, with_links) as stage, _advancing(progress, len(checked)) as advance:
         batches = even_batches(checked, _rows(agents, stage, world, wanted.best_fixed))
@@ -130,9 +136,13 @@ def _measure(
 
 
 def _evaluate_runs(
-    runs: Runs, env: EnvLike, seeds: list[int], wanted: Wanted, progress: Advance | bool
+    runs: Runs, env: EnvLike, given_seeds: Iterable[int], wanted: Wanted, progress: Advance | bool
 ) -> Result:
-    made, results = made_runs(runs, limited_world(env)), {}
+    world = limited_world(env)
+    made, results = made_runs(runs, world), {}
+    notes_on_own_worlds({f"run {name}": AgentSpec(*pair) for name, pair in made.items()}, world)
+    seeds = unseen_seeds(given_seeds, (agent for agent, _ in made.values()), world)
+    require_room(world, wanted, len(seeds) * len(made))
     with one_hint(), _advancing(progress, len(seeds)) as advance:
         for name, (agent, own_env) in made.items():
             results[name] = evaluate(
@@ -142,13 +152,15 @@ def _evaluate_runs(
                 progress=lambda episodes: advance(episodes / len(made)),
                 **wanted._asdict(),
             )
+    for result in results.values():
+        require_pairs(result, results[next(iter(results))])
     return Result.of_runs(results)
 
 
 def evaluate(
     agent: Policy | Runs,
     env: EnvLike,
-    seeds: Iterable[int] = range(100),
+    seeds: Iterable[int] = FirstSeeds(100),
     *,
     best_fixed: bool = True,
     record: bool = False,
@@ -165,7 +177,8 @@ def evaluate(
         env: any environment of mxl_gym. Its step limit and wrappers apply; a wrapped one is reset and
             stepped, and one without wrappers is left as it is. With PettingZoo, the agent controls the
             connection that it was made for.
-        seeds: one for each episode.
+        seeds: one for each episode; by default the first 100 that a model was not trained on. Those that it
+            was trained on are refused.
         best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
             The queue task has neither.
         record: keep every frame's measures, for `Result.trajectory` and `plot`.
@@ -183,7 +196,7 @@ def evaluate(
     world = world_of(env)
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
     if isinstance(agent, Runs):
-        return _evaluate_runs(agent, env, checked_seeds(seeds), wanted, progress)
+        return _evaluate_runs(agent, env, seeds, wanted, progress)
     seat = own_seat(agent) if is_game(env) else None
     seats = None if world.task_object.team else [world.settings.focal if seat is None else seat.index]
     result = _measure([agent], env, seats, seeds, wanted, progress)[0]
@@ -207,7 +220,7 @@ def _one_for_each_seat(agents: Sequence[Policy] | Policy, count: int) -> list[Po
 def evaluate_game(
     agents: Sequence[Policy] | Policy,
     env: EnvLike,
-    seeds: Iterable[int] = range(100),
+    seeds: Iterable[int] = FirstSeeds(100),
     *,
     record: bool = False,
     progress: Advance | bool = False,
@@ -218,7 +231,7 @@ def evaluate_game(
     Args:
         agents: in the order of the connections, or one that all share. Each connection has its own memory.
         env: the PettingZoo environment, wrapped or not, or any unwrapped environment of mxl_gym.
-        seeds: one for each episode.
+        seeds: as for `evaluate`.
         record: keep every frame's measures.
         progress: as for `evaluate`.
         measures: as for `evaluate`, applied to each connection separately.

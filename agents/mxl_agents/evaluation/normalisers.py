@@ -1,26 +1,15 @@
-"""Whether observations are raw, and whether a normaliser's statistics are those of a model's training."""
+"""Whether observations are raw, and whether a normaliser's statistics can be those of an agent's training."""
 
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from mxl_agents.support.optional import VEC_NORMALIZE
-from mxl_gym import InputError, InputWarning, Seat, Team
-from mxl_gym.control import total_power_w
-from mxl_gym.support import Array
+from mxl_gym import InputError, Seat, Team
+from mxl_gym.support import Array, wrapper_layers
 
 SAME_WRAPPERS = "pass the environment with the wrappers that it was trained behind"
-_OWN_STATISTICS = "load those that were saved with the model"
 _MOST_DRIFT = 0.1  # of a standard deviation, between two states of the same statistics
-_MOST_POWER_ERROR = 2e-3
-_OPENING_CLOCK = 0.85  # an observation's first entry is 1 at first, and then at most 0.71
-
-
-def doubt(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def is_raw(observations: Any, seat: Seat | Team) -> bool:
@@ -54,141 +43,57 @@ def _moments(normaliser: Any) -> list[Any]:
     return list(moments.values()) if isinstance(moments, Mapping) else [moments]
 
 
-def is_idle(normaliser: Any) -> bool:
-    """Whether it has seen nothing, and so changes nothing."""
-    return all(own.count < 1 for own in _moments(normaliser))
-
-
-def _training_normaliser(model: Any) -> Any:
-    return model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
-
-
 def held_by(model: Any) -> Any:
     """The VecNormalize that the model holds, if that scales observations."""
-    held = _training_normaliser(model)
+    held = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
     return held if held is not None and held.norm_obs else None
 
 
-def was_behind_vecnormalize(model: Any) -> bool:
-    """A model keeps an observation from before it, through saving and loading."""
-    return getattr(model, "_last_original_obs", None) is not None
+def trained_behind(model: Any) -> list[Any]:
+    """The normalisers of the environment that the model has trained in, if it still holds that."""
+    env = getattr(model, "env", None)
+    if env is None or model._last_obs is None:  # which loading with an environment discards
+        return []
+    members = getattr(env.unwrapped, "envs", ())
+    return [layer for own in (env, *members) for layer in wrapper_layers(own) if normalises(layer)]
 
 
-def doubt_lost_statistics(model: Any) -> None:
-    """For a model that is about to get observations that are not normalised."""
-    if was_behind_vecnormalize(model) and _training_normaliser(model) is None:
-        doubt(
-            "the model was trained behind VecNormalize, and plays without its statistics; unless that had "
-            f"norm_obs=False, {SAME_WRAPPERS}"
-        )
+def was_behind_vecnormalize(model: Any, seat: Seat | Team) -> bool:
+    """A model keeps an observation from before its VecNormalize, through saving and loading.
+
+    SAC and TD3 keep one without a VecNormalize too. It is then the one before their last step.
+    """
+    kept = getattr(model, "_last_original_obs", None)
+    frames = (seat.seats[0] if isinstance(seat, Team) else seat).episode_frames
+    if kept is None or not hasattr(model, "replay_buffer_class") or not frames or not is_raw(kept, seat):
+        return kept is not None
+    return (int(seat.decode(kept[0]).frames) + 1 - model.num_timesteps // len(kept)) % frames != 0
 
 
-def _excludes(normaliser: Any, inputs: Any) -> bool:
-    """No member of a sample of n lies more than the root of n deviations from its mean (Samuelson)."""
-    by_key = normaliser.obs_rms if isinstance(normaliser.obs_rms, Mapping) else {None: normaliser.obs_rms}
-    for key, own in by_key.items():
-        values: Any = inputs.get(key) if isinstance(inputs, Mapping) else inputs
-        if (
-            np.shape(values)[1:] == own.mean.shape
-            and ((values - own.mean) ** 2 > 2 * own.count * own.var + 1e-6).any()
-        ):
-            return True
-    return False
-
-
-def _origins(holder: Any) -> set[str]:
-    spaces = (getattr(holder, name, None) for name in ("action_space", "observation_space"))
-    return {vars(space)["mxl_gym_origin"] for space in spaces if hasattr(space, "mxl_gym_origin")}
-
-
-def was_loaded(normaliser: Any) -> bool:
-    """A new VecNormalize shares its action space with what it wraps, and a loaded one brings its own."""
-    return normaliser.venv is None or normaliser.action_space is not normaliser.venv.action_space
-
-
-def _is_of_another_run(model: Any, normaliser: Any) -> bool:
-    """For a model whose last observation, the better witness, was discarded by `load(path, env)`."""
-    if getattr(model, "_last_obs", None) is not None or not getattr(model, "num_timesteps", 0):
-        return False
-    ours, theirs = _origins(model), _origins(normaliser)
-    return was_loaded(normaliser) and bool(ours and theirs) and ours.isdisjoint(theirs)
-
-
-def doubt_their_history(model: Any, normaliser: Any) -> bool:
-    """Warns, and returns True, if the statistics cannot have been gathered while the model trained."""
-    steps, seen = getattr(model, "num_timesteps", 0), min(own.count for own in _moments(normaliser))
-    is_theirs = VEC_NORMALIZE.has_instance(normaliser)
-    if seen < steps / getattr(model, "n_envs", 1) / 2:
-        cause = f"have seen far fewer than the {steps:,} steps of its training"
-    elif steps and is_theirs and not was_behind_vecnormalize(model):
-        cause = "belong to a VecNormalize, and the model was trained without one"
-    elif is_theirs and _excludes(normaliser, getattr(model, "_last_original_obs", None)):
-        cause = "are not those that the model last trained with"
-    elif is_theirs and _is_of_another_run(model, normaliser):
-        cause = "were saved from another run than the one in which the model was made"
-    else:
-        return False
-    doubt(f"the statistics that normalise the model's observations {cause}; {_OWN_STATISTICS}")
-    return True
-
-
-def doubt_a_substitute(held: Any, given: Any) -> None:
-    """Warns if the environment's VecNormalize would scale otherwise than the model's own."""
-    for ours, theirs in zip(_moments(held), _moments(given), strict=False):
-        spread, other = np.sqrt(ours.var + held.epsilon), np.sqrt(theirs.var + given.epsilon)
-        if (
-            spread.shape != other.shape
-            or np.mean((np.abs(ours.mean - theirs.mean) + np.abs(spread - other)) / spread) > _MOST_DRIFT
-        ):
-            return doubt(
-                "the environment's VecNormalize has other statistics than the model's own; pass the "
-                "environment without it, and the model gets its own"
+def require_gathered(normaliser: Any, least_count: float) -> None:
+    """Refuse statistics that have seen fewer observations than this, unless they were set by hand."""
+    for own in _moments(normaliser):
+        if own.count < least_count and (own.count >= 1 or not own.mean.any()):
+            raise InputError(
+                f"the statistics of {type(normaliser).__name__} have seen {own.count:,.0f} observations, too "
+                "few to be those of the agent's training; load those that were saved with it"
             )
 
 
-def _is_consistent(observations: Array, seat: Seat | Team) -> bool:
-    """An observation gives the power twice: by itself, and as the covariance's trace."""
-    with suppress(InputError):
-        decoded: Any = seat.decode(observations)
-        feedback = decoded.connections[0] if isinstance(seat, Team) else decoded
-        return np.allclose(total_power_w(feedback.covariance), feedback.power_w, _MOST_POWER_ERROR, 1e-12)
-    return False
+def _agree(own: Any, given: Any) -> bool:
+    for ours, theirs in zip(_moments(own), _moments(given), strict=False):
+        if ours.mean.shape != theirs.mean.shape:
+            return False
+        spread, other = np.sqrt(ours.var + own.epsilon), np.sqrt(theirs.var + given.epsilon)
+        if np.mean((np.abs(ours.mean - theirs.mean) + np.abs(spread - other)) / spread) > _MOST_DRIFT:
+            return False
+    return True
 
 
-def _restores_nonsense(normaliser: Any, last_seen: Any, seat: Seat | Team) -> bool:
-    size, undone, verdicts = seat.observation_size, normaliser.unnormalize_obs(last_seen), []
-    for seen, restored in zip(_parts(last_seen, size), _parts(undone, size), strict=True):
-        unclipped = (np.abs(seen) < normaliser.clip_obs).all(axis=1)
-        verdicts.append(unclipped.any() and not _is_consistent(restored[unclipped], seat))
-    return bool(verdicts) and all(verdicts)
-
-
-def _misses_known_inputs(model: Any, normaliser: Any, last_seen: Any) -> bool:
-    """An off-policy model keeps its last inputs. Any other keeps its first, and all openings are alike."""
-    inputs = getattr(model, "_last_original_obs", None)
-    if not isinstance(inputs, np.ndarray) or inputs.shape != np.shape(last_seen) or inputs.ndim != 2:
-        return False
-    is_known = hasattr(model, "replay_buffer") | (
-        normaliser.unnormalize_obs(last_seen)[:, 0] > _OPENING_CLOCK
-    )
-    errors = np.abs(normaliser.normalize_obs(inputs) - last_seen)[is_known]
-    # A few entries of an opening depend on the drop, so the largest errors say nothing.
-    return bool(errors.size and np.quantile(errors, 0.85) > _MOST_DRIFT)
-
-
-def doubt_their_origin(model: Any, normaliser: Any, seat: Seat | Team) -> None:
-    """Warns unless undoing the statistics turns the model's last observations back into the simulator's."""
-    last_seen = getattr(model, "_last_obs", None)
-    if last_seen is None or not VEC_NORMALIZE.has_instance(normaliser):
-        return
-    if not holds_raw(getattr(normaliser, "old_obs", None), seat):
-        return
-    if isinstance(last_seen, np.ndarray) and normaliser.observation_space.shape:
-        last_seen = last_seen[..., -normaliser.observation_space.shape[-1] :]  # the newest of a stack
-    elif not (isinstance(last_seen, Mapping) and isinstance(normaliser.obs_rms, Mapping)):
-        return
-    is_foreign = _misses_known_inputs(model, normaliser, last_seen)
-    if is_foreign or _restores_nonsense(normaliser, last_seen, seat):
-        doubt(
-            f"the VecNormalize statistics are not those that the model last trained with; {_OWN_STATISTICS}"
+def require_among(owns: list[Any], given: Any) -> None:
+    """Refuse a normaliser that would scale otherwise than each of the model's own."""
+    if not any(_agree(own, given) for own in owns):
+        raise InputError(
+            f"the environment's {type(given).__name__} has other statistics than the model's own; "
+            "pass the environment that it was trained in, or for VecNormalize a bare one"
         )

@@ -1,15 +1,20 @@
 """Several training seeds of one method, as one agent."""
 
+import csv
 import os
 import re
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mxl_agents.learned.policy_files import POLICY_FILE, StoredPolicy, load_policy
-from mxl_gym import InputError, InputWarning
-from mxl_gym.support import member, reading
+from mxl_agents.support.terminal import command_text
+from mxl_gym import InputError
+from mxl_gym.support import at_most, json_object, member, reading, user_path
+
+RUN_FILE = "run.json"  # marks the folder of a training run
+CURVE_FILE = "learning_curve"  # .csv and .png, which a run writes when it ends
+_MOST_RUNS = 10_000
 
 
 class StoredRun(NamedTuple):
@@ -23,10 +28,38 @@ def sweep_members(folder: Path) -> list[Path]:
     return [path.parent for path in found if not path.parent.name.startswith(".")]
 
 
+def require_finished(run: Path) -> None:
+    """Refuse a run folder whose training has not reached its steps. Anything else passes."""
+    if not (run / RUN_FILE).is_file():
+        return
+    with reading(str(run / RUN_FILE)):
+        planned = member(member(json_object((run / RUN_FILE).read_bytes()), "plan", dict), "steps", int)
+    curve = run / f"{CURVE_FILE}.csv"
+    lines = curve.read_text("utf-8", errors="replace").splitlines() if curve.exists() else []
+    steps = [row.get("steps") or "" for row in csv.DictReader(lines)]
+    if max((int(text) for text in steps if text.isdecimal()), default=0) < planned:
+        raise InputError(
+            f"{run} holds an unfinished run; finish it with mxl-gym train --resume {command_text(run)}, or "
+            f"to play it as it is, give its {POLICY_FILE}"
+        )
+
+
+def _identity(agent: Any) -> Hashable:
+    """What is equal for one run that is given twice, also where it was copied or loaded twice."""
+    agent = agent[0] if type(agent) is tuple and agent else agent
+    if isinstance(agent, str | os.PathLike):
+        path = user_path(agent) / POLICY_FILE if user_path(agent).is_dir() else user_path(agent)
+        return path.read_bytes() if path.is_file() else os.fspath(agent)
+    network = getattr(agent, "policy", agent)
+    weights = network.state_dict().values() if hasattr(network, "state_dict") else ()
+    return b"".join(own.double().numpy(force=True).tobytes() for own in weights) or id(agent)
+
+
 def by_method(policies: Iterable[Path]) -> list[dict[str, StoredRun]]:
     """Stored policies whose commands differ in nothing but the seed, each by its seed."""
     methods: dict[str, dict[int, StoredRun]] = {}
     for path in dict.fromkeys(policies):
+        require_finished(path)
         with reading(str(path)):
             policy = load_policy(path)
             command, seed = (
@@ -66,7 +99,9 @@ class Runs:
             raise InputError(
                 f"Runs takes a list of agents, one for each training seed, not {type(agents).__name__}"
             )
-        named = dict(agents if isinstance(agents, Mapping) else enumerate(agents))
+        named = dict(
+            agents if isinstance(agents, Mapping) else enumerate(at_most("Runs", agents, _MOST_RUNS))
+        )
         self.agents = {str(name): agent for name, agent in named.items()}
         if len(self.agents) < len(named):
             raise InputError("two runs have the same name")
@@ -74,13 +109,8 @@ class Runs:
             raise InputError(f"an interval over training seeds needs two or more runs; got {len(named)}")
         if any(isinstance(agent, Runs) for agent in named.values()):
             raise InputError("Runs cannot hold Runs; list all the agents in one")
-        if len({os.fspath(one) if isinstance(one, str | Path) else id(one) for one in named.values()}) < len(
-            named
-        ):
-            message = (
-                "Runs holds one agent twice, so its interval is too narrow; train each run with its own seed"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
+        if len(set(map(_identity, named.values()))) < len(named):
+            raise InputError("Runs holds the same run twice; train each with its own seed, and give it once")
 
     def __len__(self) -> int:
         return len(self.agents)
@@ -95,7 +125,7 @@ class Runs:
         Runs belong to one method if they differ only in the seed. A method with one run is returned as that
         run's folder.
         """
-        members = sweep_members(Path(folder).expanduser())
+        members = sweep_members(user_path(folder))
         if not members:
             raise InputError(f"{folder} holds no run folders; give the --out of mxl-gym sweep")
         labelled: dict[str, Runs | Path] = {}

@@ -1,5 +1,6 @@
 """A Stable-Baselines3 model must meet spaces and observations like those that it was trained on."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,9 +8,9 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from mxl_agents.evaluation import normalisers
-from mxl_agents.evaluation.normalisers import SAME_WRAPPERS, doubt, holds_raw, is_raw
+from mxl_agents.evaluation.normalisers import SAME_WRAPPERS, holds_raw, is_raw
 from mxl_agents.support.optional import SB3_ALGORITHM, SB3_POLICY, VEC_NORMALIZE
-from mxl_gym import InputError, Seat, Team
+from mxl_gym import InputError, InputWarning, Seat, Team
 
 Normalise = Callable[[Any], Any]
 _GIVE_STATISTICS = (
@@ -60,6 +61,15 @@ def _require_same_meaning(model: Any, seat: Seat | Team) -> None:
             )
 
 
+def _require_no_lost_statistics(model: Any, seat: Seat | Team) -> None:
+    """For a model that is about to get observations that are not normalised."""
+    if normalisers.was_behind_vecnormalize(model, seat) and model.get_vec_normalize_env() is None:
+        raise InputError(
+            "the model may have been trained behind VecNormalize, and lacks its statistics; "
+            f"{_GIVE_STATISTICS}; if it needs none, give model.policy"
+        )
+
+
 def on_raw_observations(agent: Any, seat: Seat, opening: Any) -> Any:
     """The agent of a `LearnedPolicy` that no `WithMemory` makes features for; anything else as it is."""
     policy = getattr(agent, "policy", agent)
@@ -67,7 +77,7 @@ def on_raw_observations(agent: Any, seat: Seat, opening: Any) -> Any:
         return agent
     if normalisers.held_by(agent):
         raise InputError(f"the model was trained on normalised features; {SAME_WRAPPERS}")
-    normalisers.doubt_lost_statistics(agent)
+    _require_no_lost_statistics(agent, seat)
     try:
         return policy.as_agent(seat)
     except InputError as error:
@@ -97,20 +107,32 @@ def _require_spaces(model: Any, offer: Offer) -> None:
 
 
 def normaliser_for(model: Any, offer: Offer) -> Normalise | None:
-    """What must be applied to the observations for this model. Refuses or warns if they may not suit it."""
+    """What must be applied to the observations for this model. Refuses those that do not suit it."""
     _require_same_meaning(model, offer.seat)
     _require_spaces(model, offer)
-    held = normalisers.held_by(model)
+    held, owns = normalisers.held_by(model), normalisers.trained_behind(model)
+    if held and not owns:  # it came with `load(path, env)`
+        normalisers.require_gathered(held, _least_count(model))
+        if model.num_timesteps and model._last_original_obs is None:
+            raise InputError("the model was trained without VecNormalize; load it without these statistics")
+        owns = [held]
+    for given in offer.normalisers:
+        if owns:
+            normalisers.require_among(owns, given)
+        else:
+            normalisers.require_gathered(given, _least_count(model))
     if held is None:
         _check_without_statistics(model, offer)
-        return None
-    if not normalisers.doubt_their_history(model, held) and normalisers.was_loaded(held):
-        normalisers.doubt_their_origin(model, held, offer.seat)
-    given = next(filter(VEC_NORMALIZE.has_instance, offer.normalisers), None)
-    if given is None:
+    elif not any(map(VEC_NORMALIZE.has_instance, offer.normalisers)):
         return _missing_normaliser(model, held, offer)
-    normalisers.doubt_a_substitute(held, given)
     return None
+
+
+def _least_count(model: Any) -> float:
+    """Half of what one environment's statistics saw in its training. A bare policy does not say."""
+    if not SB3_ALGORITHM.has_instance(model):
+        return 2
+    return model.num_timesteps / np.size(model._last_episode_starts) / 2  # `load` may replace `n_envs`
 
 
 def _has_other_bounds(model: Any, seat: Seat | Team) -> bool:
@@ -123,30 +145,23 @@ def _has_other_bounds(model: Any, seat: Seat | Team) -> bool:
 def _check_without_statistics(model: Any, offer: Offer) -> None:
     """Its last observation is saved with a model, unless that is loaded with an environment."""
     seat, last_seen = offer.seat, getattr(model, "_last_obs", None)
-    may_be_raw = all(map(normalisers.is_idle, offer.normalisers))  # whose first output can pass for raw
-    given_raw = may_be_raw and holds_raw(offer.opening, seat, offer.is_batched)
+    given_raw = not offer.normalisers and holds_raw(offer.opening, seat, offer.is_batched)
     trained_raw = None if last_seen is None else holds_raw(last_seen, seat)
-    if given_raw and trained_raw is False:
-        message = (
+    if given_raw and (trained_raw is False or (trained_raw is None and _has_other_bounds(model, seat))):
+        raise InputError(
             "the model was trained on normalised or otherwise changed observations, and this environment "
             f"gives raw ones; {_GIVE_STATISTICS}"
         )
-        if is_raw(offer.opening, seat) or normalisers.was_behind_vecnormalize(model):
-            raise InputError(message)
-        doubt(message)
-    elif trained_raw and not given_raw:
-        change = "normalises" if offer.normalisers else "changes"
-        doubt(f"the model was trained on raw observations, and a wrapper {change} them here; {SAME_WRAPPERS}")
-    elif given_raw and trained_raw is None:
-        normalisers.doubt_lost_statistics(model)
-        if _has_other_bounds(model, seat):
-            doubt(
-                f"the model was made for normalised or rescaled observations, not raw ones; {SAME_WRAPPERS}"
-            )
-    else:
-        for given in offer.normalisers:
-            if not normalisers.doubt_their_history(model, given):
-                normalisers.doubt_their_origin(model, given, seat)
+    if given_raw and trained_raw is None:
+        _require_no_lost_statistics(model, seat)
+    if trained_raw and offer.normalisers:
+        raise InputError(
+            f"the model was trained on raw observations, and {type(offer.normalisers[0]).__name__} "
+            f"normalises them here; {SAME_WRAPPERS}"
+        )
+    if trained_raw and not given_raw:  # as in a study of its robustness
+        message = "the model was trained on raw observations, and is scored on those that a wrapper changes"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _missing_normaliser(model: Any, held: Any, offer: Offer) -> Normalise | None:

@@ -1,17 +1,17 @@
 """One way to call every kind of agent, and the checks that it fits its seat."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mxl_agents.agent import Agent, Policy
+from mxl_agents.evaluation.normalisers import require_gathered
 from mxl_agents.evaluation.sb3_checks import Offer, is_sb3_model, normaliser_for, on_raw_observations
 from mxl_agents.evaluation.stages import Stage
 from mxl_agents.team import Member, TeamAgent
-from mxl_gym import Caller, InputError, InputWarning, Seat, Team, Utility, own_copy
+from mxl_gym import Caller, InputError, Seat, Team, Utility, own_copy
 
 
 class OtherSeat(InputError):
@@ -158,8 +158,7 @@ def seated_among_others(agent: Policy, seat: Seat) -> Any:
     try:
         require_fit(agent, seat)
     except OtherSeat as error:
-        message = f"others: {error}, by giving its name or a function (env, number)"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        raise OtherSeat(f"others: {error}, by giving its name or a function (env, number)") from None
     return agent
 
 
@@ -178,6 +177,8 @@ class SeatedAgent:
         offer = Offer(
             stage.controller(place), opening, stage.batched, stage.action_space(place), stage.normalisers
         )
+        for normaliser in () if is_sb3_model(agent) else stage.normalisers:
+            require_gathered(normaliser, stage.episode_frames)
         self._caller = Caller(_seated(agent, offer))
         # An agent that takes one observation plays the first row, and the others copy it.
         self._copies = len(seeds) if stage.batched and not self._caller.batched else 0

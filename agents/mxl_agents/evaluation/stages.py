@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -216,7 +217,7 @@ def _statistics_held(layer: EnvLike) -> Iterator[None]:
     """Test episodes must not move a normaliser's statistics, nor one episode change what the next sees."""
     if VEC_NORMALIZE.has_instance(layer):
         switch = "training"
-    elif hasattr(type(layer), "update_running_mean") and getattr(vars(layer).get("obs_rms"), "count", 0) >= 1:
+    elif hasattr(type(layer), "update_running_mean"):
         switch = "update_running_mean"
     else:
         yield
@@ -267,7 +268,8 @@ def stage_for(env: EnvLike, seats: Sequence[int] | None, with_links: bool = Fals
         kind = TeamStage if seats is None else BareStage
         yield kind(world_of(env), seats, limited_world(env).episode_frames, with_links)
         return
-    offered = _wrapped_seats(env, seats)
+    frames = limited_world(env).episode_frames  # which a TimeLimit hides from the interface's own seats
+    offered = [replace(seat, episode_frames=frames) for seat in _wrapped_seats(env, seats)]
     with ExitStack() as stack:
         for layer in wrapper_layers(env):
             stack.enter_context(_statistics_held(layer))

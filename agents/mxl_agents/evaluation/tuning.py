@@ -147,12 +147,35 @@ def episode_scores(name: str, world: World, trials: list[Trial]) -> Array:
     return np.concatenate(run_jobs(jobs, is_our_name(name) and is_our_world(world)))
 
 
+def _before_span(world: World) -> World:
+    """On a trace whose span starts after 0, the frames before it; otherwise the world itself."""
+    frames = world.trace_frames
+    return world.part(range(frames.start), world.episode_frames) if frames and frames.start else world
+
+
+def held_out(world: World) -> tuple[World, World]:
+    """Where to tune, and where to score. Seeds keep simulated episodes apart, and time those of a trace."""
+    frames = world.trace_frames
+    if not frames or frames.start or len(frames) == 1:
+        return _before_span(world), world
+    quarter = max(round(len(frames) / 4), 1)
+    if len(frames) - quarter < world.episode_frames < len(frames):
+        raise InputError(
+            f"the trace's first {quarter} frames are for tuning, which leaves too few for episodes of "
+            f"{world.episode_frames}; lower episode_frames, or give tune=False (--no-tune)"
+        )
+    return world.part(frames[:quarter], world.episode_frames), world.part(
+        frames[quarter:], world.episode_frames
+    )
+
+
 def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, Any]:
     """Search all parameters of an agent jointly, on validation seeds.
 
     Args:
         name: of a classical agent, or of one that you gave to `register`.
-        env: any environment of mxl_gym, or its `World`. Its step limit holds, and no other wrapper.
+        env: any environment of mxl_gym, or its `World`. Its step limit holds, and no other wrapper. On a
+            trace whose `episode_span` starts after 0, the frames before the span are played.
         episodes: how many validation episodes decide the final choice.
 
     Returns:
@@ -160,7 +183,7 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
     """
     if not is_agent_name(name) or (name := canonical_name(name)) not in BASELINES:
         raise InputError(f"{name!r} is no classical or registered agent; {suggest(name, BASELINES)}")
-    grid, baseline, world = _Grid(name), BASELINES[name], limited_world(env)
+    grid, baseline, world = _Grid(name), BASELINES[name], _before_span(limited_world(env))
     if not grid.ladders:
         return {}
     guesses, world = grid.guesses(world), world.shortened(_MOST_FRAMES)
@@ -212,16 +235,21 @@ def tuned_in_processes(
     return dict(zip(tunable, in_processes([partial(tuner, name, world) for name in tunable]), strict=True))
 
 
+def _frames_text(frames: range) -> str:
+    return f"frames {frames[0]} to {frames[-1]}" if len(frames) > 1 else f"frame {frames[0]}"
+
+
 def _tuning_note(exact: bool, validation: World | None, world: World) -> str:
     if exact:
         return "Baselines use the parameters tuned for this preset on validation seeds."
     if validation is None:
         return "Baselines use the nearest preset's parameters; they are not tuned for this case."
-    if validation.reading:
-        return "Baselines are tuned on " + (
-            "these same frames, which favours them." if validation is world else "earlier frames."
-        )
-    return "Baselines are tuned for this case on validation seeds."
+    if not (validation.trace_frames and world.trace_frames):
+        return "Baselines are tuned for this case on validation seeds."
+    if validation is world:
+        return "Baselines are tuned on this static channel."
+    earlier, later = map(_frames_text, (validation.trace_frames, world.trace_frames))
+    return f"Baselines are tuned on the trace's {earlier}, and all agents are scored on its later {later}."
 
 
 class TunedBaselines:

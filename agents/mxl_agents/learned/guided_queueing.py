@@ -26,6 +26,7 @@ class GuidedQueueAgent(QueueAgent):
     """With outputs of zero, it plays as `opportunistic` does. Takes the arguments of `QueueAgent`."""
 
     needs = "rate"
+    relies_on = (*QueueAgent.relies_on, "episode_frames")
     feature_count = QueueAgent.feature_count + len(Guidance._fields)
 
     def __init__(self, seat: Seat, weights: Mapping[str, Array]) -> None:

@@ -98,9 +98,11 @@ def _outputs(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: An
 
     def layer(name: str, inputs: Tensor) -> Tensor:
         weight, bias = weights[f"{name}_weight"], weights[f"{name}_bias"]
-        outputs = ops.mm(inputs if inputs.ndim == 2 else inputs.reshape(-1, inputs.shape[-1]), weight)
+        # A product for each episode. One for the whole batch would round by the batch's size, and the
+        # interference of a team amplifies that to percents.
+        outputs = inputs.reshape(len(inputs), -1, inputs.shape[-1]) @ weight
         outputs += bias
-        return outputs if inputs.ndim == 2 else outputs.reshape(*inputs.shape[:-1], -1)
+        return outputs.reshape(*inputs.shape[:-1], -1)
 
     count, m = modes.shape[1:3]  # means are written as sums, which NumPy does in half the time
     squashed_modes, squashed_link = (4.0 * ops.tanh(0.25 * inputs) for inputs in (modes, link))

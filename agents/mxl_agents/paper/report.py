@@ -20,6 +20,7 @@ from mxl_gym import InputError, load_scenario
 from mxl_gym.support import VERSION_KEY, write_text
 
 _PAGE = "README.md"
+FILES = (*(f"{name}.png" for name in EXPERIMENTS), _PAGE, "claims.json")
 _MOST_PROCESSES = 4
 _TITLE = "# The paper, reproduced\n"
 _METHOD = """\

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from mxl_agents.reports.canvas import Canvas, label, labels
 from mxl_agents.reports.comparison import Comparison
 from mxl_agents.reports.figures import oracle_name, score_name, zoom
-from mxl_agents.result import difference
+from mxl_agents.result import difference, if_paired
 from mxl_gym.support import Array, plain_style
 
 COLUMN_INCHES = 3.48  # IEEE's 21 picas
@@ -117,7 +117,7 @@ def difference_figure(comparison: Comparison) -> Figure:
     oracle, edge = float((reference.oracle_score - reference.score).mean()), zoom(reference)
     with column(1, 0.65 + 0.19 * len(names)) as (figure, (axes,)):
         for place, name in enumerate(names):
-            mean, half_width = difference(results[name], reference)
+            mean, half_width = if_paired(difference, results[name], reference)
             if sign * mean < edge:
                 axes.errorbar(
                     mean, place, xerr=np.nan_to_num(half_width), fmt="o", color=colour, ms=3, capsize=2

@@ -5,7 +5,6 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from mxl_agents.reports.comparison_report import comparison_latex, report, summaries
@@ -13,6 +12,7 @@ from mxl_agents.reports.text import Printable, Report, written
 from mxl_agents.result import Result
 from mxl_agents.support.tables import stacked_tables
 from mxl_gym import DEFAULT_TASK, InputError, World
+from mxl_gym.support import user_path
 
 if TYPE_CHECKING:
     import pandas
@@ -103,7 +103,7 @@ class Comparison(Printable):
         """What `save`, `mxl-gym compare` or `mxl-gym train` of any release wrote to the folder `path`."""
         from mxl_agents.reports.results_files import load_comparison
 
-        return cls.of(load_comparison(Path(path)))
+        return cls.of(load_comparison(user_path(path)))
 
     def save(self, path: PathLike) -> None:
         """Write `results.json`, `.csv` and `.tex`, `frames.npz` and `comparison.png` to the folder `path`."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mxl_agents.reports.text import Report, latex_number, latex_table, latex_text
-from mxl_agents.result import Estimate, Result, difference, gap_closed_estimate
+from mxl_agents.result import Estimate, Result, difference, gap_closed_estimate, if_paired
 from mxl_agents.suite import Column, suite_of
 from mxl_agents.support.numbers import number_text, percent_text
 from mxl_agents.support.terminal import printable, say
@@ -48,8 +48,8 @@ def summaries(comparison: "Comparison") -> list[dict[str, Any]]:
         result = comparison.results[name]
         estimates = {
             "score": result.estimate,
-            "difference": difference(result, reference),
-            "gap_closed": gap_closed_estimate(result, reference),
+            "difference": if_paired(difference, result, reference),
+            "gap_closed": if_paired(gap_closed_estimate, result, reference),
         }
         means = {
             "median_score": result.median_score,
@@ -191,7 +191,13 @@ def report(comparison: "Comparison") -> Report:
 def comparison_latex(comparison: "Comparison", columns: Sequence[str] | None = None) -> str:
     usual = ("score", "difference", suite_of(comparison.setup.task).paper_column)
     header, rows = agents_table(comparison, columns or usual)
+    # A user's name for a measure keeps its case, and so does a unit: mW is not MW.
+    users = comparison.of_reference.more_measures.keys() - suite_of(comparison.setup.task).measures.keys()
+    cased = [
+        name if name in users or not name.split()[0].isalpha() else name[0].upper() + name[1:]
+        for name in header
+    ]
     return latex_table(
-        [latex_text(name[0].upper() + name[1:].replace("\n", " ")) for name in header],
+        [latex_text(name.replace("\n", " ")) for name in cased],
         [[latex_text(name), *map(latex_number, cells)] for name, *cells in rows],
     )

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter
 
 from mxl_agents.reports.canvas import Canvas, finished, label, labels
 from mxl_agents.reports.comparison import Comparison
-from mxl_agents.result import Result, difference
+from mxl_agents.result import Result, difference, if_paired
 from mxl_agents.suite import suite_of
 from mxl_gym.support import plain_style
 
@@ -50,7 +50,7 @@ def _draw_differences(axes: Axes, comparison: Comparison, names: list[str]) -> N
     oracle, edge = float((reference.oracle_score - reference.score).mean()), zoom(reference)
     least = floor_of(reference) - sign * reference.score.mean()
     for place, name in enumerate(names):
-        mean, half_width = difference(comparison.results[name], reference)
+        mean, half_width = if_paired(difference, comparison.results[name], reference)
         colour, excess, half_width = _COLOURS[place % len(_COLOURS)], sign * mean, np.nan_to_num(half_width)
         axes.barh(place, sign * min(excess, edge), color=colour, height=0.7)
         key_x = 0.5 - sign * 0.485  # the curves' key lies at the better edge

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from mxl_agents.evaluation.runs import RUN_FILE
 from mxl_agents.reports.comparison import Comparison, Setup
 from mxl_agents.reports.comparison_report import comparison_latex, summaries
 from mxl_agents.reports.figures import draw_comparison
@@ -28,13 +29,14 @@ from mxl_gym.support import (
     check_version,
     json_object,
     member,
+    one_save,
     reading,
+    user_path,
     write_text,
 )
 
 FORMAT_VERSION = 1
 RUNS_FORMAT_VERSION = 2  # of results with `Runs`, whose intervals an earlier release would get wrong
-RUN_FILE = "run.json"  # marks a folder whose results are a training run's
 RESULTS_FILE = "results.json"
 _FRAMES_FILE = "frames.npz"
 RESULTS_FILES = (RESULTS_FILE, _FRAMES_FILE, "results.csv", "results.tex", "comparison.png")
@@ -62,9 +64,9 @@ def write_json(path: Path, document: dict[str, Any]) -> None:
 
 
 def outside_runs(folder: str | os.PathLike[str]) -> Path:
-    if Path(folder, RUN_FILE).exists():
+    if (user_path(folder) / RUN_FILE).exists():
         raise InputError(f"{folder} holds a training run, whose results would be lost; choose another folder")
-    return Path(folder)
+    return user_path(folder)
 
 
 def _places(row: int, runs: Sized | None) -> list[str]:
@@ -104,6 +106,7 @@ def _stored_episodes(result: Result, has_later_fields: bool) -> dict[str, Any]:
     return stored
 
 
+@one_save()
 def save_comparison(comparison: Comparison, folder: Path) -> None:
     rows, setup, agents = summaries(comparison), comparison.setup, {}
     for row in rows:

@@ -1,6 +1,5 @@
 """`compare`, from top to bottom: line the agents up, tune and play each, and gather the results."""
 
-import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -12,22 +11,23 @@ import numpy as np
 from mxl_agents.agent import Agent, Policy
 from mxl_agents.baselines.tuned import preset_changes
 from mxl_agents.catalogue import limited_world, make
-from mxl_agents.evaluation.alterations import wrappers_of
-from mxl_agents.evaluation.fairness import differing_settings, notes_on_own_worlds, warn_of_changed_interface
+from mxl_agents.evaluation.alterations import acting_layer, wrappers_of
+from mxl_agents.evaluation.fairness import differing_settings, notes_on_own_worlds
 from mxl_agents.evaluation.hints import one_hint
 from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, Lineup, Named, blaming, line_up, made_agents
-from mxl_agents.evaluation.measuring import checked_measures, checked_seeds, evaluate
+from mxl_agents.evaluation.measuring import checked_measures, evaluate, require_room
 from mxl_agents.evaluation.recorder import Measures, Wanted
 from mxl_agents.evaluation.rehearsing import rehearsals
+from mxl_agents.evaluation.seeds import FirstSeeds, unseen_seeds
 from mxl_agents.evaluation.sharing import is_our_agent, is_our_name, is_our_world, run_jobs
-from mxl_agents.evaluation.tuning import TunedBaselines
+from mxl_agents.evaluation.tuning import TunedBaselines, held_out
 from mxl_agents.reports.comparison import Comparison, Setup
-from mxl_agents.result import VALIDATION_SEEDS_FROM, Result
+from mxl_agents.result import VALIDATION_SEEDS_FROM, Result, require_pairs
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.progress import Bar, Progress
 from mxl_agents.team import TeamAgent
-from mxl_gym import PRESETS, EnvLike, InputError, InputWarning, World, world_of
+from mxl_gym import PRESETS, EnvLike, InputError, World, world_of
 from mxl_gym.compiled import compiling_ahead
 from mxl_gym.support import Array
 
@@ -45,7 +45,7 @@ class Played(NamedTuple):
 def compare(
     agents: AgentLike,
     env: EnvLike,
-    seeds: Iterable[int] = range(100),
+    seeds: Iterable[int] = FirstSeeds(100),
     *,
     tune: bool | TunedBaselines = True,
     best_fixed: bool = True,
@@ -62,10 +62,13 @@ def compare(
             object with `predict`, a torch module from observations to actions, or a class or function that
             makes one from a seat. As `(agent, env)`, it plays behind that environment's wrappers. `Runs` of
             these are one row, and a sweep's folder gives such a row for each of its methods.
-        env: any environment of mxl_gym. Its step limit holds for all. Its other wrappers hold for your models
-            and objects, and not for an `Agent`, which works in the simulator's own formats.
-        seeds: one for each episode.
+        env: any environment of mxl_gym. Its step limit holds for all. Wrappers of observations and rewards
+            hold for your models and objects, and not for an `Agent`, which works in the simulator's own
+            formats. A wrapper or subclass that may change actions is refused.
+        seeds: one for each episode; by default the first 100 that no model was trained on.
         tune: first tune on validation seeds: registered agents, and outside the presets the baselines too.
+            On a trace it tunes on the frames before `episode_span`, or if there are none on the first
+            quarter, and then scores only the rest.
         best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
         record: keep every frame's measures, for `trajectory` and `plot`.
         progress: show a bar.
@@ -78,39 +81,57 @@ def compare(
     world, wrappers = limited_world(env), wrappers_of(env)
     if is_game(env) and wrappers:
         raise InputError("compare plays one connection; for a wrapped game, use evaluate_game")
-    warn_of_changed_interface(env)
-    seeds = reported_seeds(world, seeds)
+    if acting := acting_layer(env):
+        raise InputError(
+            f"{acting} may change what an action does, and the baselines would bypass it; give the "
+            "environment without it, and each agent that needs it as (agent, env)"
+        )
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
     lineup = line_up(agents, [world])
     notes = notes_on_own_worlds(lineup.specs, world)
-    tuned = tune if isinstance(tune, TunedBaselines) else TunedBaselines(world, world if tune else None)
-    played = play_all(lineup.specs, env if wrappers else world, seeds, tuned, wanted, progress)
+    tuned, scored = (tune, world) if isinstance(tune, TunedBaselines) else tuned_apart(world, tune)
+    made, common = made_agents(lineup.specs, scored), env if wrappers else scored
+    for label, spec in lineup.specs.items() if scored is not world else ():
+        if _env_for(made[label], spec, common, scored) is not scored:
+            raise InputError(
+                f"{label}: its environment plays the frames that the baselines are tuned on; make each "
+                "environment with episode_span=(0.25, 1), or give tune=False"
+            )
+    seeds = reported_seeds(scored, seeds, made.values())
+    require_room(scored, wanted, len(seeds) * len(made))
+    played = play_all(lineup.specs, made, common, seeds, tuned, wanted, progress)
     tuning = tuned.note + f" They and every other Agent play without {', '.join(wrappers)}." * bool(wrappers)
-    return gathered(title or title_of(world), world, lineup, played, tuning, notes)
+    return gathered(title or title_of(world), scored, lineup, played, tuning, notes)
 
 
-def reported_seeds(world: World, seeds: Iterable[int]) -> list[int]:
+def tuned_apart(world: World, tune: bool) -> tuple[TunedBaselines, World]:
+    """The baselines' parameters, and the world in which to score them."""
+    validation, scored = held_out(world) if tune else (None, world)
+    return TunedBaselines(scored, validation), scored
+
+
+def reported_seeds(world: World, seeds: Iterable[int], agents: Iterable[Policy]) -> list[int]:
     """The seeds to play; only the first where all episodes are the same."""
-    checked = checked_seeds(seeds)
-    if world.repeats:
-        return checked[:1]
-    if any(VALIDATION_SEEDS_FROM <= seed < _VALIDATION_END for seed in checked):
-        message = f"seeds from {VALIDATION_SEEDS_FROM:,} are those that agents are tuned on; test on others"
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return checked
+    checked = unseen_seeds(seeds, agents, world)
+    if not world.reading and any(VALIDATION_SEEDS_FROM <= seed < _VALIDATION_END for seed in checked):
+        raise InputError(
+            f"the 1,000 seeds from {VALIDATION_SEEDS_FROM:,} are those that the baselines are tuned on; "
+            "compare on others, or use evaluate"
+        )
+    return checked[:1] if world.repeats else checked
 
 
 def play_all(
     specs: dict[str, AgentSpec],
+    agents: dict[str, Policy],
     env: EnvLike,
     seeds: list[int],
     tuned: TunedBaselines,
     wanted: Wanted,
     progress: bool = False,
 ) -> dict[str, Played]:
-    """Tune and evaluate each agent. `env` is a world, unless it has wrappers that matter."""
+    """Tune and evaluate each of the `made_agents`. `env` is a world, unless it has wrappers that matter."""
     world = env if isinstance(env, World) else limited_world(env)
-    agents = made_agents(specs, world)
     envs = {label: _env_for(agents[label], spec, env, world) for label, spec in specs.items()}
     sharers = [label for label in specs if _shares_comparator(envs[label], world)]  # the first finds it
     ours = [label for label in specs if _is_ours(agents[label], specs[label], envs[label], wanted)]
@@ -219,6 +240,8 @@ def gathered(
             raise InputError(
                 f"{label}: its environment played other windows of the trace than the seeds give"
             )
+        with blaming(label):
+            require_pairs(result, reference)
     rows = {label: _row(label, lineup, played) for label in lineup.rows}
     return Comparison(
         title=title,

@@ -29,7 +29,7 @@ from mxl_agents.reports.text import (
 from mxl_agents.result import Estimate, Result
 from mxl_agents.suite import suite_of
 from mxl_gym import InputError
-from mxl_gym.support import VERSION_KEY, check_version, json_object, member, reading
+from mxl_gym.support import VERSION_KEY, check_version, json_object, member, one_save, reading, user_path
 
 if TYPE_CHECKING:
     import pandas
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 CURVES_FILE = "curves.json"
+CURVES_FILES = (CURVES_FILE, "curves.csv", "curves.tex", "curves.png", "point-0")
 _MEASURE_LABELS = {
     "power_w": "mean power (W)",
     "relative_power": "power / reference's",
@@ -78,15 +79,15 @@ def _loss_name(result: Result) -> str:
     return f"loss ({unit})" if unit else "loss"
 
 
-def _cells(result: Result) -> dict[str, str]:
-    """By the columns' headings."""
+def _cells(result: Result) -> list[tuple[str, str]]:
+    """Each with its column's heading, which a user's measure may share."""
     suite = suite_of(result.task)
     names = {"power (W)": "power_w", _loss_name(result): "loss", suite.score_name: "score"}
     users = {name: name for name in result.more_measures if name not in suite.measures}
     first, last = (
         {key: result.estimate_of(name).text() for key, name in own.items()} for own in (names, users)
     )
-    return first | suite.service_cells(result) | last
+    return [*(first | suite.service_cells(result)).items(), *last.items()]
 
 
 def _measure_label(name: str, result: Result) -> str:
@@ -134,7 +135,7 @@ class Curves(Printable):
         first = self.comparisons[0]
         suite, reference = suite_of(first.setup.task), first.of_reference
         rows = [
-            [_value_text(value), label, *_cells(result).values()]
+            [_value_text(value), label, *(cell for _, cell in _cells(result))]
             for value, found in zip(self.values, self.comparisons, strict=True)
             for label, result in found.results.items()
         ]
@@ -149,7 +150,8 @@ class Curves(Printable):
             *(found.tuning for found in self.comparisons),
             *(note for found in self.comparisons for note in (*found.notes, *strongest_notes(found))),
         ]
-        header, notes = [self.setting, "agent", *_cells(reference)], list(dict.fromkeys(notes))
+        header = [self.setting, "agent", *(heading for heading, _ in _cells(reference))]
+        notes = list(dict.fromkeys(notes))
         who = dict.fromkeys(map(players_text, self.comparisons))  # the setting may change them
         played = ", ".join([*(who if len(who) == 1 else ()), episodes_text(first)])
         return Report(f"{first.title} by {self.setting}: {played}", header, rows, notes, left_columns=2)
@@ -235,16 +237,18 @@ class Curves(Printable):
             add_legend(figure)
         return finished(figure, path, COLUMN_DPI)
 
+    @one_save()
     def save(self, path: PathLike) -> None:
         """Write `curves.json`, `.csv`, `.tex` and `.png`, and each comparison, to the folder `path`."""
         from mxl_agents.reports.results_files import outside_runs, write_json
 
         folder, rows = outside_runs(path), []
-        (folder / CURVES_FILE).unlink(missing_ok=True)  # so that a half-written folder does not load
         for place, (value, found) in enumerate(zip(self.values, self.comparisons, strict=True)):
             found.save(folder / f"point-{place}")
             shown = value if type(value) in (int, float) else _value_text(value)
-            rows += [{self.setting: shown} | row | {VERSION_KEY: FORMAT_VERSION} for row in summaries(found)]
+            for row in summaries(found):
+                row[VERSION_KEY] = FORMAT_VERSION
+                rows.append({self.setting + "_setting" * (self.setting in row): shown} | row)
         write_csv(folder / "curves.csv", rows)
         self.to_latex(folder / "curves.tex")
         self.plot(folder / "curves.png", self._panels)
@@ -254,6 +258,7 @@ class Curves(Printable):
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """What `save` or `mxl-gym compare --vary` wrote to the folder `path`."""
+        path = user_path(path)
         with reading(str(Path(path, CURVES_FILE))):
             document = json_object(Path(path, CURVES_FILE).read_bytes())
             check_version(document.get(VERSION_KEY), FORMAT_VERSION, "curves")

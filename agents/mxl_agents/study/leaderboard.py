@@ -44,7 +44,7 @@ built-in policy over these seeds too. The package ships the weights of seed 0.
 _TRACES = """
 A trace is one episode with the default power limit and target. Its [intervals](evaluation.md#intervals) come
 from blocks of its frames, and are left out if it is too short to give independent blocks. Its baselines are
-tuned on the same frames that they are scored on, which favours them.
+tuned on its first quarter, and all agents are scored on the rest.
 """
 
 

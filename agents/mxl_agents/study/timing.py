@@ -50,11 +50,11 @@ def share_of(result: Result, reference: Result) -> Estimate:
     return Estimate(1 + paired.mean / size, paired.half_width / abs(size))
 
 
-def timed(agents: Mapping[str, Any], world: World, seeds: range) -> dict[str, Timed]:
-    """For `agents` whose labels are names that `make` takes."""
+def timed(agents: Mapping[str, Any], yardstick: str, world: World, seeds: range) -> dict[str, Timed]:
+    """For `agents` whose labels are names that `make` takes. Shares are of the score of `yardstick`."""
     found = compare(agents, world, seeds, tune=False)
     return {
-        name: Timed(share_of(found.results[name], found.of_reference), decision_s)
+        name: Timed(share_of(found.results[name], found.results[yardstick]), decision_s)
         for name, decision_s in decision_times_s(list(agents), world).items()
     }
 

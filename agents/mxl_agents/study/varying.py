@@ -7,23 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from mxl_agents.agent import Policy
 from mxl_agents.baselines.parameters import BASELINES, Baseline
 from mxl_agents.catalogue import limited_world
 from mxl_agents.evaluation.alterations import wrappers_of
 from mxl_agents.evaluation.hints import one_hint
 from mxl_agents.evaluation.lineup import AgentLike, AgentSpec, line_up, made_agents
-from mxl_agents.evaluation.measuring import checked_measures
+from mxl_agents.evaluation.measuring import checked_measures, require_room
 from mxl_agents.evaluation.recorder import Measures, Wanted
 from mxl_agents.evaluation.seating import OtherSeat
-from mxl_agents.evaluation.tuning import TunedBaselines
-from mxl_agents.study.comparing import Played, gathered, play_all, reported_seeds, title_of
+from mxl_agents.evaluation.seeds import FirstSeeds
+from mxl_agents.study.comparing import Played, gathered, play_all, reported_seeds, title_of, tuned_apart
 from mxl_agents.study.curves import Curves
 from mxl_agents.support.parallel import processes_for, workers
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.threads import at_most_threads
 from mxl_agents.support.values import read_value
 from mxl_gym import EnvLike, Episodes, InputError, InputWarning, World
-from mxl_gym.support import canonical_name, whole_number
+from mxl_gym.support import at_most, canonical_name, whole_number
+
+_MOST_VALUES = 10_000
 
 
 def _registered_among(specs: dict[str, AgentSpec], others: Any) -> dict[str, Baseline]:
@@ -41,8 +44,9 @@ def _play_point(
     wanted: Wanted,
 ) -> dict[str, Played]:
     BASELINES.update(registered)
-    tuned = TunedBaselines(world, world if tune else None)
-    return play_all(specs, world, seeds[:1] if world.repeats else seeds, tuned, wanted)
+    tuned, scored = tuned_apart(world, tune)
+    seeds = seeds[:1] if scored.repeats else seeds
+    return play_all(specs, made_agents(specs, scored), scored, seeds, tuned, wanted)
 
 
 def _plain(value: Any) -> Any:
@@ -54,16 +58,16 @@ def _plain(value: Any) -> Any:
 
 def _checked_values(values: Iterable[Any]) -> list[Any]:
     listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
-    plain = list(map(_plain, listed))
+    plain = list(map(_plain, at_most("values", listed, _MOST_VALUES)))
     if not plain or any(value in plain[:place] for place, value in enumerate(plain)):
         raise InputError("values must be a list of one or more different values, as in [20, 30, 40]")
     return plain
 
 
-def _require_playable(specs: dict[str, AgentSpec], world: World, point: str) -> None:
+def _playable_agents(specs: dict[str, AgentSpec], world: World, point: str) -> dict[str, Policy]:
     try:
         Episodes(world).reset([0])  # so that a value that cannot be played fails before any work
-        made_agents(specs, world)
+        return made_agents(specs, world)
     except InputError as error:
         advice = ", by giving its name, its class or a function that makes it" * isinstance(error, OtherSeat)
         raise InputError(f"at {point}, {error}{advice}") from None
@@ -76,12 +80,27 @@ def _warn_if_flat(setting: str, played: list[dict[str, Played]]) -> None:
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def _target_notes(base: World, world: World, setting: str, value: Any) -> list[str]:
+    """What became of default rate targets that the setting would move."""
+    targets_nats, before = ([own.target_nats for own in one.connections] for one in (world, base))
+    is_default = base.settings.target_nats is None and setting not in ("target_nats", "target_kbps")
+    if not (is_default and world.task_object.has_targets) or setting == "connections":
+        return []
+    shown = targets_nats if world.task_object.team else [targets_nats[world.settings.focal]]
+    text = f"{', '.join(f'{nats:.4g}' for nats in (shown[:1] if len(set(shown)) == 1 else shown))} nats"
+    if world.settings.target_nats is not None:
+        return [f"Rate targets are held at the environment's default: {text}."]
+    return [f"At {setting} = {value}, rate targets have their own default: {text}."] * (
+        targets_nats != before
+    )
+
+
 def vary(
     setting: str,
     values: Iterable[Any],
     agents: AgentLike,
     env: EnvLike,
-    seeds: Iterable[int] = range(50),
+    seeds: Iterable[int] = FirstSeeds(50),
     *,
     tune: bool = True,
     best_fixed: bool = False,
@@ -90,7 +109,7 @@ def vary(
     scheduler: str | None = None,
     progress: bool = False,
     title: str | None = None,
-    hold_targets: bool | None = None,
+    hold_targets: bool | None = True,
     measures: Measures | None = None,
 ) -> Curves:
     """Compare agents at each value of one setting, with the baselines tuned anew for each.
@@ -103,8 +122,8 @@ def vary(
         agents: as for `compare`. Give an agent that needs a `Seat` as a class or a function, so that it is
             made for each value.
         env: any environment of mxl_gym, with a step limit but no other wrappers.
-        seeds: one for each episode.
-        tune: False takes the nearest preset's parameters.
+        seeds: one for each episode; by default the first 50 that no model was trained on.
+        tune: as for `compare`. False takes the nearest preset's parameters.
         best_fixed: True adds the best fixed covariance or a team's local optimum, which are slow.
         record: keep every frame's measures.
         jobs: how many processes tune and play the agents that have names; by default as
@@ -112,8 +131,8 @@ def vary(
         scheduler: a Dask scheduler's address, in place of those processes.
         progress: show a bar.
         title: for the table; by default the preset's or the trace's name.
-        hold_targets: where the setting would move the default rate targets, False lets it. True holds
-            those of `env`, and so does None, with a warning.
+        hold_targets: where the setting would move the default rate targets, those of `env` are held, and
+            False lets them move. The table states them.
         measures: your own, as for `evaluate`.
 
     Returns:
@@ -125,18 +144,22 @@ def vary(
     base, points = limited_world(env), _checked_values(values)
     if not isinstance(base.others, str | None):  # the user's agents stay in this process
         if scheduler or (jobs or 1) > 1:
-            message = "jobs and scheduler are ignored, since your own others play in this process"
-            warnings.warn(message, InputWarning, stacklevel=2)
-        jobs, scheduler = 1, None
+            raise InputError("your own others play in this process; leave out jobs and scheduler")
+        jobs = 1
     setting = str(setting).strip().lower().replace("-", "_")
     worlds = [base.varied(hold_targets=hold_targets, **{setting: value}) for value in points]
     lineup = line_up(agents, worlds)
     if any(spec.env is not None for spec in lineup.specs.values()):
         raise InputError("vary makes an environment for each value, so an agent cannot bring its own")
-    for value, world in zip(points, worlds, strict=True):
-        _require_playable(lineup.specs, world, f"{setting} = {value}")
-    seeds = reported_seeds(min(worlds, key=lambda world: world.repeats), seeds)
+    tunings, scored = zip(*(tuned_apart(world, tune) for world in worlds), strict=True)
+    made: list[Policy] = []
+    for value, world in zip(points, scored, strict=True):
+        made += _playable_agents(lineup.specs, world, f"{setting} = {value}").values()
+    seeds = reported_seeds(min(scored, key=lambda world: world.repeats), seeds, made)
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, base))
+    if taken := wanted.measures.keys() & {setting, f"{setting}_setting"}:
+        raise InputError(f"the measure's name {min(taken)!r} is taken by the setting; choose another")
+    require_room(max(scored, key=lambda world: world.episode_frames), wanted, len(seeds) * len(made))
     named = {label: spec for label, spec in lineup.specs.items() if spec.is_named}
     own = {label: spec for label, spec in lineup.specs.items() if label not in named}
     registered, played = _registered_among(named, base.others), []
@@ -155,9 +178,9 @@ def vary(
                 played[place] |= point
                 bar.advance()
     _warn_if_flat(setting, played)
-    notes = [TunedBaselines(world, world if tune else None).note for world in worlds]
+    title, lineup = title or title_of(base), lineup._replace(skipped={})
     comparisons = [
-        gathered(title or title_of(base), world, lineup._replace(skipped={}), point, note, [])
-        for world, point, note in zip(worlds, played, notes, strict=True)
+        gathered(title, world, lineup, point, tuned.note, _target_notes(base, world, setting, value))
+        for value, world, point, tuned in zip(points, scored, played, tunings, strict=True)
     ]
     return Curves(setting, points, comparisons)

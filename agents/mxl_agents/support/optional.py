@@ -24,6 +24,8 @@ VEC_ENV = OptionalClass("stable_baselines3.common.vec_env", "VecEnv")
 VEC_MONITOR = OptionalClass("stable_baselines3.common.vec_env", "VecMonitor")
 VEC_NORMALIZE = OptionalClass("stable_baselines3.common.vec_env", "VecNormalize")
 OUR_VEC_ENV = OptionalClass("mxl_agents.sb3", "PowerControlVecEnv")
+# On the action space of that class, and so of any model that trains on it: it plays no test episodes.
+OWN_SEEDS_MARK = "mxl_gym_has_own_seeds"
 
 
 def is_game(env: object) -> bool:

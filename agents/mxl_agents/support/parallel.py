@@ -3,23 +3,23 @@
 import asyncio
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
 from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 
-from mxl_gym import InputError, InputWarning
+from mxl_gym import InputError
 from mxl_gym.support import require_extra
 
 Job: TypeAlias = Callable[[], Any]
 # Gives each job's place and result, as that job ends.
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[tuple[int, Any]]]
-_POLL_S, _PATIENCE_S = 1.0, 20.0  # the latter with a cluster that has no worker
+_POLL_S, _CENSUS_S = 0.02, 1.0  # between two looks at the jobs, and at the workers
+_PATIENCE_S = 20.0  # with a cluster that has no worker
 
 
 def _numbered(place: int, job: Job) -> tuple[int, Any]:
@@ -39,10 +39,10 @@ class _OnDask:
         self._client, self._staffed_at_s = client, time.monotonic()
 
     def _wait_for_any(self, futures: list[Any]) -> None:
-        from distributed import wait
-
-        with suppress(TimeoutError):
-            wait(futures, timeout=_POLL_S, return_when="FIRST_COMPLETED")
+        """Not with `distributed.wait`, which knows only the default client."""
+        until_s = time.monotonic() + _CENSUS_S
+        while time.monotonic() < until_s and not any(future.done() for future in futures):
+            time.sleep(_POLL_S)
         if self._client.nthreads():
             self._staffed_at_s = time.monotonic()
         elif time.monotonic() - self._staffed_at_s > _PATIENCE_S:
@@ -88,12 +88,12 @@ def workers(scheduler: str | None, jobs: int | None, usual_jobs: int | None = No
             yield partial(_with_joblib, jobs or configured or usual_jobs or cpu_count())
         return
     if jobs is not None:
-        warnings.warn("jobs counts local processes, so a scheduler ignores it", InputWarning, stacklevel=3)
+        raise InputError("jobs counts local processes, so it cannot go with a scheduler; leave one out")
     require_extra("distributed", "dask")
     from distributed import Client
 
     try:
-        client = Client(scheduler, timeout="10s")
+        client = Client(scheduler, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"no Dask scheduler answers at {scheduler} ({cause})") from None

@@ -1,11 +1,10 @@
 """A setting's value, as it is written on the command line."""
 
 import re
-import warnings
 from contextlib import suppress
 from typing import Any
 
-from mxl_gym import InputWarning
+from mxl_gym import InputError
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -37,14 +36,12 @@ def read_value(text: str, depth: int = 0) -> Any:
     return _WORDS.get(text.lower(), text.strip("\"'"))
 
 
-def warn_of_decimal_comma(flag: str, text: str) -> None:
+def refuse_decimal_comma(flag: str, text: str) -> None:
     """For an option that could as well take one number with decimals."""
     if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", text.strip()):
-        message = (
-            f"{flag} {text} is read as two numbers; for a decimal write {text.replace(',', '.')}, "
-            f"and to confirm a list [{text}]"
+        raise InputError(
+            f"{flag} {text} is unclear; for a decimal write {text.replace(',', '.')}, and for a list [{text}]"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def with_negative_values_joined(arguments: list[str]) -> list[str]:

@@ -129,7 +129,7 @@ class SumRateSuite(Suite):
 
     algorithms, variations, has_central_policy = _ALGORITHMS, _VARIATIONS, True
     flat, looks_ahead = _FLAT, False
-    rivals = ("forecast-ascent", "greedy", "full-power")
+    rivals = ("wmmse", "forecast-ascent", "greedy", "full-power")
 
     cases = (
         Case("dense", {}),
@@ -145,10 +145,13 @@ class SumRateSuite(Suite):
         Case("d2d, 100 links", {"scenario": "d2d", "connections": 100}),
     )
     board_introduction = _INTRODUCTION
-    board_agents = (*_ASCENTS, *_SIMPLE, _POLICY)
+    board_agents = ("wmmse", *_ASCENTS, *_SIMPLE, _POLICY)
 
     def reference(self, world: World) -> tuple[str, ...]:
-        return ("wmmse",)
+        if world.settings.sinr_cap_db is None:
+            return ("wmmse",)
+        # WMMSE ignores the cap, and `forecast-ascent` is WMMSE unless the links are scalar.
+        return ("forecast-ascent" if world.shape[1:] == (1, 1, 1) else "mxl-sum-rate",)
 
     def is_tuned_for(self, world: World, is_preset: bool) -> bool:
         preset = nearest_preset(world)
@@ -183,7 +186,7 @@ class SumRateSuite(Suite):
         def shares(names: Sequence[str]) -> dict[str, "Cell"]:
             def cell(name: str, found: "Comparison") -> str:
                 is_there = name in found.results
-                return share_of(found.results[name], found.of_reference).text() if is_there else "-"
+                return share_of(found.results[name], found.results["wmmse"]).text() if is_there else "-"
 
             return {f"`{name}`": partial(cell, name) for name in names}
 
@@ -211,7 +214,7 @@ def _time_section(board: "Leaderboard") -> str:
         agents = {
             name: with_all_seeds(name, world, board.methods.values()) for name in playable(world, names)[0]
         }
-        cases[found.title] = timed(agents, world, board.seeds)
+        cases[found.title] = timed(agents, "wmmse", world, board.seeds)
     draw_timed(cases, _TIMED, "sum rate over that of wmmse", path := board.figure_path("time"))
     verdicts = []
     for title, results in cases.items():

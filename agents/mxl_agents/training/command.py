@@ -3,10 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from mxl_agents.suite import suite_of
 from mxl_agents.support.terminal import command_text
 from mxl_agents.training.plan import Plan
-from mxl_gym import DEFAULT_TASK, World, load_scenario
+from mxl_gym import DEFAULT_TASK, PRESETS, World, load_scenario
 
 
 def _value_text(value: Any) -> str:
@@ -15,8 +14,7 @@ def _value_text(value: Any) -> str:
 
 def _preset(plan: Plan, world: World) -> str:
     """The one that the command starts from."""
-    is_of_task = plan.trace is None and plan.title in suite_of(world).tuned_presets
-    return plan.title if is_of_task else world.task_object.preset
+    return plan.title if plan.trace is None and plan.title in PRESETS else world.task_object.preset
 
 
 def _options(plan: Plan, world: World) -> list[str]:

@@ -1,7 +1,6 @@
 """A run folder: its files, and when it may be written to."""
 
 import shutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,19 +8,19 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from mxl_agents.evaluation.runs import CURVE_FILE, RUN_FILE
 from mxl_agents.learned.policy_files import POLICY_FILE
-from mxl_agents.reports.results_files import RESULTS_FILES, RUN_FILE, package_versions, write_json
+from mxl_agents.reports.results_files import RESULTS_FILES, package_versions, write_json
 from mxl_agents.result import TEST_SEEDS_FROM, VALIDATION_SEEDS_FROM
 from mxl_agents.training.plan import Plan
-from mxl_gym import DEFAULT_TASK, InputError, InputWarning, build_world
+from mxl_agents.training.worlds import trace_world
+from mxl_gym import InputError
 from mxl_gym.support import VERSION_KEY, check_version, json_object, member, reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in format 1, a trace's defaults come from all its frames, and some settings are assumed
 CHECKPOINT_FILE = "checkpoint.npz"
-CURVE_FILE = "learning_curve"  # .csv and .png
 TENSORBOARD_FOLDER = "tensorboard"
-_CHECKSUM = "trace_checksum"  # beside the plan, so that release 0.1 can still open the folder
-_SINGLE_TASK = ("task", DEFAULT_TASK)  # left out, likewise
+_CHECKSUM = "trace_checksum"  # it stands beside the plan
 _LOCK_FILE = ".lock"
 _PRODUCTS = (
     CHECKPOINT_FILE,
@@ -32,32 +31,48 @@ _PRODUCTS = (
 )
 
 
+def _from_format_1(plan: Plan) -> Plan:
+    """The same run, with what its release assumed written out."""
+    settings = dict(plan.settings)
+    if plan.task == "sum-rate":  # which ignored it
+        settings["utility"] = "target"
+    if plan.trace is None:
+        return plan.replace(settings=settings)
+    assumed: dict[str, Any] = {"axes": "time,subcarrier,rx,tx", "form": "complex"}
+    assumed |= {"noise_power": 1.0} if settings.get("mean_snr_db") is None else {}
+    assumed |= {"frame_duration_s": 5e-3} if plan.task == "queue" else {}
+    settings |= {name: value for name, value in assumed.items() if settings.get(name) is None}
+    return plan.replace(settings=settings, calibrates_on_all_frames=True)
+
+
 def read_plan(folder: Path) -> Plan:
     path = folder / RUN_FILE
     if not path.is_file():
         raise InputError(f"{folder} is not a run folder: it has no {RUN_FILE}")
     with reading(str(path)):
         document = json_object(path.read_bytes())
-        check_version(document.get(VERSION_KEY), FORMAT_VERSION, "run folder")
+        version = check_version(document.get(VERSION_KEY), FORMAT_VERSION, "run folder")
         values: dict[str, Any] = member(document, "plan", dict) | {_CHECKSUM: document.get(_CHECKSUM)}
-        return Plan(**values)
+        return _from_format_1(Plan(**values)) if version == 1 else Plan(**values)
 
 
 def with_checksum(plan: Plan, folder: Path) -> Plan:
     """The plan of a run that is resumed. Release 0.1 stored no checksum, so then only dates can tell."""
     if plan.trace is None or plan.trace_checksum:
         return plan
-    checksum = build_world(trace=plan.trace, task=plan.task, **plan.settings).checksum()
+    checksum = trace_world(plan, episode_span=(0, 1)).checksum()
     if Path(plan.trace).stat().st_mtime > (folder / RUN_FILE).stat().st_mtime:
-        message = f"{plan.trace} is newer than the run; if its channels have changed, start a new run"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        raise InputError(
+            f"{plan.trace} is newer than the run; start a new run, or if its channels have not changed, "
+            f"save {folder / RUN_FILE} again"
+        )
     return plan.replace(trace_checksum=checksum)
 
 
 def write_plan(folder: Path, plan: Plan) -> None:
     document = {
         VERSION_KEY: FORMAT_VERSION,
-        "plan": {name: value for name, value in plan if name != _CHECKSUM and (name, value) != _SINGLE_TASK},
+        "plan": {name: value for name, value in plan if name != _CHECKSUM},
         _CHECKSUM: plan.trace_checksum,
         "seeds": {
             "training": plan.seed,

@@ -45,6 +45,9 @@ class Plan(Validated):
     title: str = Field(default="mobile", description="the scenario's or the trace's name")
     trace: str | None = Field(default=None, description="a trace's path")
     trace_checksum: str | None = Field(default=None, description="of its channels; release 0.1 stored none")
+    calibrates_on_all_frames: bool = Field(
+        default=False, description="a trace's defaults come from its test frames too, as in format 1"
+    )
     settings: dict[str, Any] = Field(
         default={}, description="every setting of the scenario or trace, and of the task"
     )

@@ -13,6 +13,7 @@ from mxl_agents.agent import Agent
 from mxl_agents.catalogue import for_task, make, playable
 from mxl_agents.evaluation import evaluate
 from mxl_agents.evaluation.lineup import reference_for
+from mxl_agents.evaluation.runs import CURVE_FILE
 from mxl_agents.evaluation.tuning import TunedBaselines, affordable_episodes, reported_episodes
 from mxl_agents.learned.policy_files import POLICY_FILE, load_arrays, save_arrays
 from mxl_agents.reports.comparison import Comparison
@@ -29,7 +30,7 @@ from mxl_agents.training.plan import Plan
 from mxl_agents.training.trainer import Job, Trainer
 from mxl_agents.training.worlds import require_playable, with_varied_feedback, worlds_of
 from mxl_gym import InputError, seat_of
-from mxl_gym.support import VERSION_KEY, Array, require_extra
+from mxl_gym.support import VERSION_KEY, Array, one_save, require_extra
 
 _CHECKPOINTS = 20
 _VALIDATION_EPISODES = 100
@@ -99,6 +100,7 @@ class Run:
         trainer.restore(arrays)
         return trainer, curve
 
+    @one_save()
     def _checkpoint(self, folder: Path, trainer: Trainer, curve: list[CurvePoint], reference: Result) -> None:
         """Validate the policy, add it to the curve, keep it if it is the best so far, and save the state."""
         plan, policy = self.plan, trainer.policy()
@@ -143,7 +145,7 @@ class Run:
         plan, world = self.plan, self.worlds.test
         rivals = playable(world, suite_of(world).rivals if with_rivals else ())[0]
         return compare(
-            {plan.policy_label: folder} | {name: name for name in rivals},
+            {plan.policy_label: folder / POLICY_FILE} | {name: name for name in rivals},
             world,
             range(reported_episodes(world, plan.episodes)),
             tune=self._baselines,
@@ -159,10 +161,11 @@ class Run:
             curve = self._train(folder, reference, progress)
             comparison = self._compare(folder, with_rivals, progress)
         rows = [point._asdict() | {VERSION_KEY: files.FORMAT_VERSION} for point in curve]
-        write_csv(folder / f"{files.CURVE_FILE}.csv", rows)
         title = f"{self.plan.algorithm} on {self.plan.title}"
-        draw_learning_curve(title, curve, comparison.reference, reference, folder / f"{files.CURVE_FILE}.png")
-        save_comparison(comparison, folder)
+        with one_save():
+            write_csv(folder / f"{CURVE_FILE}.csv", rows)
+            draw_learning_curve(title, curve, comparison.reference, reference, folder / f"{CURVE_FILE}.png")
+            save_comparison(comparison, folder)
         return comparison
 
 

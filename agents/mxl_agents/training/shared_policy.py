@@ -2,7 +2,7 @@
 
 For example::
 
-    model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env(reward="regret"), guided=True), gamma=0)
+    model = PPO(LearnedPolicy, WithMemory(mxl_agents.make_vec_env(reward="regret")), gamma=0)
     mxl_agents.evaluate(model, gym.make("MXLPowerControl-v0"))
 """
 
@@ -22,6 +22,7 @@ from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.features import View
 from mxl_agents.learned.layout import GUIDED, LINK_WIDTHS, MODE_FEATURES
 from mxl_agents.learned.network import Decision, forward, initial_weights
+from mxl_agents.support.optional import OWN_SEEDS_MARK
 from mxl_agents.training.trainer import to_array
 from mxl_gym import InputError, Seat
 from mxl_gym.support import Array
@@ -76,11 +77,11 @@ class WithMemory(VecEnvWrapper):
         venv: E environments from `make_vec_env`, with raw observations.
         infers: whether to estimate the channel from the feedback; by default, unless it is reported. Say True
             for noisy channel estimates too.
-        guided: the network corrects `forecast-water-filling`, as the shipped policies do. Otherwise it
+        guided: the network corrects `forecast-water-filling`, as the shipped policies do. With False it
             corrects water-filling on a weaker forecast. A model needs the choice that it was trained with.
     """
 
-    def __init__(self, venv: VecEnv, infers: bool | None = None, guided: bool = False) -> None:
+    def __init__(self, venv: VecEnv, infers: bool | None = None, guided: bool = True) -> None:
         seat = venv.get_attr("seat", 0)[0]
         if not isinstance(seat, Seat):
             raise InputError("WithMemory is for one connection a row; for a team, add shared=True")
@@ -90,6 +91,7 @@ class WithMemory(VecEnvWrapper):
         modes, row = seat.dimensions, LINK_WIDTHS[self._agent.features] + seat.tx_antennas * MODE_FEATURES
         observations = Box(-np.inf, np.inf, (seat.subcarriers, row), np.float32)
         super().__init__(venv, observations, Box(-_ACTION_LIMIT, _ACTION_LIMIT, (1 + modes,), np.float32))
+        vars(self.action_space)[OWN_SEEDS_MARK] = hasattr(venv.action_space, OWN_SEEDS_MARK)
         self._memory: Memory = {}
 
     def _observe(self, observations: Any) -> Array:

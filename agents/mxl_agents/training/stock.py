@@ -33,7 +33,11 @@ def _name_of(algorithm: str | type) -> str:
 
 def _recipe_for(algorithm: str | type, world: World, envs: int) -> Recipe:
     recipes = flat_recipes(_name_of(algorithm), world.task)
-    return recipes.batch if envs >= _LEAST_BATCH else recipes.lone
+    recipe = recipes.batch if envs >= _LEAST_BATCH else recipes.lone
+    if "n_steps" not in (buffer := recipe.arguments.get("replay_buffer_kwargs", {})):
+        return recipe
+    # A buffer that sums several rewards needs a discount of its own, which would override the user's gamma.
+    return recipe.but(replay_buffer_kwargs={name: buffer[name] for name in buffer if name != "n_steps"})
 
 
 def _plain_arguments(recipe: Recipe, world: World, envs: int, reward: str) -> dict[str, Any]:

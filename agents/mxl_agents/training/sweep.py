@@ -1,6 +1,5 @@
 """Many runs through joblib. A worker sends its run folder back, so no folder has to be shared."""
 
-import csv
 import itertools
 import re
 import shutil
@@ -13,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mxl_agents.evaluation.runs import require_finished
 from mxl_agents.reports.comparison import Comparison
 from mxl_agents.reports.comparison_report import summaries
 from mxl_agents.reports.results_files import FORMAT_VERSION as RESULTS_VERSION
@@ -21,7 +21,7 @@ from mxl_agents.result import Result
 from mxl_agents.support.parallel import Runner, workers
 from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import command_text
-from mxl_agents.training.folder import CURVE_FILE, read_plan
+from mxl_agents.training.folder import read_plan
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.worlds import require_playable, worlds_of
 from mxl_gym import InputError
@@ -82,14 +82,14 @@ def _store(outcome: Outcome, folder: Path) -> None:
     draft.rename(folder / outcome.name)
 
 
-def as_begun(plans: Sequence[Plan], folder: Path) -> list[Plan]:
-    """A method that has a run in the folder keeps that run's recipe, which may be an earlier release's."""
-    kept = []
+def as_begun(plans: Sequence[Plan], folder: Path, keep_episodes: bool) -> list[Plan]:
+    """A method that has a run in the folder keeps that run's defaults, which may be an earlier release's."""
+    kept, names = [], ["recipe_values", *["episodes"] * keep_episodes]
     for runs in plans_by_method(plans):
         stored = next(
             (read_plan(folder / name) for name in map(job_name, runs) if (folder / name).exists()), None
         )
-        kept += [plan.replace(recipe_values=stored.recipe_values) if stored else plan for plan in runs]
+        kept += [plan.replace(**{name: getattr(stored, name) for name in names if stored}) for plan in runs]
     return kept
 
 
@@ -151,13 +151,6 @@ def sweep(
     return errors
 
 
-def _trained_steps(run: Path) -> int:
-    """How far the run had come when it last wrote its results."""
-    with (run / f"{CURVE_FILE}.csv").open(newline="", encoding="utf-8") as file:
-        steps = [row.get("steps") or "" for row in csv.DictReader(file)]
-    return max((int(text) for text in steps if text.isdecimal()), default=0)
-
-
 def method_summary(plans: Sequence[Plan], folder: Path) -> dict[str, Any]:
     """As `summary`, of the finished runs of one method together. The `plans` differ only in their seeds."""
     found = {str(plan.seed): Comparison.load(folder / job_name(plan)) for plan in plans}
@@ -174,11 +167,12 @@ def summary(plan: Plan, folder: Path) -> dict[str, Any]:
     remedy = f"finish it with mxl-gym train --resume {command_text(run)}"
     if not (run / RESULTS_FILE).exists():
         raise InputError(f"{run} holds a run that has no results yet; {remedy}")
+    require_finished(run)
     with reading(str(run)):
         document = json_object((run / RESULTS_FILE).read_bytes())
         check_version(document.get(VERSION_KEY), RESULTS_VERSION, "results")
         policy = member(document, "agents", dict).get(plan.policy_label)
-        if policy is None or _trained_steps(run) < plan.total_steps:
+        if policy is None:
             raise InputError(f"its {RESULTS_FILE} is not that of its trained policy; {remedy}")
     head = {
         "algorithm": plan.algorithm,

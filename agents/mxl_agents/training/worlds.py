@@ -15,6 +15,7 @@ from mxl_gym import (
     TraceSettings,
     World,
     build_world,
+    registered_tasks,
     seat_of,
     team_of,
 )
@@ -36,38 +37,41 @@ class Worlds(NamedTuple):
     training: list[World]  # several if varied
 
 
+def trace_world(plan: Plan, **changes: Any) -> World:
+    """That of the plan's trace, with these `changes` to its settings."""
+    settings, of_task = plan.settings | changes, dict(registered_tasks()[plan.task].settings)
+    own = {name: settings.pop(name) for name in of_task if name in settings}
+    return build_world(TraceSettings(**settings), plan.trace, task=plan.task, **own)
+
+
 def _split_trace(plan: Plan) -> Worlds:
-    settings = {**plan.settings, "trace": plan.trace, "task": plan.task}
-    whole = build_world(**settings)
+    """All parts have the scale and the defaults of the frames before the test's."""
+    whole = trace_world(plan)
     assert whole.reading
     assert isinstance(whole.settings, TraceSettings)
-    if plan.trace_checksum and plan.trace_checksum != whole.checksum():
-        raise InputError(
-            f"{plan.trace} has changed since the run began, so its test frames may have been trained on; "
-            "restore the file, or start a new run"
-        )
     count, (begin, end) = whole.reading.frames, whole.settings.episode_span
     first, validation_first, test_first, stop = (
         round(count * (begin + share * (end - begin))) for share in (0.0, VALIDATION_FROM, TEST_FROM, 1.0)
     )
     if not first < validation_first < test_first < stop:
         raise InputError(f"{plan.trace}: {stop - first} frames are too few to split for training and testing")
-
-    def part(start: int, stop: int, frames: int | None) -> World:
-        span: dict[str, Any] = {
-            "episode_span": (start / count, stop / count),
-            "episode_frames": frames and min(frames, stop - start),
-        }
-        return build_world(**settings | span)
-
+    span = (0, 1) if plan.calibrates_on_all_frames else (test_first / count, stop / count)
     given_frames = whole.settings.episode_frames
+    calibrated = trace_world(
+        plan, episode_span=span, episode_frames=given_frames and min(given_frames, stop - test_first)
+    )
+    if plan.trace_checksum and plan.trace_checksum != calibrated.checksum():
+        raise InputError(
+            f"{plan.trace} has changed since the run began, so its test frames may have been trained on; "
+            "restore the file, or start a new run"
+        )
     window_frames = given_frames or min(_TRAINING_WINDOW_FRAMES, max((validation_first - first) // 2, 1))
     return Worlds(
         whole=whole,
-        validation=part(validation_first, test_first, given_frames),
-        tuning=part(first, test_first, given_frames),
-        test=part(test_first, stop, given_frames),
-        training=[part(first, validation_first, window_frames)],
+        validation=calibrated.part(range(validation_first, test_first), given_frames or count),
+        tuning=calibrated.part(range(test_first), given_frames or count),
+        test=calibrated.part(range(test_first, stop), given_frames or count),
+        training=[calibrated.part(range(first, validation_first), window_frames)],
     )
 
 
