@@ -137,6 +137,7 @@ def trace_file(rng, folder):
         name: selection(rng) for name in ("frames", "subcarriers", "connections") if rng.random() < 0.15
     }
     settings |= {"batch": 0, "mean_snr_db": 10} if rng.random() < 0.8 else {}
+    settings |= {"form": rng.choice(["complex", "complex", "db", "power"])} if rng.random() < 0.7 else {}
     return lambda: play_briefly(make(trace=path, **settings))
 
 

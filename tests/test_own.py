@@ -111,7 +111,7 @@ def test_the_game_and_shared_parameters_play_an_own_task():
         losses = list(map(literal_thrifty, infos.values()))
         assert list(rewards.values()) == pytest.approx([-reward_of(own, np.mean(losses)) for own in losses])
     shared = mxl_agents.make_vec_env(1, task="thrifty-team", shared=True)
-    shared.seed(0)
+    shared.unwrapped.seed_each([0] * 4)
     shared.reset()
     assert shared.step(np.zeros((4, 33)))[1] == pytest.approx([-np.mean(losses)] * 4)
     results = mxl_agents.evaluate_game(Constant(), build_world(task="thrifty", episode_frames=1), [0])
@@ -131,7 +131,7 @@ def test_a_tasks_setting_is_a_keyword_a_file_entry_and_can_be_varied(tmp_path):
     assert Greedy.settings.worth == 0.5
     with pytest.raises(InputError, match="worth is for the greedy task: Greedy-v0"):
         gym.make(ID, worth=2)
-    with pytest.warns(mxl_gym.InputWarning, match="worth has no effect"):
+    with pytest.raises(InputError, match="worth has no effect"):
         gym.make("Greedy-v0").unwrapped.worth = 3
 
 
@@ -328,3 +328,40 @@ def test_the_manuals_example_is_the_whole_networks_efficiency(capsys, monkeypatc
     env.reset(seed=0)
     _, reward, _, _, info = env.step(env.action_space.sample())
     assert reward == pytest.approx(info["rate_nats"].sum() / (7 * 0.1 + info["power_w"].sum()))
+
+
+def play_with(loss, slopes, team=False):
+    members = {"name": "mine", "team": team, "loss": staticmethod(loss), "slopes": staticmethod(slopes)}
+    world = build_world(task=type("Mine", (mxl_gym.Task,), members)(), episode_frames=8)
+    return mxl_agents.evaluate(mxl_agents.make("mxl-warm", world), world, range(3))
+
+
+def shortfall(frame):
+    return np.maximum(frame["target_nats"] - frame["rate_nats"], 0)
+
+
+@pytest.mark.parametrize("team", [False, True])
+@pytest.mark.parametrize(
+    ("loss", "right"),
+    [
+        (lambda f: 20 * f["power_w"] - f["rate_nats"], lambda f: (20, -1)),
+        (
+            lambda f: f["power_w"] ** 2 - f["rate_bps"] / 1e4,
+            lambda f: (2 * f["power_w"], -1.09375 / np.log(2)),
+        ),
+        (lambda f: f["loss"] + f["power_w"], lambda f: (2, -f["tolerance"] * (shortfall(f) > 0))),
+        (
+            lambda f: np.einsum("...kii->...", f["covariance"]).real + shortfall(f),
+            lambda f: (1, -np.sign(shortfall(f))),
+        ),
+    ],
+)
+def test_right_slopes_play_and_wrong_ones_are_refused(loss, right, team):
+    assert np.isfinite(play_with(loss, right, team).score).all()
+    for wrong, key in [
+        (lambda f: right(f)[::-1], "power_w"),
+        (lambda f: (1.1 * right(f)[0], right(f)[1]), "power_w"),
+        (lambda f: (right(f)[0], -right(f)[1]), "rate_nats"),
+    ]:
+        with pytest.raises(InputError, match=f"slope of the mine task by {key}"):
+            play_with(loss, wrong, team)

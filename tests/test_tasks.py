@@ -49,7 +49,7 @@ def test_single_and_batched_faces_agree(env_id):
         gym.make_vec(env_id, 3, threads=2, **SMALL),
     )
     of_sb3 = mxl_agents.make_vec_env(3, task=batch.unwrapped.task, **SMALL)
-    of_sb3.seed(5)
+    of_sb3.unwrapped.seed_each([5, 6, 7])
     openings = [env.reset(seed=5 + place)[0] for place, env in enumerate(singles)]
     np.testing.assert_array_equal([batch.reset(seed=5)[0], of_sb3.reset()], [openings] * 2)
     for actions in np.random.default_rng(0).uniform(-0.5, 0.5, (4, *batch.action_space.shape)):

@@ -8,14 +8,13 @@ from mxl_gym.network.task import Task
 from mxl_gym.settings import Settings
 
 
-def _idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]:
+def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]:
     """Those that can change nothing here, with the reason."""
     changed = settings.changed()
     has_no_background = task.team or not isinstance(others, dict | None)
     layout, fading = changed.get("layout", "uplink"), changed.get("fading", "jakes")
     is_admitting = getattr(settings, "admission", True) and not changed.keys() & {"positions_m", "layout"}
-    of_taps = ["profile", "delay_spread_s", "tap_delays_s"]
-    of_targets = ["tolerance", "tolerance_factor", "target_swing", "target_hold_frames"]
+    of_taps = ["profile", "delay_spread_s", "tap_delays_s", "tap_powers_db"]
     of_path_loss = [
         "path_loss",
         "mast_height_m",
@@ -28,7 +27,6 @@ def _idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str
         (["gradient_noise_tails"], "gradient_noise" not in changed, "without gradient_noise"),
         (["mean_on_frames"], "mean_off_frames" not in changed, "without mean_off_frames"),
         (["target_hold_frames"], "target_swing" not in changed, "without target_swing"),
-        (of_targets, task.is_compiled and not task.has_targets, f"in the {task.name} task"),
         (["headroom_db"], not is_admitting, "without admission"),
         (of_taps, fading != "jakes", f"with fading='{fading}'"),
         (["speed_kmh", "random_speeds"], fading == "independent", "with fading='independent'"),
@@ -41,12 +39,13 @@ def _idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str
             has_no_background,
             "where nobody else runs MXL",
         ),
+        (list(task.unused_settings), True, f"in the {task.name} task"),
     ]
     return {name: reason for names, holds, reason in reasons if holds for name in names if name in changed}
 
 
 def refuse_idle_settings(given: Collection[str], settings: Settings, task: Task, others: Any) -> None:
     """Only those `given` as keywords: a preset or a file may well hold some that are overridden."""
-    for name, reason in _idle_settings(settings, task, others).items():
+    for name, reason in idle_settings(settings, task, others).items():
         if name in given:
             raise InputError(f"{name} has no effect {reason}; leave it out")

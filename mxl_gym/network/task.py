@@ -36,6 +36,7 @@ class Task:
             subclass. Each field becomes a keyword and an option. An environment has a copy of the task, with
             the values that it was given.
         scenario_settings: the fields of `Scenario` that only this task takes.
+        unused_settings: the fields of `Scenario` that leave its reward alone. They are refused as keywords.
         info_keys: what its `new_state` adds to a step's `info`.
         is_compiled: the simulator's kernels give its loss, so `loss` is not called.
     """
@@ -49,6 +50,7 @@ class Task:
     trace_defaults: ClassVar[dict[str, Any]] = {}
     settings = Validated()
     scenario_settings: tuple[str, ...] = ()
+    unused_settings: tuple[str, ...] = ()
     info_keys: tuple[str, ...] = ()
     is_compiled = False
 

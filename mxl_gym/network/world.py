@@ -13,7 +13,7 @@ from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.errors import InputError
 from mxl_gym.network.capacity import Sample
 from mxl_gym.network.connection import Connection
-from mxl_gym.network.idle import refuse_idle_settings
+from mxl_gym.network.idle import idle_settings, refuse_idle_settings
 from mxl_gym.network.registry import DEFAULT_TASK, refuse_foreign_settings, task_named
 from mxl_gym.network.task import Task
 from mxl_gym.network.traffic import Queue
@@ -86,6 +86,11 @@ class World(OwnsArrays, ABC):
     def trace_path(self) -> Path | None:
         """The file that its channels are read from, if there is one."""
         return None
+
+    @property
+    def idle_settings(self) -> list[str]:
+        """Those that its preset or file has changed, and that have no effect in it."""
+        return list(idle_settings(self.settings, self.task_object, self.others))
 
     @property
     def is_exported(self) -> bool:

@@ -7,6 +7,7 @@ from pydantic import Field
 from mxl_gym.envs.registration import register_built_in
 from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
+from mxl_gym.errors import InputError
 from mxl_gym.network.connection import Connection
 from mxl_gym.network.task import Info, Task
 from mxl_gym.network.world import World
@@ -40,6 +41,11 @@ class EfficiencyTask(Task):
         return frame["rate_nats"] / spent_w**2, -1 / spent_w
 
     def prepare(self, world: World) -> list[Connection]:
+        if world.connections[world.settings.focal].utility != "target" and not world.is_exported:
+            raise InputError(
+                "the efficiency has no utility, so that of its connection must stay 'target'; "
+                "give a list to set the others'"
+            )
         self._nats_per_mbit_s = 1e3 / kbps_per_nat(world.settings.subcarrier_spacing_hz)
         return world.connections
 

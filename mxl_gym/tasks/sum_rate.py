@@ -57,6 +57,7 @@ class SumRateTask(Task):
     name = "sum-rate"
     team = higher_is_better = is_compiled = has_slopes = True
     has_targets = False
+    unused_settings = ("utility", "tolerance", "tolerance_factor", "target_swing", "target_hold_frames")
     preset = "dense"
     trace_defaults: ClassVar[dict[str, Any]] = {"feedback": "rate"}
     settings: SumRateSettings = SumRateSettings()

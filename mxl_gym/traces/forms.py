@@ -8,6 +8,7 @@ from mxl_gym.support.arrays import Array
 # The value of a path that carries nothing, in each form that is not linear.
 SILENCE = {"db": -np.inf, "loss-db": np.inf}
 _MOST_RADIANS = 2 * np.pi * (1 + 1e-6)  # with room for single precision
+_LEAST_SAMPLES = 12  # fewer may keep to one side of zero by chance
 
 
 def require_form(key: str) -> None:
@@ -25,14 +26,15 @@ def _is_phase(values: Array) -> bool:
 
 
 def require_real_and_imaginary(key: str, stored: Array) -> None:
-    """Refuse a pair without a form, `stored` as one complex array, unless each part has both signs."""
+    """Refuse a pair without a form, `stored` as one complex array, unless it can be real and imaginary."""
     values = stored[np.isfinite(stored) & (stored != 0)]
-    for part in (values.real, values.imag) if len(values) else ():
-        if part.min() >= 0 or part.max() <= 0 or _is_phase(part):
-            raise AmbiguousInput(
-                f"the parts of {key} look like a magnitude and a phase; with the magnitude first, set form "
-                "to amplitude, power, db or loss-db, or for real and imaginary parts to complex"
-            )
+    parts = (values.real, values.imag) if len(values) >= _LEAST_SAMPLES else ()
+    is_lopsided = any(part.min() >= 0 or part.max() <= 0 or _is_phase(part) for part in parts)
+    if is_lopsided or (len(values) and values.real.min() >= 0):
+        raise AmbiguousInput(
+            f"the parts of {key} look like a magnitude and a phase; with the magnitude first, set form to "
+            "amplitude, power, db or loss-db, or for real and imaginary parts to complex"
+        )
 
 
 def as_complex(stored: Array, form: str | None, phase_unit: str | None) -> Array:

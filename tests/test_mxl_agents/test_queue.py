@@ -29,7 +29,7 @@ SMALL = {"subcarriers": 2, "episode_frames": 12}
 
 
 def queue(**settings):
-    return gym.make(QUEUE_ID, **settings)
+    return gym.make(QUEUE_ID, **{"frame_duration_s": 5e-3} | settings)
 
 
 def result_of(name, env, seeds, **options):
@@ -281,7 +281,11 @@ def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     assert (tmp_path / "page-delay.png").exists()
 
 
-def test_a_traces_frames_count_as_5_ms_unless_it_says_otherwise():
+def test_a_trace_must_say_how_long_its_frames_are():
+    for more in ({}, {"arrival_times_s": np.arange(99) / 99}):
+        with pytest.raises(InputError, match="give frame_duration_s"):
+            gym.make(QUEUE_ID, trace=9 * rayleigh(60, 4, 2, 2), **more)
+
     def delays_ms(**settings):
         env = queue(trace=9 * rayleigh(60, 4, 2, 2), axes="time,subcarrier,rx,tx", **settings)
         return mxl_agents.evaluate(mxl_agents.make("empty-queue", env), env, seeds=[0]).queue["delay_ms"]

@@ -10,9 +10,9 @@ from helpers import make
 @pytest.mark.parametrize("mode", ["ansi", "rgb_array"])
 def test_each_environment_is_rendered(mode):
     envs, single = mxl_agents.make_vec_env(2, render_mode=mode), make(render_mode=mode)
-    envs.seed(4)
+    seeds = envs.seed(4)
     envs.reset()
-    single.reset(seed=5)
+    single.reset(seed=seeds[1])
     alone = single.render()
     assert np.array_equal(envs.env_method("render", indices=1)[0], alone)
     if mode == "ansi":

@@ -22,7 +22,7 @@ from mxl_agents.evaluation.tuning import episode_scores
 from mxl_agents.study.leaderboard import board_lineup, leaderboard_page
 from mxl_agents.suite import UNTRAINED, Case, suite_of
 from mxl_agents.support.progress import Progress
-from mxl_gym import InputError, InputWarning, world_of
+from mxl_gym import InputError, world_of
 from mxl_gym.control import Objective, coordinate
 from team_solvers import last_frame_scores
 from test_mxl_gym.envs.test_team import NETWORKS, SMALL, team
@@ -170,16 +170,14 @@ def test_an_agent_that_does_not_fit_is_refused(call, cause):
         call()
 
 
-def test_the_local_optimum_is_solved_once_unless_an_agents_world_has_other_channels(monkeypatch):
+def test_the_local_optimum_is_solved_once_for_all_feedback(monkeypatch):
     world, solved, solve = world_of(team(**SMALL)), [], TeamOptimum.solve
-    linked, faster = world.varied(feedback="links"), world.varied(speed_kmh=90.0)
-    alone = [evaluate(mxl_agents.make("uniform", own), own, range(2)).oracle_loss for own in (linked, faster)]
+    linked = world.varied(feedback="links")
+    alone = evaluate(mxl_agents.make("uniform", linked), linked, range(2)).oracle_loss
     monkeypatch.setattr(TeamOptimum, "solve", lambda *given: solved.append(1) or solve(*given))
-    agents = {"central": ("central", linked), "faster": ("uniform", faster)}
-    with pytest.warns(InputWarning, match="speed_kmh"):
-        results = compare(agents, world, range(2), tune=False).results
-    np.testing.assert_allclose([results[label].oracle_loss for label in agents], alone)
-    assert len(solved) == 2 * world.episode_frames
+    results = compare({"central": ("central", linked)}, world, range(2), tune=False).results
+    np.testing.assert_allclose([result.oracle_loss for result in results.values()], [alone] * 2)
+    assert len(solved) == world.episode_frames
 
 
 @pytest.mark.slow
@@ -246,3 +244,13 @@ def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
     assert all(
         f"| {name} |" in page for name in (*mxl_agents.TEAM_AGENTS, "water-filling", "untrained", "tiny")
     )
+
+
+def test_the_learned_team_plays_an_episode_alike_in_any_batch():
+    """Interference amplifies a difference in the last digit to percents, so there must be none."""
+    env = team(episode_frames=40)
+    together, alone = (
+        evaluate(mxl_agents.make("learned-team", env), env, seeds, best_fixed=False)
+        for seeds in (range(9), [3])
+    )
+    assert together.score[3] == pytest.approx(alone.score[0], rel=1e-12)

@@ -12,7 +12,6 @@ from scipy.stats import ks_2samp
 from helpers import QUEUE_ID, make, play, rayleigh
 from mxl_gym import (
     InputError,
-    InputWarning,
     Scenario,
     build_world,
     export_episode,
@@ -66,8 +65,7 @@ def test_a_file_that_spells_out_hatas_defaults_does_not_impose_them(tmp_path):
     path.write_text(json.dumps(written))
     assert load_scenario(path, path_loss="umi") == Scenario(path_loss="umi")
     path.write_text(json.dumps(written | {"path_loss": "umi"}))
-    with pytest.warns(InputWarning, match="shadowing_db = 8.9"):
-        load_scenario(path)
+    assert load_scenario(path).shadowing_db == 8.9  # as the file now says
 
 
 @pytest.mark.parametrize("source", [{}, {"trace": 5 * rayleigh(4, 8, 2, 2)}])
@@ -125,35 +123,6 @@ def packets(**settings):
     return (played["arrived_nats"] / played["target_nats"]).round(9).tolist()
 
 
-def test_timestamps_are_counted_by_frame_from_the_first():
-    times_ms = np.array([12, 0, 4.9, 5, 10, 10, 14.99, 31])
-    assert packets(arrival_times_s=100 + times_ms / 1e3) == [2, 1, 4, 0, 0, 0]
-    with pytest.warns(InputWarning, match="in seconds"):
-        packets(arrival_times_s=times_ms)
-
-
-@pytest.mark.filterwarnings("ignore:load")
-@pytest.mark.parametrize(
-    "rising",
-    [
-        np.cumsum(np.random.default_rng(0).exponential(0.008, 90)),
-        20 * np.arange(30),
-        np.cumsum([0, 1, 0, 2] * 20),
-    ],
-)
-def test_timestamps_and_cumulative_counts_are_noticed(rising):
-    with pytest.warns(InputWarning) as caught:
-        packets(arrivals=rising)
-    assert "arrival_times_s" in str(caught[0].message)
-
-
-@pytest.mark.parametrize(
-    "ramp", [np.linspace(0, 1, 50), np.geomspace(0.01, 1, 50), np.repeat(np.arange(12) / 12, 5)]
-)
-def test_a_rising_load_is_not_taken_for_timestamps(ramp):
-    assert packets(arrivals=ramp) == pytest.approx(ramp[:6])
-
-
 @pytest.mark.parametrize("shaped", [lambda x: x[:, None], lambda x: x[None], pd.Series, pd.DataFrame])
 def test_a_list_may_be_a_row_a_column_or_a_series(shaped):
     counts, speeds = np.array([1, 0, 0, 2, 0, 1]), np.array([1.0, 2, 3, 4])
@@ -168,10 +137,10 @@ def test_a_list_that_does_not_fit_in_memory_is_refused_by_name():
         Scenario(arrivals=np.broadcast_to(0.5, 10**11))
 
 
-def test_degrees_are_noticed_and_become_metres():
+def test_degrees_are_refused_or_become_metres():
     """At 45 degrees, a degree is 111,132 m to the north and 78,847 m to the east, by the usual tables."""
     degrees = [[45.003, 179.999], [44.998, -179.996]]
-    with pytest.warns(InputWarning, match="positions_deg"):
+    with pytest.raises(InputError, match="positions_deg"):
         make(connections=2, positions_m=[[45.003, 9.001], [44.998, 9.004]])
     with pytest.raises(InputError, match="positions_deg"):
         make(connections=2, positions_m=[[5.0, 7.0], [6.5, 7.0]])
@@ -185,7 +154,7 @@ def test_degrees_are_noticed_and_become_metres():
     [
         ({"positions_deg": [[45, 9]] * 4}, "mast_deg"),
         ({"positions_m": [[100, 0, 1.5]] * 4}, "handset_height_m"),
-        ({"arrival_times_s": [0, 1.7e9]}, "in seconds"),
+        ({"arrival_times_s": [0.1, 1.7e9]}, "in seconds"),
         ({"max_power_dbm": [23, 5]}, "max_power_dbm or max_power_w has 2"),
     ],
 )
@@ -194,6 +163,70 @@ def test_what_cannot_be_converted_is_refused(settings, cause):
         Scenario(**settings)
 
 
-def test_linear_tap_powers_are_noticed():
-    with pytest.warns(InputWarning, match="linear"):
+def test_linear_tap_powers_are_refused():
+    with pytest.raises(InputError, match="linear"):
         make(tap_delays_s=[0, 1e-7, 3e-7], tap_powers_db=[0.6, 0.3, 0.1])
+
+
+TIMES_US = np.array([0, 4900, 5000, 10_000, 10_000, 12_000, 14_990, 31_000])
+DATES = pd.Timestamp("2024-03-31 00:59:59.99") + pd.to_timedelta(TIMES_US, "us")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        100 + TIMES_US / 1e6,
+        1_700_000_000 + TIMES_US / 1e6,
+        np.float32(30 + TIMES_US / 1e6),
+        DATES,
+        DATES.to_numpy("datetime64[ns]"),
+        pd.Series(DATES, index=range(5, 13)),
+        pd.Series(DATES.tz_localize("UTC").tz_convert("Europe/Paris")),  # whose clocks change meanwhile
+        list(DATES.to_pydatetime()),
+        DATES - DATES[0],
+        list((DATES - DATES[0]).to_pytimedelta()),
+        TIMES_US.astype("timedelta64[us]")[:, None],
+    ],
+)
+def test_times_are_counted_by_frame_from_the_first(times):
+    assert packets(arrival_times_s=times) == [2, 1, 4, 0, 0, 0]
+    spec = gym.make(QUEUE_ID, episode_frames=6, arrival_times_s=times).spec
+    assert packets(arrival_times_s=json.loads(spec.to_json())["kwargs"]["arrival_times_s"]) == [
+        2,
+        1,
+        4,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_no_unix_time_on_a_frames_edge_rounds_down():
+    assert Scenario(arrival_times_s=1.7e9 + 0.005 * np.arange(5000)).arrivals == (1,) * 5000
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"arrival_times_s": TIMES_US[[0, 2, 1, 7]] / 1e6}, "falls at packet 2"),
+        ({"arrival_times_s": [0.033] * 50}, "never rises.*gaps"),
+        ({"arrival_times_s": TIMES_US / 1e3}, "in seconds"),
+        ({"arrival_times_s": 1_700_000_000 + np.arange(900) // 300}, "too coarse"),
+        ({"arrival_times_s": np.float32(90_000 + np.arange(300) / 200)}, "too coarse"),
+        ({"arrival_times_s": DATES.floor("s")}, "too coarse"),
+        ({"arrival_times_s": [*DATES, pd.NaT]}, "finite"),
+        ({"arrivals": DATES}, "arrival_times_s"),
+        ({"arrivals": np.ma.masked_equal([1, 0, 9, 1, 0, 1], 9)}, "valid number"),
+        ({"arrivals": np.cumsum(np.random.default_rng(0).exponential(0.008, 90))}, "only rise"),
+        ({"arrivals": 0.005 * np.arange(30)}, "only rise"),
+        ({"arrivals": np.cumsum([0, 1, 0, 2] * 20)}, "only rise"),
+    ],
+)
+def test_times_that_cannot_be_played_exactly_are_refused(settings, cause):
+    with pytest.raises(InputError, match=cause):
+        packets(**settings)
+
+
+def test_a_load_that_rises_throughout_plays_as_its_refusal_says():
+    ramp = np.linspace(0, 1, 50)
+    assert packets(arrivals=[*ramp, 0]) == pytest.approx(ramp[:6])

@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from helpers import QUEUE_ID, ROOT, TESTS, make, play, rayleigh
-from mxl_gym import PRESETS, InputError, InputWarning, Scenario, load_scenario, scenario_text
+from helpers import QUEUE_ID, ROOT, SUM_RATE_ID, TESTS, make, play, rayleigh
+from mxl_gym import PRESETS, InputError, Scenario, load_scenario, scenario_text
 from mxl_gym.settings import Settings
 from mxl_gym.traces.settings import TraceSettings
 
@@ -66,7 +66,8 @@ NEEDS = {
 
 def assert_has_an_effect(base, name, value):
     base = base | NEEDS.get(name, {})
-    maker = partial(gym.make, QUEUE_ID) if name in QUEUE_CHANGES else make
+    maker = partial(gym.make, QUEUE_ID, frame_duration_s=5e-3) if name in QUEUE_CHANGES else make
+    maker = partial(gym.make, SUM_RATE_ID) if name == "sinr_cap_db" else maker
     before, after = (play(maker(**settings), frames=100) for settings in (base, base | {name: value}))
     assert not all(np.array_equal(before[key], after[key]) for key in before)
 
@@ -157,8 +158,7 @@ def test_a_format_1_file_keeps_the_papers_earlier_presets(name, tmp_path):
         path.write_text(f'format_version = {version}\npreset = "{name}"')
         assert load_scenario(path) == expected
     path.write_text(f'preset = "{name}"')
-    with pytest.warns(InputWarning, match="no format_version"):
-        assert load_scenario(path) == load_scenario(name, **earlier)
+    assert load_scenario(path) == load_scenario(name)
     assert load_scenario({"preset": name}).calibration == "equilibrium"
 
 

@@ -86,12 +86,11 @@ _LEARNED = Recipe(
     },
 )
 _ALGORITHMS = {"learned-queue": Algorithm(_LEARNED, "reinforcement.QueueTrainer", can_vary=True)}
-_FOUR_STEPS = {"centre": -0.5, "knee": 2.0, "scale": 3.0, "n_steps": 4}
 _REPLAY: dict[str, Any] = {
     "net_arch": {"pi": [16], "qf": [64, 64]},
     "tau": 0.03,
     "weight_decay": 3e-3,
-    "replay_buffer_kwargs": _FOUR_STEPS,
+    "replay_buffer_kwargs": {"centre": -0.5, "knee": 2.0, "scale": 3.0, "n_steps": 4},
 }
 _FLAT = {
     "ppo": FLAT["ppo"].but(
@@ -109,7 +108,7 @@ _FLAT = {
     "td3": FLAT["td3"].but(
         **_REPLAY,
         noise=0.4,
-        lone={"gamma": 0.97, "learning_rate": 1e-3, "replay_buffer_kwargs": _FOUR_STEPS | {"knee": 4.0}},
+        lone={"gamma": 0.99, "learning_rate": 3e-3},
         # Unless its critic has met long backlogs first, its actor falls silent for good.
         batch={
             "gamma": 0.98,

@@ -14,7 +14,7 @@ from mxl_agents.reports.results_files import RESULTS_FILES, package_versions, wr
 from mxl_agents.result import TEST_SEEDS_FROM, VALIDATION_SEEDS_FROM
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.worlds import trace_world
-from mxl_gym import InputError
+from mxl_gym import InputError, registered_tasks
 from mxl_gym.support import VERSION_KEY, check_version, json_object, member, reading
 
 FORMAT_VERSION = 2  # in format 1, a trace's defaults come from all its frames, and some settings are assumed
@@ -34,13 +34,12 @@ _PRODUCTS = (
 def _from_format_1(plan: Plan) -> Plan:
     """The same run, with what its release assumed written out."""
     settings = dict(plan.settings)
-    if plan.task == "sum-rate":  # which ignored it
+    if "utility" in registered_tasks()[plan.task].unused_settings:
         settings["utility"] = "target"
     if plan.trace is None:
         return plan.replace(settings=settings)
-    assumed: dict[str, Any] = {"axes": "time,subcarrier,rx,tx", "form": "complex"}
+    assumed: dict[str, Any] = {"axes": "time,subcarrier,rx,tx", "form": "complex", "frame_duration_s": 5e-3}
     assumed |= {"noise_power": 1.0} if settings.get("mean_snr_db") is None else {}
-    assumed |= {"frame_duration_s": 5e-3} if plan.task == "queue" else {}
     settings |= {name: value for name, value in assumed.items() if settings.get(name) is None}
     return plan.replace(settings=settings, calibrates_on_all_frames=True)
 

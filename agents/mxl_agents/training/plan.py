@@ -11,7 +11,7 @@ from pydantic import Field
 
 from mxl_agents.result import TEST_EPISODES
 from mxl_agents.training.recipes import Algorithm, Recipe, algorithms, own_task
-from mxl_gym import DEFAULT_TASK, InputError, World, registered_tasks
+from mxl_gym import DEFAULT_TASK, PRESETS, InputError, World, registered_tasks
 from mxl_gym.support import Name, Validated, suggest
 
 # Settings that run folder format 1 may lack. At these values they do not change a run or its random stream.
@@ -79,11 +79,15 @@ class Plan(Validated):
         """The plan for training in `world`, with every default written out."""
         trace = os.path.abspath(os.path.expanduser(world.reading.file)) if world.reading else None
         options["task"] = world.task
+        settings = world.settings.storable()
+        if trace or title not in PRESETS:  # its command gives each setting as an option, which must count
+            defaults = type(world.settings)().storable()
+            settings |= {name: defaults[name] for name in world.idle_settings}
         plan = cls(
             title=title,
             trace=trace,
             trace_checksum=world.checksum(),
-            settings=world.settings.storable() | world.task_object.settings.model_dump(mode="json"),
+            settings=settings | world.task_object.settings.model_dump(mode="json"),
             **options,
         )
         return plan.replace(steps=plan.total_steps, recipe_values=asdict(plan.recipe))

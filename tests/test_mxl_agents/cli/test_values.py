@@ -100,10 +100,12 @@ def test_a_curves_values_are_numbers_however_they_are_written(cli):
 
 
 @pytest.mark.slow
-def test_the_advice_on_held_targets_can_be_followed(cli):
+def test_the_table_states_held_and_moving_targets(cli):
     words = [*COMMANDS["vary"], "--vary", "subcarriers=4,8", *BRIEF, "--record"]
-    assert "--default-targets" in cli(*words, "--out", "held")[2]
-    assert "targets" not in cli(*words, "--default-targets", "--out", "moving")[2]
+    _, held, warned = cli(*words, "--out", "held")
+    assert ("held at the environment's default: 48.46 nats" in held, "warning" in warned) == (True, False)
+    moving = cli(*words, "--default-targets", "--out", "moving")[1]
+    assert "At subcarriers = 4, rate targets have their own default: 24.23 nats" in moving
     for name, ratio in (("held", 1), ("moving", 2)):
         few, many = (own.trajectory()["target_nats"].mean() for own in Curves.load(name).comparisons)
         assert many == pytest.approx(ratio * few)
@@ -136,15 +138,17 @@ def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
         "connections": 2,
         "antenna_gain_db": -1e-3,
     }
-    for settings in (
-        *({"scenario": name} for name in PRESETS if name != "large"),
-        trace | {"feedback": "channel"},
-        own,
+    uncapped = {} if task == "sum-rate" else {"sinr_cap_db": None}
+    for title, settings in (
+        *(("a file", {"scenario": name, **uncapped}) for name in PRESETS if name != "large"),
+        ("nr-uma", {"scenario": "nr-uma", "fading": "first-order"}),  # which leaves its profile idle
+        ("h", trace | {"feedback": "channel", "frame_duration_s": 0.01}),
+        ("mobile", own),
     ):
         world = build_world(task=task, **settings)
-        plan = Plan.of("title", world, gamma=0.1234567)
+        plan = Plan.of(title, world, gamma=0.1234567)
         options = _parse(shlex.split(repeating_command(plan, world))[1:])
-        assert Plan.of("title", chosen_world(options)[1], gamma=options.gamma) == plan
+        assert Plan.of(title, chosen_world(options)[1], gamma=options.gamma) == plan
 
 
 @pytest.mark.filterwarnings("ignore::mxl_gym.InputWarning")

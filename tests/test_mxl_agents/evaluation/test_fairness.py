@@ -4,11 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import mxl_agents
 import mxl_gym
-from helpers import QUEUE_ID, TEAM_ID, Constant, make, rayleigh
+from helpers import ID, QUEUE_ID, TEAM_ID, Constant, make, rayleigh
 from mxl_agents.evaluation.fairness import differing_settings
 from mxl_agents.training.capture_model import Capture
 from mxl_gym import InputError, InputWarning, Scenario, build_world
@@ -84,16 +84,15 @@ def test_two_spellings_of_one_world_are_equal_and_two_traces_are_not():
     assert "trace" in differing_settings(build_world(trace=h), build_world(trace=h[::-1]))
 
 
-def test_an_agent_from_another_world_gets_a_warning_and_a_line_that_is_saved(tmp_path):
-    others = {
-        "slow": ("uniform", make(speed_kmh=0, **SHORT)),
-        "calm": ("uniform", make(others="uniform", **SHORT)),
-    }
-    with pytest.warns(InputWarning, match="slow played with speed_kmh=0|calm played with another others"):
-        found = compare(others, make(**SHORT))
-    found.save(tmp_path)
-    assert "slow played with speed_kmh=0.0." in str(mxl_agents.Comparison.load(tmp_path))
-    assert compare({"mine": ("uniform", make(projection="euclidean", **SHORT))}, make(**SHORT)).notes
+def test_an_agent_from_another_world_is_refused_and_another_projection_gets_a_line(tmp_path):
+    for name, value in {"speed_kmh": 0, "others": "uniform", "feedback": "rate", "episode_frames": 3}.items():
+        brought = "uniform", make(**SHORT | {name: value})
+        with pytest.raises(InputError, match=f"mine: its environment has (another )?{name}"):
+            compare({"mine": brought}, make(**SHORT))
+        with pytest.raises(InputError, match=f"run 1: its environment has (another )?{name}"):
+            mxl_agents.evaluate(mxl_agents.Runs(["full-power", brought]), make(**SHORT), [0])
+    compare({"mine": ("uniform", make(projection="euclidean", **SHORT))}, make(**SHORT)).save(tmp_path)
+    assert "mine played with projection='euclidean'." in str(mxl_agents.Comparison.load(tmp_path))
     with pytest.raises(InputError, match="the queue task, not the single task"):
         compare({"mine": ("uniform", gym.make(QUEUE_ID, **SHORT))}, make(**SHORT))
 
@@ -107,14 +106,13 @@ def test_an_agent_from_another_world_gets_a_warning_and_a_line_that_is_saved(tmp
         (0.1 * np.eye(2), {"scenario": "masked"}, "subcarrier_cap_w"),
     ],
 )
-def test_an_infeasible_covariance_gets_one_warning(block_w, settings, cause):
+def test_an_infeasible_covariance_is_refused(block_w, settings, cause):
     class Fixed(mxl_agents.Agent):
         def covariances(self, feedback, memory):
             return np.tile(block_w, (len(feedback.frames), 8, 1, 1))
 
-    with pytest.warns(InputWarning, match=f"Fixed: .*{cause}") as caught:
+    with pytest.raises(InputError, match=f"Fixed: .*{cause}"):
         compare([Fixed], make(**SHORT, **settings))
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("face", [mxl_gym.PowerControlEnv, mxl_gym.PowerControlVectorEnv])
@@ -134,20 +132,99 @@ def test_a_subclasss_own_step_is_played_and_its_own_reward_is_noticed(face):
     patched.step = lambda action: face.step(patched, action * 0 - 1)
     for env in (Silent(**SHORT), patched):
         assert not mxl_agents.evaluate(Constant(), env, [0], best_fixed=False).power_w.any()
-        with pytest.warns(InputWarning, match="baselines and every other Agent play without"):
+        with pytest.raises(InputError, match="the baselines would bypass it"):
             compare([Constant()], env)
+        assert not compare({"mine": (Constant(), env)}, make(**SHORT)).results["mine"].power_w.any()
     with pytest.warns(InputWarning, match="Greedy gives a reward or a loss of its own"):
         mxl_agents.evaluate(Constant(), Greedy(**SHORT), [0], best_fixed=False)
 
 
-def test_a_wrapper_may_scale_the_rewards():
-    assert compare([Constant()], gym.wrappers.NormalizeReward(make(**SHORT))).results
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        gym.wrappers.NormalizeReward,
+        gym.wrappers.RecordEpisodeStatistics,
+        gym.wrappers.ClipAction,
+        lambda env: gym.wrappers.FrameStackObservation(env, 2),
+        lambda _: VecNormalize(mxl_agents.make_vec_env(2, **SHORT), norm_obs=False),
+    ],
+)
+def test_behind_a_common_wrapper_the_zero_action_is_uniform_power(wrap):
+    class Zero:
+        def predict(self, observation):
+            return np.zeros(33, np.float32)
+
+    results = compare([Zero(), "uniform"], wrap(make(**SHORT))).results
+    assert results["Zero"].score == pytest.approx(results["uniform"].score, rel=1e-5)
+
+
+class Twice(gym.Wrapper):
+    def step(self, action):
+        return [super().step(action), super().step(action)][1]
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: gym.wrappers.TransformAction(env, lambda action: action - 1, None),
+        lambda env: gym.wrappers.RecordEpisodeStatistics(Twice(env)),
+        lambda env: gym.wrappers.MaxAndSkipObservation(env, 2),
+        lambda _: gym.wrappers.vector.RescaleAction(
+            gym.make_vec(ID, 2, **SHORT), np.float32(0), np.float32(1)
+        ),
+    ],
+)
+def test_a_wrapper_of_actions_comes_with_its_agent(wrap):
+    with pytest.raises(InputError, match=r"would bypass it.*\(agent, env\)"):
+        compare(["uniform"], wrap(make(**SHORT)))
+    assert "mine played with " in str(compare({"mine": (Constant(), wrap(make(**SHORT)))}, make(**SHORT)))
+
+
+def test_episodes_of_other_lengths_are_not_ranked_but_a_stored_table_of_them_opens(tmp_path):
+    class Brief(gym.Wrapper):
+        def step(self, action):
+            observation, reward, _, _, info = super().step(action)
+            return observation, reward, False, True, info
+
+    with pytest.raises(InputError, match="mine: the paired episodes differ in length"):
+        compare({"mine": (Constant(), Brief(make(**SHORT)))}, make(**SHORT))
+    found = compare({"mine": Constant()}, make(**SHORT))
+    found.results["mine"] = mxl_agents.evaluate(Constant(), Brief(make(**SHORT)), range(2))
+    found.save(tmp_path)
+    row = mxl_agents.Comparison.load(tmp_path).to_pandas().set_index("agent").loc["mine"]
+    assert (row.score, np.isnan(row.difference)) == (found.results["mine"].score.mean(), True)
+
+
+class Remembering(torch.nn.Module):
+    last = 0.0
+
+    def forward(self, observations):
+        change, self.last = observations - self.last, observations
+        return change[:, :33]
+
+
+def test_a_module_may_draw_random_numbers():
+    class Noisy(torch.nn.Module):
+        def forward(self, observations):
+            return torch.rand(len(observations), 33)
+
+    assert compare([Noisy()], make(**SHORT)).results["Noisy"].power_w.all()
 
 
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: compare({"net": torch.nn.LSTM(104, 33)}, make()), "a tensor of actions"),
+        (lambda: compare({"net": torch.nn.LSTM(104, 33)}, make()), "recurrent.*predict"),
+        (lambda: compare({"net": Remembering()}, make()), "recurrent.*predict"),
+        (lambda: compare({"net": torch.nn.AdaptiveMaxPool1d(33, True)}, make()), "a tensor of actions"),
+        (lambda: mxl_agents.compare(["uniform"], make(), [1_000_003]), "baselines are tuned on"),
+        (lambda: compare([mxl_agents.make("uniform", make())], make(scenario="masked")), "subcarrier_caps_w"),
+        (
+            lambda: compare(
+                [mxl_agents.make("opportunistic", gym.make(QUEUE_ID))], gym.make(QUEUE_ID, **SHORT)
+            ),
+            "episode_frames=200",
+        ),
         (lambda: make(others=torch.nn.Linear(104, 33)).reset(), "predict"),
         (lambda: compare([lambda observation: np.zeros(33)], make()), "object with predict"),
         (lambda: compare([Constant()], DummyVecEnv([make])), "pass one from gym.make"),
@@ -178,8 +255,9 @@ def test_a_wrapper_that_picks_its_own_windows_of_a_trace_is_refused():
         def reset(self, seed=None, options=None):
             return super().reset(seed=7)
 
+    env = make(trace=5 * rayleigh(50, 8, 2, 2), episode_span=(0.25, 1), **SHORT)
     with pytest.raises(InputError, match="other windows"):
-        compare([Constant()], Reseeding(make(trace=5 * rayleigh(50, 8, 2, 2), **SHORT)))
+        compare([(Constant(), Reseeding(env))], env)
 
 
 @pytest.mark.parametrize("reward", ["own", "team"])

@@ -4,11 +4,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import mxl_agents
 import mxl_gym
-from helpers import TEAM_ID, Constant, make, play
+from helpers import ID, TEAM_ID, Constant, make, play
 from mxl_gym import InputError, InputWarning
 from test_mxl_agents.evaluation.test_setups import SHORT, evaluate, trained
 
@@ -45,43 +46,56 @@ def test_only_its_own_statistics_pass(outer):
     for _ in range(2):
         assert evaluate(loaded, outer(VecNormalize.load("own.pkl", batch()))).loss == pytest.approx(expected)
     foreign.save("foreign.pkl")
-    with pytest.warns(InputWarning, match="other statistics than the model's own"):
+    with pytest.raises(InputError, match="other statistics than the model's own"):
         evaluate(model, outer(VecNormalize.load("foreign.pkl", batch())))
-    with pytest.warns(InputWarning, match="not those that the model last trained with"):
-        evaluate(loaded, outer(VecNormalize.load("foreign.pkl", batch())))
-    with pytest.warns(InputWarning, match="far fewer"):
+    with pytest.raises(InputError, match="have seen 0 observations"):
         evaluate(saved(model, env=(new := outer(VecNormalize(batch())))), new)
     for raw in (batch(), VecNormalize(batch(), norm_obs=False), VecNormalize(batch())):
-        with pytest.raises(InputError, match="normalised"):
-            evaluate(loaded, outer(raw))
-        with pytest.warns(InputWarning, match="without its statistics"):
-            evaluate(saved(model, env=outer(batch())), outer(raw))
+        for agent in (loaded, saved(model, env=outer(batch()))):
+            with pytest.raises(InputError, match="statistics"):
+                evaluate(agent, outer(raw))
 
 
-def test_statistics_that_are_named_beside_a_model_are_checked():
-    own, foreign = VecNormalize(batch()), VecNormalize(batch(focal=1))
-    model, _ = trained(own), trained(foreign)
-    model.save("model"), own.save("own.pkl"), foreign.save("foreign.pkl")
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [44, 48, 52])  # around the end of an episode
+def test_an_off_policy_model_that_is_loaded_with_an_environment_tells_if_it_was_normalised(steps):
+    raw, normalised = (
+        SAC("MlpPolicy", envs, buffer_size=99, device="cpu").learn(steps)
+        for envs in (batch(), VecNormalize(batch()))
+    )
+    env = make(**SHORT)
+    assert evaluate(saved(raw, env=env), env).loss == pytest.approx(evaluate(raw, env).loss)
+    with pytest.raises(InputError, match="lacks its statistics"):
+        evaluate(saved(normalised, env=env), env)
+
+
+def test_any_agent_is_refused_behind_new_statistics_and_none_are_updated():
+    env = gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(make(**SHORT)))
+    with pytest.raises(InputError, match="NormalizeObservation have seen 0"):
+        evaluate(Constant(), env)
+    play(env)
+    before = env.return_rms.count, env.env.obs_rms.count
+    evaluate(Constant(), env)
+    assert (env.return_rms.count, env.env.obs_rms.count) == before
+
+
+def test_statistics_may_be_named_beside_a_model():
+    model = trained(own := VecNormalize(batch()))
+    model.save("model"), own.save("own.pkl"), VecNormalize(batch()).save("new.pkl")
     assert by_name("sb3:model.zip,normalize=own.pkl", make(**SHORT)).loss == pytest.approx(
         evaluate(model, own).loss
     )
-    with pytest.warns(InputWarning, match="not those"):
-        by_name("sb3:model.zip,normalize=foreign.pkl", make(**SHORT))
-
-
-def test_the_statistics_of_another_training_seed_are_noticed():
-    own, other = VecNormalize(batch()), VecNormalize(batch())
-    PPO("MlpPolicy", other, n_steps=8, batch_size=32, seed=5, device="cpu").learn(64)
-    with pytest.warns(InputWarning, match="not those"):
-        evaluate(saved(trained(own)), other)
+    with pytest.raises(InputError, match="too few"):
+        by_name("sb3:model.zip,normalize=new.pkl", make(**SHORT))
+    trained(batch()).save("raw")
+    with pytest.raises(InputError, match="trained without VecNormalize"):
+        by_name("sb3:raw.zip,normalize=own.pkl", make(**SHORT))
 
 
 @pytest.mark.parametrize("force_reset", [True, False])
-def test_a_model_that_is_loaded_with_an_environment_knows_its_own_statistics(force_reset):
-    own, other = VecNormalize(batch()), VecNormalize(batch())
-    PPO("MlpPolicy", other, n_steps=8, batch_size=32, seed=5, device="cpu").learn(64)
-    model = trained(own)
-    own.save("own.pkl"), other.save("other.pkl")
+def test_a_model_that_is_loaded_with_an_environment_plays_with_its_own_statistics(force_reset):
+    model = trained(own := VecNormalize(batch()))
+    own.save("own.pkl")
 
     def loss_with(envs):
         return evaluate(saved(model, env=envs, force_reset=force_reset), envs).loss
@@ -90,23 +104,6 @@ def test_a_model_that_is_loaded_with_an_environment_knows_its_own_statistics(for
     copied.obs_rms = own.obs_rms
     for envs in (VecNormalize.load("own.pkl", batch()), copied):
         assert loss_with(envs) == pytest.approx(evaluate(model, own).loss)
-    with pytest.warns(InputWarning, match="another run|not those"):
-        loss_with(VecNormalize.load("other.pkl", batch()))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("algorithm", "arguments"), [(PPO, {"n_steps": 200, "batch_size": 800}), (SAC, {"learning_starts": 800})]
-)
-def test_the_statistics_of_another_speed_are_noticed(algorithm, arguments):
-    """Training ends with the episodes, so the last observations open new ones, and some are clipped."""
-    own, other = (VecNormalize(mxl_agents.make_vec_env(4, speed_kmh=speed)) for speed in (2, 90))
-    model, _ = (
-        algorithm("MlpPolicy", envs, seed=1, device="cpu", **arguments).learn(800) for envs in (own, other)
-    )
-    evaluate(saved(model), own)
-    with pytest.warns(InputWarning, match="not those"):
-        evaluate(saved(model), other)
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # Gymnasium's own
@@ -115,19 +112,23 @@ def test_a_model_that_was_trained_raw_is_not_normalised():
     expected = evaluate(model, make(**SHORT)).loss
     for harmless in (gym.wrappers.ClipAction, lambda env: gym.wrappers.DtypeObservation(env, np.float64)):
         assert evaluate(saved(model), harmless(make(**SHORT))).loss == pytest.approx(expected)
-    (used := VecNormalize(batch())).reset()
-    for env in (used, gym.wrappers.NormalizeObservation(make(**SHORT))):
-        with pytest.warns(InputWarning, match="trained on raw observations"):
-            evaluate(saved(model), env)
+    trained(used := VecNormalize(batch()))
+    with pytest.raises(InputError, match="trained on raw observations, and VecNormalize"):
+        evaluate(saved(model), used)
+    scaled = gym.wrappers.TransformObservation(make(**SHORT), lambda seen: seen / 3, None)
+    with pytest.warns(InputWarning, match="those that a wrapper changes"):
+        evaluate(saved(model), scaled)
 
 
 def test_gymnasiums_normaliser_is_checked_too():
     env = gym.wrappers.NormalizeObservation(make(**SHORT))
-    model = PPO("MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=1, device="cpu").learn(32)
+    model = PPO("MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=1, seed=99, device="cpu").learn(32)
     evaluate(saved(model), env)
-    with pytest.warns(InputWarning, match="far fewer"):
+    with pytest.raises(InputError, match="other statistics"):
         evaluate(model, gym.wrappers.NormalizeObservation(make(**SHORT)))
-    with pytest.warns(InputWarning, match="normalised or rescaled"):
+    with pytest.raises(InputError, match="too few"):
+        evaluate(saved(model), gym.wrappers.NormalizeObservation(make(**SHORT)))
+    with pytest.raises(InputError, match="normalised or otherwise changed"):
         evaluate(saved(model, env=env), make(**SHORT))
 
 
@@ -180,5 +181,58 @@ def test_a_model_among_the_others_or_in_a_team_agent_is_seated_alike():
     assert evaluate(ours, team).loss == pytest.approx(evaluate(theirs, team).loss, rel=1e-3)
     with pytest.raises(InputError, match="normalised"):
         play(make(others=saved(model)))
-    with pytest.warns(InputWarning, match="others: the agent was made for connection 0"):
+    with pytest.raises(InputError, match="others: the agent was made for connection 0"):
         evaluate(Constant(), make(others=mxl_agents.make("water-filling", make()), **SHORT))
+
+
+def briefly_trained(env, seed=0, policy="MlpPolicy"):
+    return PPO(policy, env, seed=seed, n_steps=4, batch_size=4, n_epochs=1, device="cpu").learn(4)
+
+
+def test_our_vector_environment_trains_on_no_test_episode_and_two_seeds_share_none():
+    def gains(seed):
+        (envs := batch()).seed(seed)
+        envs.reset()
+        return {drop.gains.tobytes() for drop in envs.get_attr("drop")}
+
+    (tests := gym.make_vec(ID, 16)).reset(seed=0)
+    assert len(gains(0) | gains(1) | {drop.gains.tobytes() for drop in tests.drops}) == 4 + 4 + 16
+    assert gains(0) == gains(0)
+    for model in (
+        briefly_trained(batch()),
+        briefly_trained(mxl_agents.WithMemory(batch()), 0, mxl_agents.LearnedPolicy),
+    ):
+        assert evaluate(saved(model), make(**SHORT), range(3)).seeds.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("train", "seen"),
+    [
+        (lambda: briefly_trained(make(**SHORT)), [0]),
+        (lambda: saved(briefly_trained(make_vec_env(ID, 3), seed=2), env=make()), [2, 3, 4]),
+        (lambda: briefly_trained(make_vec_env(ID, 3, seed=1), seed=None), [1, 2, 3]),
+    ],
+)
+def test_the_seeds_that_a_model_saw_are_skipped_or_refused(train, seen):
+    model, env, quick = train(), make(episode_frames=2), {"tune": False, "best_fixed": False}
+    unseen = [seed for seed in range(110) if seed not in seen]
+    assert mxl_agents.evaluate(model, env, best_fixed=False).seeds.tolist() == unseen[:100]
+    runs = mxl_agents.Runs([model, briefly_trained(batch(), seed=9)])
+    assert mxl_agents.compare([runs], env, **quick).of_reference.seeds.tolist() == unseen[:100]
+    (point,) = mxl_agents.vary("speed_kmh", [3], [model], env, jobs=1, **quick).comparisons
+    assert point.of_reference.seeds.tolist() == unseen[:50]
+    with pytest.raises(InputError, match=f"episode of seed {seen[0]}; .* from {seen[-1] + 1} on"):
+        mxl_agents.compare([model], env, range(9), **quick)
+
+
+def test_the_command_skips_them_too(cli):
+    briefly_trained(make(**SHORT)).save("model")
+    words = ["compare", "--agents", "sb3:model.zip", "--episodes", 3, "--episode-frames", 2, "--no-tune"]
+    assert "seeds 1 to 3" in cli(*words)[1]
+    assert "trained on the episode of seed 0" in cli(*words, "--seed", 0)[2]
+
+
+def test_a_model_that_is_loaded_twice_is_one_run():
+    model = briefly_trained(batch())
+    with pytest.raises(InputError, match="same run twice"):
+        mxl_agents.Runs([model, briefly_trained(batch(), seed=1), saved(model)])

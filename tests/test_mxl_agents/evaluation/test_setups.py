@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNo
 import mxl_agents
 import mxl_gym
 from helpers import ID, Constant, make, play
-from mxl_gym import InputError, InputWarning, Utility
+from mxl_gym import InputError, Utility
 
 SHORT = {"episode_frames": 12}
 SEEDS = [7, 2, 4]
@@ -109,7 +109,7 @@ def test_equal_utilities_fit_and_others_do_not():
         lambda: gym.make_vec(ID, 2, max_episode_steps=5),
         lambda: gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec(ID, 2, max_episode_steps=5)),
         lambda: mxl_agents.make_vec_env(2, max_episode_steps=5),
-        lambda: VecNormalize(mxl_agents.make_vec_env(5, max_episode_steps=5)),
+        lambda: VecNormalize(mxl_agents.make_vec_env(5, max_episode_steps=5), norm_obs=False),
     ],
 )
 @pytest.mark.parametrize("agent", [Constant(0.5), Plain()], ids=["batched", "plain"])
@@ -181,7 +181,7 @@ def test_episodes_that_a_wrapper_ends_early_count_their_own_frames(build):
     assert np.nanmean(result.score_curve, axis=1) == pytest.approx(result.score)
     lone = result.frames == 1  # in one frame, the best fixed profile is the oracle's
     assert result.best_fixed_loss[lone] == pytest.approx(result.oracle_loss[lone], rel=1e-4)
-    with pytest.warns(InputWarning, match="differ in length"):
+    with pytest.raises(InputError, match="differ in length"):
         mxl_agents.difference(result, evaluate(Constant(), plain, range(6)))
 
 

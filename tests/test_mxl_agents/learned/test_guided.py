@@ -54,7 +54,9 @@ def test_a_network_whose_outputs_are_zero_plays_its_rule(env_id, settings, rule)
 
     agents = for_task(world_of(env), silenced, is_central=False), mxl_agents.make(rule, env)
     ours, theirs = (play(env, 4, agent=agent)["covariance"] for agent in agents)
-    np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())
+    # Before any report, the rule hands on the power that a mask cuts off, and the network does not.
+    first = 1 + settings["feedback_delay_frames"] if settings.get("scenario") == "masked" else 0
+    np.testing.assert_allclose(ours[first:], theirs[first:], atol=1e-3 * np.abs(theirs).max())
 
 
 def test_the_team_policy_turns_its_modes_alike_in_any_antenna_basis():

@@ -26,7 +26,13 @@ from mxl_gym.presets import NOMINAL_PAPER_SETTINGS
 def test_the_counter_example_breaks_the_papers_bound_and_not_the_corrected_one():
     gains = np.full((10_000, 2), 2e-5)
     gains[50::2, 1] = gains[51::2, 0] = 0.0
-    env = make(trace=np.sqrt(gains)[..., None, None] + 0j, max_power_w=1.0, utility="linear", tolerance=1e5)
+    env = make(
+        trace=np.sqrt(gains)[..., None, None] + 0j,
+        noise_power=1,
+        max_power_w=1.0,
+        utility="linear",
+        tolerance=1e5,
+    )
     result = mxl_agents.evaluate(mxl_agents.make("mxl", env, eta=3.0), env, [0])
     bounds = [regret_bound(10_000, 1.0, 2, 3.0, 1.0, corrected=corrected) for corrected in (False, True)]
     regret = result.loss[0] - result.best_fixed_loss[0]
@@ -105,7 +111,7 @@ def test_reproduce_writes_its_figures_and_claims(cli):
 
 def test_reproduce_keeps_a_readme_that_is_not_its_own(cli):
     Path("README.md").write_text("# Mine")
-    assert "would be lost" in cli("reproduce", "--drops", 1, "--out", ".")[2]
+    assert "would be lost" in cli("reproduce", "--drops", 1, "--out", ".", "--overwrite")[2]
     assert Path("README.md").read_text() == "# Mine"
 
 

@@ -66,7 +66,7 @@ def test_every_way_to_give_an_agent_plays_it():
         (["no_such_module:Agent"], "no module 'no_such_module'"),
         (["json:lods"], "did you mean 'loads'"),
         ([lambda seat, gain: None], "'gain'"),
-        ({"mine": (Constant(), make(target_nats=9, **SHORT))}, "other drops or targets"),
+        ({"mine": (Constant(), make(target_nats=9, **SHORT))}, "target_nats=9.0, unlike the others"),
     ],
 )
 def test_what_cannot_be_compared_is_refused(agents, cause):

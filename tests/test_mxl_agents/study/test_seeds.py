@@ -17,7 +17,7 @@ from mxl_agents import Comparison, Curves, Result, Runs, difference
 from mxl_agents.learned.policy_files import shipped_path
 from mxl_agents.study.leaderboard import lead_text
 from mxl_agents.support.intervals import Samples
-from mxl_gym import TASKS, InputError, InputWarning, build_world
+from mxl_gym import TASKS, InputError, build_world
 
 OPTIONS = {"best_fixed": False, "tune": False}
 MARGINS = [f"water-filling:margin={margin}" for margin in (0.0, 0.05, 0.15)]
@@ -179,5 +179,5 @@ def test_bad_runs_are_named(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             call()
-    with pytest.warns(InputWarning, match="twice"):
+    with pytest.raises(InputError, match="twice"):
         Runs(["uniform", "uniform"])

@@ -3,13 +3,14 @@
 from pathlib import Path
 
 import gymnasium as gym
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import mxl_agents
-from helpers import make
+from helpers import Constant, make
 from mxl_agents import Curves, Estimate, vary
 from mxl_agents.baselines.fixed import Uniform
 from mxl_agents.evaluation.tuning import tune
@@ -83,9 +84,9 @@ def test_the_command_gives_the_same_curves_on_dask(curves, cli):
         assert cli(*command, *arguments, "--figure", "power.pdf")[0] == 0
     assert np.array_equal(Curves.load("out").to_pandas().loss, curves.to_pandas().loss)
     assert Path("power.pdf").read_bytes().startswith(b"%PDF")
-    assert cli(*command, "--no-tune", "--jobs", 1, "--vary", "speed_kmh=[1,2,3,4],9")[0] == 0
+    assert cli(*command, "--no-tune", "--overwrite", "--jobs", 1, "--vary", "speed_kmh=[1,2,3,4],9")[0] == 0
     assert Curves.load("out").values == [[1, 2, 3, 4], 9]
-    assert "did you mean 'target_nats'" in cli(*command, "--vary", "target_nat=3")[2]
+    assert "did you mean 'target_nats'" in cli(*command, "--overwrite", "--vary", "target_nat=3")[2]
 
 
 def test_where_some_points_have_only_the_rate_all_share_its_reference():
@@ -119,9 +120,34 @@ def test_numbers_in_text_are_numbers_and_the_note_suits_the_utility():
     assert "minus the rate's utility" in str(found)
 
 
-def test_a_setting_that_another_overrides_gets_a_warning():
-    with pytest.warns(UserWarning, match="tolerance_factor changed no agent's loss"):
+def test_a_setting_that_another_overrides_is_refused_and_a_flat_curve_is_pointed_out():
+    with pytest.raises(InputError, match="tolerance_factor has no effect beside tolerance"):
         curves_of("tolerance_factor", [1, 5], make(tolerance=0.3, episode_frames=2))
+    with pytest.warns(UserWarning, match="background_eta changed no agent's loss"):
+        curves_of("background_eta", [1, 5], make(connections=1, episode_frames=2))
+
+
+def test_a_dask_client_need_not_be_the_default_one():
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    env = make(episode_frames=2)
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        joblib.parallel_config(backend="dask", client=client, n_jobs=-1),
+    ):
+        there = mxl_agents.vary("speed_kmh", [1, 9], ["uniform"], env, [0], tune=False)
+        assert cluster.workers[0].state.executed_count == 2
+    here = mxl_agents.vary("speed_kmh", [1, 9], ["uniform"], env, [0], tune=False, jobs=1)
+    assert there.to_pandas().equals(here.to_pandas())
+
+
+@pytest.mark.parametrize(
+    ("settings", "options"),
+    [({}, {"jobs": 2, "scheduler": "tcp://127.0.0.1:1"}), ({"others": Constant()}, {"jobs": 2})],
+)
+def test_jobs_that_cannot_be_followed_are_refused(settings, options):
+    with pytest.raises(InputError, match="leave"):
+        mxl_agents.vary("speed_kmh", [1], ["uniform"], make(episode_frames=2, **settings), [0], **options)
 
 
 @pytest.mark.filterwarnings("ignore:connections decides")

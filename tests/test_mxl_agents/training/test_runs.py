@@ -106,7 +106,7 @@ def test_a_run_folder(cli):
     train = ["train", "--steps", 1, *SMALL, "--out", "run"]
     assert cli(*train, "--tensorboard")[0] == 0
     document, policy = json.loads(Path("run/run.json").read_text()), Path("run/policy.npz").read_bytes()
-    assert (document["format_version"], document["plan"]["settings"]["episode_frames"]) == (1, 10)
+    assert (document["format_version"], document["plan"]["settings"]["episode_frames"]) == (2, 10)
     assert {"torch", "stable-baselines3"} < document["versions"].keys()
     assert Path("run/learning_curve.png").exists()
     assert list(Path("run/tensorboard").iterdir())

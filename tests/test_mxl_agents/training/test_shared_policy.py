@@ -7,7 +7,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import mxl_agents
 from helpers import make
-from mxl_gym import InputError
+from mxl_gym import InputError, seat_of
 
 FRAMES = {"episode_frames": 12}
 
@@ -51,7 +51,7 @@ def test_what_would_change_the_features_is_refused():
 def test_the_regret_reward_is_the_evaluations_regret_compressed():
     envs, env = mxl_agents.make_vec_env(3, reward="regret", **FRAMES), make(**FRAMES)
     agent, regrets = mxl_agents.make("uniform", env), []
-    envs.seed(0)
+    envs.unwrapped.seed_each(range(3))
     observations = envs.reset()
     for _ in range(12):
         observations, rewards, _, _ = envs.step(agent.predict(observations)[0])
@@ -60,3 +60,11 @@ def test_the_regret_reward_is_the_evaluations_regret_compressed():
     np.testing.assert_allclose(np.mean(regrets, axis=0), result.score - result.oracle_score, rtol=1e-4)
     with pytest.raises(InputError, match="regret"):
         mxl_agents.make_vec_env(1, reward="regrets")
+
+
+def test_with_memory_gives_the_features_of_the_shipped_network_unless_told_otherwise():
+    def features(**choice):
+        envs = mxl_agents.WithMemory(mxl_agents.make_vec_env(1), **choice)
+        return PPO(mxl_agents.LearnedPolicy, envs, device="cpu").policy.as_agent(seat_of(make())).features
+
+    assert features() == mxl_agents.make("learned", make()).features != features(guided=False)

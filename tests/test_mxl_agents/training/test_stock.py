@@ -57,6 +57,8 @@ def test_train_uses_the_values_for_a_batch(algorithm, task):
         bool(expected.pop("noise")),
     )
     assert expected.pop("policy_kwargs").items() <= model.policy_kwargs.items()
+    if "n_steps" in (buffer := getattr(model, "replay_buffer_kwargs", {})):  # the command knows its gamma
+        assert (buffer.pop("n_steps"), buffer.pop("gamma")) == (4, model.gamma)
     found = {name: getattr(model, name) for name in expected}
     assert {name: getattr(value, "frequency", value) for name, value in found.items()} == expected
 
@@ -174,3 +176,14 @@ def test_no_hint_is_printed_for_a_winner_or_for_tuned_settings(capsys):
     mxl_agents.evaluate(model_with_level(0.8, env, SAC, **hyperparameters("sac", env)), env, range(4))
     mxl_agents.evaluate(model_with_level(-0.8, efficiency), efficiency, range(4))
     assert "hint" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("algorithm", ["sac", "td3"])
+@pytest.mark.parametrize("envs", [1, 16])
+def test_the_buffer_leaves_the_discount_to_the_model(algorithm, envs):
+    """Stable-Baselines3 prefers the discounts of a buffer's samples to the model's gamma."""
+    env = mxl_agents.make_vec_env(envs, task="queue")
+    own = {"gamma": 0.5, "buffer_size": 200, "learning_starts": 200}
+    model = KINDS[algorithm]("MlpPolicy", env, device="cpu", **hyperparameters(algorithm, env) | own)
+    assert model.learn(6 * envs).replay_buffer.sample(4).discounts is None
+    assert "n_steps" not in mxl_agents.zoo_hyperparameters(algorithm, "queue", envs)

@@ -144,7 +144,7 @@ def test_a_sweep_reports_a_runs_own_policy_and_nothing_overwrites_it(cli):
 
     stored["plan"]["steps"] = 10**6  # trained on, and interrupted
     (run / "run.json").write_text(json.dumps(stored))
-    assert "not that of its trained policy" in cli(*sweep, "--steps", 10**6)[2]
+    assert "unfinished run" in cli(*sweep, "--steps", 10**6)[2]
     (run / "results.json").unlink()
     assert "no results yet" in cli(*sweep, "--steps", 10**6)[2]
 
@@ -156,8 +156,9 @@ def test_a_sweep_goes_on_with_the_recipe_that_it_began_with(tmp_path):
         for seed in (0, 1)
     ]
     earlier = plans[1].recipe_values | {"learning_rate": 0.125}
-    write_plan(tmp_path / "sac-mobile-1", plans[1].replace(recipe_values=earlier))
-    assert [plan.recipe.learning_rate == 0.125 for plan in as_begun(plans, tmp_path)] == [
+    write_plan(tmp_path / "sac-mobile-1", plans[1].replace(recipe_values=earlier, episodes=100))
+    assert [plan.episodes for plan in as_begun(plans, tmp_path, keep_episodes=True)] == [100, 100, 200, 200]
+    assert [plan.recipe.learning_rate == 0.125 for plan in as_begun(plans, tmp_path, False)] == [
         True,
         True,
         False,

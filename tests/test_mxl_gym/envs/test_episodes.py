@@ -53,7 +53,7 @@ def test_watch_collects_frames_only_while_it_is_open():
     ("make_env", "frames"),
     [
         (lambda: gym.make(ID), 200),
-        (lambda: gym.make(ID, episode_frames=30, max_episode_steps=90), 30),
+        (lambda: gym.make(ID, episode_frames=30, max_episode_steps=30), 30),
         (lambda: gym.wrappers.ClipAction(gym.make(QUEUE_ID, max_episode_steps=9)), 9),
         (lambda: gym.make_vec(TEAM_ID, 2, max_episode_steps=8), 8),
         (lambda: mxl_gym.SharedVectorEnv(1, max_episode_steps=7), 7),

@@ -1,4 +1,6 @@
-"""What a user sets on an environment takes effect, or a warning says that it cannot."""
+"""What a user sets on an environment takes effect, or is refused."""
+
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -19,28 +21,40 @@ FACES = [make, lambda: gym.make_vec(ID, 2), mxl_gym.parallel_env, mxl_gym.Shared
 @pytest.mark.parametrize("build", FACES)
 def test_a_setting_cannot_be_assigned_or_given_to_reset(build):
     env = build()
-    with pytest.warns(InputWarning, match="speed_kmh has no effect"):
+    with pytest.raises(InputError, match="speed_kmh has no effect"):
         env.unwrapped.speed_kmh = 50
-    with pytest.warns(InputWarning, match="'target_kbps'; settings are fixed"):
+    # PettingZoo's contract lets no option be refused.
+    told = (
+        partial(pytest.warns, InputWarning)
+        if build is mxl_gym.parallel_env
+        else partial(pytest.raises, InputError)
+    )
+    with told(match="'target_kbps'; settings are fixed"):
         env.reset(options={"target_kbps": 9})
-    with pytest.warns(InputWarning, match="'dorp'; it knows only drop"):
+    with told(match="'dorp'; it knows only drop"):
         env.reset(options={"dorp": None})
+    env.reset(options={"options": 1, "minari_autoseed": False})
     env.unwrapped.my_label = "fine"
 
 
-def test_the_ecosystems_setters_warn_too():
-    with pytest.warns(InputWarning, match="load has no effect"):
+def test_the_ecosystems_setters_are_refused_too():
+    with pytest.raises(InputError, match="load has no effect"):
         make().set_wrapper_attr("load", 0.1)
     (wrapped := make()).focal = 2
-    with pytest.warns(InputWarning, match="focal has no effect"):
+    with pytest.raises(InputError, match="focal has no effect"):
         mxl_agents.make("uniform", wrapped)
     with pytest.raises(InputError, match="must be a dict"):
         make().reset(options=3)
     envs = mxl_agents.make_vec_env(2, reward="regret")
-    with pytest.warns(InputWarning, match="max_power_dbm has no effect"):
+    with pytest.raises(InputError, match="max_power_dbm has no effect"):
         envs.set_attr("max_power_dbm", 3)
     envs.set_options({"focal": 1})
-    with pytest.warns(InputWarning, match="'focal'"):
+    with pytest.raises(InputError, match="'focal'"):
+        envs.reset()
+    envs.set_options({})
+    envs.reset()
+    envs.speed_kmh = 3  # which lands on its VecMonitor
+    with pytest.raises(InputError, match="speed_kmh has no effect"):
         envs.reset()
     envs.set_attr("reward_scale", 0.0)
     assert not envs.step(np.zeros((2, 33)))[1].any()
@@ -54,12 +68,12 @@ def test_the_ecosystems_setters_warn_too():
         lambda env: DummyVecEnv([lambda: gym.wrappers.FrameStackObservation(env(), 2)]),
     ],
 )
-def test_a_setting_that_lands_on_a_wrapper_gets_a_warning_at_the_next_episode(build):
+def test_a_setting_that_lands_on_a_wrapper_is_refused_at_the_next_episode(build):
     envs = build(lambda: make(episode_frames=1))
     envs.set_attr("my_label", "fine")
     envs.reset()
     envs.set_attr("target_nats", 20.0)
-    with pytest.warns(InputWarning, match="target_nats has no effect"):
+    with pytest.raises(InputError, match="target_nats has no effect"):
         envs.step(np.zeros((envs.num_envs, 33)))
 
 
@@ -83,7 +97,7 @@ def test_a_subclass_may_name_its_attributes_as_it_likes():
 )
 def test_a_step_limit_cannot_lengthen_an_episode(build):
     build(4)
-    with pytest.warns(InputWarning, match="max_episode_steps = 5.*episode_frames"):
+    with pytest.raises(InputError, match=r"max_episode_steps = 5.*episode_frames"):
         build(5)
 
 
@@ -126,8 +140,24 @@ def test_shared_rows_have_a_picture_each():
         ({"background_eta": 2}, {"others": "uniform"}, {"others": {1: "uniform"}}),
     ],
 )
-def test_a_keyword_that_changes_nothing_gets_a_warning(idle, beside, enabling):
-    with pytest.warns(InputWarning, match=f"{next(iter(idle))} has no effect"):
-        warned = make(**idle, **beside)
-    assert np.array_equal(play(warned, frames=30)["loss"], play(make(**beside), frames=30)["loss"])
+def test_a_keyword_that_changes_nothing_is_refused(idle, beside, enabling):
+    with pytest.raises(InputError, match=f"{next(iter(idle))} has no effect"):
+        make(**idle, **beside)
+    from_file = make(**beside | {"scenario": {"preset": beside.get("scenario", "mobile"), **idle}})
+    assert np.array_equal(play(from_file, frames=30)["loss"], play(make(**beside), frames=30)["loss"])
     make(**idle, **enabling)
+
+
+@pytest.mark.parametrize(
+    ("task", "settings"),
+    [
+        ("sum-rate", {"utility": "log"}),
+        ("sum-rate", {"scenario": {"utility": "log"}}),
+        ("sum-rate", {"tolerance": 1.0}),
+        ("sum-rate", {"target_swing": 0.1}),
+        ("efficiency", {"utility": "linear"}),
+    ],
+)
+def test_a_setting_that_the_task_does_not_use_is_refused(task, settings):
+    with pytest.raises(InputError, match=next(iter(settings.get("scenario", settings)))):
+        mxl_gym.build_world(task=task, **settings)

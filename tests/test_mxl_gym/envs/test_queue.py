@@ -29,7 +29,7 @@ NETWORKS = [
 
 
 def queue(**settings):
-    return gym.make(QUEUE_ID, **settings)
+    return gym.make(QUEUE_ID, **{"frame_duration_s": 5e-3} | settings)
 
 
 def arrivals(seed=0, **settings):
@@ -115,6 +115,7 @@ def test_a_fixed_service_rate_gives_the_known_mean_backlog():
         target_nats=1.0,
         max_power_w=20.0,
         episode_frames=3000,
+        frame_duration_s=5e-3,
         buffer_frames=1e4,
     )
     envs.reset(seed=0)
@@ -150,8 +151,8 @@ def test_the_stable_baselines3_form_is_a_dummy_vector():
         DummyVecEnv([lambda: queue(**settings)] * 2),
     )
     scored = mxl_agents.make_vec_env(2, task="queue", reward="score", **settings)
+    theirs.seed(4), ours.unwrapped.seed_each([4, 5]), scored.unwrapped.seed_each([4, 5])
     for envs in (ours, theirs, scored):
-        envs.seed(4)
         envs.reset()
     for _ in range(8):
         mine, other, third = (envs.step(np.zeros((2, 13), np.float32)) for envs in (ours, theirs, scored))

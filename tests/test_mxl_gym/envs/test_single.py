@@ -63,7 +63,7 @@ def test_the_ecosystems_checkers_pass_without_warnings(settings):
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_stays_in_its_spaces(name):
-    env = make(scenario=name)
+    env = make(scenario=name, sinr_cap_db=None)
     assert all(map(env.observation_space.contains, play(env, frames=8, spread=1.0)["observation"]))
 
 

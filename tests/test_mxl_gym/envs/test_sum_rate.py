@@ -64,7 +64,12 @@ def test_last_leaks_nothing_of_the_frame_to_come(shape, more):
     one = rayleigh(8, 3, 3, *shape)
     other = np.concatenate([one[:4], rayleigh(4, 3, 3, *shape, seed=1)])
     # Without these, a trace's scale comes from all of its frames.
-    fixed = {"nominal_power_w": 0.5, "target_nats": 1.0, "tolerance": 1.0, "episode_frames": None}
+    fixed = {
+        "nominal_power_w": 0.5,
+        "target_nats": 1.0,
+        "scenario": {"tolerance": 1.0, "feedback": "rate"},
+        "episode_frames": None,
+    }
     axes = "time,receiver,transmitter,subcarrier,rx,tx"
     for csi, first_differing in (("last", 5 + more.get("feedback_delay_frames", 0)), ("current", 4)):
         ours, theirs = (
@@ -86,7 +91,9 @@ def test_last_says_nothing_of_an_independent_frame_to_come():
 @pytest.mark.parametrize("more", [{}, {"csi": "last"}, {"subcarrier_cap_w": 0.3, "sinr_cap_db": 0}])
 def test_the_tuned_path_plays_what_the_general_one_does(case, more):
     # A target that moves by nothing is enough to need the general kernel.
-    quick, general = (make(**CASES[case], **more, **own) for own in ({}, {"target_swing": 1e-15}))
+    quick, world = make(**CASES[case], **more), copy.copy(mxl_gym.world_of(make(**CASES[case], **more)))
+    world.settings = world.settings.replace(target_swing=1e-15)
+    general = gym.make(SUM_RATE_ID, scenario=world)
     assert (quick.unwrapped.batch.network.is_scalar, general.unwrapped.batch.network.is_scalar) == (
         True,
         False,

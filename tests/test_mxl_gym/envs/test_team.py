@@ -137,9 +137,8 @@ def test_the_batched_forms_equal_single_teams(mode):
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_stable_baselines3_faces_give_the_teams_reward(shared):
     envs, env = mxl_agents.make_vec_env(2, task="team", shared=shared, **SMALL), team(**SMALL)
-    envs.seed(0)
+    env.reset(seed=envs.seed(0)[0])
     envs.reset()
-    env.reset(seed=0)
     for _ in range(6):
         _, rewards, ended, infos = envs.step(np.zeros((envs.num_envs, *envs.action_space.shape)))
         observation, reward, *_ = env.step(np.zeros(env.action_space.shape))

@@ -70,8 +70,7 @@ def test_max_episode_steps_shortens_episodes():
 
 def test_the_adapter_matches_dummy_vec_env():
     envs = PowerControlVecEnv(3, episode_frames=4), DummyVecEnv([partial(make, episode_frames=4)] * 3)
-    for env in envs:
-        env.seed(11)
+    envs[0].seed_each(envs[1].seed(11))
     assert_same(*(env.reset() for env in envs))
     for actions in np.random.default_rng(0).uniform(-1, 1, (10, 3, 33)):
         assert_same(*(env.step(actions) for env in envs))
@@ -147,3 +146,18 @@ def test_one_seat_among_mxl_reproduces_the_single_episode(scenario):
         )
         losses.append(-rewards["connection_2"])
     assert losses == pytest.approx(play(env, 4, agent=agents["connection_2"])["loss"], rel=1e-3)
+
+
+@pytest.mark.parametrize("build", [partial(gym.make_vec, ID, 2), partial(mxl_gym.SharedVectorEnv, 2)])
+def test_its_generator_decides_the_episodes(build):
+    def opening(seed, was_seeded):
+        envs = build()
+        if was_seeded:
+            envs.reset(seed=0)
+        envs.np_random = np.random.default_rng(seed)
+        return envs.reset()[0]
+
+    first = opening(5, was_seeded=False)
+    assert np.array_equal(first, opening(5, was_seeded=True))
+    assert not np.array_equal(first, opening(6, was_seeded=False))
+    assert not np.array_equal(first[0], first[len(first) // 2])

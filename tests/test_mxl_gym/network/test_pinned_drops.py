@@ -1,6 +1,7 @@
 """Drops that are looked at, saved and pinned, and worlds that keep another's."""
 
 import json
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -124,7 +125,7 @@ def test_targets_stay_where_their_default_would_move():
         (build_world(), {"subcarriers": 16}),
         (build_world(trace=9 * rayleigh(9, 2, 2, 2), noise_power=2), {"mean_snr_db": 5}),
     ):
-        with pytest.warns(InputWarning, match=f"default rate targets depend on {next(iter(change))}"):
+        with warnings.catch_warnings(action="error"):
             varied = world.shortened(4).varied(**change)
         assert [c.target_nats for c in varied.connections] == [c.target_nats for c in world.connections]
         assert varied.settings.changed().items() >= change.items()

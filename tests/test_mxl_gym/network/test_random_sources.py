@@ -58,7 +58,7 @@ def test_losses_jumps_and_new_targets_are_independent():
     ("tails", "law"), [("gaussian", stats.norm()), ("heavy", stats.t(5, scale=0.6**0.5))]
 )
 def test_gradient_noise_has_its_law_and_is_new_in_each_frame(tails, law):
-    settings = {"connections": 1, "feedback": "gradient", "gradient_noise_tails": tails}
+    settings = {"connections": 1, "feedback": "gradient", "scenario": {"gradient_noise_tails": tails}}
     noisy, clean = (run(200, 100, gradient_noise=level, **settings)[0][0].gradient for level in (1.0, 0.0))
     noise = (noisy - clean)[:, :, 0]
     for part in (noise[..., 0, 0].real, noise[..., 0, 1].imag):

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import j0
 
 from helpers import SUM_RATE_ID, play
-from mxl_gym import Drop, Episodes, InputError, InputWarning, build_world
+from mxl_gym import Drop, Episodes, InputError, build_world
 from mxl_gym.radio.fading import correlation_roots
 from mxl_gym.radio.layout import mast_positions_m
 
@@ -52,7 +52,7 @@ def test_the_downlink_has_its_cells_loss_noise_and_shared_shadowing():
     assert (shadows_db.mean(), shadows_db.std()) == pytest.approx((0, 10), abs=0.15)
     are_alike = (drawn.gains[0][:, :, None] == drawn.gains[0][:, None]).all(axis=0)
     np.testing.assert_array_equal(are_alike, drawn.cells[0][:, None] == drawn.cells[0])
-    assert build_world("downlink").settings.max_power_dbm == pytest.approx(38)
+    assert build_world("downlink", task="sum-rate").settings.max_power_dbm == pytest.approx(38)
 
 
 def test_pairs_have_their_distances_and_the_loss_of_p1411():
@@ -163,7 +163,7 @@ def test_a_drop_can_be_saved_and_pinned_and_a_variation_keeps_it(scenario, tmp_p
         drops(2, scenario=scenario, connections=5, drop=path).gains[1], first.unwrapped.drop.gains
     )
     with pytest.raises(InputError, match="gains of a pinned drop cannot change"):
-        build_world(scenario, connections=5, drop=path).varied(shadowing_db=3)
+        build_world(scenario, task="sum-rate", connections=5, drop=path).varied(shadowing_db=3)
     with pytest.raises(InputError, match="four columns"):
         build_world({"downlink": "d2d", "d2d": "downlink"}[scenario], connections=5, cells=None, drop=path)
 
@@ -192,6 +192,6 @@ def test_settings_that_do_not_suit_a_layout_are_refused(settings, message):
 @pytest.mark.parametrize(
     "settings", [{"speed_kmh": 3}, {"profile": "eva"}, {"noise_figure_db": 3}, {"area_side_m": 9}]
 )
-def test_a_setting_that_the_gaussian_channel_ignores_gets_a_warning(settings):
-    with pytest.warns(InputWarning, match=f"{next(iter(settings))} has no effect"):
+def test_a_setting_that_the_gaussian_channel_ignores_is_refused(settings):
+    with pytest.raises(InputError, match=f"{next(iter(settings))} has no effect"):
         build_world("gaussian-ic", **settings)

@@ -12,7 +12,7 @@ import pytest
 
 from channel_files import add_matlab_object, cells, losses, save, structs
 from helpers import make, rayleigh
-from mxl_gym import InputError, InputWarning
+from mxl_gym import InputError
 from mxl_gym.traces import hdf5_files, matlab_files, numpy_files
 from mxl_gym.traces.settings import selected, selection_text
 
@@ -34,6 +34,7 @@ def random_case(rng):
         array, names, settings = np.stack([array + 5, array]), ["batch", *names], {"batch": 1}
     if rng.random() < 0.4:
         array, names = np.stack([array.real, array.imag]), ["complex", *names]
+        settings["form"] = "complex"  # so few values may all be positive
     order = [axis for axis in rng.permutation(array.ndim) if array.shape[axis] > 1 or rng.random() < 0.5]
     array = np.moveaxis(array, order, range(len(order))).reshape([array.shape[axis] for axis in order])
     types = ["c8", "c16", ">c16"] if array.dtype.kind == "c" else ["f4", "f8", "i2", ">i4"]
@@ -82,11 +83,11 @@ def test_sionnas_pair_of_parts():
         make(trace=np.array((response.real, response.imag)), axes="sionna")
 
 
-def test_a_tools_name_does_not_silence_doubt():
+def test_a_tools_name_does_not_excuse_implausible_sizes():
     users = rayleigh(1, 40, 2, 4, 16)  # one base station, then DeepMIMO's users, rx, tx and subcarriers
-    with pytest.warns(InputWarning, match="40x2 antennas") as caught:
+    with pytest.raises(InputError, match="40x2 antennas") as caught:
         make(trace=users, axes="deepmimo")
-    confirmed = re.search(r"give axes as (\S+)", str(caught[0].message))[1]
+    confirmed = re.search(r"give axes as (\S+)", str(caught.value))[1]
     assert make(trace=users, axes=confirmed).unwrapped.seat.rx_antennas == 40
     reading = make(trace=users, axes="batch,deepmimo", connections="3:4").unwrapped.world.reading
     assert (reading.subcarriers, reading.rx_antennas, reading.tx_antennas) == (16, 2, 4)
@@ -117,8 +118,9 @@ def test_octaves_cells_and_structs(value, key, tmp_path):
 
 def test_octaves_dataset_by_its_path_keeps_the_stored_order(tmp_path):
     path = save(tmp_path / "octave.h5", "octave", {"H": H})
-    with pytest.warns(InputWarning, match="reverse of Octave's"):
-        assert np.array_equal(losses(path, key="H/value", axes="tx,rx,subcarrier,time"), losses(H))
+    with pytest.raises(InputError, match="reverse of Octave's"):
+        losses(path, key="H/value", axes="quadriga")
+    assert np.array_equal(losses(path, key="H/value", axes="tx,rx,subcarrier,time"), losses(H))
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")

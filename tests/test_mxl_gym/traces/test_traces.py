@@ -14,7 +14,7 @@ import mxl_agents
 import mxl_gym
 from channel_files import cells, losses, save, structs
 from helpers import TESTS, TRACE_ID, make, play, rayleigh
-from mxl_gym import InputError, InputWarning
+from mxl_gym import InputError
 from mxl_gym.network import recorded
 from mxl_gym.traces import numpy_files, trace
 from mxl_gym.traces.calibration import gram_correlation
@@ -80,8 +80,10 @@ def test_axes_that_matlab_dropped(tmp_path):
 
 
 def test_nothing_is_guessed_in_silence(tmp_path):
-    with pytest.warns(InputWarning, match="taken as.*matlab"):
-        make(trace=save(tmp_path / "h.mat", "v5", {"H": H}))
+    for kind in ("v5", "v7.3", "octave"):
+        with pytest.raises(InputError, match=r"settle it with axes.*matlab"):
+            make(trace=save(tmp_path / f"{kind}.mat", kind, {"H": H}))
+    assert make(trace=rayleigh(4, 2, 2, 16)).unwrapped.seat.tx_antennas == 16  # an array has its default
     for array, cause in [
         (rayleigh(2, 2, 64, 50), "more than one way.*quadriga"),
         (H[0], "axes"),
@@ -109,8 +111,10 @@ def test_scale():
         losses(H * np.sqrt(10 / np.mean(np.abs(H) ** 2)))
     )
     for scale, verdict in [(1e-7, "hopeless"), (1e3, "trivial")]:
-        with pytest.warns(InputWarning, match=f"{verdict}; set noise_power or mean_snr_db"):
-            assert np.isfinite(losses(scale * H)).all()
+        for more in ({}, {"nominal_power_w": 1.0}):
+            with pytest.raises(InputError, match=f"{verdict}; set mean_snr_db, or noise_power"):
+                losses(scale * H, **more)
+        assert np.isfinite(losses(scale * H, noise_power=1)).all()
 
 
 def test_bad_frames_are_named_and_empty_subcarriers_are_valid():
@@ -226,7 +230,10 @@ def test_the_reference_values(index, shared):
     [
         (["intel_walk.npz"], "793 frames, 30 subcarriers, 2 rx x 2 tx"),
         (["intel_cook.npz"], "430 frames, 30 subcarriers, 2 rx x 2 tx"),
-        (["ubilocate.mat", "--mean-snr-db", "20"], "98 frames, 256 subcarriers, 4 rx x 4 tx"),
+        (
+            ["ubilocate.mat", "--axes", "time,subcarrier,rx,tx", "--mean-snr-db", "20"],
+            "98 frames, 256 subcarriers, 4 rx x 4 tx",
+        ),
         (
             ["workspace_dump.mat", "--key", "csi_trace.csi", "--axes", "time,tx,rx,subcarrier"],
             "323 frames, 30 subcarriers, 3 rx x 2 tx",
