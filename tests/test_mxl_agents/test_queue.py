@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections import deque
+from dataclasses import replace
 
 import gymnasium as gym
 import joblib
@@ -197,7 +198,9 @@ def test_a_comparison_prints_saves_and_loads(tmp_path):
     found = mxl_agents.compare(["max-weight", model], env, range(3), tune=False, record=True)
     assert found.reference == "backlog-mxl"
     assert len(found.results["PPO"].seeds) == 3  # one recording, but other arrivals
-    assert "5 ms apart" in str(found)
+    assert "5 ms apart" not in str(found)
+    stored_by_0_3 = found.setup._replace(settings=found.setup.settings | {"frame_duration_s": None})
+    assert "5 ms apart" in str(replace(found, setup=stored_by_0_3))
     assert f"{found.results['PPO'].queue['delay_p95_ms'].mean():.1f}" in str(found)
     assert "Delay (ms)" in found.to_latex()
     found.plot(tmp_path / "backlog.pdf", "backlog")

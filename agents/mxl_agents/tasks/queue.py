@@ -281,7 +281,7 @@ class QueueSuite(single.PowerSuite):
         return replace(result, queue=own)
 
     def setup_notes(self, setup: "Setup") -> list[str]:
-        is_assumed = not setup.settings.get("frame_duration_s")
+        is_assumed = not setup.settings.get("frame_duration_s")  # in results stored up to release 0.3
         return ["Delays take the trace's frames to be 5 ms apart; if not, set frame_duration_s."] * is_assumed
 
     def loss_note(self, setup: "Setup") -> str:

@@ -25,7 +25,7 @@ def compare(agents=("uniform",), task="single", **more):
 
 def vary(agents=("uniform",), **more):
     return mxl_agents.vary(
-        "speed_kmh", [1, 9], agents, make(episode_frames=2), [0], tune=False, jobs=1, **more
+        "speed_kmh", [1, 90], agents, make(episode_frames=2), [0], tune=False, jobs=1, **more
     )
 
 

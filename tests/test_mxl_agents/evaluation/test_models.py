@@ -115,7 +115,7 @@ def test_a_model_that_was_trained_raw_is_not_normalised():
     trained(used := VecNormalize(batch()))
     with pytest.raises(InputError, match="trained on raw observations, and VecNormalize"):
         evaluate(saved(model), used)
-    scaled = gym.wrappers.TransformObservation(make(**SHORT), lambda seen: seen / 3, None)
+    scaled = gym.wrappers.TransformObservation(make(**SHORT), lambda seen: 0.9 * seen, None)
     with pytest.warns(InputWarning, match="those that a wrapper changes"):
         evaluate(saved(model), scaled)
 

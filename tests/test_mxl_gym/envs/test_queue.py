@@ -167,7 +167,7 @@ def test_the_stable_baselines3_form_is_a_dummy_vector():
 def test_a_copy_and_an_exported_episode_play_on_alike(tmp_path):
     env = queue(episode_frames=300, subcarriers=2, traffic="bursty", frame_duration_s=1e-3)
     mxl_gym.export_episode(env, tmp_path / "episode.npz", seed=2)
-    replay = queue(trace=tmp_path / "episode.npz")
+    replay = gym.make("MXLPowerControlQueue-v0", trace=tmp_path / "episode.npz")
     np.testing.assert_allclose(play(replay, seed=2)["loss"], play(env, seed=2)["loss"], rtol=1e-6)
     assert replay.unwrapped.seat.queue == env.unwrapped.seat.queue
     play(env, frames=250)

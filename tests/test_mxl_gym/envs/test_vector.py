@@ -150,14 +150,15 @@ def test_one_seat_among_mxl_reproduces_the_single_episode(scenario):
 
 @pytest.mark.parametrize("build", [partial(gym.make_vec, ID, 2), partial(mxl_gym.SharedVectorEnv, 2)])
 def test_its_generator_decides_the_episodes(build):
-    def opening(seed, was_seeded):
+    def rewards(seed, was_seeded):
         envs = build()
         if was_seeded:
             envs.reset(seed=0)
         envs.np_random = np.random.default_rng(seed)
-        return envs.reset()[0]
+        envs.reset()
+        return envs.step(np.zeros(envs.action_space.shape))[1]
 
-    first = opening(5, was_seeded=False)
-    assert np.array_equal(first, opening(5, was_seeded=True))
-    assert not np.array_equal(first, opening(6, was_seeded=False))
+    first = rewards(5, was_seeded=False)
+    assert np.array_equal(first, rewards(5, was_seeded=True))
+    assert not np.array_equal(first, rewards(6, was_seeded=False))
     assert not np.array_equal(first[0], first[len(first) // 2])
