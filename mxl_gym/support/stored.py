@@ -42,7 +42,7 @@ _save: ContextVar[_Save | None] = ContextVar("save", default=None)
 
 @contextmanager
 def one_save() -> Iterator[_Save]:
-    """A context whose `atomic_file`s all take their names at its end. If it fails, none does."""
+    """A context in which each `atomic_file` takes its name only at the end. If it fails, none does."""
     if outer := _save.get():
         yield outer
         return
