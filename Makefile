@@ -55,26 +55,13 @@ benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"
 	"$(BIN)/python" benchmarks/speed.py
 
+# Each takes ONLY='--cases "TITLE" ...', to play just those cases.
 leaderboard: .venv/installed  ## with the measured traces, where TRACES holds them
-	"$(BIN)/mxl-gym" leaderboard --overwrite --out docs/leaderboard.md --policies benchmarks/policies/*.npz \
-	  $(if $(wildcard $(TRACES)),$(TRACE_CASES))
+	"$(BIN)/python" benchmarks/leaderboards.py single $(ONLY) $(if $(wildcard $(TRACES)),$(TRACE_CASES))
 	$(LINK_GLOSSARY)
 
-leaderboard-team: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task team --overwrite --out docs/leaderboard-team.md --policies benchmarks/team-policies/*.npz \
-	  benchmarks/policies/learned-?.npz benchmarks/policies/ppo-learned-?.npz
-	$(LINK_GLOSSARY)
-
-leaderboard-queue: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task queue --overwrite --out docs/leaderboard-queue.md --policies benchmarks/queue-policies/*.npz
-	$(LINK_GLOSSARY)
-
-leaderboard-efficiency: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task efficiency --overwrite --out docs/leaderboard-efficiency.md
-	$(LINK_GLOSSARY)
-
-leaderboard-sum-rate: .venv/installed
-	"$(BIN)/mxl-gym" leaderboard --task sum-rate --overwrite --out docs/leaderboard-sum-rate.md --policies benchmarks/sum-rate-policies/*.npz
+leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate: leaderboard-%: .venv/installed
+	"$(BIN)/python" benchmarks/leaderboards.py $* $(ONLY)
 	$(LINK_GLOSSARY)
 
 published: .venv/installed  ## the sum-rate task against the literature
@@ -90,7 +77,7 @@ paper: .venv/installed
 	$(LINK_GLOSSARY)
 
 tune: .venv/installed
-	"$(BIN)/mxl-gym" tune --all-presets --overwrite --out agents/mxl_agents/tuned.json
+	"$(BIN)/mxl-gym" tune --all-presets --overwrite --out agents/mxl_agents/tuned.csv $(ONLY)
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

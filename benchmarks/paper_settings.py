@@ -8,9 +8,9 @@ import itertools
 
 from joblib import Parallel, delayed
 
-from mxl_agents.paper.sensitivity import HEADINGS, worst_medians
-from mxl_agents.reports.text import print_table
-from mxl_agents.result import VALIDATION_SEEDS_FROM
+from mxl_agents.paper.claims import HEADINGS, worst_medians
+from mxl_agents.results.result import VALIDATION_SEEDS_FROM
+from mxl_agents.support.tables import print_table
 
 SEEDS = range(VALIDATION_SEEDS_FROM, VALIDATION_SEEDS_FROM + 100)
 PAIRS = list(itertools.product((1.5, 2.0, 2.5, 3.0), (1.0, 1.25, 1.5, 2.0)))

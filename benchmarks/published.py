@@ -12,7 +12,7 @@ import mxl_agents
 import mxl_gym
 from mxl_agents import Estimate
 from mxl_agents.baselines.sum_rate import LinkAgent
-from mxl_agents.reports.text import markdown_table
+from mxl_agents.support.tables import markdown_table
 
 PAGE = Path(__file__).parents[1] / "docs" / "published.md"
 SEEDS, FRAMES = range(500), 40

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mxl_agents.reports.text import markdown_table
-from mxl_agents.support.intervals import Samples, student_half_width
+from mxl_agents.results.intervals import Samples, student_half_width
+from mxl_agents.support.tables import markdown_table
 
 TRIALS, EPISODES, RESAMPLES = 2000, 100, 300
 rng = np.random.default_rng(0)

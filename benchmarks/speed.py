@@ -67,7 +67,7 @@ def mobile_env():
 def ppo():
     from stable_baselines3 import PPO
 
-    from mxl_agents.training.recipes import algorithms
+    from mxl_agents.suite import algorithms
 
     for name, arguments in (
         ("its defaults", {"n_steps": 64}),

@@ -16,7 +16,7 @@ import gymnasium as gym  # noqa: E402
 from stable_baselines3 import PPO  # noqa: E402
 
 import mxl_agents  # noqa: E402
-from mxl_agents.result import VALIDATION_SEEDS_FROM  # noqa: E402
+from mxl_agents.results.result import VALIDATION_SEEDS_FROM  # noqa: E402
 
 IMPORTS_S = time.perf_counter() - START_S
 ID, ENVS = "MXLPowerControl-v0", 128

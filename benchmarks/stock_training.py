@@ -20,11 +20,10 @@ from matplotlib.ticker import EngFormatter
 import mxl_agents
 import mxl_gym
 from mxl_agents import Result
-from mxl_agents.catalogue import playable
-from mxl_agents.evaluation.lineup import reference_for
-from mxl_agents.reports.text import markdown_table
-from mxl_agents.suite import suite_of
-from mxl_agents.training.recipes import FLAT, flat_recipes
+from mxl_agents.catalogue import playable, reference_for
+from mxl_agents.recipes import FLAT
+from mxl_agents.suite import flat_recipes, suite_of
+from mxl_agents.support.tables import markdown_table
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "stock-results.md"
@@ -96,8 +95,8 @@ def train(task, algorithm, setup, seed, recipes):
 def rivals_of(task):
     """The reference first, and only agents whose stored parameters are for this task."""
     world, suite = mxl_gym.build_world(task=task), suite_of(task)
-    strongest = playable(world, suite.strongest)[0][0]
-    names = [reference_for(world), strongest, *["mxl-warm"] * (not suite.tunes_guests), "uniform"]
+    strongest = playable(world, suite.roster.strongest)[0][0]
+    names = [reference_for(world), strongest, *["mxl-warm"] * (not suite.roster.tunes_guests), "uniform"]
     return {name: tested(mxl_agents.make(name, world), task) for name in dict.fromkeys(names)}
 
 
@@ -135,12 +134,12 @@ def section(task, runs, rivals):
     header = [
         "agent",
         "environments, steps",
-        suite.score_name,
+        suite.scoring.score_name,
         "each seed",
         f"minus `{reference}`",
         "time (s)",
     ]
-    return f"## The {task} task\n\n{suite.score_notes[0]}\n\n{markdown_table(header, rows)}"
+    return f"## The {task} task\n\n{suite.scoring.score_notes[0]}\n\n{markdown_table(header, rows)}"
 
 
 def main():
@@ -165,7 +164,7 @@ def main():
             draw(axes, setup, runs[setup], rivals)
             axes.set(title=f"{task}: {setup.title.lower()}", xlabel="environment steps")
         better = "lower" if rivals["uniform"].sign > 0 else "higher"
-        panels[0].set_ylabel(f"{suite_of(task).score_name} ({better} is better)")
+        panels[0].set_ylabel(f"{suite_of(task).scoring.score_name} ({better} is better)")
         panels[1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         sections.append(section(task, runs, rivals))
     figure.savefig(PAGE.with_suffix(".png"), dpi=100)

@@ -4,7 +4,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from mxl_gym.control.utility import Utility
-from mxl_gym.envs import single, vector
+from mxl_gym.envs.arguments import EnvLike, build_world, controller_of, seat_of, team_of, world_of
 from mxl_gym.envs.batch import Frame
 from mxl_gym.envs.episodes import Episodes, watch
 from mxl_gym.envs.export import export_episode
@@ -16,30 +16,28 @@ from mxl_gym.envs.shared import SharedVectorEnv
 from mxl_gym.envs.single import PowerControlEnv, TaskEnv, TraceEnv
 from mxl_gym.envs.team import Team, TeamFeedback
 from mxl_gym.envs.vector import PowerControlVectorEnv, TaskVectorEnv
-from mxl_gym.envs.worlds import EnvLike, build_world, controller_of, seat_of, team_of, world_of
 from mxl_gym.errors import AmbiguousInput, InputError, InputWarning, MissingExtra, require_extra
-from mxl_gym.network.inspection import ConnectionSummary, TraceSummary, VariableSummary, inspect_trace
-from mxl_gym.network.registry import DEFAULT_TASK, TASK_IDS, registered_tasks
-from mxl_gym.network.state import MEASURES
-from mxl_gym.network.task import Task
-from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue
-from mxl_gym.network.world import World
 from mxl_gym.presets import PRESETS
 from mxl_gym.radio.channel_model import ChannelModel, Link
 from mxl_gym.radio.drop import Drop
 from mxl_gym.scenario import Scenario
 from mxl_gym.scenario_files import ScenarioLike, load_scenario, scenario_text
 from mxl_gym.settings import Settings
-from mxl_gym.support import keep_importable
+from mxl_gym.simulator.state import MEASURES
+from mxl_gym.task import DEFAULT_TASK, TASK_IDS, Task, registered_tasks
 from mxl_gym.tasks import TASKS
 from mxl_gym.tasks.efficiency import EfficiencyEnv, EfficiencyVectorEnv
 from mxl_gym.tasks.queue import QUEUE_MEASURES, QueueEnv, QueueVectorEnv
 from mxl_gym.tasks.sum_rate import SumRateEnv, SumRateVectorEnv
 from mxl_gym.tasks.team import TeamEnv, TeamVectorEnv
+from mxl_gym.tasks.traffic import QUEUE_SETTINGS
 from mxl_gym.traces.numpy_files import read_npz
 from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.trace import Reading
 from mxl_gym.units import RadioUnits
+from mxl_gym.world import World
+from mxl_gym.worlds.connection import Queue
+from mxl_gym.worlds.inspection import ConnectionSummary, TraceSummary, VariableSummary, inspect_trace
 
 if TYPE_CHECKING:
     from mxl_gym.envs.parallel import PowerControlGame
@@ -111,19 +109,6 @@ __all__ = [
     "watch",
     "world_of",
 ]
-
-keep_importable(
-    {
-        "mxl_gym.traces.export": "mxl_gym.envs.export",
-        **{
-            f"mxl_gym.{name}": f"mxl_gym.support.{name}"
-            for name in ("arrays", "limits", "stored", "validation")
-        },
-    }
-)
-# Stored specs and pickles name the modules that defined these in release 0.2.
-vars(single).update(TeamEnv=TeamEnv, QueueEnv=QueueEnv)
-vars(vector).update(TeamVectorEnv=TeamVectorEnv, QueueVectorEnv=QueueVectorEnv)
 
 
 def parallel_env(scenario: ScenarioLike | World | None = None, **settings: Any) -> "PowerControlGame":

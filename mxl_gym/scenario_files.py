@@ -1,6 +1,5 @@
 """Scenarios from a name, a mapping or a TOML or JSON file, and back to a file."""
 
-import codecs
 import json
 import os
 import tomllib
@@ -84,12 +83,6 @@ def _fields(mapping: Mapping[str, Any]) -> dict[str, Any]:
     return overridden(PRESETS[preset].settings | earlier, values)
 
 
-def _decode(raw: bytes) -> str:
-    """UTF-8, -16 or -32. Every name and value is ASCII, so other bytes can only matter in comments."""
-    text = raw.decode(json.detect_encoding(raw), errors="replace")
-    return text.lstrip(codecs.BOM_UTF8.decode()).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     for key, count in Counter(key for key, _ in pairs).most_common(1):
         if count > 1:
@@ -101,7 +94,8 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > _MAX_FILE_BYTES:
             raise InputError("too large for a scenario file; recorded channels are given as a trace")
-        text = _decode(path.read_bytes())
+        # Every name and value is ASCII, so a byte that cannot be decoded matters only in a comment.
+        text = path.read_text(json.detect_encoding(path.read_bytes()), errors="replace")
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
     if "\0" in text:

@@ -17,9 +17,10 @@ if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
 import gymnasium
 import pytest
 
-from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.cli import main
-from mxl_gym.network.registry import TASK_IDS, TASK_OBJECTS
+from mxl_agents.suite import SUITES
+from mxl_agents.tunable import BASELINES
+from mxl_gym.task import TASK_IDS, TASK_OBJECTS
 
 
 def pytest_collection_finish():
@@ -34,6 +35,17 @@ def registries():
     for known, entries in before:
         known.clear()
         known.update(entries)
+
+
+@pytest.fixture
+def change_suite(monkeypatch):
+    """Replaces fields in one part of a task's suite."""
+
+    def change(task, part, **fields):
+        suite = SUITES[task]
+        monkeypatch.setitem(SUITES, task, suite._replace(**{part: getattr(suite, part)._replace(**fields)}))
+
+    return change
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 
 from helpers import rayleigh
 from literal import rates_nats, wmmse_round
-from mxl_agents.baselines.team_optimum import TeamOptimum
+from mxl_agents.baselines.cooperative import TeamOptimum
 from mxl_gym import Episodes, build_world
 from mxl_gym.control import Objective, coordinate
 

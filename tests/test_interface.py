@@ -1,4 +1,4 @@
-"""The public names: each is documented, and stays importable from where it was."""
+"""The public names: each is documented."""
 
 import dataclasses
 import functools
@@ -6,13 +6,12 @@ import importlib
 import inspect
 import re
 
-import pytest
-
 from helpers import ROOT
 
 MODULES = {
-    **dict.fromkeys(["mxl_gym", "mxl_gym.control", "mxl_gym.support", "mxl_agents", "mxl_agents.agent"]),
+    **dict.fromkeys(["mxl_gym", "mxl_gym.control", "mxl_agents", "mxl_agents.agent"]),
     "mxl_gym.compiled": None,
+    "mxl_gym.support": ["Array", "Numbers", "Validated", "Name", "one_blas_thread"],
     "mxl_agents.layers": None,
     "mxl_agents.training.replay": ["ScaledReplayBuffer"],
     "mxl_agents.training.shared_policy": None,
@@ -72,18 +71,6 @@ def test_the_api_reference_lists_every_public_name():
     pages = "".join(path.read_text() for path in (ROOT / "docs/api").glob("*.rst"))
     listed = set(re.findall(r"(?m)^\.\. (?:auto\w+|py:\w+):: (?:\w+\.)*(\w+)$", pages))
     assert {name for _, name, _ in public_names()} - listed == set()
-
-
-@pytest.mark.parametrize(
-    ("earlier", "name", "now"),
-    [
-        ("mxl_gym.traces.export", "export_episode", "mxl_gym"),
-        ("mxl_gym.stored", "atomic_file", "mxl_gym.support"),
-        ("mxl_agents.tuning", "tune", "mxl_agents.evaluation.tuning"),
-    ],
-)
-def test_a_moved_module_is_found_under_its_earlier_name(earlier, name, now):
-    assert getattr(importlib.import_module(earlier), name) is getattr(importlib.import_module(now), name)
 
 
 def test_no_docstring_has_a_line_that_sphinx_misreads():

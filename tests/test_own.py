@@ -16,7 +16,7 @@ import mxl_gym
 from helpers import ID, ROOT, TESTS, Constant, play
 from mxl_gym import InputError, build_world
 from mxl_gym.control import rate_and_gradient
-from mxl_gym.network.registry import TASK_OBJECTS
+from mxl_gym.task import TASK_OBJECTS
 from own_things import Greedy, Scaled, Thrifty, register_all, squared
 
 SHORT = {"episode_frames": 8}

@@ -1,6 +1,5 @@
 """What holds for every task, built in or a user's."""
 
-import ast
 import json
 import warnings
 
@@ -12,8 +11,8 @@ from pandas.testing import assert_frame_equal
 
 import mxl_agents
 import mxl_gym
-from helpers import ROOT, play
-from mxl_gym.network.registry import TASK_IDS
+from helpers import play
+from mxl_gym.task import TASK_IDS
 from own_things import OWN_TASKS, register_all, squared
 
 SMALL = {"episode_frames": 6, "subcarriers": 3, "target_nats": 6.0}
@@ -93,19 +92,3 @@ def test_an_exported_episode_replays_with_its_losses(env_id, tmp_path):
     mxl_gym.export_episode(env, tmp_path / "episode.npz", 4)
     replay = gym.make(env_id, trace=tmp_path / "episode.npz")
     np.testing.assert_allclose(play(replay, 4)["loss"], play(env, 4)["loss"], rtol=1e-5)
-
-
-def test_nothing_outside_the_tasks_tests_a_tasks_name():
-    def names_a_task(node):
-        return any(isinstance(part, ast.Constant) and part.value in mxl_gym.TASKS for part in ast.walk(node))
-
-    paths = [path for root in ("mxl_gym", "agents") for path in (ROOT / root).rglob("*.py")]
-    found = [
-        f"{path.name}: {ast.unparse(node)}"
-        for path in paths
-        if path.parent.name != "tasks"
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Compare) and names_a_task(node) and "task" in ast.unparse(node.left)
-    ]
-    assert len(paths) > 200
-    assert found == []

@@ -4,13 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mxl_agents.agent import Agent
-from mxl_agents.catalogue import make
-from mxl_agents.evaluation import evaluate, evaluate_game
+from mxl_agents.catalogue import make, register
 from mxl_agents.evaluation.drawing import draw_channels
+from mxl_agents.evaluation.measuring import evaluate, evaluate_game
 from mxl_agents.evaluation.runs import Runs
 from mxl_agents.evaluation.tuning import tune
-from mxl_agents.registration import register
-from mxl_agents.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
+from mxl_agents.results.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
 from mxl_agents.tasks.efficiency import EFFICIENCY_AGENTS
 from mxl_agents.tasks.queue import QUEUE_AGENTS
 from mxl_agents.tasks.single import AGENTS
@@ -18,30 +17,30 @@ from mxl_agents.tasks.sum_rate import SUM_RATE_AGENTS
 from mxl_agents.tasks.team import TEAM_AGENTS
 from mxl_agents.team import TeamAgent
 from mxl_agents.training.stock import hyperparameters, zoo_hyperparameters
-from mxl_gym.support import keep_importable, require_extra
+from mxl_gym.support import require_extra
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecMonitor
 
-    from mxl_agents.reports.comparison import Comparison
-    from mxl_agents.reports.frame_figures import plot
-    from mxl_agents.study.comparing import compare
-    from mxl_agents.study.curves import Curves
-    from mxl_agents.study.varying import vary
+    from mxl_agents.evaluation.comparing import compare
+    from mxl_agents.evaluation.varying import vary
+    from mxl_agents.results.comparison import Comparison
+    from mxl_agents.results.curves import Curves
+    from mxl_agents.results.frame_figures import plot
     from mxl_agents.training.replay import ScaledReplayBuffer as ScaledReplayBuffer
     from mxl_agents.training.shared_policy import LearnedPolicy as LearnedPolicy
     from mxl_agents.training.shared_policy import WithMemory as WithMemory
 
 # Names whose modules are slow to import, or need torch.
 _ON_FIRST_USE = {
-    "Comparison": "reports.comparison",
-    "Curves": "study.curves",
+    "Comparison": "results.comparison",
+    "Curves": "results.curves",
     "LearnedPolicy": "training.shared_policy",
     "ScaledReplayBuffer": "training.replay",
     "WithMemory": "training.shared_policy",
-    "compare": "study.comparing",
-    "plot": "reports.frame_figures",
-    "vary": "study.varying",
+    "compare": "evaluation.comparing",
+    "plot": "results.frame_figures",
+    "vary": "evaluation.varying",
 }
 __all__ = [
     "AGENTS",
@@ -72,17 +71,6 @@ __all__ = [
     "vary",
     "zoo_hyperparameters",
 ]
-
-keep_importable(
-    {
-        "mxl_agents.progress": "mxl_agents.support.progress",
-        "mxl_agents.tuned": "mxl_agents.baselines.tuned",
-        "mxl_agents.tuning": "mxl_agents.evaluation.tuning",
-        "mxl_agents.standings": "mxl_agents.study.leaderboard",
-        "mxl_agents.comparison": "mxl_agents.study.comparing",
-        "mxl_agents.evaluation.comparison": "mxl_agents.study.comparing",
-    }
-)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,18 +1,22 @@
 """The base of the built-in agents: Stable-Baselines3's `predict`, batched, with a memory for each row."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Generic, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
-from mxl_gym import FEEDBACK_KINDS, Feedback, InputError, Seat, Team
+from mxl_gym import FEEDBACK_KINDS, Feedback, InputError, Seat, Team, TeamFeedback
 from mxl_gym.control import identity, project_scaled
 from mxl_gym.support import Array, Numbers, one_blas_thread
 
 __all__ = ["Agent", "Memory", "Policy", "pushed", "rows", "spread", "where", "zero_blocks"]
 
 Memory = dict[str, Array]  # each array has one row for each environment
+# A central agent is an `Agent[Team, TeamFeedback]`.
+SeatKind = TypeVar("SeatKind", Seat, Team, default=Seat)
+FeedbackKind = TypeVar("FeedbackKind", bound=Feedback | TeamFeedback, default=Feedback)
 _FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
@@ -57,11 +61,11 @@ def require_papers_gradient(seat: Seat) -> None:
         )
 
 
-def _opens_any(feedback: Feedback) -> bool:
+def _opens_any(feedback: Feedback | TeamFeedback) -> bool:
     return np.count_nonzero(feedback.frames) < feedback.frames.size
 
 
-def _is_asked_again(feedback: Feedback, memory: Memory, observations: Array) -> bool:
+def _is_asked_again(feedback: Feedback | TeamFeedback, memory: Memory, observations: Array) -> bool:
     """The same report must not be taken in twice."""
     last = memory.get("observations")
     if last is None or last.shape != observations.shape or _opens_any(feedback):
@@ -69,7 +73,7 @@ def _is_asked_again(feedback: Feedback, memory: Memory, observations: Array) -> 
     return not np.count_nonzero(last != observations)
 
 
-class Agent:
+class Agent(Generic[SeatKind, FeedbackKind]):
     """The base of the built-in agents, and of yours: write `covariances`, and perhaps `start`.
 
     It plays E episodes at once, one in each row of its arrays, and sees observations only. A row's memory is
@@ -84,7 +88,7 @@ class Agent:
         needs: the least feedback that will do, one of `mxl_gym.FEEDBACK_KINDS`.
         relies_on: the fields of its seat that it needs to read observations. It can control any connection
             for which they are the same.
-        needs_queue: it reads the backlog, so it plays the queue task only.
+        reads: the `task_entries` that its seat must have, such as the queue's "backlog_nats".
         is_central: it plays the whole team. Its seat is then a `mxl_gym.Team`, its feedback a
             `mxl_gym.TeamFeedback`, and its covariances are (E, U, K, M, M).
     """
@@ -92,7 +96,8 @@ class Agent:
     batched = True
     is_central = False
     needs = "rate"
-    needs_queue = False
+    reads: ClassVar[tuple[str, ...]] = ()
+    is_built_in = False  # then it is thread-safe, and its covariances need no check
     SPACE_FIELDS: ClassVar[tuple[str, ...]] = Seat.SPACE_FIELDS
     relies_on: ClassVar[tuple[str, ...]] = (
         *SPACE_FIELDS,
@@ -103,26 +108,28 @@ class Agent:
         "utility",
     )
 
-    def __init__(self, seat: Seat, seed: int = 0) -> None:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.is_built_in = cls.__module__.startswith("mxl_agents.")
+
+    def __init__(self, seat: SeatKind, seed: int = 0) -> None:
         if self.is_central and not isinstance(seat, Team):
             raise InputError(
                 "plays the whole team, so it needs a task such as MXLPowerControlTeam-v0, or --task team"
             )
-        if self.needs_queue and getattr(seat, "queue", None) is None:
-            raise InputError("reads the backlog, so it needs MXLPowerControlQueue-v0, or --task queue")
+        for name in self.reads:
+            if name not in getattr(seat, "task_entries", ()):
+                raise InputError(f"reads {name}, which this task's observations do not hold; give its --task")
         enough = FEEDBACK_KINDS[FEEDBACK_KINDS.index(self.needs) :]
         if seat.feedback not in enough and not (self.needs == "links" and seat.has_links):
             wanted = f"'{enough[0]}'" + " or more" * (len(enough) > 1)
             raise InputError(f"needs feedback={wanted}, and the environment has feedback='{seat.feedback}'")
-        self.seat, self._seed = seat, seed
+        self.seat: SeatKind = seat
+        self._seed = seed
         self._memory: Memory = {}
         self._generators: list[np.random.Generator] = []
 
-    @property
-    def _is_ours(self) -> bool:
-        return type(self).__module__.startswith("mxl_agents.")
-
-    def start(self, feedback: Feedback) -> Memory:
+    def start(self, feedback: FeedbackKind) -> Memory:
         """The memory at the start of an episode.
 
         Args:
@@ -133,7 +140,7 @@ class Agent:
         """
         return {}
 
-    def covariances(self, feedback: Feedback, memory: Memory) -> Array:
+    def covariances(self, feedback: FeedbackKind, memory: Memory) -> Array:
         """Decide the next frame.
 
         Args:
@@ -145,11 +152,11 @@ class Agent:
         """
         raise NotImplementedError
 
-    def act(self, feedback: Feedback, memory: Memory) -> Array:
+    def act(self, feedback: FeedbackKind, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback` and `memory`: `covariances`, encoded."""
         covariances = self.covariances(feedback, memory)
         try:
-            return self.seat.encode(covariances, feedback.nominal_power_w, check=not self._is_ours)
+            return self.seat.encode(covariances, feedback.nominal_power_w, check=not self.is_built_in)
         except InputError as error:
             raise InputError(f"{type(self).__name__}: {error}") from None
 
@@ -173,16 +180,16 @@ class Agent:
         """
         given = np.array(observation)
         observations = given if given.ndim > 1 else given.reshape(1, -1)
-        feedback = self.seat.decode(observations)
+        feedback = cast(FeedbackKind, self.seat.decode(observations))
         memory = self._memory if state is None else state
         if not _is_asked_again(feedback, memory, observations):
             memory = self.recall(feedback, memory)
-            act = one_blas_thread(self.act) if given.size > _FEW_NUMBERS and self._is_ours else self.act
+            act = one_blas_thread(self.act) if given.size > _FEW_NUMBERS and self.is_built_in else self.act
             memory["actions"], memory["observations"] = act(feedback, memory), observations
         self._memory = memory
         return memory["actions"].reshape(*given.shape[:-1], -1).copy(), memory
 
-    def recall(self, feedback: Feedback, memory: Memory) -> Memory:
+    def recall(self, feedback: FeedbackKind, memory: Memory) -> Memory:
         """A copy of the `memory`, reset in the rows whose `feedback` is the first of an episode."""
         if not memory or len(next(iter(memory.values()))) != len(feedback.frames):
             return self.start(feedback)
@@ -193,7 +200,7 @@ class Agent:
 
     def reseed(self, episode_seeds: Sequence[int]) -> None:
         """Seed each row's random numbers from `episode_seeds`, so an episode is the same in any batch."""
-        place = () if self.is_central else (self.seat.index,)
+        place = () if isinstance(self.seat, Team) else (self.seat.index,)
         sequences = [np.random.SeedSequence([self._seed, seed], spawn_key=place) for seed in episode_seeds]
         self._generators = [np.random.default_rng(sequence) for sequence in sequences]
 

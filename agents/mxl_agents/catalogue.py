@@ -1,26 +1,28 @@
-"""Agents by name."""
+"""Agents by name: `make` and `register`."""
 
-import inspect
+import math
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mxl_agents.agent import Agent
-from mxl_agents.baselines.parameters import BASELINES, Parameter
-from mxl_agents.baselines.tuned import world_parameters
+import numpy as np
+
+from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.learned.policy_files import StoredPolicy, load_policy, shipped_path
-from mxl_agents.suite import SUITES
+from mxl_agents.suite import SUITES, UNTRAINED, suite_of
 from mxl_agents.support.optional import is_game
-from mxl_agents.support.values import read_value
-from mxl_agents.team import TeamAgent
-from mxl_gym import EnvLike, InputError, Seat, TaskEnv, World, controller_of, seat_of, team_of, world_of
+from mxl_agents.support.values import read_parameters
+from mxl_agents.team import for_task
+from mxl_agents.tunable import BASELINES, Registered, checked_value, require_keyword
+from mxl_agents.tuned import stored_parameters
+from mxl_gym import EnvLike, InputError, Seat, World, seat_of, world_of
 from mxl_gym.support import (
     canonical_name,
+    is_maker,
     load_plugins,
-    parameters_of,
+    new_name,
     suggest,
     user_path,
     whole_number_or_text,
@@ -28,7 +30,7 @@ from mxl_gym.support import (
 
 
 def known_names() -> list[str]:
-    return [*BASELINES, *(name for suite in SUITES.values() for name in suite.shipped)]
+    return [*BASELINES, *(name for suite in SUITES.values() for name in suite.roster.shipped)]
 
 
 def agent_names() -> list[str]:
@@ -39,12 +41,6 @@ def agent_names() -> list[str]:
 
 def is_agent_name(name: str) -> bool:
     return canonical_name(name) in known_names() or canonical_name(name) in agent_names()
-
-
-def require_keyword(maker: Callable[..., Any], name: str) -> None:
-    known = parameters_of(maker)
-    if name not in known and not any(one.kind is one.VAR_KEYWORD for one in known.values()):
-        raise InputError(f"has no parameter {name!r}; {suggest(name, known)}")
 
 
 def limited_world(env: EnvLike) -> World:
@@ -62,8 +58,7 @@ def parse_agent(text: str | os.PathLike[str]) -> tuple[str | Path, dict[str, Any
         if is_agent_name(name):
             if re.search(r"=[-+]?\d+,\d+(,|$)", listed):
                 raise InputError(f"{text}: a comma separates parameters; write a decimal with a point")
-            pairs = [pair.partition("=") for pair in listed.split(",") if pair]
-            return canonical_name(name), {key.strip(): read_value(value) for key, _, value in pairs}
+            return canonical_name(name), read_parameters(listed)
     if str(text).lower().endswith(".zip") and not os.path.isdir(user_path(text)):
         raise InputError(
             f"{text}: a Stable-Baselines3 model is a pickle, which can run any code; if you trust it, "
@@ -74,31 +69,22 @@ def parse_agent(text: str | os.PathLike[str]) -> tuple[str | Path, dict[str, Any
     return user_path(text), {}
 
 
-def _checked(name: str, value: Any, known: dict[str, Parameter]) -> Any:
-    if name == "seed":
-        return whole_number_or_text(name, value, 2**63, least=0)
-    if name not in known:
-        raise InputError(f"has no parameter {name!r}; {suggest(name, [*known, 'seed'])}")
-    if name == "eta" and canonical_name(value) == "bound":
-        return "bound"
-    least, most, _ = known[name]
-    try:
-        if least <= float(value) <= most:
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} = {value!r}: must be a number from {least:g} to {most:g}")
+def _made(kind: str | Path, world: World, seat: int | None, given: dict[str, Any]) -> Any:
+    if isinstance(kind, str) and (baseline := BASELINES.get(kind)):
 
+        def parameters_at(place: Any) -> dict[str, Any]:
+            return baseline.completed(
+                given, stored_parameters(world, getattr(place, "index", None)).get(kind, {})
+            )
 
-def checked_parameters(kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
-    """The parameters of the agent `kind`, if it has them and they are in range."""
-    baseline = BASELINES.get(kind) if isinstance(kind, str) else None
-    if baseline and baseline.is_users:
-        for name in given:
-            require_keyword(baseline.kind, name)
-        return given
-    known = baseline.parameters if baseline else {}
-    return {name: _checked(name, value, known) for name, value in given.items()}
+        return baseline.made(world, seat, parameters_at)
+    for name, value in given.items():  # a policy takes only a seed, which it does not need
+        checked_value(name, value, {})
+
+    def stored(place: Seat | None) -> StoredPolicy:
+        return load_policy(kind if isinstance(kind, Path) else shipped_path(kind, place))
+
+    return for_task(world, lambda place: stored(place).agent(place), stored(None).is_central, seat)
 
 
 def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = None, **parameters: Any) -> Any:
@@ -110,8 +96,7 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
         env: any environment of mxl_gym, or its `World`.
         seat: the connection's number, or with PettingZoo its name. The default is the focal connection, or in
             a team all connections.
-        **parameters: of a baseline. They default to those tuned for the nearest preset, but an `eta` or
-            `step` that you give comes with exponent 0.5 and no clip, unless you give those too.
+        **parameters: of a baseline. They default to those tuned for the nearest preset.
 
     Returns:
         An object with Stable-Baselines3's `predict`, for one observation or a batch. It is an `Agent`, or a
@@ -124,57 +109,9 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
     elif is_game(env):
         raise InputError("in the multi-agent game, say which connection the agent plays: seat='connection_0'")
     try:
-        given = checked_parameters(kind, listed | parameters)
-        baseline = BASELINES.get(kind) if isinstance(kind, str) else None
-        if baseline and baseline.is_users:
-            return made_by(baseline.kind, world, baseline.defaults() | given, seat)
-
-        def stored(place: Seat | None) -> StoredPolicy:
-            return load_policy(kind if isinstance(kind, Path) else shipped_path(kind, place))
-
-        def one(place: Any) -> Agent:
-            if baseline is None:
-                return stored(place).agent(place)
-            tuned = world_parameters(world, getattr(place, "index", None))[0].get(str(kind), {})
-            return baseline.kind(place, **baseline.completed(given, tuned))
-
-        if seat is not None:
-            return one(seat_of(world, seat))
-        return for_task(world, one, (baseline or stored(None)).is_central)
+        return _made(kind, world, seat, listed | parameters)
     except InputError as error:
         raise InputError(f"{kind}: {error}") from None
-
-
-def for_task(world: World, make_agent: Callable[[Any], Any], is_central: bool, shared: bool = True) -> Any:
-    """Who plays the world's task: the agent of the focal seat or of the team, or one in each seat."""
-    if world.task_object.team and not is_central:
-        return TeamAgent(team_of(world), make_agent, shared)
-    return make_agent(controller_of(world))
-
-
-def made_by(maker: Any, world: World, given: Mapping[str, Any], seat: int | None = None) -> Any:
-    """A user's agent. The maker's first parameter says what it wants: `env`, `team`, or else the seat."""
-    parameters = [one for one in parameters_of(maker).values() if one.name not in given]
-    first, make_one = parameters[0].name if parameters else None, partial(maker, **given)
-    needed = [p for p in parameters if p.default is p.empty and not p.kind.name.startswith("VAR_")]
-    if first in ("obs", "observation", "observations"):
-        raise InputError(
-            "a function is called to make the agent; for one that acts, give an object with predict"
-        )
-    if first == "env":
-        return make_one(TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat)))
-    if len(needed) > 1:
-        raise InputError(
-            f"it needs {needed[1].name!r} besides its `seat`; give a function instead, as in lambda seat: ..."
-        )
-    if not (needed or first == "seat" or (inspect.isclass(maker) and issubclass(maker, Agent))):
-        return make_one()
-    is_central = getattr(maker, "is_central", False) or first == "team"
-    return (
-        for_task(world, make_one, is_central, shared=False)
-        if seat is None
-        else make_one(seat_of(world, seat))
-    )
 
 
 def playable(world: World, names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
@@ -186,3 +123,49 @@ def playable(world: World, names: Sequence[str]) -> tuple[list[str], dict[str, s
         except InputError as error:
             skipped[name] = str(error).removeprefix(f"{name}: ")
     return [name for name in names if name not in skipped], skipped
+
+
+def _tried_values(name: str, values: Any) -> Parameter:
+    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
+    plain = [one.item() if isinstance(one, np.generic) else one for one in listed]
+    numbers = [one for one in plain if isinstance(one, int | float) and math.isfinite(one)]
+    words = [one for one in plain if isinstance(one, str)]
+    if not plain or len(numbers) + len(words) < len(plain):
+        raise InputError(f"the parameter {name!r} needs a list of finite numbers or words, as in [0, 0.1]")
+    return Parameter(-math.inf, math.inf, (*sorted(set(numbers)), *dict.fromkeys(words)))
+
+
+def register(
+    name: str,
+    agent: Callable[..., Any],
+    parameters: Mapping[str, Iterable[Any]] | None = None,
+    replace: bool = False,
+) -> None:
+    """Give your agent a name that `make`, `compare`, `vary` and `tune` know, and have it tuned.
+
+    Args:
+        name: letters, digits and hyphens.
+        agent: a class or function that makes it from a seat, as for `compare`, and from its parameters.
+        parameters: for each keyword to tune, the numbers or words to try. Untuned, it has the keyword's
+            default, or else the middle value.
+        replace: replace an agent of yours with this name, as when a notebook's cell runs again.
+    """
+    replaceable = [
+        known for known, baseline in BASELINES.items() if replace and isinstance(baseline, Registered)
+    ]
+    name = new_name(name, {*known_names(), UNTRAINED} - {*replaceable}, "agent")
+    try:
+        if not is_maker(agent) or not isinstance(parameters, Mapping | None):
+            raise InputError("register takes a class or function that makes it, and a dict of parameters")
+        for key in parameters or {}:
+            require_keyword(agent, key)
+        tried = {key: _tried_values(key, values) for key, values in (parameters or {}).items()}
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    BASELINES[name] = Registered(agent, tried)
+
+
+def reference_for(world: World) -> str:
+    """The name of the agent that the others are paired with."""
+    *preferred, last = suite_of(world).roster.references(world)
+    return next((name for name in preferred if playable(world, [name])[0]), last)

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import OWN_SEEDS_MARK
-from mxl_gym import DEFAULT_TASK, MEASURES, InputError, SharedVectorEnv, Task, TaskVectorEnv
+from mxl_gym import DEFAULT_TASK, MEASURES, InputError, SharedVectorEnv, Task, TaskVectorEnv, seat_of
 from mxl_gym.support import Array, suggest, whole_number
 
 _OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
@@ -37,7 +38,6 @@ class PowerControlVecEnv(VecEnv):
         regret_knee: beyond this, the regret counts logarithmically, so that rare bad actions do not dominate.
     """
 
-    is_bare = True  # as on the Gymnasium interfaces
     reward_scale, regret_knee = 10.0, 0.3
 
     def __init__(
@@ -52,10 +52,10 @@ class PowerControlVecEnv(VecEnv):
         kind = SharedVectorEnv if shared else TaskVectorEnv
         self.vector: Any = kind(num_envs, autoreset_mode="disabled", task=task, **settings)
         suite = suite_of(self.vector.world)
-        if reward not in (choices := ["loss", *suite.rewards, *["own"] * shared]):
+        if reward not in (choices := ["loss", *suite.training.rewards, *["own"] * shared]):
             raise InputError(f"unknown reward {reward!r}; {suggest(reward, choices)}")
         self.reward_name = reward
-        self._comparator = suite.comparator(self.vector.batch.seats, 1, best_fixed=False)
+        self._comparator = suite.scoring.comparator([seat_of(self.vector.world)], 1, best_fixed=False)
         vector, self._rows_a_game = self.vector, self.vector.num_envs // num_envs
         self.num_envs = vector.num_envs
         self.world, self.batch = vector.world, vector.batch  # where `world_of` and `watch` look
@@ -117,7 +117,7 @@ class PowerControlVecEnv(VecEnv):
         names = [name for name in info if name[0] != "_"]  # and not their masks
         columns = {name: info[name].tolist() if info[name].ndim == 1 else info[name] for name in names}
         columns["TimeLimit.truncated"] = ended.tolist()
-        infos = [dict(zip(columns, row)) for row in zip(*columns.values(), strict=True)]  # noqa: B905 (speed)
+        infos = list(map(dict, map(partial(zip, columns), zip(*columns.values(), strict=True))))
         if ended.any():
             for env in np.flatnonzero(ended):
                 infos[env]["terminal_observation"] = observations[env]

@@ -1,28 +1,25 @@
-"""How a task is played, measured, reported and trained. Each file in `tasks/` has one such `Suite`."""
+"""How a task is played, measured, trained and ranked, as data. Each file in `tasks/` has one `Suite`.
+
+The defaults are those of a user's task, which has no comparator and no stored parameters.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-from mxl_agents.agent import Agent
 from mxl_agents.comparator import Comparator
-from mxl_agents.support.numbers import number_text, percent_text
-from mxl_gym import Seat, World
+from mxl_agents.recipes import FLAT, Algorithm, FlatRecipes
+from mxl_agents.support.terminal import number_text, percent_text
+from mxl_agents.tunable import Baseline
+from mxl_gym import DEFAULT_TASK, Any, Seat, World
 from mxl_gym.support import Array
-
-if TYPE_CHECKING:
-    from mxl_agents.baselines.parameters import Baseline
-    from mxl_agents.reports.comparison import Setup
-    from mxl_agents.result import Result
-    from mxl_agents.study.leaderboard import Leaderboard
-    from mxl_agents.training.recipes import Algorithm, FlatRecipes
 
 REFERENCE = "mxl-warm"
 UNTRAINED = "untrained"  # on a leaderboard, the task's learned policy before any training
 GAP_COLUMNS = ("score", "difference", "gap_closed", "power_over_nominal")  # first, where there is an oracle
 _NONE: Mapping[str, Any] = MappingProxyType({})
+Episode = dict[str, Array]  # a task's `info_keys` in each of its frames
 
 
 class Column(NamedTuple):
@@ -47,13 +44,13 @@ class Case(NamedTuple):
 LONG_CASE = Case("2,000 frames", {"episode_frames": 2000})
 
 
-class Suite:
-    """As it stands, that of a user's task: it has no comparator and no stored parameters."""
+class Roster(NamedTuple):
+    """Who plays a task, and with which parameters."""
 
-    # Who plays.
-    baselines: Mapping[str, "Baseline"] = _NONE  # its own
+    baselines: Mapping[str, Baseline] = _NONE  # its own
     shipped: tuple[str, ...] = ()  # its own learned policies
-    guests: tuple[str, ...] = (
+    # Those that a comparison plays where none is named.
+    agents: tuple[str, ...] = (
         REFERENCE,
         "gradient-descent",
         "water-filling",
@@ -61,133 +58,76 @@ class Suite:
         "full-power",
         "random",
     )
+    # The first of these that can play is the agent that the others are paired with.
+    references: Callable[[World], tuple[str, ...]] = lambda world: (REFERENCE, "mxl-bandit")
     strongest: tuple[str, ...] = ()  # the first that can play with a given feedback is the strongest for it
-    tuned_case = ""  # in tuned.json
-    tuned_presets: tuple[str, ...] = ()  # further ones with cases of their own there, as "preset/task"
-    tunes_guests = True  # even where `is_tuned_for` holds
+    is_tuned_by_seat: bool = False  # its cases in tuned.csv are "preset/connection", for every preset
+    tuned_presets: tuple[str, ...] = ()  # those that have a case "preset/task" in tuned.csv; its own is first
+    tuned_settings: tuple[
+        str, ...
+    ] = ()  # where these differ from that preset's, the nearest preset is better
+    tunes_guests: bool = True  # other tasks' baselines, even on a tuned preset
 
-    # What is measured and reported.
-    comparator = Comparator
+
+class Scoring(NamedTuple):
+    """What is measured in a task, and how it is shown."""
+
+    comparator: type[Comparator] = Comparator
     measures: Mapping[str, Column] = _NONE  # its own, for each episode
-    columns: tuple[str, ...] = ("score", "difference", "power_w", "rate_over_target", "outage")
-    paper_column = "power_w"  # with the score and the difference, it fits one column of a paper
-    curve_panels: tuple[str, ...] = ("score", "power_w")  # of `vary`; the first is its default measure
-    headroom = 0.5  # without an oracle, figures leave room for a score better by this share
-    score_name, loss_unit = "score", ""
+    # Their values, (E,), from the seat, the `Result`'s other measures and the episodes.
+    measured: Callable[[Seat, Mapping[str, Array], list[Episode]], dict[str, Array]] = lambda *_: {}
+    measures_field: str = "measures"  # of `Result`, which holds them
+    other_seats: str | None = None  # the task that measures a connection by itself, unless this one does
+    score_name: str = "score"
+    loss_unit: str = ""
+    headroom: float = 0.5  # without an oracle, figures leave room for a score better by this share
+    service: str = "rate / target {rate_ratio:.3f}, outage {outage:.0%}"  # in a `Result`'s summary
     score_notes: tuple[str, ...] = ()
+    aim_notes: tuple[str, ...] | None = None  # which loss the agents pursue; None to go by its slopes
+    columns: tuple[str, ...] = ("score", "difference", "power_w", "rate_over_target", "outage")
+    paper_column: str = "power_w"  # with the score and the difference, it fits one column of a paper
+    frame_plots: Mapping[str, tuple[str, str]] = _NONE  # further kinds of `plot`: a key in nats, and a label
+    # The rest are of `vary`. A column is a measure by its heading, with a text unless it has an interval.
+    curve_columns: Mapping[str, tuple[str, Callable[[float], str] | None]] = MappingProxyType(
+        {"outage": ("outage", percent_text)}
+    )
+    curve_note: str = ""  # in place of the score's
+    curve_panels: tuple[str, ...] = ("score", "power_w")  # the first is the default measure
 
-    # How it is trained.
-    algorithms: Mapping[str, "Algorithm"] = _NONE  # its own
-    has_central_policy = False  # their policy plays the whole team, and not each seat
+
+class Training(NamedTuple):
+    """How policies are trained in a task."""
+
+    flat: Mapping[str, FlatRecipes] = _NONE  # of ppo, sac and td3, where they are not the usual ones
     rewards: tuple[str, ...] = ("score",)  # of the Stable-Baselines3 interface; training uses the first
-    flat: Mapping[str, "FlatRecipes"] = _NONE  # of ppo, sac and td3, where they are not the usual ones
-    looks_ahead: bool | None = None  # whether an action matters to later frames; None if that is unknown
+    # What brings its reward to the size of its score: a number, or a key of a step's `info`.
+    reward_divisor: Callable[[World], str | float] = lambda world: 1.0
+    algorithms: Mapping[str, Algorithm] = _NONE  # its own, which the next three are about
+    # What they show their network: in a new run, or in one that has this checkpoint.
+    features: Callable[[Seat, dict[str, Array] | None], str] = lambda seat, checkpoint: ""
+    untrained: Callable[[Any], Any] | None = None  # their policy with its first weights, for a seat or team
+    is_central: bool = False  # it plays the whole team, and not each seat
     rivals: tuple[str, ...] = ("water-filling", "uniform")  # in a run's last table
     variations: Sequence[dict[str, Any]] = ()  # with `--varied`, batches of episodes take turns among these
     feedback_variations: Sequence[dict[str, Any]] = ()  # and a policy that infers the channel among these
+    unvaried: tuple[str, ...] = ()  # settings that rule `--varied` out
 
-    # Its leaderboard.
-    cases: Sequence[Case] = (Case("default", {}),)  # the first is the default environment
-    board_introduction = ""
 
-    def __init__(self, task: str) -> None:
-        self.task = task
+class Ranking(NamedTuple):
+    """What a task's leaderboard plays."""
 
-    @property
-    def agents(self) -> tuple[str, ...]:
-        """Those that a comparison plays where none is named."""
-        return (*self.baselines, *self.shipped, *self.guests)
+    cases: Sequence[Case] = (Case("default", {}),)  # the first is the default environment, for every agent
+    agents: tuple[str, ...] = ()  # those that play every case; by default all
+    linked_agents: tuple[str, ...] = ()  # these play the first case with feedback="links"
+    yardstick: str | None = None  # scores are also given as shares of this agent's
 
-    @property
-    def board_agents(self) -> tuple[str, ...]:
-        """Those that play every case of its leaderboard."""
-        return self.agents
 
-    def reference(self, world: World) -> tuple[str, ...]:
-        """The first of these that can play is the agent that the others are paired with."""
-        return REFERENCE, "mxl-bandit"
-
-    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
-        """Whether the stored parameters are for just this case. `is_preset` is of its `Scenario` alone."""
-        return False
-
-    def tuned_case_suits(self, world: World) -> bool:
-        """Whether the parameters of `tuned_case` are a better guess here than the nearest preset's."""
-        return True
-
-    def for_seat(self, seat: Seat) -> "Suite":
-        """What measures this connection by itself."""
-        return self
-
-    def measured(self, result: "Result", seat: Seat, episodes: list[dict[str, Array]]) -> dict[str, Array]:
-        """Its `measures`, (E,). Each of the `episodes` holds its frames' `Task.info_keys`."""
-        return {}
-
-    def with_measures(self, result: "Result", own: dict[str, Array]) -> "Result":
-        """The `result` with the values of its `measures`."""
-        return replace(result, measures=own | (result.measures or {}) or None)
-
-    def aim_notes(self, world: World) -> list[str]:
-        """What a comparison must say of the loss that the built-in agents pursue."""
-        if world.task_object.has_slopes:
-            return [
-                "mxl, mxl-warm and gradient-descent follow the gradient of this task's loss. "
-                "The other classical agents pursue the paper's loss."
-            ]
-        return [
-            "The classical agents pursue the paper's loss; give the task slopes for MXL to pursue its own."
-        ]
-
-    def setup_notes(self, setup: "Setup") -> list[str]:
-        """What a table must say of these settings."""
-        return []
-
-    def score_notes_for(self, result: "Result") -> tuple[str, ...]:
-        of_what = "loss; lower" if result.sign > 0 else "reward; higher"
-        return self.score_notes or (f"Score is the mean of the task's {of_what} is better.",)
-
-    def loss_note(self, setup: "Setup") -> str | None:
-        """Under the table of `vary`, in place of the score's."""
-        return None
-
-    def service_text(self, result: "Result") -> str:
-        """How well an agent served, in a few words."""
-        return f"rate / target {number_text(result.rate_ratio.mean())}, outage {result.outage.mean():.0%}"
-
-    def service_cells(self, result: "Result") -> dict[str, str]:
-        """Likewise in the table of `vary`, by the columns' headings."""
-        return {"outage": percent_text(result.outage.mean())}
-
-    def reward_divisor(self, world: World) -> str | float:
-        """What brings its reward to the size of its score: a number, or a key of a step's `info`."""
-        return 1.0
-
-    def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
-        """What its own `algorithms` show their network: in a new run, or in one that has this checkpoint."""
-        return ""
-
-    def untrained(self, seat: Any) -> Agent:
-        """The policy of its own `algorithms` with its first weights, for a `Seat`, or if central a `Team`."""
-        raise NotImplementedError
-
-    def board_extras(self, world: World) -> dict[str, Any]:
-        """More agents for the `world` of its leaderboard's first case, by label."""
-        return {}
-
-    def policy_label(self, description: dict[str, Any]) -> str:
-        """On its leaderboard, of a stored policy that does not ship."""
-        return description["algorithm"]
-
-    def policy_case(self, arrays: dict[str, Array]) -> Case | None:
-        """Where its leaderboard plays a stored policy, unless in the default environment."""
-        return None
-
-    def board_sections(self, board: "Leaderboard") -> list[str]:
-        """Its leaderboard after the first case's table, in Markdown."""
-        table = board.table(
-            board.scores(self.board_agents, is_best_bold=True) | board.oracle | board.episodes
-        )
-        return [f"## Every case\n\n{board.scores_key}\n{table}"]
+class Suite(NamedTuple):
+    task: str
+    roster: Roster = Roster()
+    scoring: Scoring = Scoring()
+    training: Training = Training()
+    ranking: Ranking = Ranking()
 
 
 SUITES: dict[str, Suite] = {}  # by their tasks' names
@@ -196,3 +136,24 @@ SUITES: dict[str, Suite] = {}  # by their tasks' names
 def suite_of(task: World | str) -> Suite:
     name = task if isinstance(task, str) else task.task
     return SUITES.get(name) or Suite(name)
+
+
+_TRAINERS = {"ppo": "reinforcement.FlatPPO", "sac": "reinforcement.FlatSAC", "td3": "reinforcement.FlatTD3"}
+
+
+def flat_recipes(algorithm: str, task: str) -> FlatRecipes:
+    return suite_of(task).training.flat.get(algorithm, FLAT[algorithm])
+
+
+def algorithms(task: str | None = None) -> dict[str, Algorithm]:
+    """Those that train in this `task`; by default, in any."""
+    suites = [suite for suite in SUITES.values() if task in (None, suite.task)]
+    flat = {name: Algorithm(flat_recipes(name, task or DEFAULT_TASK).batch, _TRAINERS[name]) for name in FLAT}
+    return flat | {
+        name: algorithm for suite in suites for name, algorithm in suite.training.algorithms.items()
+    }
+
+
+def own_task(algorithm: str | None) -> str | None:
+    """The one task that an `algorithm` is for, unless it trains in all."""
+    return next((suite.task for suite in SUITES.values() if algorithm in suite.training.algorithms), None)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_agents.agent import Agent, Policy
-from mxl_gym import Caller, Seat, Team
+from mxl_gym import Caller, Seat, Team, World, controller_of, seat_of, team_of
 from mxl_gym.support import Array
 
 
@@ -70,3 +70,18 @@ class TeamAgent:
             actions |= dict(zip(indices, answers.reshape(len(indices), len(parts[0]), -1), strict=True))
         joined = np.concatenate([actions[index] for index in range(len(parts))], axis=-1)
         return joined.reshape(*given.shape[:-1], -1), None
+
+
+def for_task(
+    world: World,
+    make_agent: Callable[[Any], Any],
+    is_central: bool,
+    seat: int | None = None,
+    shared: bool = True,
+) -> Any:
+    """Who plays a `seat`, or else the world's task: the focal or the central agent, or one in each seat."""
+    if seat is not None:
+        return make_agent(seat_of(world, seat))
+    if world.task_object.team and not is_central:
+        return TeamAgent(team_of(world), make_agent, shared)
+    return make_agent(controller_of(world))

@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from mxl_gym.support.cores import core_count
+from mxl_gym.support.limits import core_count
 
 Rehearsal = Callable[[], object]  # runs kernels for the sake of compiling them; it must survive a pickle
 

@@ -82,10 +82,11 @@ def _multiplier(work: _Work, first: int, stop: int, budget_w: float) -> float:
     for _ in range(100):  # Newton's method on 1 / sqrt(power), which is concave and nearly straight
         power_w = slope = 0.0
         for k in range(first, stop):
-            for i in range(0 if work.is_capped[k] else work.values.shape[1]):
-                inverse = 1.0 / (work.values[k, i] + mu)
-                mode_w = work.masses[k, i] * inverse * inverse
-                power_w, slope = power_w + mode_w, slope + mode_w * inverse
+            if not work.is_capped[k]:
+                for i in range(work.values.shape[1]):
+                    inverse = 1.0 / (work.values[k, i] + mu)
+                    mode_w = work.masses[k, i] * inverse * inverse
+                    power_w, slope = power_w + mode_w, slope + mode_w * inverse
         if power_w <= budget_w * (1.0 + 1e-12):
             break
         if budget_w <= 0.0:

@@ -49,15 +49,16 @@ def finite(name: str, value: ArrayLike, axes: tuple[str, ...], real: bool = Fals
 @kernel
 def _skew(matrices: Array) -> float:
     """The largest entry of A - A^H over that of A; NaN if any is not finite."""
-    largest = skew = total = 0.0
+    largest = skew = 0.0
+    is_finite = True
     for index in range(len(matrices)):
         for i in range(matrices.shape[1]):
             for j in range(matrices.shape[1]):
                 entry, mirror = matrices[index, i, j], matrices[index, j, i]
                 size = abs(entry.real) + abs(entry.imag)
-                largest, total = max(largest, size), total + 0.0 * size
+                largest, is_finite = max(largest, size), is_finite and math.isfinite(size)
                 skew = max(skew, abs(entry.real - mirror.real) + abs(entry.imag + mirror.imag))
-    return total + skew / max(largest, 1e-300)
+    return skew / max(largest, 1e-300) if is_finite else math.nan
 
 
 def hermitian(name: str, value: ArrayLike) -> Array:

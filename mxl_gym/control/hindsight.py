@@ -15,7 +15,7 @@ from mxl_gym.control.utility import Objective, leading_shape
 from mxl_gym.control.waterfilling import oracle
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.cores import one_blas_thread
+from mxl_gym.support.limits import one_blas_thread
 
 _MOST_NEWTON_ENTRIES = 1 << 21  # K M^4; beyond it, first-order steps take over and the gap is wider
 _GROUP_ENTRIES = 1 << 18  # of the gradients of the episodes that step together; more leave the cache

@@ -79,7 +79,9 @@ def measure_capped_rate(
 ) -> float:
     """As `measure_rate`, for one stream whose SINR on each subcarrier counts up to `sinr_cap`, or inf."""
     rate_nats, (groups, n, m) = measure_rate(channel, covariance, gradient, scratch), channel.shape
-    for k in range(LANES * groups if sinr_cap < math.inf else 0):
+    if sinr_cap == math.inf:
+        return rate_nats
+    for k in range(LANES * groups):
         sinr = 0.0
         for i in range(n):
             for p in range(m):

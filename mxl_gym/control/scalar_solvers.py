@@ -70,12 +70,14 @@ def _list_senders(channel: Channel, users: int) -> int:
 
     Most links of a crowded network fade out within twenty iterations, and the sums can then leave them out.
     """
+    if users <= _FEW_CONNECTIONS:
+        return users
     senders, silent = 0, len(channel.order) - 1
-    for u in range(len(channel.order) if users > _FEW_CONNECTIONS else 0):
+    for u in range(len(channel.order)):
         is_heard = channel.powers_w[u] * channel.strongest[u] > _INAUDIBLE
         channel.order[np.uintp(senders if is_heard else silent)] = u
         senders, silent = senders + is_heard, silent - (not is_heard)
-    return senders if users > _FEW_CONNECTIONS else users
+    return senders
 
 
 @inlined
@@ -154,8 +156,9 @@ def _sum_rate(channel: Channel, users: int, sinr_cap: float) -> float:
 def _keep_if_best(channel: Channel, sinr_cap: float, best: float, out_w: Array) -> float:
     """The higher of the `best` sum rate so far and the present one, whose powers then go to `out_w`."""
     total = _sum_rate(channel, len(out_w), sinr_cap)
-    for u in range(len(out_w) if total > best else 0):
-        out_w[u] = channel.powers_w[u] if channel.powers_w[u] > _LEAST_POWER_W else 0.0
+    if total > best:
+        for u in range(len(out_w)):
+            out_w[u] = channel.powers_w[u] if channel.powers_w[u] > _LEAST_POWER_W else 0.0
     return max(total, best)
 
 

@@ -27,7 +27,7 @@ def built_in_utility(
         slope = tolerance * (rate_nats < target_nats)
         return slope * (rate_nats - target_nats), slope
     if kind == LINEAR:
-        return tolerance * rate_nats, tolerance + 0.0 * rate_nats
+        return tolerance * rate_nats, tolerance + 0.0 * rate_nats  # in the shape of the rates
     ratio = rate_nats / target_nats
     return tolerance * target_nats * np.log1p(ratio), tolerance / (1.0 + ratio)
 

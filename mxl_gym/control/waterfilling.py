@@ -131,8 +131,9 @@ def _fill_for_targets(modes: Array, demands: Array, log_floors: Array) -> None:
         for mode in range(len(own)):
             own[mode] = max(level - own[mode], 0.0)
             spent_w += own[mode]
-        for mode in range(len(own) if spent_w > max_w else 0):
-            own[mode] *= max_w / spent_w
+        if spent_w > max_w:
+            for mode in range(len(own)):
+                own[mode] *= max_w / spent_w
 
 
 def _mode_powers(gains: Array, objective: Objective, max_power_w: Numbers, caps_w: Array | None) -> Array:

@@ -10,8 +10,8 @@ from mxl_gym.control.hermitian import adjoint, matrix_function, to_coordinates
 from mxl_gym.control.projection import EXPONENT_RANGE
 from mxl_gym.control.rate import total_power_w
 from mxl_gym.errors import InputError
-from mxl_gym.network.connection import Connection
 from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.worlds.connection import Connection
 
 _SLACK = 1e-5  # of the power limit: how far rounding may take a covariance outside the feasible set
 

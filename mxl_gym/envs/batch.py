@@ -1,27 +1,23 @@
 """What the single, vector and multi-agent interfaces share: seats on a network, their inputs and outputs."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
-from mxl_gym.compiled.jit import CheckedOnce
-from mxl_gym.envs.ignored import check_options, refuse_assignments, wrappers_resetting
-from mxl_gym.envs.observations import PARTS, PRICE
-from mxl_gym.envs.observing import Outputs, write_outputs, write_prices, write_scalar_outputs
-from mxl_gym.envs.observing_links import SeenLinks, write_links
+from mxl_gym.envs.fixed import check_options
+from mxl_gym.envs.observing import Observer
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError
-from mxl_gym.network.simulator import Network
-from mxl_gym.network.state import MEASURES, Share
-from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
+from mxl_gym.simulator.network import Network
+from mxl_gym.simulator.state import MEASURES
 from mxl_gym.support.arrays import Array
+from mxl_gym.world import World
 
 
 def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -73,45 +69,31 @@ class Batch(OwnsArrays):
         self, world: World, seated: list[int], envs: int = 1, threads: int = 1, most_frames: int | None = None
     ) -> None:
         others = other_indices(world, seated)
-        self.network = Network(world, seated + others, envs, threads)
-        self.world, self._given_world = self.network.world, world
+        needs = world.task_object.needs(world.channels, seated + others)
+        self.network = Network(world.channels, seated + others, needs, envs, threads)
+        self.world, self._given_world = world.on(self.network.channels), world
         self.episode_frames = min(world.episode_frames, most_frames or world.episode_frames)
         self.seats, self._other_seats = (
             [Seat(**vars(world.connections[index]), episode_frames=self.episode_frames) for index in indices]
             for indices in (seated, others)
         )
         self.controller: Any = self.seats[0]
-        everybody = self.seats + self._other_seats
         self.action_sizes = [seat.action_size for seat in self.seats]
-        self._sizes = [seat.observation_size for seat in everybody]
-        _, count, n, m = world.shape
-        self._outputs = Outputs(
-            observations=np.zeros((envs, len(everybody), max(self._sizes)), np.float32),
-            covariances=np.zeros((envs, len(everybody), count, m, m), complex),
-            channels=np.zeros((envs, len(everybody), count, n, m), complex),
-        )
-        self._parts = PARTS[world.settings.feedback]
-        self._write_outputs, self._write_prices = CheckedOnce(write_outputs), CheckedOnce(write_prices)
-        self._write_scalar_outputs = CheckedOnce(write_scalar_outputs)
-        self._write_links = CheckedOnce(write_links) if self.seats[0].has_links else None
+        self._observer = Observer(self.network)
+        self._choose_stages()
         self.rewards = world.task_object.reward  # the controller's, for its `info`
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
 
-    def _observe(self, chosen: Array, share: Share, is_opening: bool = False) -> None:
-        network, observations = self.network, self._outputs.observations
-        rules, state = network.rules, network.state
-        if network.is_scalar and not is_opening:
-            self._write_scalar_outputs(rules, state, self._outputs, chosen, share)
-        else:
-            self._write_outputs(rules, state, self._parts, self._outputs, chosen, share)
-        if self._parts > PRICE and network.exchange:
-            self._write_prices(rules, state, network.exchange.prices, observations, chosen, share)
-        if self._write_links:
-            self._write_links(rules, state, SeenLinks.of(network), self._parts, observations, chosen, share)
-        if network.task_state:
-            network.task_state.observe(observations, chosen, share)
+    def _choose_stages(self) -> None:
+        self._opening_stages = self.network.preview_stages() + self._observer.stages(is_opening=True)
+        self._frame_stages = self.network.frame_stages() + self._observer.stages(is_opening=False)
+
+    def keep_links(self) -> None:
+        """From now on, a team's `frame` holds the true links."""
+        self.network.keep_links()
+        self._choose_stages()
 
     def _start_others(self, chosen: Array) -> None:
         if not self._other_callers:
@@ -142,7 +124,6 @@ class Batch(OwnsArrays):
     ) -> list[Drop | None]:
         """For each network, the drop that a reset's `options` ask for: one for all, or a list."""
         check_options(options, known, must_accept)
-        refuse_assignments(wrappers_resetting())
         given, envs = (options or {}).get("drop"), len(self.everyone)
         if given is None:
             return [None] * envs
@@ -158,7 +139,7 @@ class Batch(OwnsArrays):
         for env, rng in generators.items():
             self.network.start(env, rng, drops[env] if drops else None)
             chosen[env] = True
-        self.network.observe_starts(chosen, partial(self._observe, is_opening=True))
+        self.network.run(self._opening_stages, chosen)
         if self._other_seats:
             self._start_others(chosen)
 
@@ -166,7 +147,7 @@ class Batch(OwnsArrays):
         """Play `network.actions` for a frame."""
         if self._other_seats:
             self._ask_others()
-        self.network.play(playing, self._observe)
+        self.network.run(self._frame_stages, playing)
         for frames in self.watchers:
             frames.append(self.frame(playing))
 
@@ -182,7 +163,7 @@ class Batch(OwnsArrays):
         )
 
     def observations(self, env: int | slice | Array, seat: int = 0) -> Array:
-        return self._outputs.observations[env, seat, : self._sizes[seat]].copy()
+        return self._observer.outputs.observations[env, seat, : self._observer.sizes[seat]].copy()
 
     def status(self, seat: int = 0) -> Array:
         """A view of the seat's record in every network."""
@@ -194,10 +175,10 @@ class Batch(OwnsArrays):
         status, n, m = self.network.state.status[env, spec.index], spec.rx_antennas, spec.tx_antennas
         values = [status[name].copy() for name in MEASURES] if isinstance(env, slice) else status.item()
         info = dict(zip(MEASURES, values, strict=False))
-        if self.network.task_state:
-            info |= self.network.task_state.info(env, spec.index)
-        info["covariance"] = self._outputs.covariances[env, seat, :, :m, :m].copy()
-        info["effective_channel"] = self._outputs.channels[env, seat, :, :n, :m].copy()
+        if (task := self.network.task_state) and task.connection == spec.index:
+            info |= task.info(env)
+        info["covariance"] = self._observer.outputs.covariances[env, seat, :, :m, :m].copy()
+        info["effective_channel"] = self._observer.outputs.channels[env, seat, :, :n, :m].copy()
         return info
 
     def encode(self, covariance: ArrayLike, env: int | slice, seat: int = 0) -> Array:
@@ -212,7 +193,7 @@ class TeamBatch(Batch):
         super().__init__(world, list(range(len(world.connections))), envs, threads, most_frames)
         self.controller = Team(self.seats)
         # Where the concatenated numbers lie in the padded arrays; None where nothing is padded.
-        self._observed = _places(self._sizes, self._outputs.observations.shape[-1])
+        self._observed = _places(self._observer.sizes, self._observer.outputs.observations.shape[-1])
         self._acted = _places(self.action_sizes, self.network.actions.shape[-1])
 
     def put_actions(self, env: int | slice, actions: Array) -> None:
@@ -220,15 +201,15 @@ class TeamBatch(Batch):
         flat[env, slice(None) if self._acted is None else self._acted] = actions
 
     def observations(self, env: int | slice | Array, seat: int = 0) -> Array:
-        flat = self._outputs.observations.reshape(len(self.everyone), -1)[env]
+        flat = self._observer.outputs.observations.reshape(len(self.everyone), -1)[env]
         return flat.copy() if self._observed is None else flat.take(self._observed, axis=-1)
 
     def info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
         """With a connection axis, after that of a slice of networks."""
         status = self.network.state.status[env]
         return {name: status[name].copy() for name in MEASURES} | {
-            "covariance": self._outputs.covariances[env].copy(),
-            "effective_channel": self._outputs.channels[env].copy(),
+            "covariance": self._observer.outputs.covariances[env].copy(),
+            "effective_channel": self._observer.outputs.channels[env].copy(),
             "active": status["active"] != 0,
         }
 

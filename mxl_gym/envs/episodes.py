@@ -7,9 +7,9 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
+from mxl_gym.envs.arguments import EnvLike, played_connections, seat_of, world_of
 from mxl_gym.envs.batch import Batch, Frame, checked_actions
 from mxl_gym.envs.seat import Seat
-from mxl_gym.envs.worlds import EnvLike, played_connections, seat_of, world_of
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_ENVIRONMENTS
@@ -69,7 +69,7 @@ class Episodes:
             self._batch = None  # so that two batches never take memory at once
             self._batch = Batch(self.world, [seat.index for seat in self.seats], len(generators))
             if self._with_links:
-                self._batch.network.keep_links()
+                self._batch.keep_links()
         self._batch.start(dict(enumerate(generators)))
         self._frames_left = self.episode_frames
         return self._observations(self._batch)
@@ -125,7 +125,7 @@ def watch(env: EnvLike, with_links: bool = False) -> Iterator[list[Frame]]:
     if not isinstance(batch, Batch):
         raise InputError(f"expected an environment of mxl_gym, not {type(env).__name__}")
     if with_links:
-        batch.network.keep_links()
+        batch.keep_links()
     frames: list[Frame] = []
     before = batch.watchers
     batch.watchers = (*before, frames)

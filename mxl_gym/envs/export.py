@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from mxl_gym.envs.arguments import EnvLike, episode_frames_of, world_of
 from mxl_gym.envs.batch import Batch
-from mxl_gym.envs.worlds import EnvLike, episode_frames_of, world_of
 from mxl_gym.errors import InputError
-from mxl_gym.network.world import World
 from mxl_gym.settings import Settings
 from mxl_gym.support.limits import require_memory
-from mxl_gym.support.stored import VERSION_KEY, atomic_file, user_path
+from mxl_gym.support.stored import atomic_file, user_path
 from mxl_gym.support.validation import whole_number
 from mxl_gym.traces.axes import CANONICAL
-from mxl_gym.traces.sources import EXPORT_FORMAT_VERSION, EXPORT_SETTINGS_KEY, EXPORT_TASK_KEY
+from mxl_gym.traces.sources import EXPORT_SETTINGS_KEY, Exported
 
 _CALIBRATED = ("max_power_w", "target_nats", "nominal_power_w", "tolerance")
 
@@ -26,10 +25,9 @@ def _replay_settings(batch: Batch) -> dict[str, Any]:
     shared = Settings(**{name: getattr(world.settings, name) for name in Settings.model_fields})
     of_task = world.task_object.settings.model_dump(mode="json")
     return {
-        VERSION_KEY: EXPORT_FORMAT_VERSION,
+        **dict(Exported(task_settings=of_task)),
         **shared.storable(),
         "frame_duration_s": dict(world.settings)["frame_duration_s"],
-        **({EXPORT_TASK_KEY: of_task} if of_task else {}),
         "key": "links",
         "axes": ",".join(CANONICAL),
         **{name: status[name].tolist() for name in _CALIBRATED},
@@ -53,12 +51,12 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
         raise InputError(
             "a file cannot hold the agents of `others`; export without, and give them to the replay"
         )
-    source, frames = world_of(env).trace_path, episode_frames_of(env)
+    source, frames = world_of(env).channels.trace_path, episode_frames_of(env)
     if source and source.exists() and user_path(path).exists() and source.samefile(user_path(path)):
         raise InputError(f"{path} is the trace that is played; an export must not overwrite its source")
     batch = Batch(world_of(env), [0])
     world = batch.world
-    require_memory(frames * World.bytes_per_env(world), "the episode", "lower episode_frames")
+    require_memory(frames * world.shape.link_bytes, "the episode", "lower episode_frames")
     batch.start({0: np.random.default_rng(whole_number("seed", seed, 2**64, least=0))})
     settings = json.dumps(_replay_settings(batch))
     users, *block = world.shape

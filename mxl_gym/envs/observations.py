@@ -13,8 +13,8 @@ from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.control.hermitian import from_spectrum, identity, spectrum, unchecked_from_coordinates
 from mxl_gym.control.utility import Objective
 from mxl_gym.errors import InputError
-from mxl_gym.network.connection import Connection
 from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.worlds.connection import Connection
 
 HEADER = 8
 CLOCK, FRESH, HEADROOM, TOLERANCE, POWER, RATE, TARGET, GRADIENT_SCALE = range(HEADER)
@@ -40,7 +40,7 @@ def _links_shape(c: Connection) -> tuple[int, ...]:
 
 def observation_size(c: Connection) -> int:
     links = math.prod(_links_shape(c)) if c.has_links else 0
-    return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + c.extra_entries
+    return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + len(c.task_entries)
 
 
 def observation_bounds(connection: Connection) -> Array:
@@ -181,19 +181,23 @@ class Feedback:
     @cached_property
     def gradient(self) -> Array:
         """V = I - phi'(R) dR/dQ, (..., K, M, M). In a task with `slopes`, the gradient of its loss."""
-        if self._connection.queue is None:
+        if not self._connection.reports_rate_gradient:
             return self._part(GRADIENT, "gradient") * self._gradient_scale
         slope = np.asarray(self.objective(self.rate_nats)[1])[..., None, None, None]
         return identity(self._connection.tx_antennas) - slope * self.rate_gradient
 
-    def _require_queue(self, name: str) -> None:
-        if self._connection.queue is None:
-            raise InputError(f"only an observation of the queue task holds the {name}")
+    def task_entry(self, name: str) -> Array:
+        """The one of the seat's `task_entries` that has this `name`, (...) in nats."""
+        names = self._connection.task_entries
+        if name not in names:
+            raise InputError(f"an observation of this task does not hold {name}")
+        return self._connection.target_nats * np.sinh(self._values[..., names.index(name) - len(names)])
 
     @cached_property
     def rate_gradient(self) -> Array:
-        """In the queue task, dR/dQ of the reported frame, (..., K, M, M) in nat/W."""
-        self._require_queue("rate's gradient")
+        """dR/dQ of the reported frame, (..., K, M, M) in nat/W, where the seat `reports_rate_gradient`."""
+        if not self._connection.reports_rate_gradient:
+            raise InputError("an observation of this task does not hold the rate's gradient")
         reported = self._part(GRADIENT, "gradient") * self._gradient_scale  # I - lambda dR/dQ
         tolerance = np.asarray(self.tolerance)[..., None, None, None]
         return (identity(self._connection.tx_antennas) - reported) / tolerance
@@ -201,8 +205,7 @@ class Feedback:
     @cached_property
     def backlog_nats(self) -> Array:
         """In the queue task, the nats that wait to be sent, (...)."""
-        self._require_queue("backlog")
-        return self._connection.target_nats * np.sinh(self._values[..., -1])
+        return self.task_entry("backlog_nats")
 
     @cached_property
     def modes(self) -> tuple[Array, Array]:

@@ -1,10 +1,13 @@
-"""The compiled code that writes observations."""
+"""Writing observations: the stages that end a frame, and their kernels."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.elementary import asinh
-from mxl_gym.compiled.jit import inlined, kernel
+from mxl_gym.compiled.jit import CheckedOnce, inlined, kernel
 from mxl_gym.compiled.linalg import compose, diagonalise, gram, scale_and_shift, unpack_matrices
 from mxl_gym.compiled.packs import read, write
 from mxl_gym.control.hermitian import write_coordinates
@@ -17,15 +20,20 @@ from mxl_gym.envs.observations import (
     GRAM,
     HEADER,
     HEADROOM,
+    PARTS,
     POWER,
     PRICE,
     RATE,
     RATE_ZOOM,
     TARGET,
     TOLERANCE,
+    observation_size,
     reference_gain,
 )
-from mxl_gym.network.state import BACKGROUND, Rules, Share, State, Work
+from mxl_gym.envs.observing_links import SeenLinks, write_links
+from mxl_gym.simulator.network import Network
+from mxl_gym.simulator.stages import Stage
+from mxl_gym.simulator.state import BACKGROUND, Rules, Share, State, Work
 from mxl_gym.support.arrays import Array
 
 
@@ -115,8 +123,10 @@ def write_outputs(
 def write_scalar_outputs(rules: Rules, state: State, outputs: Outputs, chosen: Array, share: Share) -> None:
     """As `write_outputs` after `play_scalar_frame`, which changes only these entries."""
     for env in range(share.first, share.stop):
+        if not chosen[env]:
+            continue
         clock = 1.0 / math.sqrt(1.0 + state.frames[env])
-        for u in range(len(rules.users) if chosen[env] else 0):
+        for u in range(len(rules.users)):
             status, seat = state.status[env, u], rules.users[u].seat
             out = outputs.observations[env, seat]
             out[CLOCK], out[FRESH] = clock, status.fresh
@@ -142,3 +152,64 @@ def write_prices(
                     prices[env, slot, u], status.nominal_power_w, 0.0, work.spectrum.blocks, user.m
                 )
                 _write_logarithm(count, user.m, 1.0, 1.0, work, out)
+
+
+class Observer(OwnsArrays):
+    """Writes the `outputs` of a network's seated connections."""
+
+    def __init__(self, network: Network) -> None:
+        channels, seats = network.channels, (network.envs, len(network.seated))
+        _, count, n, m = channels.shape
+        self.sizes = [observation_size(channels.connections[index]) for index in network.seated]
+        self.outputs = Outputs(
+            observations=np.zeros((*seats, max(self.sizes)), np.float32),
+            covariances=np.zeros((*seats, count, m, m), complex),
+            channels=np.zeros((*seats, count, n, m), complex),
+        )
+        self._network, self._parts = network, PARTS[channels.settings.feedback]
+        self._write_outputs, self._write_scalar = (
+            CheckedOnce(write_outputs),
+            CheckedOnce(write_scalar_outputs),
+        )
+        self._write_prices, self._write_links = CheckedOnce(write_prices), CheckedOnce(write_links)
+
+    def stages(self, is_opening: bool) -> list[Stage]:
+        """Those that follow the network's own, after a frame or at the opening of an episode."""
+        network = self._network
+        stages = [
+            Stage(self._scalar if network.is_scalar and not is_opening else self._reports, is_split=True)
+        ]
+        if self._parts > PRICE:
+            stages.append(Stage(self._prices, is_split=True))
+        if network.channels.connections[0].has_links:
+            stages.append(Stage(self._links, is_split=True))
+        if network.task_state:
+            stages.append(Stage(self._task_entries))
+        return stages
+
+    def _reports(self, chosen: Array, share: Share) -> None:
+        self._write_outputs(
+            self._network.rules, self._network.state, self._parts, self.outputs, chosen, share
+        )
+
+    def _scalar(self, chosen: Array, share: Share) -> None:
+        self._write_scalar(self._network.rules, self._network.state, self.outputs, chosen, share)
+
+    def _prices(self, chosen: Array, share: Share) -> None:
+        network, out = self._network, self.outputs.observations
+        assert network.exchange
+        self._write_prices(network.rules, network.state, network.exchange.prices, out, chosen, share)
+
+    def _links(self, chosen: Array, share: Share) -> None:
+        network, out = self._network, self.outputs.observations
+        self._write_links(
+            network.rules, network.state, SeenLinks.of(network), self._parts, out, chosen, share
+        )
+
+    def _task_entries(self, *_: object) -> None:
+        """They are the transmitter's own, so never late or lost."""
+        task = self._network.task_state
+        assert task
+        seat = self._network.seated.index(task.connection)
+        stop = self.sizes[seat]
+        self.outputs.observations[:, seat, stop - task.entries.shape[1] : stop] = task.entries

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from mxl_gym.compiled.elementary import asinh, gaussian
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.envs.observations import HEADER
-from mxl_gym.network.simulator import Network
-from mxl_gym.network.state import BACKGROUND, Rules, Share, State
+from mxl_gym.simulator.network import Network
+from mxl_gym.simulator.state import BACKGROUND, Rules, Share, State
 from mxl_gym.support.arrays import Array
 
 
@@ -60,7 +60,9 @@ def write_links(
     """After `write_outputs`, add the links into each receiver that has just been told of them."""
     count, (_, slots, users, _), width = rules.caps_w.shape[1], seen.parts.shape, 2 * seen.tx_antennas
     for env in range(share.first, share.stop):
-        for u in range(users if chosen[env] else 0):
+        if not chosen[env]:
+            continue
+        for u in range(users):
             user, status = rules.users[u], state.status[env, u]
             if user.seat == BACKGROUND or not (seen.is_current or status.fresh):
                 continue

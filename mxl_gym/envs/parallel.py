@@ -10,19 +10,19 @@ from gymnasium.utils import seeding
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
+from mxl_gym.envs.arguments import ANY_TASK, env_arguments
 from mxl_gym.envs.batch import Batch, checked_actions
-from mxl_gym.envs.ignored import FixedSettings
+from mxl_gym.envs.fixed import FixedSettings
 from mxl_gym.envs.shared import GAME_TASKS
 from mxl_gym.envs.team import Team
-from mxl_gym.envs.worlds import ANY_TASK, env_arguments
 from mxl_gym.errors import InputError
-from mxl_gym.network.task import Task
-from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import choice
+from mxl_gym.task import Task
+from mxl_gym.world import World
 
 
 class PowerControlGame(FixedSettings, ParallelEnv):
@@ -45,7 +45,6 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     """
 
     metadata = RENDER_METADATA | {"name": "mxl_power_control_v0", "is_parallelizable": True}
-    is_bare = True  # `evaluate` may play its world directly, which is not so for a subclass
 
     def __init__(
         self,
@@ -74,7 +73,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         self.observation_spaces = {name: seat.new_observation_space() for name, seat in self.seats.items()}
         self.action_spaces = {name: seat.new_action_space() for name, seat in self.seats.items()}
         self.state_space = Team(self.batch.seats).new_observation_space()
-        self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
+        self.render_mode, self._renderer = render_mode, renderer(self.world, self.batch.network, render_mode)
         self._np_random: np.random.Generator | None = None
         self._fix_settings(self.world)
 
@@ -149,10 +148,10 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         ended = bool(batch.network.state.frames[0] >= self.world.episode_frames)
         if ended:
             self.agents = []
-        rewards, infos = dict(zip(names, self.last_rewards(), strict=True)), self._infos()
+        rewards, infos = dict(zip(names, self._rewards(), strict=True)), self._infos()
         return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
 
-    def last_rewards(self) -> list[float]:
+    def _rewards(self) -> list[float]:
         """Each connection's reward for the frame just played."""
         status = self.batch.network.state.status[0]
         if self._shares_reward:

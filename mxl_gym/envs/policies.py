@@ -9,9 +9,9 @@ import numpy as np
 
 from mxl_gym.envs.seat import Seat
 from mxl_gym.errors import InputError
-from mxl_gym.network.world import World
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.signatures import is_maker, parameters_of
+from mxl_gym.support.users import is_maker, parameters_of
+from mxl_gym.world import World
 
 _KEYWORDS = ("state", "episode_start", "deterministic")
 

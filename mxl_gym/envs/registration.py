@@ -5,13 +5,12 @@ from typing import Any
 
 import gymnasium
 
-from mxl_gym.envs.ignored import RESERVED_NAMES
+from mxl_gym.envs.fixed import RESERVED_NAMES
 from mxl_gym.envs.single import TaskEnv
 from mxl_gym.envs.vector import TaskVectorEnv
 from mxl_gym.errors import InputError
-from mxl_gym.network.registry import BUILT_IN, TASK_IDS, TASK_OBJECTS, task_named
-from mxl_gym.network.task import Task
 from mxl_gym.support.validation import new_name
+from mxl_gym.task import BUILT_IN, TASK_IDS, TASK_OBJECTS, Task, task_named
 
 
 class _TaskName(str):

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.envs import actions
 from mxl_gym.envs.observations import PARTS, Feedback, is_observation, observation_bounds, observation_size
-from mxl_gym.network.connection import Connection
 from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.worlds.connection import Connection
 
 FEEDBACK_KINDS = tuple(PARTS)  # each holds all that those before it do
 
@@ -48,12 +48,13 @@ class Seat(Connection):
         estimation_error: the rms error of its channel estimates, over the channel's rms.
         network_tx_antennas: every connection's M, which gives the shape of the observed links.
         queue: its `Queue` in the queue task, and otherwise None.
-        extra_entries: how many its task adds at the end of an observation.
+        task_entries: the names of what its task adds at the end of an observation, each in nats.
         gradient_of: the task whose `slopes` give its gradient, or None for the single task's gradient.
         task_settings: its `Task.settings`, or None if the task has none.
         sinr_cap_db: above this SINR a subcarrier's rate grows no further; or None.
         weight: of its rate, in the sum-rate task.
         csi: in the sum-rate task, whether it sees the "current" or the "last" links; otherwise None.
+        reports_rate_gradient: its reports hold dR/dQ at every rate, and not only below a target.
         episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
             limit of a `TimeLimit` wrapper.
     """
@@ -67,7 +68,7 @@ class Seat(Connection):
 
     @property
     def observation_size(self) -> int:
-        """8, plus K M^2 for each matrix that it observes, plus any links and `extra_entries`."""
+        """8, plus K M^2 for each matrix that it observes, plus any links and `task_entries`."""
         return observation_size(self)
 
     def new_observation_space(self) -> Box:

@@ -8,15 +8,14 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from mxl_gym.envs.batch import checked_actions
-from mxl_gym.envs.ignored import FixedSettings
+from mxl_gym.envs.fixed import FixedSettings
 from mxl_gym.envs.vector import TaskVectorEnv
 from mxl_gym.errors import InputError
-from mxl_gym.network.registry import DEFAULT_TASK
-from mxl_gym.network.task import Task
-from mxl_gym.network.world import World
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import choice
+from mxl_gym.task import DEFAULT_TASK, Task
+from mxl_gym.world import World
 
 GAME_TASKS = {"own": DEFAULT_TASK, "team": "team"}  # the default for each kind of reward
 
@@ -37,8 +36,6 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         games: the vector environment beneath it.
         seat: the first connection's.
     """
-
-    is_bare = True
 
     def __init__(
         self,

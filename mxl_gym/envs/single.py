@@ -7,18 +7,18 @@ import gymnasium
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
+from mxl_gym.envs.arguments import ANY_TASK, env_arguments, require_trace
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.ignored import FixedSettings, limit_given_to_make, refuse_long_limit
+from mxl_gym.envs.fixed import FixedSettings
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
-from mxl_gym.envs.worlds import ANY_TASK, env_arguments, require_trace
-from mxl_gym.network.registry import DEFAULT_TASK
-from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, renderer
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
+from mxl_gym.task import DEFAULT_TASK
 from mxl_gym.traces.sources import TraceLike
+from mxl_gym.world import World
 
 
 class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
@@ -91,7 +91,6 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
 
     metadata = RENDER_METADATA
     task = DEFAULT_TASK
-    is_bare = True  # `evaluate` may play its world directly, which is not so for a subclass
 
     def __init__(
         self, scenario: ScenarioLike | World | None = None, render_mode: str | None = None, **settings: Any
@@ -101,10 +100,9 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.observation_space = self.seat.new_observation_space()
         self.action_space = self.seat.new_action_space()
-        self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
+        self.render_mode, self._renderer = render_mode, renderer(self.world, self.batch.network, render_mode)
         self._action_shape, self._frames_left = (self.seat.action_size,), 0
         self._fix_settings(self.world)
-        refuse_long_limit(limit_given_to_make(), world.episode_frames)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Set `name` to `value` as Gymnasium does, with `force`, but refuse a fixed setting."""
@@ -185,7 +183,6 @@ class TaskEnv(PowerControlEnv):
     """
 
     task = ANY_TASK
-    is_bare = True
 
 
 class TraceEnv(PowerControlEnv):
@@ -198,8 +195,6 @@ class TraceEnv(PowerControlEnv):
             or HDF5 file. By default its axes are (time, subcarrier, rx, tx) and its noise power is 1.
         **settings: the fields of `TraceSettings`, `render_mode`, and a `scenario` for the problem's settings.
     """
-
-    is_bare = True
 
     def __init__(self, trace: TraceLike | Mapping[str, Any] | None = None, **settings: Any) -> None:
         if isinstance(trace, Mapping) and "trace" in trace:  # all keywords in one, as RLlib gives them

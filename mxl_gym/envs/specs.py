@@ -32,8 +32,10 @@ def _plain(name: str, value: Any) -> Any:
         return list(RadioUnits(arrival_times_s=value).arrival_times_s or ())
     if isinstance(value, Drop):
         return drop_document(value)
-    if isinstance(value, slice | range):
-        return as_selection(value) if name in SELECTIONS else list(value)  # type: ignore[arg-type]
+    if isinstance(value, slice | range) and name in SELECTIONS:
+        return as_selection(value)
+    if isinstance(value, range):
+        return list(value)
     if isinstance(value, Mapping):
         return {key: _plain(key, item) for key, item in value.items()}
     if type(value) in (list, tuple):

@@ -36,15 +36,19 @@ class TeamFeedback:
         connections: each connection's `Feedback`.
 
     Attributes:
-        connections: each one's `Feedback`.
         frames: how many have been played, with the observations' leading axes (...).
         nominal_power_w: (..., U).
         fresh: (..., U), whether a report has just arrived.
     """
 
     def __init__(self, connections: list[Feedback]) -> None:
-        self.connections, self.frames = connections, connections[0].frames
+        self._connections, self.frames = connections, connections[0].frames
         self.nominal_power_w, self.fresh = self.stacked("nominal_power_w"), self.stacked("fresh")
+
+    @cached_property
+    def connections(self) -> list[Feedback]:
+        """Each one's `Feedback`."""
+        return self._connections
 
     def stacked(self, name: str) -> Array:
         """The number `name` of each connection's `Feedback`, such as "rate_nats", as (..., U)."""
@@ -71,7 +75,7 @@ class _AlikeFeedback(TeamFeedback):
         self.nominal_power_w = header[HEADROOM]
 
     @cached_property
-    def connections(self) -> list[Feedback]:  # type: ignore[override]
+    def connections(self) -> list[Feedback]:
         return [seat.decode(self._values[..., u, :]) for u, seat in enumerate(self._seats)]
 
     @cached_property

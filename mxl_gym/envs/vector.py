@@ -11,21 +11,21 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.envs.arguments import ANY_TASK, env_arguments, require_trace
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.ignored import FixedSettings, refuse_long_limit
+from mxl_gym.envs.fixed import FixedSettings, refuse_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.specs import StorableSpec
-from mxl_gym.envs.worlds import ANY_TASK, env_arguments, require_trace
 from mxl_gym.errors import InputError
-from mxl_gym.network.registry import DEFAULT_TASK
-from mxl_gym.network.world import World
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_ENVIRONMENTS, MAX_FRAMES
 from mxl_gym.support.validation import at_most, canonical_name, choice, whole_number
+from mxl_gym.task import DEFAULT_TASK
 from mxl_gym.traces.sources import TraceLike
+from mxl_gym.world import World
 
 _ALL = slice(None)
 _NO_STEP_LIMIT = -1  # Gymnasium's spelling
@@ -56,7 +56,6 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
     task = DEFAULT_TASK
-    is_bare = True  # `evaluate` may play its world directly, which is not so for a subclass
 
     def __init__(
         self,
@@ -83,7 +82,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         self.single_action_space = self.seat.new_action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self.render_mode, self._renderer = render_mode, renderer(self.batch.network, render_mode)
+        self.render_mode, self._renderer = render_mode, renderer(self.world, self.batch.network, render_mode)
         self.episode_frames = self.batch.episode_frames
         self._generators: dict[int, np.random.Generator] = {}
         self._running = np.zeros(self.num_envs, bool)
@@ -235,13 +234,10 @@ class TaskVectorEnv(PowerControlVectorEnv):
     """
 
     task = ANY_TASK
-    is_bare = True
 
 
 class TraceVectorEnv(PowerControlVectorEnv):
     """The vector form of `TraceEnv`."""
-
-    is_bare = True
 
     def __init__(self, num_envs: int = 1, trace: TraceLike | None = None, **settings: Any) -> None:
         super().__init__(num_envs, trace=require_trace(trace), **settings)

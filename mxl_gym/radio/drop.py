@@ -9,11 +9,26 @@ import numpy as np
 
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.file_errors import json_object, member, reading
-from mxl_gym.support.stored import VERSION_KEY, check_version, user_path, write_text
+from mxl_gym.support.stored import (
+    VERSION_KEY,
+    Stored,
+    json_object,
+    reading,
+    user_path,
+    write_text,
+)
 
-FORMAT_VERSION = 1
 _MOST_GAIN = 1e60
+
+
+class _StoredDrop(Stored):
+    FORMAT = "drop"
+    format_version: int = 1
+    cells: list[Any]
+    positions_m: list[Any]
+    gains: list[Any]
+    nominal_power_w: list[Any]
+    line_of_sight: list[Any]
 
 
 class Drop(NamedTuple):
@@ -52,13 +67,12 @@ DropLike = Drop | str | os.PathLike[str] | Mapping[str, Any]
 def drop_document(drop: Drop) -> dict[str, Any]:
     """In JSON's types, as its file and an environment's `spec` hold it."""
     fields = {name: values.tolist() for name, values in checked_drop(drop)._asdict().items()}
-    return {VERSION_KEY: FORMAT_VERSION, **fields}
+    return dict(_StoredDrop(**fields))
 
 
 def _of_document(document: dict[str, Any]) -> Drop:
-    fields = [member(document, name, list) for name in Drop._fields]
-    check_version(document.get(VERSION_KEY), FORMAT_VERSION, "drop")
-    return checked_drop(Drop(*fields))  # type: ignore[arg-type]
+    stored = _StoredDrop.of(document)
+    return checked_drop(Drop(*(getattr(stored, name) for name in Drop._fields)))
 
 
 def _finite(name: str, values: object) -> Array:

@@ -87,10 +87,11 @@ def _write_link(fading: FirstOrderFading, env: int, receiver: int, user: int, ou
             for j in range(m):
                 entry = 0j
                 for p in range(n):
-                    for q in range(m if fading.rx_roots[receiver, i, p] else 0):
-                        index = ((pair * count + k) * n + p) * m + q
-                        weight = fading.rx_roots[receiver, i, p] * fading.tx_roots[user, q, j]
-                        entry += weight * complex(real[index], imag[index])
+                    if fading.rx_roots[receiver, i, p]:
+                        for q in range(m):
+                            index = ((pair * count + k) * n + p) * m + q
+                            weight = fading.rx_roots[receiver, i, p] * fading.tx_roots[user, q, j]
+                            entry += weight * complex(real[index], imag[index])
                 out[k, i, j] = fading.amplitudes[env, receiver, user] * entry
 
 

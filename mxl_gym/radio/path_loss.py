@@ -103,7 +103,7 @@ def _height_term(ways: Propagation, distance_m: Numbers) -> Numbers:
 def sight_probability(ways: Propagation, distance_m: Numbers) -> Numbers:
     """That a link has line of sight."""
     if ways.sight != BY_DISTANCE:
-        return ways.sight + 0.0 * distance_m
+        return ways.sight + 0.0 * distance_m  # in the shape of the distances
     near = np.minimum(18.0 / distance_m, 1.0)
     if ways.model == UMI:
         return near + np.exp(-distance_m / 36.0) * (1.0 - near)

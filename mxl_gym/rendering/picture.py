@@ -1,4 +1,4 @@
-"""A scene drawn with matplotlib: the cell map, power by subcarrier and eigenmode, and rate or backlog."""
+"""A scene drawn with matplotlib: the cell map, power by subcarrier and eigenmode, and the recent frames."""
 
 import sys
 
@@ -10,10 +10,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mxl_gym.network.simulated import SimulatedWorld
 from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Scene
+from mxl_gym.simulator.needs import TaskState
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.drawing import plain_style
+from mxl_gym.support.output import plain_style
+from mxl_gym.worlds.simulated import SimulatedChannels
 
 _INCHES, _DPI = (11.2, 5.6), 100
 _MOST_LABELS = 8
@@ -24,27 +25,29 @@ def _colour(connection: int) -> str:
     return f"C{connection % 10}"
 
 
-def _draw_cells(axes: Axes, world: SimulatedWorld, cells: Array) -> Array:
+def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
     """Returns where the masts of these `cells` stand, in km."""
-    masts_km, angles = world.rules.masts_m / 1e3, np.arange(6) * np.pi / 3
-    corners_km = masts_km[:, None] + world.rules.cell_radius_m / 1e3 * np.column_stack(
+    masts_km, angles = channels.rules.masts_m / 1e3, np.arange(6) * np.pi / 3
+    corners_km = masts_km[:, None] + channels.rules.cell_radius_m / 1e3 * np.column_stack(
         [np.cos(angles), np.sin(angles)]
     )
     axes.add_collection(PolyCollection(list(corners_km), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
     axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
-    for index, cell in enumerate(cells if world.layout.kind == "uplink" else ()):  # others share their cells
+    for index, cell in enumerate(
+        cells if channels.layout.kind == "uplink" else ()
+    ):  # others share their cells
         axes.fill(*corners_km[cell].T, color=_colour(index), alpha=0.15)
     return masts_km[cells]
 
 
-def _draw_map(axes: Axes, scene: Scene, world: SimulatedWorld) -> None:
-    drop, status, settings = world.drops[scene.env], scene.status, world.settings
-    ends_km = _draw_cells(axes, world, drop.cells) if settings.has_cells else drop.positions_m[:, 2:] / 1e3
+def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
+    drop, status, settings = channels.drops[scene.env], scene.status, channels.settings
+    ends_km = _draw_cells(axes, channels, drop.cells) if settings.has_cells else drop.positions_m[:, 2:] / 1e3
     title, is_sending = (
         "Cells and users" if settings.has_cells else "Pairs, with a dot at each receiver",
         status["active"],
     )
-    if not world.task_object.has_targets:
+    if not scene.world.task_object.has_targets:
         title, is_sending = (
             f"{title} (hollow: silent)",
             status["power_w"] > _SILENT_SHARE * status["max_power_w"],
@@ -151,17 +154,10 @@ def _draw_team_scores(axes: Axes, scene: Scene) -> None:
     axes.autoscale(axis="y")
 
 
-def _draw_backlog(axes: Axes, scene: Scene, packets: dict[str, Array], buffer_packets: float) -> None:
-    backlog, first = packets["backlog_nats"], scene.frame - len(scene.rate_ratios)
-    frames, overflowed = np.arange(first, scene.frame) + 1, packets["dropped_nats"] > 0
-    axes.fill_between(frames, backlog, step="mid", color="#c3c8d0", linewidth=0, label="backlog")
-    axes.plot(frames, packets["served_nats"], color=_colour(scene.world.settings.focal), label="sent")
-    if overflowed.any():
-        axes.plot(frames[overflowed], backlog[overflowed], "x", color="C3", markersize=4, label="overflow")
-    title = f"{backlog[-1:].sum():.1f} packets wait in a buffer of {buffer_packets:g}"
-    axes.set(xlabel="frame", ylabel="packets", title=title, ylim=(0.0, 1.3 * backlog.max(initial=1.0)))
+def _draw_task_state(axes: Axes, scene: Scene, state: TaskState) -> None:
+    first = scene.frame - len(scene.rate_ratios)
+    state.draw(axes, np.arange(first, scene.frame) + 1, scene.of_task, _colour(state.connection))
     axes.set_xlim(first, first + min(HISTORY_FRAMES, scene.world.episode_frames))
-    axes.legend(loc="upper right", ncols=3, frameon=False, fontsize=9)
 
 
 class Picture:
@@ -192,13 +188,16 @@ class Picture:
         for axes in self._axes.values():
             axes.clear()
             axes.spines[["top", "right"]].set_visible(False)
-        if isinstance(scene.world, SimulatedWorld) and scene.world.layout.kind != "symmetric":
-            _draw_map(self._axes["network"], scene, scene.world)
+        if (
+            isinstance(channels := scene.world.channels, SimulatedChannels)
+            and channels.layout.kind != "symmetric"
+        ):
+            _draw_map(self._axes["network"], scene, channels)
         else:
             _draw_totals(self._axes["network"], scene)
         (_draw_team_powers if scene.focal is None else _draw_powers)(self._axes["powers"], scene)
-        if scene.world.queue:
-            _draw_backlog(self._axes["rates"], scene, scene.packets, scene.world.queue.buffer_frames)
+        if scene.task_state:
+            _draw_task_state(self._axes["rates"], scene, scene.task_state)
         elif scene.focal is None and not scene.world.task_object.has_targets:
             _draw_team_scores(self._axes["rates"], scene)
         else:

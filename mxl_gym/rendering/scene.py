@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.packs import from_blocks
-from mxl_gym.network.simulator import Network
-from mxl_gym.network.world import World
+from mxl_gym.simulator.needs import TaskState
+from mxl_gym.simulator.network import Network
 from mxl_gym.support.arrays import Array
+from mxl_gym.world import World
 
 HISTORY_FRAMES = 200
 FRAMES_A_SECOND = 10
@@ -23,12 +24,12 @@ class Moment(NamedTuple):
     team_score: float  # NaN for a task of one connection
 
 
-def moment_of(network: Network, env: int) -> Moment:
+def moment_of(world: World, network: Network, env: int) -> Moment:
     status = network.state.status[env]
     ratios = np.where(status["active"], status["rate_nats"] / status["target_nats"], np.nan)
-    focal = network.world.settings.focal
-    of_task = network.task_state.info(env, focal) if network.task_state else {}
-    task = network.world.task_object
+    focal = world.settings.focal
+    of_task = network.task_state.info(env) if network.task_state else {}
+    task = world.task_object
     return Moment(
         ratios, float(status["power_w"][focal]), of_task, float(task.score(status)) if task.team else np.nan
     )
@@ -45,6 +46,7 @@ class Scene(NamedTuple):
     peak_power_w: float  # of the focal connection in the recent frames
     of_task: dict[str, Array]  # each of its `Task.info_keys`, (recent frames,)
     team_scores: Array  # (recent frames,)
+    task_state: TaskState | None  # which shows `of_task`
 
     @property
     def focal(self) -> int | None:
@@ -52,19 +54,13 @@ class Scene(NamedTuple):
         return None if self.world.task_object.team else self.world.settings.focal
 
     @property
-    def packets(self) -> dict[str, Array]:
-        """A queue's `of_task`, in packets."""
-        packet_nats = self.world.connections[self.world.settings.focal].target_nats
-        return {name: values_nats / packet_nats for name, values_nats in self.of_task.items()}
-
-    @property
     def team_score(self) -> float:
         return float(self.world.task_object.score(self.status))
 
 
-def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
+def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment]) -> Scene:
     """The last frame of network `env`, after the `recent` ones."""
-    world, state = network.world, network.state
+    state = network.state
     focal = world.connections[world.settings.focal]
     padded = from_blocks(state.covariances[env], focal.subcarriers)
     covariance = padded[focal.index, :, : focal.tx_antennas, : focal.tx_antennas]
@@ -79,4 +75,5 @@ def scene_of(network: Network, env: int, recent: Sequence[Moment]) -> Scene:
         peak_power_w=max((moment.focal_power_w for moment in recent), default=0.0),
         of_task={key: np.array([own.of_task[key] for own in recent]) for key in world.task_object.info_keys},
         team_scores=np.array([moment.team_score for moment in recent]),
+        task_state=network.task_state,
     )

@@ -37,17 +37,6 @@ def _power_bars(names: list[str], powers_w: Array) -> list[str]:
     ]
 
 
-def _backlog(scene: Scene) -> list[str]:
-    if scene.world.queue is None:
-        return []
-    last = {name: values[-1:].sum() for name, values in scene.packets.items()}  # 0 before the first frame
-    return [
-        f"* backlog {last['backlog_nats']:.2f} of {scene.world.queue.buffer_frames:g} packets; "
-        f"{last['arrived_nats']:.2f} arrived, "
-        f"{last['served_nats']:.2f} sent, {last['dropped_nats']:.2f} dropped"
-    ]
-
-
 def scene_text(scene: Scene) -> str:
     """A table of all connections, then the focal one's or the team's power on each subcarrier as bars."""
     title = f"frame {scene.frame} of {scene.world.episode_frames}"
@@ -60,4 +49,5 @@ def scene_text(scene: Scene) -> str:
     else:
         names = [f"eigenmode {mode + 1}" for mode in range(scene.mode_powers_w.shape[1])]
         bars = ["* power by subcarrier", *_power_bars(names, scene.mode_powers_w.T)]
-    return for_stdout("\n".join([title, *_table(scene), *bars, *_backlog(scene)]) + "\n")
+    of_task = [scene.task_state.describe(scene.of_task)] if scene.task_state else []
+    return for_stdout("\n".join([title, *_table(scene), *bars, *of_task]) + "\n")

@@ -1,13 +1,16 @@
-"""What every stored format shares: a version number, and writes that are all or nothing."""
+"""What every stored format shares: a version number, whole writes, and errors that name the file."""
 
+import json
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mxl_gym.errors import InputError
 
@@ -85,3 +88,72 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write `text` to `path` as UTF-8, all or nothing."""
     with atomic_file(path) as file:
         file.write(text.encode(errors="backslashreplace"))
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """A context that puts `name` before every `InputError`, and makes one of a file that cannot be opened."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from error.__cause__
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{name}: cannot read the file: {error.strerror or error}") from error
+    except MemoryError as error:
+        raise InputError(f"{name}: there is not enough memory to read it") from error
+
+
+@contextmanager
+def parsing(*damage: type[Exception]) -> Iterator[None]:
+    """A context for a parser's calls, within `reading`. `damage` is what it raises at broken content."""
+    try:
+        yield
+    except (InputError, FileNotFoundError, PermissionError, IsADirectoryError, MemoryError):
+        raise
+    except damage as error:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"damaged or truncated ({cause:.160})") from error
+
+
+def json_object(text: object) -> dict[str, Any]:
+    """The JSON object that `text`, a string or bytes, holds. Call it within `reading`."""
+    with parsing(ValueError, RecursionError):
+        document = json.loads(text) if isinstance(text, str | bytes) else None
+    if not isinstance(document, dict):
+        raise InputError("damaged: a JSON object was expected")
+    return document
+
+
+class Stored(BaseModel):
+    """The base of our JSON documents. A subclass gives `format_version` its newest value as the default."""
+
+    model_config = ConfigDict(defer_build=True)
+    FORMAT: ClassVar[str]  # its name in messages
+    format_version: int
+
+    @classmethod
+    def newest(cls) -> int:
+        """The version that is written."""
+        return cls.model_fields[VERSION_KEY].default
+
+    @classmethod
+    def of(cls, document: Mapping[str, Any]) -> Self:
+        """The checked `document`. Call it within `reading`."""
+        version = check_version(document.get(VERSION_KEY), cls.newest(), cls.FORMAT)
+        try:
+            return cls.model_validate({**document, VERSION_KEY: version})
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise InputError(f"damaged: {'.'.join(map(str, problem['loc']))!r}: {problem['msg']}") from None
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """That in the file at `path`."""
+        with reading(str(path)):
+            return cls.of(json_object(path.read_bytes()))
+
+    def write(self, path: Path) -> None:
+        """The members that were given, to `path` as strict JSON: what is not a finite number is null."""
+        given = {VERSION_KEY: self.format_version} | self.model_dump(exclude_unset=True)
+        plain = json.loads(json.dumps(given, default=repr), parse_constant=lambda _: None)
+        write_text(path, json.dumps(plain, indent=1) + "\n")

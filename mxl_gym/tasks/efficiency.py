@@ -8,12 +8,12 @@ from mxl_gym.envs.registration import register_built_in
 from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.errors import InputError
-from mxl_gym.network.connection import Connection
-from mxl_gym.network.task import Info, Task
-from mxl_gym.network.world import World
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import Validated
+from mxl_gym.task import Info, Task
 from mxl_gym.units import kbps_per_nat
+from mxl_gym.worlds.channels import Channels
+from mxl_gym.worlds.connection import Connection
 
 
 class EfficiencySettings(Validated):
@@ -40,7 +40,7 @@ class EfficiencyTask(Task):
         spent_w = self.settings.circuit_power_w + frame["power_w"]
         return frame["rate_nats"] / spent_w**2, -1 / spent_w
 
-    def prepare(self, world: World) -> list[Connection]:
+    def prepare(self, world: Channels) -> list[Connection]:
         if world.connections[world.settings.focal].utility != "target" and not world.is_exported:
             raise InputError(
                 "the efficiency has no utility, so that of its connection must stay 'target'; "
@@ -88,7 +88,6 @@ class EfficiencyEnv(PowerControlEnv):
     """
 
     task = "efficiency"
-    is_bare = True
 
 
 class EfficiencyVectorEnv(PowerControlVectorEnv):
@@ -99,7 +98,6 @@ class EfficiencyVectorEnv(PowerControlVectorEnv):
     """
 
     task = "efficiency"
-    is_bare = True
 
 
 TASK = EfficiencyTask()

@@ -1,27 +1,26 @@
 """The queue task: packets wait in the focal connection's buffer."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mxl_gym.compiled.jit import CheckedOnce, kernel
-from mxl_gym.control.utility import LINEAR
-from mxl_gym.envs.observations import observation_size
 from mxl_gym.envs.registration import register_built_in
 from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.errors import InputError
-from mxl_gym.network.capacity import warn_of_overload
-from mxl_gym.network.connection import Connection
-from mxl_gym.network.simulator import Network
-from mxl_gym.network.state import Share, State
-from mxl_gym.network.task import Info, TaskState
-from mxl_gym.network.traffic import QUEUE_SETTINGS, Queue, Source, queue_of, refuse_rising_counts
-from mxl_gym.network.world import World
+from mxl_gym.settings import Settings
+from mxl_gym.simulator.needs import Needs, TaskState
 from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.task import Info
 from mxl_gym.tasks.single import SingleTask
+from mxl_gym.tasks.traffic import QUEUE_SETTINGS, Arrivals, queue_of, refuse_rising_counts, warn_of_overload
+from mxl_gym.worlds.channels import Channels
+from mxl_gym.worlds.connection import Connection
 
 QUEUE_MEASURES = ("arrived_nats", "served_nats", "dropped_nats", "backlog_nats")
 _RECORD = np.dtype([(name, np.float64) for name in QUEUE_MEASURES])
@@ -29,87 +28,102 @@ _BLOCK_FRAMES = 256
 
 
 class Buffers(NamedTuple):
+    """Those of E networks."""
+
     connection: int
-    seat: int
-    column: int  # of the backlog, in an observation
     packet_nats: float
     size_nats: float
     holding_cost: float
-    records: Array  # (E,) of the last frame
     packets: Array  # (E, a block of frames), drawn ahead
+    records: Array  # (E,) of the last frame, like the next two
+    losses: Array
+    entries: Array  # (E, 1)
 
 
 @kernel
-def _serve(buffers: Buffers, state: State, playing: Array, share: Share) -> None:
-    for env in range(share.first, share.stop):
+def _serve(buffers: Buffers, statuses: Array, frames: Array, playing: Array) -> None:
+    for env in range(len(playing)):
         if playing[env]:
-            status, record = state.status[env, buffers.connection], buffers.records[env]
-            packets = buffers.packets[env, (state.frames[env] - 1) % _BLOCK_FRAMES]
+            status, record = statuses[env, buffers.connection], buffers.records[env]
+            packets = buffers.packets[env, (frames[env] - 1) % _BLOCK_FRAMES]
             record.arrived_nats = packets * status.target_nats
             record.served_nats = min(status.rate_nats, record.backlog_nats)
             waiting_nats = record.backlog_nats - record.served_nats + record.arrived_nats
             record.backlog_nats = min(waiting_nats, buffers.size_nats)
             record.dropped_nats = waiting_nats - record.backlog_nats
             charged_nats = buffers.holding_cost * record.backlog_nats + record.dropped_nats
-            status.loss = status.power_w + status.tolerance * charged_nats
-
-
-@kernel
-def _write_backlogs(buffers: Buffers, observations: Array, chosen: Array, share: Share) -> None:
-    """It is the transmitter's own, so never late or lost."""
-    for env in range(share.first, share.stop):
-        if chosen[env]:
-            packets = buffers.records[env].backlog_nats / buffers.packet_nats
-            observations[env, buffers.seat, buffers.column] = math.asinh(packets)
+            buffers.losses[env] = status.power_w + status.tolerance * charged_nats
+            buffers.entries[env, 0] = math.asinh(record.backlog_nats / buffers.packet_nats)
 
 
 class Queues(TaskState):
     """Each starts its episode empty. What arrives in a frame can be sent from the next one on."""
 
-    def __init__(self, network: Network, focal: Connection, queue: Queue) -> None:
-        self.buffers = Buffers(
+    def __init__(self, settings: Settings, focal: Connection, envs: int) -> None:
+        assert focal.queue
+        self.connection, self._settings, self._queue = focal.index, settings, focal.queue
+        self._buffers = Buffers(
             connection=focal.index,
-            seat=network.seated.index(focal.index),
-            column=observation_size(focal) - 1,
             packet_nats=focal.target_nats,
-            size_nats=queue.buffer_frames * focal.target_nats,
-            holding_cost=queue.holding_cost,
-            records=np.zeros(network.envs, _RECORD),
-            packets=np.zeros((network.envs, _BLOCK_FRAMES)),
+            size_nats=focal.queue.buffer_frames * focal.target_nats,
+            holding_cost=focal.queue.holding_cost,
+            packets=np.zeros((envs, _BLOCK_FRAMES)),
+            records=np.zeros(envs, _RECORD),
+            losses=np.zeros(envs),
+            entries=np.zeros((envs, 1), np.float32),
         )
-        # It has no target, and needs dR/dQ at every rate.
-        network.rules.users["utility"][focal.index] = LINEAR
-        self._settings = network.world.settings
-        self._serve, self._write_backlogs = CheckedOnce(_serve), CheckedOnce(_write_backlogs)
-        self._sources: dict[int, Source] = {}
-        self._drawn_until = np.zeros(network.envs, np.int64)
+        self._serve = CheckedOnce(_serve)
+        self._arrivals: dict[int, Arrivals] = {}
+        self._drawn_until = np.zeros(envs, np.int64)
         self._covered_frames = 0  # that every network can still play, so that most steps check nothing
 
+    @property
+    def entries(self) -> Array:
+        return self._buffers.entries
+
     def start(self, env: int, episode_key: int) -> None:
-        self.buffers.records[env] = 0
-        self._sources[env] = Source(self._settings, episode_key)
+        self._buffers.records[env] = self._buffers.losses[env] = self._buffers.entries[env] = 0
+        self._arrivals[env] = Arrivals(self._settings, episode_key)
         self._drawn_until[env] = self._covered_frames = 0
 
-    def before_frame(self, played_frames: Array) -> None:
+    def advance(self, status: Array, frames: Array, playing: Array) -> Array:
         if not self._covered_frames:
-            for env in np.flatnonzero(played_frames == self._drawn_until).tolist():
-                self.buffers.packets[env] = self._sources[env].packets(_BLOCK_FRAMES)
+            earlier_frames = frames - playing
+            for env in np.flatnonzero(earlier_frames == self._drawn_until).tolist():
+                self._buffers.packets[env] = self._arrivals[env].packets(_BLOCK_FRAMES)
                 self._drawn_until[env] += _BLOCK_FRAMES
-            self._covered_frames = int((self._drawn_until - played_frames).min())
+            self._covered_frames = int((self._drawn_until - earlier_frames).min())
         self._covered_frames -= 1
+        self._serve(self._buffers, status, frames, playing)
+        return self._buffers.losses
 
-    def after_frame(self, state: State, playing: Array, share: Share) -> None:
-        self._serve(self.buffers, state, playing, share)
-
-    def observe(self, observations: Array, chosen: Array, share: Share) -> None:
-        self._write_backlogs(self.buffers, observations, chosen, share)
-
-    def info(self, env: int | slice, connection: int) -> dict[str, Any]:
-        if connection != self.buffers.connection:
-            return {}
-        record = self.buffers.records[env]
+    def info(self, env: int | slice) -> dict[str, Any]:
+        record = self._buffers.records[env]
         values = [record[name].copy() for name in QUEUE_MEASURES] if isinstance(env, slice) else record.item()
         return dict(zip(QUEUE_MEASURES, values, strict=True))
+
+    def _in_packets(self, recent: Mapping[str, Array]) -> list[Array]:
+        return [recent[name] / self._buffers.packet_nats for name in QUEUE_MEASURES]
+
+    def describe(self, recent: Mapping[str, Array]) -> str:
+        # The sum is 0 before the first frame.
+        arrived, served, dropped, backlog = (values[-1:].sum() for values in self._in_packets(recent))
+        return (
+            f"* backlog {backlog:.2f} of {self._queue.buffer_frames:g} packets; "
+            f"{arrived:.2f} arrived, {served:.2f} sent, {dropped:.2f} dropped"
+        )
+
+    def draw(self, axes: Any, frames: Array, recent: Mapping[str, Array], colour: str) -> None:
+        _, served, dropped, backlog = self._in_packets(recent)
+        axes.fill_between(frames, backlog, step="mid", color="#c3c8d0", linewidth=0, label="backlog")
+        axes.plot(frames, served, color=colour, label="sent")
+        if (overflowed := dropped > 0).any():
+            axes.plot(
+                frames[overflowed], backlog[overflowed], "x", color="C3", markersize=4, label="overflow"
+            )
+        title = f"{backlog[-1:].sum():.1f} packets wait in a buffer of {self._queue.buffer_frames:g}"
+        axes.set(xlabel="frame", ylabel="packets", title=title, ylim=(0.0, 1.3 * backlog.max(initial=1.0)))
+        axes.legend(loc="upper right", ncols=3, frameon=False, fontsize=9)
 
 
 class QueueTask(SingleTask):
@@ -123,7 +137,7 @@ class QueueTask(SingleTask):
         """What is left costs as much as if it were dropped."""
         return frame["tolerance"] * frame["backlog_nats"] if "backlog_nats" in frame else 0.0
 
-    def prepare(self, world: World) -> list[Connection]:
+    def prepare(self, world: Channels) -> list[Connection]:
         focal = world.connections[world.settings.focal]
         if focal.utility != "target":
             raise InputError(
@@ -134,18 +148,21 @@ class QueueTask(SingleTask):
             refuse_rising_counts(world.settings.arrivals)
         queue = queue_of(world.settings, world.episode_frames)
         warn_of_overload(queue.load, world.samples(), world.connections, focal)
-        return [replace(c, queue=queue, extra_entries=1) if c is focal else c for c in world.connections]
+        queued = replace(focal, queue=queue, task_entries=("backlog_nats",), reports_rate_gradient=True)
+        return [queued if c is focal else c for c in world.connections]
 
-    def new_state(self, network: Network) -> Queues | None:
-        focal = network.world.connections[network.world.settings.focal]
-        return Queues(network, focal, focal.queue) if focal.queue and focal.index in network.seated else None
+    def needs(self, world: Channels, seated: list[int]) -> Needs:
+        focal = world.connections[world.settings.focal]
+        return Needs(new_state=partial(Queues, world.settings, focal) if focal.index in seated else None)
 
-    def is_random(self, world: World) -> bool:
+    def is_random(self, world: Channels) -> bool:
         return world.settings.arrivals is None
 
-    def settings_in_effect(self, world: World) -> dict[str, Any]:
-        assert world.queue
-        return world.queue._asdict() | {"traffic": world.settings.traffic or "poisson"}
+    def settings_in_effect(self, world: Channels) -> dict[str, Any]:
+        queue = world.connections[world.settings.focal].queue
+        assert queue
+        source = {name: getattr(world.settings, name) for name in QUEUE_SETTINGS}
+        return source | queue._asdict() | {"traffic": world.settings.traffic or "poisson"}
 
 
 class QueueEnv(PowerControlEnv):
@@ -191,7 +208,6 @@ class QueueEnv(PowerControlEnv):
     """
 
     task = "queue"
-    is_bare = True
 
 
 class QueueVectorEnv(PowerControlVectorEnv):
@@ -202,7 +218,6 @@ class QueueVectorEnv(PowerControlVectorEnv):
     """
 
     task = "queue"
-    is_bare = True
 
 
 TASK = QueueTask()

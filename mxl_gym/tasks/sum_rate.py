@@ -4,21 +4,18 @@ import math
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
-from mxl_gym.compiled.jit import CheckedOnce, kernel
 from mxl_gym.envs.registration import register_built_in
 from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.errors import InputError
-from mxl_gym.network.connection import Connection
-from mxl_gym.network.simulator import Network
-from mxl_gym.network.state import Share, State
-from mxl_gym.network.task import Info, Task, TaskState
-from mxl_gym.network.world import World
-from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.simulator.needs import Needs
+from mxl_gym.support.arrays import Numbers
 from mxl_gym.support.validation import Name, OneOrEach, Validated
+from mxl_gym.task import Info, Task
+from mxl_gym.worlds.channels import Channels
+from mxl_gym.worlds.connection import Connection
 
 
 class SumRateSettings(Validated):
@@ -31,38 +28,18 @@ class SumRateSettings(Validated):
     )
 
 
-@kernel
-def _weigh_rates(weights: Array, state: State, playing: Array, share: Share) -> None:
-    for env in range(share.first, share.stop):
-        for u in range(len(weights) if playing[env] else 0):
-            state.status[env, u].loss = -weights[u] * state.status[env, u].rate_nats
-
-
-class WeightedRates(TaskState):
-    """It makes a frame's loss, gradient and prices those of the weighted rates."""
-
-    def __init__(self, network: Network) -> None:
-        self._weights = np.array([c.weight for c in network.world.connections], float)
-        self._weigh_rates = CheckedOnce(_weigh_rates)
-        network.state.status["rate_slope"] = -self._weights
-        network.rules.users["nat_cost"] = self._weights
-
-    def after_frame(self, state: State, playing: Array, share: Share) -> None:
-        self._weigh_rates(self._weights, state, playing, share)
-
-
 class SumRateTask(Task):
     """A connection's loss is minus its weighted rate, and the score is the weighted sum in bit/s/Hz."""
 
     name = "sum-rate"
-    team = higher_is_better = is_compiled = has_slopes = True
+    team = higher_is_better = has_slopes = True
     has_targets = False
     unused_settings = ("utility", "tolerance", "tolerance_factor", "target_swing", "target_hold_frames")
     preset = "dense"
     trace_defaults: ClassVar[dict[str, Any]] = {"feedback": "rate"}
     settings: SumRateSettings = SumRateSettings()
 
-    def prepare(self, world: World) -> list[Connection]:
+    def prepare(self, world: Channels) -> list[Connection]:
         users, given = len(world.connections), self.settings.weights
         weights = given if isinstance(given, tuple) else (given,) * users
         if len(weights) != users:
@@ -79,10 +56,10 @@ class SumRateTask(Task):
         self._score_divisor = world.shape.subcarriers * math.log(2) / users  # scores are means over a team
         return [replace(c, weight=weights[c.index], csi=self.settings.csi) for c in world.connections]
 
-    def new_state(self, network: Network) -> WeightedRates:
-        return WeightedRates(network)
+    def needs(self, world: Channels, seated: list[int]) -> Needs:
+        return Needs(weighs_rates=True)
 
-    def settings_in_effect(self, world: World) -> dict[str, Any]:
+    def settings_in_effect(self, world: Channels) -> dict[str, Any]:
         return {"weights": [c.weight for c in world.connections], "csi": self.settings.csi}
 
     def reward(self, frame: Info) -> Numbers:
@@ -136,7 +113,6 @@ class SumRateEnv(PowerControlEnv):
     """
 
     task = "sum-rate"
-    is_bare = True
 
 
 class SumRateVectorEnv(PowerControlVectorEnv):
@@ -147,7 +123,6 @@ class SumRateVectorEnv(PowerControlVectorEnv):
     """
 
     task = "sum-rate"
-    is_bare = True
 
 
 TASK = SumRateTask()

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from mxl_gym.envs.registration import register_built_in
 from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
-from mxl_gym.network.task import Info
 from mxl_gym.support.arrays import Numbers
+from mxl_gym.task import Info
 from mxl_gym.tasks.single import SingleTask
 
 
@@ -64,7 +64,6 @@ class TeamEnv(PowerControlEnv):
     """
 
     task = "team"
-    is_bare = True
 
 
 class TeamVectorEnv(PowerControlVectorEnv):
@@ -75,7 +74,6 @@ class TeamVectorEnv(PowerControlVectorEnv):
     """
 
     task = "team"
-    is_bare = True
 
 
 TASK = TeamTask()

@@ -10,6 +10,7 @@ import numpy as np
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import BEST_COMPRESSION
+from mxl_gym.support.stored import parsing
 from mxl_gym.traces.variables import (
     COMPLEX,
     REAL,
@@ -26,6 +27,7 @@ from mxl_gym.traces.variables import (
 
 _SMALL_BYTES = 64 << 20
 _MOST_DEPTH = 64
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)  # what h5py makes of HDF5's errors
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of netCDF and xarray
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 _MATLAB_WORDS = {"char": "text", "logical": "true/false values"}
@@ -93,7 +95,7 @@ class _Dataset(Variable):
     def read(self, index: Index) -> Array:
         if self._hollow:
             raise InputError(f"it declares a {shape_text(self.shape)} array, but holds next to none of it")
-        with _open(self._path) as file:
+        with parsing(*_DAMAGE), _open(self._path) as file:
             dataset = file[self._name]
             try:
                 values = dataset[index[::-1]].T if self._reverse else dataset[index]
@@ -216,7 +218,7 @@ def _octave_cell(group: Any, ancestors: Ancestors) -> Variables:
 
 def hdf5_variables(path: Path, matlab: bool) -> Variables:
     """The variables, with their axes as the program that wrote the file shows them."""
-    with _open(path) as file:
+    with parsing(*_DAMAGE), _open(path) as file:
         return (_matlab_contents if matlab else _plain_contents)(file, (file,))
 
 
@@ -228,7 +230,7 @@ def octave_stored_arrays(path: Path) -> Variables | None:
             return _members(node, list(node), contents, "/", ancestors)
         return _array(node, reverse=False)
 
-    with _open(path) as file:
+    with parsing(*_DAMAGE), _open(path) as file:
         if not any(node is not None and _OCTAVE_MARK in node.attrs for node in map(file.get, file)):
             return None
         return {name: array for name, array in contents(file, (file,)).items() if name.endswith("/value")}

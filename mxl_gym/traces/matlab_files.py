@@ -9,8 +9,8 @@ import numpy as np
 from scipy.io import loadmat
 
 from mxl_gym.errors import InputError
-from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import BEST_COMPRESSION, require_memory
+from mxl_gym.support.stored import parsing, reading
 from mxl_gym.traces.matlab_headers import Declared, declared_variables
 from mxl_gym.traces.variables import InMemory, Unusable, Variables, is_delays_name, shape_text, stacked, under
 
@@ -38,15 +38,15 @@ def _require_room(path: Path, variables: list[Declared]) -> None:
 
 
 def _load(path: Path, names: list[str]) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about variables that are no channels
+    # SciPy warns of variables that are no channels, and raises any kind of error at broken content.
+    with warnings.catch_warnings(action="ignore"), parsing(Exception):
         return loadmat(path, appendmat=False, variable_names=names)
 
 
 def _load_or_name_the_fault(path: Path, names: list[str]) -> dict[str, Any]:
     try:
         return _load(path, names)
-    except Exception:
+    except InputError:
         for name in names:
             with reading(f"variable {name}" + " (if the channel is another, give key)" * (len(names) > 1)):
                 _load(path, [name])

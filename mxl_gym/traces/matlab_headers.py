@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from mxl_gym.errors import InputError
+from mxl_gym.support.stored import parsing
 
 FILE_HEADER_BYTES = 128
 _TAG_BYTES = 8
@@ -90,7 +91,8 @@ def declared_variables(path: Path) -> list[Declared]:
         if is_version_4(file.read(FILE_HEADER_BYTES)):
             from scipy.io import whosmat
 
-            found = whosmat(path, appendmat=False)  # version 4 has no objects
+            with parsing(Exception):
+                found = whosmat(path, appendmat=False)  # version 4 has no objects
             return [
                 Declared(n, shape, "a sparse matrix" if kind == "sparse" else None)
                 for n, shape, kind in found

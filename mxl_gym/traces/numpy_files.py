@@ -5,6 +5,7 @@ import math
 import os
 import struct
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -14,12 +15,22 @@ from numpy.lib import format as npy
 
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import require_memory
-from mxl_gym.support.stored import user_path
+from mxl_gym.support.stored import parsing, reading, user_path
 from mxl_gym.traces.variables import Index, Unusable, Variable, Variables, as_numbers, kind_of, shape_text
 
 _MOST_MAPPED_BYTES = 32 << 20
+# What zipfile and NumPy raise at broken content. A RuntimeError is of a password or an unknown compression.
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    RuntimeError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 _SMALL_BYTES = 64 << 20
 
 
@@ -38,10 +49,10 @@ class _Npy(Variable):
     """Uncompressed data at an offset in a file."""
 
     def __init__(self, path: Path, stream: IO[bytes], stream_bytes: int) -> None:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        )
-        self.shape, fortran, self.dtype = read_header(stream)
+        with parsing(Exception):  # the header is Python's syntax, and NumPy passes on whatever that raises
+            is_first_format = npy.read_magic(stream) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first_format else npy.read_array_header_2_0
+            self.shape, fortran, self.dtype = read_header(stream)
         self.path, self.offset, self.kind = path, stream.tell(), kind_of(self.dtype)
         self.order: Any = "F" if fortran else "C"
         self.bytes = math.prod(self.shape) * self.dtype.itemsize
@@ -54,7 +65,8 @@ class _Npy(Variable):
             )
 
     def _mapped(self, index: Index) -> Array:
-        return np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[index]
+        with parsing(*_DAMAGE):
+            return np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)[index]
 
     def read(self, index: Index) -> Array:
         """Mapped pages count as memory in use, so each piece is copied through a map of its own."""
@@ -75,7 +87,11 @@ class _Unpacked(_Npy):
         if self._array is None:
             advice = "save it with numpy.save or as HDF5, which are read piece by piece"
             require_memory(self.bytes * 1.2, f"unpacking the {shape_text(self.shape)} array", advice)
-            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
+            with (
+                parsing(*_DAMAGE),
+                zipfile.ZipFile(self.path) as archive,
+                archive.open(self.member) as stream,
+            ):
                 self._array = npy.read_array(stream, allow_pickle=False)
         return as_numbers(self._array[index])
 
@@ -95,6 +111,7 @@ def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:
         return member.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4)))
 
 
+@parsing(*_DAMAGE)
 def npz_variables(path: Path) -> Variables:
     variables: Variables = {}
     with zipfile.ZipFile(path) as archive:

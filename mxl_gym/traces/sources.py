@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from mxl_gym.errors import AmbiguousInput, InputError, suggest
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.file_errors import json_object, member, reading
-from mxl_gym.support.stored import VERSION_KEY, check_version, user_path
+from mxl_gym.support.stored import VERSION_KEY, Stored, json_object, reading, user_path
 from mxl_gym.traces.matlab_headers import is_version_4
 from mxl_gym.traces.numpy_files import npy_variables, npz_variables
 from mxl_gym.traces.variables import (
@@ -27,13 +27,19 @@ from mxl_gym.traces.variables import (
     text_of,
 )
 
-EXPORT_FORMAT_VERSION = 1
 EXPORT_SETTINGS_KEY = "mxl_gym_settings"
-EXPORT_TASK_KEY = "task_settings"  # among those, where the task has its own
 # A path, an array, or a tuple of the real and the imaginary part.
 TraceLike: TypeAlias = str | os.PathLike[str] | ArrayLike
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MOST_LISTED = 12
+
+
+class Exported(Stored, extra="allow"):
+    """What an exported episode carries. Its further members are fields of `TraceSettings`."""
+
+    FORMAT = "exported episode"
+    format_version: int = 1
+    task_settings: dict[str, Any] = Field(default_factory=dict)
 
 
 class Source(NamedTuple):
@@ -110,14 +116,12 @@ def open_source(trace: TraceLike, key: str | None = None) -> Source:
 
 
 def exported_settings(source: Source) -> dict[str, Any]:
-    """The settings that an exported episode carries; none for any other file."""
+    """Those that an exported episode carries; none for any other file."""
     if EXPORT_SETTINGS_KEY not in source.variables:
         return {}
     with reading(source.name):
-        settings = json_object(text_of(source.variables[EXPORT_SETTINGS_KEY]))
-        check_version(settings.pop(VERSION_KEY, None), EXPORT_FORMAT_VERSION, "exported episode")
-        member({EXPORT_TASK_KEY: {}} | settings, EXPORT_TASK_KEY, dict)
-    return settings
+        stored = Exported.of(json_object(text_of(source.variables[EXPORT_SETTINGS_KEY])))
+    return stored.model_dump(exclude_unset=True, exclude={VERSION_KEY})
 
 
 def _listing(variables: Variables) -> str:

@@ -10,7 +10,6 @@ import numpy as np
 
 from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.file_errors import reading
 from mxl_gym.support.limits import (
     MAX_ANTENNAS,
     MAX_CONNECTIONS,
@@ -19,6 +18,7 @@ from mxl_gym.support.limits import (
     MAX_SUBCARRIERS,
     require_memory,
 )
+from mxl_gym.support.stored import reading
 from mxl_gym.traces.axes import (
     CANONICAL,
     IMPULSE_AXES,

@@ -13,8 +13,8 @@ import mxl_agents
 import mxl_gym
 from helpers import ROOT, play
 from manual import PAGES, prose, rows_of, rows_with, source
-from mxl_agents.baselines.parameters import BASELINES
 from mxl_agents.suite import suite_of
+from mxl_agents.tunable import BASELINES
 
 LINKS = runpy.run_path(str(ROOT / "docs/glossary_links.py"))
 TASK_HEADINGS = ["The problem", "When to choose it", "Spaces", "Settings", "Agents", "Results", "Limits"]
@@ -37,8 +37,8 @@ def test_a_tasks_page_has_the_common_form_its_id_and_its_spaces(task):
 def test_a_tasks_page_lists_its_agents_with_their_parameters_and_feedback(task):
     suite, world = suite_of(task), mxl_gym.build_world(task=task)
     rows = {name: row for row in rows_with(f"docs/{task}.md", "agent") for name in row["agent"].split(", ")}
-    assert rows.keys() == {*suite.baselines, *suite.shipped}
-    assert "The reference agent." in rows[suite.reference(world)[0]]["what it does"]
+    assert rows.keys() == {*suite.roster.baselines, *suite.roster.shipped}
+    assert "The reference agent." in rows[suite.roster.references(world)[0]]["what it does"]
     kinds = mxl_gym.FEEDBACK_KINDS
     for name, row in rows.items():
         parameters = BASELINES[name].parameters if name in BASELINES else ()

@@ -7,7 +7,7 @@ import pytest
 import mxl_agents
 from helpers import ID, QUEUE_ID, TEAM_ID, play
 from mxl_agents import Estimate
-from mxl_agents.study.leaderboard import lead_text
+from mxl_agents.results.board import lead_columns
 from mxl_agents.suite import suite_of
 from mxl_agents.tasks.queue import delay_frames
 from mxl_gym.control import Objective, best_fixed, oracle
@@ -71,7 +71,7 @@ def test_the_columns_of_a_queue():
     assert min(expected.values()) > 0
     assert {key: row[key] for key in expected} == pytest.approx(expected, rel=1e-5)
     assert float(
-        suite_of("queue").measures["energy_j_per_bit"].cell(row["energy_j_per_bit"])
+        suite_of("queue").scoring.measures["energy_j_per_bit"].cell(row["energy_j_per_bit"])
     ) == pytest.approx(np.mean(joules / bits * 1e6), rel=0.01)
 
 
@@ -95,7 +95,7 @@ def test_a_lead_and_a_relative_curve_are_taken_against_the_rival():
     curves = mxl_agents.vary("speed_kmh", [3], ["uniform"], env, range(12), tune=False, jobs=1)
     ours, theirs = (curves.comparisons[0].results[name] for name in ("uniform", "mxl-warm"))
     share = ours.score.mean() / theirs.score.mean() - 1
-    assert f"({share:+.1%})" in lead_text(curves.comparisons[0], "uniform", "mxl-warm")
+    assert lead_columns(ours, theirs)["lead_share"] == pytest.approx(share)
     line = curves.plot(measure="relative_loss").axes[0].lines[1]
     assert line.get_ydata() == pytest.approx([np.mean(ours.loss / theirs.loss)])
 

@@ -6,7 +6,6 @@ from collections import deque
 from dataclasses import replace
 
 import gymnasium as gym
-import joblib
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
@@ -14,15 +13,12 @@ from stable_baselines3 import PPO
 import mxl_agents
 from helpers import QUEUE_ID, make, play, rayleigh
 from mxl_agents import Comparison
-from mxl_agents.baselines.tuned import world_parameters
 from mxl_agents.evaluation.tuning import episode_scores
 from mxl_agents.learned.policy_files import load_policy
-from mxl_agents.study.leaderboard import leaderboard_page
-from mxl_agents.suite import Case, suite_of
-from mxl_agents.support.progress import Progress
+from mxl_agents.suite import algorithms
 from mxl_agents.tasks.queue import delay_frames
 from mxl_agents.training.queue_envs import QueueTrainingEnv
-from mxl_agents.training.recipes import algorithms
+from mxl_agents.tuned import is_tuned_for, stored_parameters
 from mxl_gym import InputError, build_world
 from mxl_gym.control import mxl_covariance, rate_and_gradient, warm_prior
 
@@ -176,7 +172,7 @@ def test_agents_of_the_plain_task_play_as_they_do_there_and_others_are_refused()
 def test_no_point_of_a_coarse_grid_clearly_beats_the_stored_parameters(name, grid):
     world, seeds = build_world(task="queue"), range(2_000_000, 2_000_032)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    stored = episode_scores(name, world, [(world_parameters(world)[0][name], seed) for seed in seeds])
+    stored = episode_scores(name, world, [(stored_parameters(world)[name], seed) for seed in seeds])
     others = episode_scores(name, world, list(itertools.product(points, seeds))).reshape(len(points), -1)
     for point, scores in zip(points, others, strict=True):
         assert sum(mxl_agents.Estimate.of(scores - stored)) > -0.002, point
@@ -271,19 +267,6 @@ def test_the_commands_name_what_is_wrong(cli, arguments, cause):
     assert cause in errors
 
 
-@pytest.mark.slow
-def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
-    monkeypatch.setattr("mxl_agents.tasks.queue._HOLDING_COSTS", [0.01, 0.1])
-    cases = [Case("default", {}), Case("tiny", SMALL | {"feedback": "rate"})]
-    monkeypatch.setattr(suite_of("queue"), "cases", cases)
-    with joblib.parallel_config(n_jobs=1):
-        page = leaderboard_page("queue", tmp_path / "page.md", 2, Progress(quiet=True))
-    assert all(f"| {name} |" in page for name in (*mxl_agents.QUEUE_AGENTS, "untrained"))
-    assert "| tiny |" in page
-    assert (tmp_path / "page-delay.png").exists()
-
-
 def test_a_trace_must_say_how_long_its_frames_are():
     for more in ({}, {"arrival_times_s": np.arange(99) / 99}):
         with pytest.raises(InputError, match="give frame_duration_s"):
@@ -307,4 +290,4 @@ def test_a_trace_must_say_how_long_its_frames_are():
     ],
 )
 def test_the_stored_tuning_serves_the_default_traffic_however_it_is_spelled(settings, is_stored):
-    assert world_parameters(build_world(task="queue", **settings))[1] == is_stored
+    assert is_tuned_for(build_world(task="queue", **settings)) == is_stored

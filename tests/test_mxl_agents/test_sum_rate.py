@@ -12,7 +12,7 @@ from mxl_agents import SUM_RATE_AGENTS, difference, evaluate, layers
 from mxl_agents.baselines.link_forecast import empty_memory, forecast_links
 from mxl_agents.learned.graph_network import ROUNDS, Graph, power_shares
 from mxl_agents.learned.policy_files import load_policy, shipped_path
-from mxl_agents.training.graph_trainer import GRAPH_OPS
+from mxl_agents.training.graph import GRAPH_OPS
 from mxl_gym import InputError, InputWarning, build_world, team_of
 from mxl_gym.control import sum_rate
 
@@ -227,21 +227,6 @@ def test_training_passes_the_untrained_network_and_the_run_plays_more_links(cli,
         ["run", "wmmse"], range(20), scenario="gaussian-ic", connections=20, episode_frames=5
     )
     assert trained.score.mean() > 0.92 * wmmse.score.mean()
-
-
-def test_the_leaderboard_ranks_rate_against_time(cli, monkeypatch):
-    suite = mxl_agents.suite.suite_of("sum-rate")
-    cases = [own._replace(settings=own.settings | {"episode_frames": 2}) for own in suite.cases[3:4]]
-    monkeypatch.setattr(suite, "cases", cases)
-    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
-    monkeypatch.setattr("mxl_agents.study.timing.TIMING_ROUNDS", 2)
-    assert cli("leaderboard", "--task", "sum-rate", "--episodes", 3, "--out", "board.md")[0] == 0
-    with open("board.md", encoding="utf-8") as file:
-        page = file.read()
-    assert "| `wmmse` | 1.000 (" in page
-    assert "| gaussian-ic | 1.0" in page  # the first case too plays the agents with several starts
-    assert "(board-time.png)" in page
-    assert "- `gaussian-ic`: `" in page
 
 
 def test_a_curve_over_the_number_of_links_shows_the_sum_rate():

@@ -16,8 +16,8 @@ from distributed import Client, LocalCluster
 
 import mxl_agents
 from helpers import ROOT, make
-from mxl_agents.reports.canvas import labels
-from mxl_agents.study.leaderboard import trace_case
+from mxl_agents.evaluation.leaderboard import trace_case
+from mxl_agents.results.canvas import labels
 from mxl_agents.support import parallel
 
 LOCAL = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

@@ -13,15 +13,14 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import mxl_agents
 import mxl_gym
-from helpers import ROOT, Constant, make, play
+from helpers import Constant, make, play
 from mxl_agents import Comparison, compare, difference, evaluate
-from mxl_agents.baselines.fixed import Uniform
-from mxl_agents.baselines.team_optimum import TeamOptimum
-from mxl_agents.baselines.tuned import world_parameters
+from mxl_agents.baselines.cooperative import TeamOptimum
+from mxl_agents.baselines.simple import Uniform
+from mxl_agents.evaluation.leaderboard import board_lineup
 from mxl_agents.evaluation.tuning import episode_scores
-from mxl_agents.study.leaderboard import board_lineup, leaderboard_page
-from mxl_agents.suite import UNTRAINED, Case, suite_of
-from mxl_agents.support.progress import Progress
+from mxl_agents.suite import UNTRAINED
+from mxl_agents.tuned import is_tuned_for, stored_parameters
 from mxl_gym import InputError, world_of
 from mxl_gym.control import Objective, coordinate
 from team_solvers import last_frame_scores
@@ -133,7 +132,8 @@ def test_tuning_scores_each_trial_as_evaluate_does():
         evaluate(agent, world, [seed]).score[0] for agent, (_, seed) in zip(agents, trials, strict=True)
     ]
     np.testing.assert_allclose(episode_scores("priced-water-filling", world, trials), expected, rtol=1e-6)
-    stored, is_exact = world_parameters(mxl_gym.build_world(task="team", feedback="links"))
+    linked = mxl_gym.build_world(task="team", feedback="links")
+    stored, is_exact = stored_parameters(linked), is_tuned_for(linked)
     assert is_exact
     assert {"central", "priced-mxl", "priced-water-filling", "mxl-warm"} <= stored.keys()
 
@@ -230,20 +230,6 @@ def test_the_commands_take_the_task(cli, monkeypatch):
     assert json.loads(Path("sweep/ppo-dense-0/results.json").read_text())["task"] == "team"
     assert "learned-team" in cli("train", "--task", "team", "--algorithm", "learned")[2]
     assert "prices" in cli("train", "--algorithm", "learned-team", "--scenario", "mobile")[2]
-
-
-@pytest.mark.slow
-def test_the_leaderboard_has_every_agent(tmp_path, monkeypatch):
-    monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
-    monkeypatch.setattr(
-        suite_of("team"), "cases", [Case("dense", {"episode_frames": 10}), Case("tiny", SMALL)]
-    )
-    guest = ROOT / "benchmarks/policies/ppo-learned-1.npz"
-    page = leaderboard_page("team", tmp_path / "page.md", 2, Progress(quiet=True), policies=[guest])
-    assert "For ppo-learned, figures are means over 2 training runs" in page
-    assert all(
-        f"| {name} |" in page for name in (*mxl_agents.TEAM_AGENTS, "water-filling", "untrained", "tiny")
-    )
 
 
 def test_the_learned_team_plays_an_episode_alike_in_any_batch():

@@ -1,13 +1,15 @@
-"""The team task's baselines: two that pay for the interference they cause, and one central controller."""
+"""The team task's agents that pay for their interference, its central controller, and its comparator."""
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, rows, spread, zero_blocks
-from mxl_agents.baselines.closed_loop import WaterFilling
+from mxl_agents.agent import Agent, Memory, rows, spread, where, zero_blocks
 from mxl_agents.baselines.gradient import WarmMXL
+from mxl_agents.baselines.simple import WaterFilling
 from mxl_gym import Feedback, InputError, Seat, Team, TeamFeedback
-from mxl_gym.control import Objective, coordinate, from_spectrum, identity, priced_water_fill
+from mxl_gym.control import Coordination, Objective, coordinate, from_spectrum, identity, priced_water_fill
 from mxl_gym.support import Array, Numbers
+
+_KEPT_SHARE = 0.6  # of the subcarriers, in the thinned start
 
 
 def require_built_in(seat: Seat) -> None:
@@ -70,7 +72,7 @@ class PricedWaterFilling(WaterFilling):
         return priced_water_fill(gram, memory["metric"], aim, self.seat.max_power_w, self.seat.caps_w)
 
 
-class Central(Agent):
+class Central(Agent[Team, TeamFeedback]):
     """Iterates prices to convergence on a forecast of all links, for (1 + margin) times the targets.
 
     The forecast is the last links plus `trend` times their last change; 0 uses the last frame alone.
@@ -78,16 +80,15 @@ class Central(Agent):
 
     needs = "links"
     is_central = True
-    seat: Team  # type: ignore[assignment]
 
     def __init__(self, seat: Team, margin: Numbers = 0.0, trend: Numbers = 0.0, seed: int = 0) -> None:
-        super().__init__(seat, seed)  # type: ignore[arg-type]
+        super().__init__(seat, seed)
         utility = shared_utility(seat)
         if utility is None:
             raise InputError("needs one built-in utility for all connections")
         self.margin, self.trend, self._utility = margin, trend, utility
 
-    def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
+    def start(self, feedback: TeamFeedback) -> Memory:
         count, users, _, subcarriers, _, m = feedback.links.shape
         return {
             "links": np.zeros_like(feedback.links),
@@ -111,7 +112,7 @@ class Central(Agent):
             covariances[:, u, :, : seat.tx_antennas, : seat.tx_antennas] = spread(seat, own.nominal_power_w)
         return covariances
 
-    def covariances(self, feedback: TeamFeedback, memory: Memory) -> Array:  # type: ignore[override]
+    def covariances(self, feedback: TeamFeedback, memory: Memory) -> Array:
         fresh = feedback.stacked("fresh")
         links = self._forecast(feedback, memory, fresh)
         is_here = fresh | (feedback.stacked("power_w") > 0)  # nobody need make room for one that is away
@@ -128,3 +129,40 @@ class Central(Agent):
             found.covariances,
             self._nominal(feedback, found.covariances.shape),
         )
+
+
+class TeamOptimum:
+    """Runs `coordinate` frame after frame, for E episodes.
+
+    Its answer to the last frame is a good start, but stays in a basin that the fading has made a poor one.
+    So it also starts from silence, and from that answer with some subcarriers silenced, both without the old
+    prices. The best end is the next frame's start, so on a slow channel the starts of many frames add up.
+
+    Args:
+        max_power_w: the limits, (U,).
+        caps_w: the spectral masks, (U, K) or None.
+    """
+
+    def __init__(self, max_power_w: Array, caps_w: Array | None) -> None:
+        self._limits_w = max_power_w, caps_w
+        self._last: Coordination | None = None
+        self._rng = np.random.default_rng(0)  # shared by the episodes, so each is the same in any batch
+
+    def _starts(self) -> list[tuple[Array, Numbers] | None]:
+        if self._last is None:
+            return [None]
+        covariances, nat_costs = self._last.covariances, self._last.nat_costs
+        is_kept = self._rng.random((covariances.shape[2], 1, 1)) < _KEPT_SHARE
+        return [(covariances, nat_costs), None, (np.where(is_kept, covariances, 0.0), 0.0)]
+
+    def solve(self, links: Array, objective: Objective, nominal_power_w: Array) -> Coordination:
+        """The next frame's optimum, for arguments as `coordinate` takes them."""
+        best, *others = (
+            coordinate(links, objective, nominal_power_w, *self._limits_w, start=start)
+            for start in self._starts()
+        )
+        for other in others:
+            is_better = ((other.loss - best.loss) / nominal_power_w).sum(axis=1) < 0
+            best = Coordination(*(where(is_better, new, old) for new, old in zip(other, best, strict=True)))
+        self._last = best
+        return best

@@ -82,24 +82,26 @@ def log_scale_for(sinrs: Array, rate_nats: Array) -> Array:
 
 
 def _gradient_and_slope(
-    seat: Seat, feedback: Feedback, memory: Memory, of_queue: bool
+    seat: Seat, feedback: Feedback, memory: Memory, from_rate_gradient: bool
 ) -> tuple[Array, Array]:
     """V, and the phi'(R) in it."""
-    if of_queue:
+    if from_rate_gradient:
         slope = feedback.tolerance
         return np.eye(seat.tx_antennas) - rows(slope) * feedback.rate_gradient, slope
     objective = Objective(memory["targets_nats"][:, -1], feedback.tolerance, seat.utility)
     return feedback.gradient, objective(feedback.rate_nats)[1]
 
 
-def _unscaled(seat: Seat, feedback: Feedback, memory: Memory, of_queue: bool) -> tuple[Array, Array, Array]:
+def _unscaled(
+    seat: Seat, feedback: Feedback, memory: Memory, from_rate_gradient: bool
+) -> tuple[Array, Array, Array]:
     """The estimate's gains and vectors, and where it rests on the report and not on the forecast."""
     share_w = feedback.nominal_power_w[:, None, None] / seat.dimensions
     gains, vectors = memory["forecast_snrs"] / share_w, memory["forecast_vectors"]
     if has_channel(seat):
         (gains, vectors), seen = feedback.modes, feedback.fresh
     elif seat.feedback == "gradient":
-        gradient, slope = _gradient_and_slope(seat, feedback, memory, of_queue)
+        gradient, slope = _gradient_and_slope(seat, feedback, memory, from_rate_gradient)
         seen = feedback.fresh & (slope > 0)
         gram = gram_from_gradient(
             gradient, memory["played"][:, -1], np.where(seen, slope, 1.0), seat.gradient_noise
@@ -111,20 +113,22 @@ def _unscaled(seat: Seat, feedback: Feedback, memory: Memory, of_queue: bool) ->
     return np.maximum(gains, _LEAST_SNR / share_w), vectors, seen
 
 
-def estimate(seat: Seat, feedback: Feedback, memory: Memory, of_queue: bool = False) -> ChannelEstimate:
+def estimate(
+    seat: Seat, feedback: Feedback, memory: Memory, from_rate_gradient: bool = False
+) -> ChannelEstimate:
     """Call it once a frame, and `expect` after it.
 
-    With `of_queue`, it uses the queue task's gradient, which shows the channel even if the target is met.
+    With `from_rate_gradient`, it uses dR/dQ, which shows the channel even if the target is met.
     """
     memory["played"] = pushed(memory["played"], feedback.covariance)
     memory["targets_nats"] = pushed(memory["targets_nats"], feedback.target_nats)
     played = memory["played"][:, -1]
-    gains, vectors, seen = _unscaled(seat, feedback, memory, of_queue)
+    gains, vectors, seen = _unscaled(seat, feedback, memory, from_rate_gradient)
 
     channel = vectors * np.sqrt(gains)[..., None, :]
     sinrs = np.maximum(spectrum(channel.conj().mT @ played @ channel)[0], 0.0).reshape(len(gains), -1)
     to_rate, to_target = log_scale_for(sinrs, np.array([feedback.rate_nats, feedback.target_nats]))
-    if of_queue:  # the rate of a silent frame says nothing
+    if from_rate_gradient:  # the rate of a silent frame says nothing
         to_rate = np.where(feedback.rate_nats > LEAST_RATE * feedback.target_nats, to_rate, 0.0)
     level = np.log(np.einsum("bkii->b", played).real / feedback.nominal_power_w + 1e-30)
     return ChannelEstimate(

@@ -1,8 +1,16 @@
 """Kinds of parameter that several agents have. A ladder is the values that tuning tries."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mxl_agents.baselines.parameters import Parameter
+from mxl_gym import Any
+
+
+class Parameter(NamedTuple):
+    least: float
+    most: float
+    ladder: tuple[Any, ...] = ()  # the values that tuning tries
 
 
 def ratios(least: float, most: float, per_decade: int) -> tuple[float, ...]:

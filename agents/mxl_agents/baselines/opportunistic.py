@@ -46,7 +46,7 @@ class Opportunistic(Agent):
     never fills for more than (1 + `margin`) times the backlog. `rush` pays where packets come in bursts.
     """
 
-    needs_queue = True
+    reads = ("backlog_nats",)
     relies_on = (*Agent.relies_on, "feedback_delay_frames", "episode_frames")
 
     def __init__(

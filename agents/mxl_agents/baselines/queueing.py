@@ -3,9 +3,9 @@
 import numpy as np
 
 from mxl_agents.agent import Memory, pushed, rows
-from mxl_agents.baselines.closed_loop import WaterFilling
 from mxl_agents.baselines.flat_model import LEAST_RATE, elasticity_nats, power_history, reported_power_w
 from mxl_agents.baselines.gradient import WarmMXL
+from mxl_agents.baselines.simple import WaterFilling
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import Objective, identity, mxl_covariance
 from mxl_gym.support import Array, Numbers
@@ -22,7 +22,7 @@ def nat_value(feedback: Feedback, weight: Numbers, steepness: Numbers) -> Array:
 class EmptyQueue(WaterFilling):
     """Water-fills for (1 + margin) times the whole backlog in every frame."""
 
-    needs_queue = True
+    reads = ("backlog_nats",)
 
     def aim(self, feedback: Feedback) -> Objective:
         return Objective((1 + self.margin) * feedback.backlog_nats, feedback.tolerance)
@@ -73,7 +73,7 @@ class BacklogMXL(WarmMXL):
     """
 
     needs = "rate"
-    needs_queue = True
+    reads = ("backlog_nats",)
     relies_on = (*WarmMXL.relies_on, "feedback_delay_frames")
 
     def __init__(

@@ -7,12 +7,23 @@ import numpy as np
 from mxl_agents.agent import Agent, Memory, spread, where
 from mxl_agents.baselines import link_forecast
 from mxl_agents.baselines.cooperative import team_limits_w
-from mxl_gym import InputError, Team, TeamFeedback
-from mxl_gym.control import greedy_switching, identity, mxl_covariance, ratio_ascent, sum_rate, wmmse
+from mxl_gym import InputError, Seat, Team, TeamFeedback
+from mxl_gym.control import (
+    Objective,
+    greedy_switching,
+    identity,
+    mxl_covariance,
+    project_scaled,
+    ratio_ascent,
+    sum_rate,
+    water_fill,
+    wmmse,
+)
 from mxl_gym.support import Array, Numbers
 
 NO_CAP = 1e30  # finite even in single precision
 _ABSENT_SCORE = -1e4  # of an antenna that is only padding
+_ANY_RATE = Objective(target_nats=1e9, tolerance=1e30)  # so that water-filling spends all that it may
 
 
 def whole_count(name: str, value: Numbers) -> int:
@@ -21,7 +32,7 @@ def whole_count(name: str, value: Numbers) -> int:
     return int(value)
 
 
-class LinkAgent(Agent):
+class LinkAgent(Agent[Team, TeamFeedback]):
     """A controller that plays full power until it has seen any link, and then what `solve` gives."""
 
     needs = "links"
@@ -33,14 +44,13 @@ class LinkAgent(Agent):
         "csi",
         "feedback_delay_frames",
     )
-    seat: Team  # type: ignore[assignment]
 
     def __init__(self, seat: Team, seed: int = 0) -> None:
         if not (isinstance(seat, Team) and seat.seats[0].csi):
             raise InputError(
                 "pursues the sum rate, so it needs MXLPowerControlSumRate-v0, or --task sum-rate"
             )
-        super().__init__(seat, seed)  # type: ignore[arg-type]
+        super().__init__(seat, seed)
         first, m = seat.seats[0], max(own.tx_antennas for own in seat.seats)
         self.weights, self.sinr_cap_db = np.array([own.weight for own in seat.seats]), first.sinr_cap_db
         self.sinr_cap = NO_CAP if self.sinr_cap_db is None else 10 ** (self.sinr_cap_db / 10)
@@ -54,7 +64,7 @@ class LinkAgent(Agent):
         """Covariances (E, U, K, M, M)."""
         raise NotImplementedError
 
-    def covariances(self, feedback: TeamFeedback, memory: Memory) -> Array:  # type: ignore[override]
+    def covariances(self, feedback: TeamFeedback, memory: Memory) -> Array:
         covariances = self.solve(feedback, memory)
         if self.seat.seats[0].csi == "current":
             return covariances
@@ -117,7 +127,7 @@ class Greedy(LinkAgent):
 class ForecastAscent(WMMSE):
     """`ratio_ascent` on the expected gains of the frame to come; for matrices, WMMSE on its mean links."""
 
-    def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
+    def start(self, feedback: TeamFeedback) -> Memory:
         return link_forecast.empty_memory(self.seat, feedback)
 
     @property
@@ -168,7 +178,7 @@ class SumRateMXL(LinkAgent):
         self._dimensions = seat.seats[0].subcarriers * antennas
         self._padding = _ABSENT_SCORE * (np.arange(m) >= antennas[:, None])[:, None, None] * np.eye(m)
 
-    def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
+    def start(self, feedback: TeamFeedback) -> Memory:
         return {"sum": np.zeros((len(feedback.frames), *self.full_power.shape), complex)}
 
     def _played(self, sums: Array) -> Array:
@@ -189,3 +199,50 @@ class SumRateMXL(LinkAgent):
             sums = sums + (benefit - harm) / sizes[..., None, None, None]
         memory["sum"] = sums
         return self._played(sums)
+
+
+class _Precoder(LinkAgent):
+    def __init__(self, seat: Team, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        if self.full_power.shape[-1] == 1:
+            raise InputError("needs transmitters with antennas to spare; set tx_antennas")
+
+    def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
+        """Q, (E, K, M, M), from the `own` channel (E, K, N, M) and the sum of H^H H to other receivers."""
+        raise NotImplementedError
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        covariances = np.zeros((len(feedback.frames), *self.full_power.shape), complex)
+        for u, seat in enumerate(self.seat.seats):
+            leaving = feedback.links[:, :, u, ..., : (m := seat.tx_antennas)]
+            others = np.delete(leaving, u, axis=1)
+            leakage = np.einsum("evkni,evknj->ekij", others.conj(), others)
+            covariances[:, u, :, :m, :m] = self.precode(seat, leaving[:, u], leakage)
+        return covariances
+
+
+class ZeroForcing(_Precoder):
+    """Block diagonalisation: it water-fills in the directions that reach no other receiver.
+
+    With too few antennas for that, it sends one stream in the direction that leaks least.
+    """
+
+    def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
+        nulls = sum(other.rx_antennas for other in self.seat.seats) - seat.rx_antennas
+        basis = np.linalg.eigh(leakage).eigenvectors[..., : max(seat.tx_antennas - nulls, 1)]
+        channel = own @ basis
+        filled = water_fill(channel.conj().mT @ channel, _ANY_RATE, seat.max_power_w, seat.caps_w)
+        return basis @ filled.covariance @ basis.conj().mT
+
+
+class MMSE(_Precoder):
+    """Regularised zero-forcing: V = (sum over all receivers of H^H H + K N / P x I)^-1 H_own^H.
+
+    Every subcarrier gets the same power.
+    """
+
+    def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
+        noise = seat.subcarriers * seat.rx_antennas / seat.max_power_w * np.eye(seat.tx_antennas)
+        precoder = np.linalg.solve(leakage + own.conj().mT @ own + noise, own.conj().mT)
+        precoder /= np.linalg.norm(precoder, axis=(-2, -1), keepdims=True) + 1e-300
+        return project_scaled(precoder @ precoder.conj().mT, seat.max_power_w, seat.caps_w)

@@ -77,7 +77,7 @@ class ChannelTracker:
         """Call it once a frame."""
         seat, share_w, estimate = self._seat, mode_share_w(self._seat, feedback), None
         if self.estimates:
-            estimate = estimation.estimate(seat, feedback, memory, of_queue=seat.queue is not None)
+            estimate = estimation.estimate(seat, feedback, memory, seat.reports_rate_gradient)
         gains, vectors = reported = (estimate.gains, estimate.vectors) if estimate else feedback.modes
         memory["is_known"] = is_known = memory["is_known"] | feedback.fresh
         prediction = self._bank.predict(memory, self._compressed(share_w * gains, vectors), feedback.fresh)

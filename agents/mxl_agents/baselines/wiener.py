@@ -149,10 +149,11 @@ def _take_in(
             weight = max(1 - smoothings[row % len(smoothings)], 1 / (reports - 1))
             _average_errors(series.errors[row], predicted[row], newest, norms, weight)
         weight = max(_MEAN_WEIGHT, 1 / reports) if fresh[row] else 0.0
+        filled_lags = 1 if series.frames[row] else mean  # the first report stands for all before it
         for k in range(len(newest)):
             for entry in range(len(norms)):
                 known[row, mean, k, entry] += weight * (newest[k, entry] - known[row, mean, k, entry])
-                for lag in range(1 if series.frames[row] else mean):  # the first report stands for all before
+                for lag in range(filled_lags):
                     known[row, lag, k, entry] = newest[k, entry]
         series.frames[row] += reports > 0
         _weigh(series.errors[row], out[0][row], out[1][row])

@@ -65,14 +65,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     shown: set[str] = set()
     offered: set[str] = set()  # the command's options
 
-    def show_once(message: Warning | str, *_: Any) -> None:
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             _complain("warning", message, offered)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show_once  # type: ignore[assignment]
+        warnings.showwarning = show_once
         try:
             options = _parse(sys.argv[1:] if arguments is None else arguments)
             offered.update(vars(options))

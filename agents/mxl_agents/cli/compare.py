@@ -19,10 +19,10 @@ from mxl_agents.cli.options import (
 )
 from mxl_agents.evaluation.seeds import FirstSeeds
 from mxl_agents.evaluation.tuning import reported_episodes
-from mxl_agents.result import EPISODE_MEASURES, TEST_EPISODES
+from mxl_agents.results.result import EPISODE_MEASURES, TEST_EPISODES
 from mxl_agents.suite import suite_of
+from mxl_agents.support.parallel import at_most_threads
 from mxl_agents.support.terminal import say
-from mxl_agents.support.threads import at_most_threads
 from mxl_gym import InputError, World
 from mxl_gym.support import suggest, user_path
 
@@ -78,13 +78,14 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _compare(options: argparse.Namespace, title: str, world: World, folder: Path) -> None:
+    from mxl_agents.cli.options import print_reading
+    from mxl_agents.evaluation.comparing import compare
     from mxl_agents.evaluation.imports import named_measure
-    from mxl_agents.reports.canvas import figure_path
-    from mxl_agents.reports.comparison_report import print_reading
-    from mxl_agents.reports.results_files import RESULTS_FILES
-    from mxl_agents.study.comparing import Comparison, compare
-    from mxl_agents.study.curves import CURVES_FILES, Curves
-    from mxl_agents.study.varying import vary
+    from mxl_agents.evaluation.varying import vary
+    from mxl_agents.results.canvas import figure_path
+    from mxl_agents.results.comparison import Comparison
+    from mxl_agents.results.curves import CURVES_FILES, Curves
+    from mxl_agents.results.files import RESULTS_FILES
 
     products = [folder / name for name in (*RESULTS_FILES, *CURVES_FILES)]
     check_unused(products, options.overwrite)
@@ -100,7 +101,9 @@ def _compare(options: argparse.Namespace, title: str, world: World, folder: Path
     if options.against:
         if not (options.vary and options.figure):
             raise InputError("--against is for --vary with --figure")
-        if options.against not in (known := [*EPISODE_MEASURES, *suite_of(world).measures, *measures]):
+        if options.against not in (
+            known := [*EPISODE_MEASURES, *suite_of(world).scoring.measures, *measures]
+        ):
             raise InputError(f"--against {options.against}: {suggest(options.against, known)}")
     print_reading(world)
     count = options.episodes or reported_episodes(world, TEST_EPISODES)

@@ -3,7 +3,7 @@
 import argparse
 
 from mxl_agents.cli.options import whole, write_new
-from mxl_agents.training.recipes import FLAT
+from mxl_agents.recipes import FLAT
 from mxl_agents.training.stock import zoo_hyperparameters
 from mxl_gym import InputError
 from mxl_gym.support import user_path

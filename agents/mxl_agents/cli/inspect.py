@@ -3,9 +3,8 @@
 import argparse
 
 from mxl_agents.cli.options import add_settings, given_settings, with_flags
-from mxl_agents.reports.text import print_table
-from mxl_agents.support.numbers import number_text
-from mxl_agents.support.terminal import say
+from mxl_agents.support.tables import print_table
+from mxl_agents.support.terminal import number_text, say
 from mxl_gym import ConnectionSummary, VariableSummary, inspect_trace
 
 _MOST_VARIABLES = 25

@@ -1,4 +1,7 @@
-"""Write a task's leaderboard: every agent in every case, as one Markdown page."""
+"""Write a task's leaderboard: every agent in every case, as a Markdown page and a CSV table.
+
+After an interruption, run the same command again to play the cases that are left.
+"""
 
 import argparse
 from pathlib import Path
@@ -11,10 +14,10 @@ from mxl_agents.cli.options import (
     check_writable,
     whole,
 )
-from mxl_agents.result import TEST_EPISODES
-from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import say
-from mxl_gym import DEFAULT_TASK, PRESETS
+from mxl_agents.results.result import TEST_EPISODES
+from mxl_agents.support.tables import write_csv
+from mxl_agents.support.terminal import Progress, say
+from mxl_gym import DEFAULT_TASK, PRESETS, InputError
 from mxl_gym.support import one_save, user_path, write_text
 
 
@@ -46,14 +49,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from mxl_agents.study.leaderboard import leaderboard_page
+    from mxl_agents.evaluation.leaderboard import board_agents, board_cases
+    from mxl_agents.results.board import FORMAT_VERSION, Board
 
     check_writable(check_outside_runs(options.out).parent)
-    chosen = options.presets, options.traces, options.policies
-    task = options.task or DEFAULT_TASK
-    check_unused([options.out], options.overwrite)
-    with one_save():  # with its figures
-        page = leaderboard_page(task, options.out, options.episodes, Progress(), *chosen)
-        check_unused([options.out], options.overwrite)
-        write_text(options.out, page)
-    say(f"Wrote {options.out}")
+    task, products = options.task or DEFAULT_TASK, [options.out, options.out.with_suffix(".csv")]
+    if products[0] == products[1]:
+        raise InputError(
+            f"--out {options.out}: name the page, as in leaderboard.md; the table is written beside it"
+        )
+    check_unused(products, options.overwrite)
+    cases = board_cases(task, options.episodes, options.presets, options.traces, options.policies)
+    with cases.finished(options.out, Progress()) as table, one_save():
+        check_unused(products, options.overwrite)
+        write_text(products[0], Board(task, table).page(board_agents(task)))
+        write_csv(products[1], table, FORMAT_VERSION)
+    say(f"Wrote {products[0]} and {products[1]}")

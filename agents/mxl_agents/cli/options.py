@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mxl_agents.evaluation.runs import RUN_FILE
+from mxl_agents.results.files import RUN_FILE
 from mxl_agents.support.terminal import say
 from mxl_agents.support.values import read_value, refuse_decimal_comma, split_list
 from mxl_gym import (
@@ -226,3 +226,9 @@ def check_outside_runs(path: Path) -> Path:
         run = path if path.is_dir() else path.parent
         raise InputError(f"{run} holds a training run, whose results would be lost; choose another --out")
     return path
+
+
+def print_reading(world: World) -> None:
+    """Say how a trace was read, so that a wrong order of axes shows before any figure does."""
+    for line in world.reading.text().splitlines() if world.reading else ():
+        say(line)

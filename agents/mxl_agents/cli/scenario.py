@@ -3,7 +3,7 @@
 import argparse
 
 from mxl_agents.cli.options import add_settings, given_settings, task_fields, write_new
-from mxl_agents.reports.text import print_table
+from mxl_agents.support.tables import print_table
 from mxl_gym import PRESETS, InputError, load_scenario, scenario_text
 from mxl_gym.support import user_path
 

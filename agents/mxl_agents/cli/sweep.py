@@ -16,15 +16,14 @@ from mxl_agents.cli.options import (
     given_settings,
     whole,
 )
-from mxl_agents.reports.text import print_table, write_csv
-from mxl_agents.result import TEST_EPISODES
-from mxl_agents.suite import suite_of
-from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import say
+from mxl_agents.results.files import StoredResults
+from mxl_agents.results.result import TEST_EPISODES
+from mxl_agents.suite import algorithms, own_task, suite_of
+from mxl_agents.support.tables import print_table, write_csv
+from mxl_agents.support.terminal import Progress, say
 from mxl_agents.training.plan import Plan
-from mxl_agents.training.recipes import algorithms, own_task
 from mxl_gym import DEFAULT_TASK, InputError, build_world
-from mxl_gym.support import VERSION_KEY, one_save, require_extra, user_path
+from mxl_gym.support import one_save, require_extra, user_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,8 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _report(plans: list[Plan], folder: Path) -> None:
     """A row for each of these finished runs, and after a method's runs one for all of them."""
-    from mxl_agents.reports.comparison_report import result_cells
-    from mxl_agents.reports.results_files import FORMAT_VERSION
+    import pandas
+
+    from mxl_agents.results.summary import result_cells
     from mxl_agents.training.sweep import method_summary, plans_by_method, summary
 
     records = []
@@ -62,17 +62,17 @@ def _report(plans: list[Plan], folder: Path) -> None:
         records += [summary(plan, folder) for plan in runs]
         records += [method_summary(runs, folder)] if len(runs) > 1 else []
     suite = suite_of(plans[0].task)
-    header = ["algorithm", "scenario", "seed", suite.score_name, "minus reference"]
-    header += ["gap closed"] * ("gap_closed" in suite.columns)
+    header = ["algorithm", "scenario", "seed", suite.scoring.score_name, "minus reference"]
+    header += ["gap closed"] * ("gap_closed" in suite.scoring.columns)
     rows = [[r["algorithm"], r["scenario"], str(r["seed"]), *result_cells(r)] for r in records]
     print_table(header, [row[: len(header)] for row in rows], left_columns=2)
     files: dict[str, list[dict[str, Any]]] = {}
     for record in records:
         name = "methods.csv" if record["seed"] == "all" else "summary.csv"
-        files.setdefault(name, []).append(record | {VERSION_KEY: FORMAT_VERSION})
+        files.setdefault(name, []).append(record)
     with one_save():
         for name, own in files.items():
-            write_csv(folder / name, own)
+            write_csv(folder / name, pandas.DataFrame(own), StoredResults.newest())
     if "methods.csv" in files:
         say('A run\'s ± is a 95% interval over episodes; that of "all" covers the training seeds too.')
     else:

@@ -17,14 +17,14 @@ from mxl_agents.cli.options import (
     flag,
     given_settings,
     output_folder,
+    print_reading,
     whole,
 )
-from mxl_agents.evaluation.runs import RUN_FILE
-from mxl_agents.result import TEST_EPISODES
-from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import command_text, say
+from mxl_agents.results.files import RUN_FILE
+from mxl_agents.results.result import TEST_EPISODES
+from mxl_agents.suite import algorithms, own_task
+from mxl_agents.support.terminal import Progress, command_text, say
 from mxl_agents.training.plan import Plan
-from mxl_agents.training.recipes import algorithms, own_task
 from mxl_gym import InputError
 from mxl_gym.support import require_extra, user_path
 
@@ -66,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Path, Plan]:
-    from mxl_agents.training.folder import read_plan, with_checksum
+    from mxl_agents.training.folder import read_plan
 
     newest = max(Path("runs").glob(f"*/{RUN_FILE}"), key=lambda path: path.stat().st_mtime, default=None)
     if not (options.resume or options.out or newest):
@@ -82,9 +82,8 @@ def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Pat
     options.task = plan.task
     if options.scenario or options.trace or given_settings(options):
         wanted = Plan.of(*chosen_world(options))
-        started = plan.all_settings()
         differing += [
-            flag(name) for name, value in wanted.settings.items() if started.get(name, value) != value
+            flag(name) for name, value in wanted.settings.items() if plan.settings.get(name, value) != value
         ]
         if Path(wanted.trace or "") != Path(plan.trace or ""):  # as paths, so either slash does on Windows
             differing.append("--trace")
@@ -92,7 +91,7 @@ def _resumed(options: argparse.Namespace, asked: dict[str, object]) -> tuple[Pat
         raise InputError(
             f"{folder} was started with another {', '.join(differing)}; --resume needs only the folder"
         )
-    return folder, with_checksum(plan, folder).replace(**asked)
+    return folder, plan.replace(**asked)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -108,7 +107,6 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _train(options: argparse.Namespace, folder: Path, plan: Plan) -> None:
-    from mxl_agents.reports.comparison_report import print_reading
     from mxl_agents.training import folder as files
 
     if options.resume is None:

@@ -1,18 +1,11 @@
-"""Tune the baselines on validation seeds, for one case or for all the presets."""
+"""Tune the baselines on validation seeds, for one case or for all the presets.
+
+With --out, run the same command again after an interruption to tune the cases that are left.
+"""
 
 import argparse
-import json
 from functools import partial
-from typing import Any
 
-from mxl_agents.baselines.parameters import BASELINES
-from mxl_agents.baselines.tuned import (
-    FORMAT_VERSION,
-    TUNED_IN_EVERY_SEAT,
-    Parameters,
-    case_name,
-    world_parameters,
-)
 from mxl_agents.catalogue import agent_names, playable
 from mxl_agents.cli.options import (
     add_overwrite,
@@ -25,13 +18,23 @@ from mxl_agents.cli.options import (
     given_settings,
     whole,
 )
-from mxl_agents.evaluation.tuning import tune, tuned_in_processes, tuning_episodes
+from mxl_agents.evaluation.tuning import tune, tune_each, tuning_episodes
 from mxl_agents.suite import SUITES, suite_of
-from mxl_agents.support.parallel import results_of
-from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import say
-from mxl_gym import PRESETS, InputError, World, build_world
-from mxl_gym.support import VERSION_KEY, user_path, write_text
+from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.values import parameters_text, read_parameters
+from mxl_agents.tunable import BASELINES, Registered
+from mxl_agents.tuned import (
+    TUNED_IN_EVERY_SEAT,
+    case_name,
+    read_tuned,
+    stored_parameters,
+    write_tuned,
+)
+from mxl_gym import PRESETS, TYPE_CHECKING, InputError, World, build_world
+from mxl_gym.support import user_path
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +53,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="tune only these; the others' stored parameters are kept (default: all that can play)",
     )
-    parser.add_argument("--out", type=user_path, metavar="FILE", help="also write the parameters as JSON")
+    parser.add_argument(
+        "--out", type=user_path, metavar="FILE", help="also write the parameters: .csv or .json"
+    )
+    parser.add_argument(
+        "--cases", nargs="+", metavar="CASE", help="tune only these, and keep the others in --out"
+    )
     add_overwrite(parser)
     add_task(parser)
     add_settings(parser)
@@ -58,56 +66,76 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _tunable(world: World, chosen: list[str] | None) -> list[str]:
     """The task's, and a user's `chosen` ones. One that needs the links is tuned as if it had them."""
-    users = [name for name in chosen or () if BASELINES[name].is_users]
-    own = [name for name in suite_of(world).agents if name in BASELINES]
-    names, skipped = playable(world, own + users)
+    own = [name for name in suite_of(world).roster.agents if name in BASELINES]
+    registered = [name for name in chosen or () if isinstance(BASELINES[name], Registered)]
+    names, skipped = playable(world, own + registered)
     linked = [name for name in skipped if BASELINES[name].needs_links]
     can_link = world.settings.feedback == "prices" and "estimation_error" not in world.settings.changed()
     return names + (playable(world.varied(feedback="links"), linked)[0] if linked and can_link else [])
 
 
-def _text(name: str, values: dict[str, Any]) -> str:
-    texts = {key: f"{value:g}" if isinstance(value, float) else value for key, value in values.items()}
-    return f"{name}:" + ",".join(f"{key}={text}" for key, text in texts.items())
+def _tune_case(world: World, episodes: int, chosen: list[str] | None) -> "pandas.DataFrame":
+    import pandas
+
+    names, tuner = _tunable(world, chosen), partial(tune, episodes=tuning_episodes(world, episodes))
+    found = stored_parameters(world) | tune_each(
+        [name for name in names if name in (chosen or names)], world, tuner
+    )
+    rows = [(name, parameters_text(found[name])) for name in names if found.get(name)]
+    return pandas.DataFrame(rows, columns=["agent", "parameters"])
 
 
-def _tune_all(world: World, episodes: int, chosen: list[str] | None) -> Parameters:
-    stored, names = world_parameters(world)[0], _tunable(world, chosen)
-    tuner = partial(tune, episodes=tuning_episodes(world, episodes))
-    known = {name: stored.get(name, {}) for name in names if chosen and name not in chosen}
-    known |= tuned_in_processes(tuner, [name for name in names if name not in known], world)
-    found = {name: known[name] if name in known else tuner(name, world) for name in names}
-    return {name: parameters for name, parameters in found.items() if parameters}
+def _preset_worlds() -> dict[str, World]:
+    """Those of tuned.csv. A preset that is only for another task has no case of its own."""
+    in_tasks = [(name, suite.task) for suite in SUITES.values() for name in suite.roster.tuned_presets]
+    foreign = {name for suite in SUITES.values() for name in suite.roster.tuned_presets[1:]}
+    seats = [
+        (name, focal)
+        for name in PRESETS
+        if name not in foreign
+        for focal in range(4 if name in TUNED_IN_EVERY_SEAT else 1)
+    ]
+    worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in seats}
+    return worlds | {case_name(name, task): build_world(name, task=task) for name, task in in_tasks}
+
+
+def _print_options(case: str, world: World, texts: dict[str, str]) -> None:
+    """For `mxl-gym compare`."""
+    linked = [name for name in texts if BASELINES[name].needs_links and not world.connections[0].has_links]
+    say(f"{case}: --agents {' '.join(f'{name}:{texts[name]}' for name in texts if name not in linked)}")
+    if linked:
+        say(f"{case}: --feedback links --agents {' '.join(f'{name}:{texts[name]}' for name in linked)}")
 
 
 def run(options: argparse.Namespace) -> None:
+    from mxl_agents.evaluation.resuming import Cases
+    from mxl_agents.results.comparison import Setup
+
     if options.out:
         check_writable(check_outside_runs(options.out).parent)
         check_unused([options.out], options.overwrite)
-    worlds = dict([chosen_world(options)])
-    if options.all_presets:
-        if options.scenario or options.trace or options.task or given_settings(options):
-            raise InputError("--all-presets tunes the presets as they are, so it takes no task or settings")
-        of_tasks = {name: own.task for own in SUITES.values() for name in own.tuned_presets}
-        seats = {name: 4 if name in TUNED_IN_EVERY_SEAT else 1 for name in PRESETS if name not in of_tasks}
-        cases = [(name, focal) for name, count in seats.items() for focal in range(count)]
-        worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in cases}
-        worlds |= {own.tuned_case: build_world(task=own.task) for own in SUITES.values() if own.tuned_case}
-        worlds |= {case_name(name, task): build_world(name, task=task) for name, task in of_tasks.items()}
+    found = read_tuned(options.out) if options.cases and options.out and options.out.exists() else {}
+    if options.all_presets and (options.scenario or options.trace or options.task or given_settings(options)):
+        raise InputError("--all-presets tunes the presets as they are, so it takes no task or settings")
+    worlds = _preset_worlds() if options.all_presets else dict([chosen_world(options)])
     tunable = [_tunable(world, options.agents) for world in worlds.values()] if options.agents else []
     if unplayable := set(options.agents or ()).difference(*tunable):
         raise InputError(f"--agents {min(unplayable)}: it cannot play this task or feedback")
-    jobs = [partial(_tune_all, world, options.episodes, options.agents) for world in worlds.values()]
-    with Progress().bar("tuning", len(worlds)) as bar:
-        found = dict(zip(worlds, results_of(jobs, bar.advance, len(jobs)), strict=True))
-    for case, agents in found.items():
-        texts = {name: _text(name, values) for name, values in agents.items()}
-        lacks_links = not worlds[case].connections[0].has_links
-        linked = [texts.pop(name) for name in agents if lacks_links and BASELINES[name].needs_links]
-        say(f"{case}: --agents {' '.join(texts.values())}")
-        if linked:
-            say(f"{case}: --feedback links --agents {' '.join(linked)}")
-    if options.out:
-        lines = ",\n".join(f" {json.dumps(case)}: {json.dumps(agents)}" for case, agents in found.items())
-        check_unused([options.out], options.overwrite)
-        write_text(options.out, f'{{"{VERSION_KEY}": {FORMAT_VERSION}, "cases": {{\n{lines}\n}}}}\n')
+    jobs = {
+        case: partial(_tune_case, world, options.episodes, options.agents) for case, world in worlds.items()
+    }
+    inputs = (
+        options.episodes,
+        options.agents,
+        [(Setup.of(world), world.checksum()) for world in worlds.values()],
+    )
+    cases = Cases(jobs, inputs, ("agent", "parameters")).only(options.cases)
+    with cases.finished(options.out, Progress()) as table:
+        for case in cases.jobs:
+            rows = table[table["case"] == case]
+            texts = dict(zip(rows["agent"], rows["parameters"], strict=True))
+            _print_options(case, worlds[case], texts)
+            found[case] = {name: read_parameters(text) for name, text in texts.items()}
+        if options.out:
+            check_unused([options.out], options.overwrite)
+            write_tuned(options.out, found)

@@ -4,14 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mxl_agents.agent import Policy
-from mxl_agents.catalogue import limited_world, make
-from mxl_agents.evaluation.alterations import wrappers_of
-from mxl_agents.evaluation.lineup import AgentLike, made_agent, reference_for
+from mxl_agents.catalogue import limited_world, reference_for
+from mxl_agents.evaluation.arenas import task_arena, wrappers_of
+from mxl_agents.evaluation.entrants import AgentLike, lone_player
 from mxl_agents.evaluation.loop import batch_rows, play
-from mxl_agents.evaluation.seating import takes_batches
+from mxl_agents.evaluation.players import Player
 from mxl_agents.evaluation.seeds import checked_seeds
-from mxl_agents.evaluation.stages import task_stage
 from mxl_gym import EnvLike, InputError, World
 from mxl_gym.support import Array, require_memory
 
@@ -25,13 +23,13 @@ def _stacked(channels: list[Array]) -> Array:
     return np.stack([np.pad(own, [(0, lack) for lack in most - own.shape]) for own in channels], axis=1)
 
 
-def _frames(agent: Policy, world: World, seeds: list[int], with_links: bool) -> Iterator[dict[str, Array]]:
-    stage, keys = task_stage(world, None, with_links), (*_OF_A_FRAME, *world.task_object.info_keys)
+def _frames(player: Player, world: World, seeds: list[int], with_links: bool) -> Iterator[dict[str, Array]]:
+    arena, keys = task_arena(world, None, with_links), (*_OF_A_FRAME, *world.task_object.info_keys)
     seen: list[Array] = []
-    for frame in play([agent], stage, seeds, lambda observations: seen.append(observations[0])):
+    for frame in play([player], arena, seeds, lambda observations: seen.append(observations[0])):
         truth = {name: np.stack([info[name] for info in frame.infos], axis=1) for name in keys}
         truth = {"channel": _stacked([info["effective_channel"] for info in frame.infos])} | truth
-        if not stage.team:
+        if not arena.team:
             truth = {name: values[:, 0] for name, values in truth.items()}
         links = {"links": frame.links} if with_links and frame.links is not None else {}
         yield {"observation": seen.pop()} | truth | links
@@ -70,8 +68,8 @@ def draw_channels(
     if with_links and not world.task_object.team:
         raise InputError('with_links needs every connection; make "MXLPowerControlTeam-v0" on this scenario')
     checked = checked[:1] if world.repeats else checked
-    player = make(reference_for(world), world) if agent is None else made_agent(agent, world)
-    rows, shape = batch_rows(world) if takes_batches(player) else 1, (len(checked), world.episode_frames)
+    player = lone_player(reference_for(world) if agent is None else agent, world)
+    rows, shape = batch_rows(world) if player.batched else 1, (len(checked), world.episode_frames)
     drawn: dict[str, Array] = {}
     for first in range(0, len(checked), rows):
         for number, frame in enumerate(_frames(player, world, checked[first : first + rows], with_links)):

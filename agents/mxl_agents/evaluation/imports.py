@@ -1,17 +1,19 @@
 """What a user names in text: "my_module:MyAgent" and "sb3:model.zip"."""
 
 import importlib
+import json
 import os
 import pickle
 import re
 import sys
 import zipfile
+import zlib
 from functools import reduce
 from importlib.metadata import entry_points
 from typing import Any
 
 from mxl_gym import InputError, World, seat_of
-from mxl_gym.support import json_object, member, reading, require_extra, suggest
+from mxl_gym.support import json_object, parsing, reading, require_extra, suggest, user_path
 
 MEASURES_GROUP = "mxl_gym.measures"
 SB3_PREFIX = "sb3:"
@@ -54,12 +56,16 @@ def named_measure(text: str) -> tuple[str, Any]:
 
 def _algorithm_name(path: str) -> str:
     """Which class loads this model, from the plain part of its description."""
-    with reading(path), zipfile.ZipFile(path) as archive:
+    with (
+        reading(path),
+        parsing(zipfile.BadZipFile, zlib.error, OSError, EOFError),
+        zipfile.ZipFile(path) as archive,
+    ):
         if "data" not in archive.namelist():
             raise InputError("not a model that Stable-Baselines3 saved")
         description = json_object(archive.read("data"))
-        policies = str(member(description, "policy_class", dict).get("__module__"))
-        if policies.startswith("sb3_contrib") or "cg_max_steps" in description:
+        policies = json.dumps(description.get("policy_class"))
+        if '"sb3_contrib' in policies or "cg_max_steps" in description:
             raise InputError("a model of sb3-contrib; load it in Python, and give it to mxl_agents.compare")
     if "n_steps" in description and "gae_lambda" in description:
         return "PPO" if "clip_range" in description else "A2C"
@@ -77,7 +83,7 @@ def sb3_model(text: str, world: World) -> Any:
     from mxl_agents.sb3 import PowerControlVecEnv
 
     path, _, statistics = text.removeprefix(SB3_PREFIX).partition(_STATISTICS_OPTION)
-    path = os.path.expanduser(path)
+    path = str(user_path(path))
     path += ".zip" * (not os.path.exists(path) and os.path.exists(f"{path}.zip"))
     algorithm = getattr(stable_baselines3, _algorithm_name(path))
     try:
@@ -89,7 +95,7 @@ def sb3_model(text: str, world: World) -> Any:
     is_shared = world.task_object.team and model.action_space.shape == (seat_of(world).action_size,)
     try:
         bare = PowerControlVecEnv(1, task=world.task, shared=is_shared, scenario=world)
-        envs = VecNormalize.load(os.path.expanduser(statistics), bare)
+        envs = VecNormalize.load(str(user_path(statistics)), bare)
         return algorithm.load(path, envs, device="cpu")
     except (OSError, ValueError, AssertionError, EOFError, pickle.UnpicklingError, AttributeError) as error:
         raise InputError(

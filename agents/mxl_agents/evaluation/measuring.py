@@ -3,28 +3,26 @@
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from typing import NamedTuple
 
 from mxl_agents.agent import Policy
-from mxl_agents.catalogue import limited_world, make
+from mxl_agents.catalogue import limited_world
 from mxl_agents.comparator import MOST_KEPT_BYTES, channel_bytes
-from mxl_agents.evaluation.fairness import notes_on_own_worlds
-from mxl_agents.evaluation.hints import hint_at_settings, one_hint
-from mxl_agents.evaluation.lineup import AgentSpec, made_runs
-from mxl_agents.evaluation.loop import batch_rows, even_batches, play
-from mxl_agents.evaluation.modules import with_predict
+from mxl_agents.evaluation.arenas import Arena, arena_for
+from mxl_agents.evaluation.entrants import AgentLike, blaming, entrant_of, lone_player, players_of
+from mxl_agents.evaluation.lineup import notes_on_own_worlds, playing
+from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
+from mxl_agents.evaluation.players import Player
 from mxl_agents.evaluation.recorder import RECORDED_MEASURES, Measures, Recorder, Wanted
-from mxl_agents.evaluation.runs import Runs
-from mxl_agents.evaluation.seating import own_seat, takes_batches
-from mxl_agents.evaluation.seeds import FirstSeeds, unseen_seeds
-from mxl_agents.evaluation.sharing import is_our_agent, is_our_world, run_jobs
-from mxl_agents.evaluation.stages import Stage, is_bare, stage_for
-from mxl_agents.result import EPISODE_MEASURES, Result, require_pairs
+from mxl_agents.evaluation.seeds import TEST_SEEDS, unseen_seeds
+from mxl_agents.results.result import EPISODE_MEASURES, Result, require_pairs
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
-from mxl_agents.support.progress import Progress
-from mxl_gym import MEASURES, EnvLike, InputError, World, own_copy, world_of
+from mxl_agents.support.parallel import in_threads
+from mxl_agents.support.terminal import Progress
+from mxl_gym import MEASURES, EnvLike, InputError, World, world_of
 from mxl_gym.support import require_memory
 
 Advance = Callable[[float], None]  # hears how many more episodes are done
@@ -42,7 +40,7 @@ _TAKEN_NAMES = {*MEASURES, *EPISODE_MEASURES, *RECORDED_MEASURES, *_OTHER_NAMES.
 def checked_measures(measures: Measures | None, world: World) -> Measures:
     if not isinstance(measures, Mapping | None):
         raise InputError('measures must be a dict of functions by name, as in {"mine": lambda frame: ...}')
-    taken = {*_TAKEN_NAMES, *suite_of(world).measures, *world.task_object.info_keys}
+    taken = {*_TAKEN_NAMES, *suite_of(world).scoring.measures, *world.task_object.info_keys}
     for name, function in (measures or {}).items():
         if not (isinstance(name, str) and name.strip() and name.isprintable() and callable(function)):
             raise InputError(f"the measure {name!r} must be a function of a frame, under a name of one line")
@@ -61,13 +59,44 @@ def require_room(world: World, wanted: Wanted, episodes: int) -> None:
         require_memory(2 * 8 * numbers, "recording every frame", "use fewer seeds or frames, or no record")
 
 
-def _measure_batch(
-    agents: list[Policy], stage: Stage, world: World, seeds: list[int], wanted: Wanted, advance: Advance
-) -> list[Result]:
-    recorders = [Recorder(world, stage, place, seeds, wanted) for place in range(len(agents))]
+class Match(NamedTuple):
+    """The episodes that one agent plays, or in a game one agent in each of the `seats`."""
+
+    players: list[Player]
+    env: EnvLike
+    seats: Sequence[int] | None  # as for `arena_for`
+    seeds: list[int]
+    wanted: Wanted
+
+    @classmethod
+    def of(cls, player: Player, env: EnvLike, seeds: list[int], wanted: Wanted) -> "Match":
+        """Of the one agent that plays the environment's task."""
+        world = world_of(env)
+        seat = player.connection if is_game(env) and player.connection is not None else world.settings.focal
+        return cls([player], env, None if world.task_object.team else [seat], seeds, wanted)
+
+    def arena(self) -> AbstractContextManager[Arena]:
+        with_links = self.wanted.best_fixed and suite_of(world_of(self.env)).scoring.comparator.needs_links
+        return arena_for(self.env, self.seats, with_links)
+
+    def plan(self) -> tuple[list[list[int]], bool]:
+        """The seeds of each batch, and whether threads may play them: only if no user's code runs."""
+        world = world_of(self.env)
+        with self.arena() as arena:
+            keeps_channels = suite_of(world).scoring.comparator.wants_channels(self.wanted.best_fixed)
+            kept = [min(channel_bytes(seat, arena.episode_frames), MOST_KEPT_BYTES) for seat in arena.seats]
+        rows = min(batch_rows(world, sum(kept) if keeps_channels else 0), arena.rows or len(self.seeds))
+        are_safe = all(player.is_thread_safe for player in self.players) and not self.wanted.measures
+        batches = even_batches(self.seeds, rows if all(player.batched for player in self.players) else 1)
+        return batches, are_safe and arena.is_bare and is_thread_safe(world)
+
+
+def _measure_batch(match: Match, arena: Arena, seeds: list[int], advance: Advance) -> list[Result]:
+    world = world_of(match.env)
+    recorders = [Recorder(world, arena, place, seeds, match.wanted) for place in range(len(match.players))]
     playing_share = _PLAYING_SHARE if recorders[0].comparator.gets_channels else 1.0
-    each_frame, left = playing_share / stage.episode_frames, float(len(seeds))
-    for frame in play(agents, stage, seeds):
+    each_frame, left = playing_share / arena.episode_frames, float(len(seeds))
+    for frame in play(match.players, arena, seeds):
         for recorder in recorders:
             recorder.add(frame)
         advance(each_frame * len(seeds))
@@ -75,13 +104,34 @@ def _measure_batch(
     return [recorder.result(lambda share: advance(share * left / len(recorders))) for recorder in recorders]
 
 
-def _rows(agents: list[Policy], stage: Stage, world: World, best_fixed: bool) -> int:
-    """How many episodes to play at once."""
-    if not all(map(takes_batches, agents)):
-        return 1
-    kept_bytes = sum(min(channel_bytes(seat, stage.episode_frames), MOST_KEPT_BYTES) for seat in stage.seats)
-    most = batch_rows(world, kept_bytes if suite_of(world).comparator.wants_channels(best_fixed) else 0)
-    return min(stage.rows or most, most)
+def measure(matches: Mapping[str, Match], advance: Advance) -> dict[str, list[Result]]:
+    """A result for each player of each match, by the label that an error then names."""
+
+    def played(label: str, match: Match, batches: list[list[int]]) -> list[list[Result]]:
+        with blaming(label), match.arena() as arena:
+            return [_measure_batch(match, arena, seeds, advance) for seeds in batches]
+
+    def played_by_copies(label: str, seeds: list[int]) -> list[list[Result]]:
+        match = matches[label]
+        return played(label, match._replace(players=[player.copy() for player in match.players]), [seeds])
+
+    parts: dict[str, list[list[Result]]] = {label: [] for label in matches}
+    shared: list[
+        tuple[str, list[int]]
+    ] = []  # a job for each batch, so that no core idles beside a slow agent
+    for label, match in matches.items():
+        with blaming(label):
+            batches, is_shared = match.plan()
+        if is_shared:
+            shared += [(label, seeds) for seeds in batches]
+        else:
+            parts[label] = played(label, match, batches)
+    found = in_threads([partial(played_by_copies, *job) for job in shared])
+    for (label, _), results in zip(shared, found, strict=True):
+        parts[label] += results
+    return {
+        label: [Result.joined(list(one)) for one in zip(*own, strict=True)] for label, own in parts.items()
+    }
 
 
 @contextmanager
@@ -101,66 +151,10 @@ def _advancing(progress: Advance | bool | None, episodes: int) -> Iterator[Advan
         yield lambda _: None
 
 
-def _measure(
-    agents: list[Policy],
-    env: EnvLike,
-    seats: Sequence[int] | None,
-    seeds: Iterable[int],
-    wanted: Wanted,
-    progress: Advance | bool,
-) -> list[Result]:
-    """A result for each agent. `seats` are as for `stage_for`."""
-    for agent in agents:
-        if isinstance(agent, str):
-            raise InputError(f"{agent!r} is only a name; pass mxl_agents.make({agent!r}, env)")
-        if isinstance(agent, Runs):
-            raise InputError("Runs is for evaluate, compare and vary; give each connection one agent")
-    world, agents = world_of(env), list(map(with_predict, agents))
-    checked = unseen_seeds(seeds, agents, world)
-    require_room(limited_world(env), wanted, len(checked) * (1 if world.task_object.team else len(agents)))
-    with_links = wanted.best_fixed and suite_of(world).comparator.needs_links
-    with stage_for(env, seats, with_links) as stage, _advancing(progress, len(checked)) as advance:
-        batches = even_batches(checked, _rows(agents, stage, world, wanted.best_fixed))
-        is_ours = (
-            all(map(is_our_agent, agents)) and is_bare(env) and is_our_world(world) and not wanted.measures
-        )
-
-        def measured(batch: list[int]) -> list[Result]:
-            if not is_ours or len(batches) == 1:
-                return _measure_batch(agents, stage, world, batch, wanted, advance)
-            with stage_for(env, seats, with_links) as own_stage:
-                return _measure_batch(list(map(own_copy, agents)), own_stage, world, batch, wanted, advance)
-
-        parts = run_jobs([partial(measured, batch) for batch in batches], is_ours)
-    return [Result.joined(list(results)) for results in zip(*parts, strict=True)]
-
-
-def _evaluate_runs(
-    runs: Runs, env: EnvLike, given_seeds: Iterable[int], wanted: Wanted, progress: Advance | bool
-) -> Result:
-    world = limited_world(env)
-    made, results = made_runs(runs, world), {}
-    notes_on_own_worlds({f"run {name}": AgentSpec(*pair) for name, pair in made.items()}, world)
-    seeds = unseen_seeds(given_seeds, (agent for agent, _ in made.values()), world)
-    require_room(world, wanted, len(seeds) * len(made))
-    with one_hint(), _advancing(progress, len(seeds)) as advance:
-        for name, (agent, own_env) in made.items():
-            results[name] = evaluate(
-                agent,
-                env if own_env is None else own_env,
-                seeds,
-                progress=lambda episodes: advance(episodes / len(made)),
-                **wanted._asdict(),
-            )
-    for result in results.values():
-        require_pairs(result, results[next(iter(results))])
-    return Result.of_runs(results)
-
-
 def evaluate(
-    agent: Policy | Runs,
+    agent: AgentLike,
     env: EnvLike,
-    seeds: Iterable[int] = FirstSeeds(100),
+    seeds: Iterable[int] = TEST_SEEDS,
     *,
     best_fixed: bool = True,
     record: bool = False,
@@ -170,7 +164,7 @@ def evaluate(
     """Play one episode for each seed, and compare the agent with the task's oracle on the same channels.
 
     Args:
-        agent: any object with `predict`, a torch module from observations to actions, or `Runs`. Built-in
+        agent: any object with `predict`, `Runs`, or an agent in another form that `compare` takes. Built-in
             agents, modules, Stable-Baselines3 models and objects with `batched = True` play many episodes at
             once. A model that was trained behind `VecNormalize` gets its statistics. In a team, each
             connection gets its own copy of a single-connection agent.
@@ -187,40 +181,34 @@ def evaluate(
             to (E, U). The result has its mean in each episode.
 
     Returns:
-        The measures of each episode. A Stable-Baselines3 model that loses to uniform power, and whose
-        settings are known to fail here, also gets a hint on standard error.
+        The measures of each episode.
 
     Raises:
         InputError: if the agent was made for a connection whose observations or actions mean something else.
     """
-    world = world_of(env)
+    world, row = limited_world(env), entrant_of(agent)
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
-    if isinstance(agent, Runs):
-        return _evaluate_runs(agent, env, seeds, wanted, progress)
-    seat = own_seat(agent) if is_game(env) else None
-    seats = None if world.task_object.team else [world.settings.focal if seat is None else seat.index]
-    result = _measure([agent], env, seats, seeds, wanted, progress)[0]
-    hint_at_settings(agent, env, result, lambda limited: _of_uniform(limited, result))
-    return result
-
-
-def _of_uniform(world: World, result: Result) -> Result:
-    return evaluate(make("uniform", world), world, result.seeds.tolist(), best_fixed=False)
-
-
-def _one_for_each_seat(agents: Sequence[Policy] | Policy, count: int) -> list[Policy]:
-    """An object that has several seats is copied, where it could mix up their memories."""
-    listed = list(agents) if isinstance(agents, Sequence) else [agents] * count
-    if len(listed) != count:
-        raise InputError(f"give one agent for all {count} connections, or one for each; got {len(listed)}")
-    is_again = [any(agent is earlier for earlier in listed[:place]) for place, agent in enumerate(listed)]
-    return [own_copy(agent) if again else agent for agent, again in zip(listed, is_again, strict=True)]
+    entrants = playing({"": row})
+    players = players_of(entrants, world)
+    notes_on_own_worlds(entrants, players, world)
+    checked = unseen_seeds(seeds, players.values(), world)
+    require_room(world, wanted, len(checked) * len(players))
+    matches = {
+        label: Match.of(players[label], env if entrant.env is None else entrant.env, checked, wanted)
+        for label, entrant in entrants.items()
+    }
+    with _advancing(progress, len(checked)) as advance:
+        found = measure(matches, lambda episodes: advance(episodes / len(matches)))
+    results = [result for (result,) in found.values()]
+    for result in results:
+        require_pairs(result, results[0])
+    return Result.of_runs(dict(zip(row.runs, results, strict=True))) if row.runs else results[0]
 
 
 def evaluate_game(
     agents: Sequence[Policy] | Policy,
     env: EnvLike,
-    seeds: Iterable[int] = FirstSeeds(100),
+    seeds: Iterable[int] = TEST_SEEDS,
     *,
     record: bool = False,
     progress: Advance | bool = False,
@@ -239,7 +227,24 @@ def evaluate_game(
     Returns:
         A result for each connection.
     """
-    world = world_of(env)
-    listed = _one_for_each_seat(agents, len(world.connections))
+    world = limited_world(env)
+    seats = range(len(world.connections))
+    listed = (
+        list(agents)
+        if isinstance(agents, Sequence) and not isinstance(agents, str)
+        else [agents] * len(seats)
+    )
+    if len(listed) != len(seats):
+        raise InputError(
+            f"give one agent for all {len(seats)} connections, or one for each; got {len(listed)}"
+        )
+    players: list[Player] = []
+    for seat, agent in enumerate(listed):
+        player = lone_player(agent, world, seat)
+        is_again = any(player.agent is earlier.agent for earlier in players)  # and could mix up its memories
+        players.append(player.copy() if is_again else player)
     wanted = Wanted(best_fixed=False, record=bool(record), measures=checked_measures(measures, world))
-    return _measure(listed, env, range(len(listed)), seeds, wanted, progress)
+    checked = unseen_seeds(seeds, players, world)
+    require_room(world, wanted, len(checked) * (1 if world.task_object.team else len(players)))
+    with _advancing(progress, len(checked)) as advance:
+        return measure({"": Match(players, env, seats, checked, wanted)}, advance)[""]

@@ -1,9 +1,6 @@
 """A torch module from observations to actions, as an agent."""
 
-from typing import Any
-
-from mxl_agents.support.optional import TORCH_MODULE
-from mxl_gym import InputError
+from mxl_gym import Any, InputError
 from mxl_gym.support import Array
 
 _CHECKED_CALLS = 3
@@ -56,8 +53,3 @@ class ModuleAgent:
             for part, is_training in modes.items():
                 part.training = is_training
         return (actions if given.ndim > 1 else actions[0]).numpy(force=True)
-
-
-def with_predict(agent: Any) -> Any:
-    """A torch module that has no `predict` as a `ModuleAgent`, and anything else as it is."""
-    return ModuleAgent(agent) if TORCH_MODULE.has_instance(agent) and not hasattr(agent, "predict") else agent

@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 from mxl_gym import InputError, Seat, Team
-from mxl_gym.support import Array, wrapper_layers
+from mxl_gym.support import Array
 
-SAME_WRAPPERS = "pass the environment with the wrappers that it was trained behind"
 _MOST_DRIFT = 0.1  # of a standard deviation, between two states of the same statistics
-
-
-def is_raw(observations: Any, seat: Seat | Team) -> bool:
-    """Whether these are observations as the simulator gives them."""
-    return isinstance(observations, np.ndarray) and seat.gave(observations)
 
 
 def _parts(observations: Any, size: int, is_batched: bool = True) -> Iterator[Array]:
@@ -41,33 +35,6 @@ def normalises(wrapper: Any) -> bool:
 def _moments(normaliser: Any) -> list[Any]:
     moments = normaliser.obs_rms
     return list(moments.values()) if isinstance(moments, Mapping) else [moments]
-
-
-def held_by(model: Any) -> Any:
-    """The VecNormalize that the model holds, if that scales observations."""
-    held = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
-    return held if held is not None and held.norm_obs else None
-
-
-def trained_behind(model: Any) -> list[Any]:
-    """The normalisers of the environment that the model has trained in, if it still holds that."""
-    env = getattr(model, "env", None)
-    if env is None or model._last_obs is None:  # which loading with an environment discards
-        return []
-    members = getattr(env.unwrapped, "envs", ())
-    return [layer for own in (env, *members) for layer in wrapper_layers(own) if normalises(layer)]
-
-
-def was_behind_vecnormalize(model: Any, seat: Seat | Team) -> bool:
-    """A model keeps an observation from before its VecNormalize, through saving and loading.
-
-    SAC and TD3 keep one without a VecNormalize too. It is then the one before their last step.
-    """
-    kept = getattr(model, "_last_original_obs", None)
-    frames = (seat.seats[0] if isinstance(seat, Team) else seat).episode_frames
-    if kept is None or not hasattr(model, "replay_buffer_class") or not frames or not is_raw(kept, seat):
-        return kept is not None
-    return (int(seat.decode(kept[0]).frames) + 1 - model.num_timesteps // len(kept)) % frames != 0
 
 
 def require_gathered(normaliser: Any, least_count: float) -> None:

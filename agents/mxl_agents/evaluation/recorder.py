@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_agents.comparator import channel_bytes
-from mxl_agents.evaluation.stages import Stage
-from mxl_agents.result import Result
+from mxl_agents.evaluation.arenas import Arena
+from mxl_agents.results.result import EPISODE_MEASURES, Result, with_own_measures
 from mxl_agents.suite import suite_of
 from mxl_gym import Frame, InputError, World
 from mxl_gym.support import Array, returned_numbers
@@ -49,19 +49,22 @@ class Recorder:
 
     Args:
         world: where it plays.
-        stage: on which it plays.
-        place: its index among the stage's agents.
+        arena: on which it plays.
+        place: its index among the arena's agents.
         seeds: of the E episodes.
         wanted: what to measure.
     """
 
-    def __init__(self, world: World, stage: Stage, place: int, seeds: Sequence[int], wanted: Wanted) -> None:
+    def __init__(self, world: World, arena: Arena, place: int, seeds: Sequence[int], wanted: Wanted) -> None:
         self._task, self._place, self._seeds, self._wanted = world.task_object, place, seeds, wanted
-        self._most_frames = most_frames = stage.episode_frames
-        seats = stage.seats if stage.team else [stage.seats[place]]
-        self._team_shape = [len(seats)] if stage.team else []
-        self._suite = suite_of(world) if stage.team else suite_of(world).for_seat(seats[0])
-        self.comparator = self._suite.comparator(seats, most_frames, wanted.best_fixed)
+        self._most_frames = most_frames = arena.episode_frames
+        seats = arena.seats if arena.team else [arena.seats[place]]
+        self._team_shape = [len(seats)] if arena.team else []
+        self._suite = suite_of(world)
+        is_controlled = arena.team or (not self._task.team and seats[0].index == world.settings.focal)
+        if not is_controlled:
+            self._suite = suite_of(self._suite.scoring.other_seats or world)
+        self.comparator = self._suite.scoring.comparator(seats, most_frames, wanted.best_fixed)
         of_task = self._task.info_keys if self._suite.task == world.task else ()
         self._kept_keys = (*of_task, *_FOR_HINDSIGHT * self.comparator.gets_channels)
         self._opening: tuple[Frame, dict[str, Array]] | None = None
@@ -193,4 +196,5 @@ class Recorder:
             advance(len(rows) / count)
         parts = [self._of_connection((..., *index), episodes) for index in np.ndindex(*self._team_shape)]
         result = Result.of_team(parts) if self._team_shape else parts[0]
-        return self._suite.with_measures(result, self._suite.measured(result, self.comparator.seat, episodes))
+        means = {name: getattr(result, name) for name in EPISODE_MEASURES}
+        return with_own_measures(result, self._suite.scoring.measured(self.comparator.seat, means, episodes))

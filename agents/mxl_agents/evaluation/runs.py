@@ -7,14 +7,31 @@ from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pydantic import BaseModel, Field
+
 from mxl_agents.learned.policy_files import POLICY_FILE, StoredPolicy, load_policy
+from mxl_agents.results.files import RUN_FILE
 from mxl_agents.support.terminal import command_text
 from mxl_gym import InputError
-from mxl_gym.support import at_most, json_object, member, reading, user_path
+from mxl_gym.support import Stored, at_most, reading, user_path
 
-RUN_FILE = "run.json"  # marks the folder of a training run
 CURVE_FILE = "learning_curve"  # .csv and .png, which a run writes when it ends
 _MOST_RUNS = 10_000
+
+
+class _StoredPlan(BaseModel, extra="allow", defer_build=True):
+    steps: int  # the other members are those of `Plan`
+
+
+class RunDocument(Stored):
+    """In format 1, a trace's defaults come from all its frames, and some settings are assumed."""
+
+    FORMAT = "run folder"
+    format_version: int = 2
+    plan: _StoredPlan
+    trace_checksum: str | None = None
+    seeds: dict[str, int] = Field(default_factory=dict)
+    versions: dict[str, str] = Field(default_factory=dict)
 
 
 class StoredRun(NamedTuple):
@@ -32,8 +49,7 @@ def require_finished(run: Path) -> None:
     """Refuse a run folder whose training has not reached its steps. Anything else passes."""
     if not (run / RUN_FILE).is_file():
         return
-    with reading(str(run / RUN_FILE)):
-        planned = member(member(json_object((run / RUN_FILE).read_bytes()), "plan", dict), "steps", int)
+    planned = RunDocument.read(run / RUN_FILE).plan.steps
     curve = run / f"{CURVE_FILE}.csv"
     lines = curve.read_text("utf-8", errors="replace").splitlines() if curve.exists() else []
     steps = [row.get("steps") or "" for row in csv.DictReader(lines)]
@@ -62,10 +78,9 @@ def by_method(policies: Iterable[Path]) -> list[dict[str, StoredRun]]:
         require_finished(path)
         with reading(str(path)):
             policy = load_policy(path)
-            command, seed = (
-                member(policy.description, "command", str),
-                member(policy.description, "seed", int),
-            )
+            command, seed = policy.description.get("command"), policy.description.get("seed")
+            if not (isinstance(command, str) and isinstance(seed, int)):
+                raise InputError("damaged: it does not say with which 'command' and 'seed' it was trained")
         method = re.sub(r" --seed \d+", "", command)
         is_copy = seed in methods.get(method, ())  # so no sample of its own
         methods.setdefault(str(path) if is_copy else method, {})[seed] = StoredRun(path, policy)

@@ -1,31 +1,26 @@
 """Choosing the baselines' parameters on validation seeds."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import multiprocessing
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib import parallel_config
 
-from mxl_agents.baselines.parameters import BASELINES, PAPER_EXPONENT, PIVOT_UPDATES, Baseline
-from mxl_agents.baselines.tuned import Parameters, world_parameters
-from mxl_agents.catalogue import checked_parameters, for_task, is_agent_name, limited_world, made_by
-from mxl_agents.evaluation.loop import batch_rows, even_batches, play
+from mxl_agents.catalogue import is_agent_name, limited_world, make
+from mxl_agents.evaluation.arenas import task_arena
+from mxl_agents.evaluation.entrants import Entrant, player_of
+from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
+from mxl_agents.evaluation.players import Player
 from mxl_agents.evaluation.search import Point, search
-from mxl_agents.evaluation.seating import takes_batches
-from mxl_agents.evaluation.sharing import (
-    in_processes,
-    is_our_name,
-    is_our_world,
-    link_entries,
-    processes_pay,
-    run_jobs,
-)
-from mxl_agents.evaluation.stages import task_stage
-from mxl_agents.result import VALIDATION_SEEDS_FROM
-from mxl_agents.suite import suite_of
+from mxl_agents.results.result import VALIDATION_SEEDS_FROM
+from mxl_agents.suite import SUITES, suite_of
+from mxl_agents.support.parallel import in_threads, results_of, thread_count
 from mxl_agents.team import alike_seats
+from mxl_agents.tunable import BASELINES, PAPER_EXPONENT, PIVOT_UPDATES, Baseline
+from mxl_agents.tuned import Parameters, is_tuned_for, stored_parameters
 from mxl_gym import EnvLike, Frame, InputError, Seat, Task, World, team_of
 from mxl_gym.support import Array, canonical_name, suggest, whole_number
 
@@ -38,12 +33,13 @@ _LEAST_REPORTED = 16
 _FEW_EPISODES, _CHECKING_EPISODES = 48, 64
 _CENTRAL_COST = 12  # of an episode of `central`, over another agent's
 _CENTRAL_SAVING = 2  # so it plays this many times fewer
+_LEAST_FRAMES_FOR_PROCESSES = 50  # fewer do not repay the two seconds in which they start
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
 
 
 def _cheapness(world: World) -> float:
     """How many episodes of this world cost as much as a default one."""
-    return _DEFAULT_WORK / (world.episode_frames * link_entries(world))
+    return _DEFAULT_WORK / (world.episode_frames * world.shape.link_entries)
 
 
 def affordable_episodes(world: World, usual: int) -> int:
@@ -81,7 +77,7 @@ class _Grid:
         values = {key: ladder[rung] for (key, ladder), rung in zip(self.ladders.items(), point, strict=True)}
         if step := self._baseline.step:
             values[step] = f"{values[step] * self._decay(values):.2g}"
-        return values if self._baseline.is_users else {key: float(value) for key, value in values.items()}
+        return {key: float(value) for key, value in values.items()} if self._baseline.takes_arrays else values
 
     def nearest(self, given: dict[str, float]) -> Point:
         values = self._baseline.defaults() | given
@@ -90,42 +86,14 @@ class _Grid:
         return tuple(_rung(ladder, values[key]) for key, ladder in self.ladders.items())
 
     def guesses(self, world: World) -> list[Point]:
-        stored, sizes = world_parameters(world)[0].get(self._name, {}), list(map(len, self.ladders.values()))
-        is_small = self._baseline.is_users and np.prod(sizes) <= _MOST_LISTED_POINTS
+        stored, sizes = stored_parameters(world).get(self._name, {}), list(map(len, self.ladders.values()))
+        is_small = not self._baseline.takes_arrays and np.prod(sizes) <= _MOST_LISTED_POINTS
         guesses = [self.nearest(values) for values in (stored, *self._baseline.alternatives)]
         return guesses + list(np.ndindex(*sizes)) if is_small else guesses
 
     @staticmethod
     def _decay(values: dict[str, float]) -> float:
         return PIVOT_UPDATES ** values.get("exponent", PAPER_EXPONENT)
-
-
-def _agent_for_rows(baseline: Baseline, world: World, trials: list[Trial]) -> Any:
-    """A built-in one, with an array for each parameter: one value for each trial."""
-    columns = {key: [values[key] for values, _ in trials] for key in trials[0][0]}
-
-    def one(seat: Any) -> Any:
-        is_shared = world.task_object.team and isinstance(seat, Seat)
-        seats = len(alike_seats(team_of(world), seat)) if is_shared else 1
-        return baseline.kind(seat, **{key: np.tile(values, seats) for key, values in columns.items()})
-
-    return for_task(world, one, baseline.is_central)
-
-
-def _batches(baseline: Baseline, world: World, trials: list[Trial]) -> Iterator[Callable[[], Array]]:
-    """Jobs that each score trials at once. Only a built-in agent has several settings in a batch."""
-    rows = batch_rows(world)
-
-    def scores_of(batch: list[Trial]) -> Array:
-        return _batch_scores(world, _agent_for_rows(baseline, world, batch), [seed for _, seed in batch])
-
-    if not baseline.is_users:
-        yield from (partial(scores_of, batch) for batch in even_batches(trials, rows))
-        return
-    for values, alike in itertools.groupby(trials, lambda trial: trial[0]):
-        agent, seeds = made_by(baseline.kind, world, values), [seed for _, seed in alike]
-        for batch in even_batches(seeds, rows if takes_batches(agent) else 1):
-            yield partial(_batch_scores, world, agent, batch)
 
 
 def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
@@ -135,16 +103,38 @@ def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
     yield from (np.divide(task.final_loss(info), task.score_divisor(info)) for info in frame.infos)
 
 
-def _batch_scores(world: World, agent: Any, seeds: list[int]) -> Array:
-    stage = task_stage(world)
-    costs = sum(_frame_costs(world.task_object, play([agent], stage, seeds)))
-    return np.divide(costs, stage.episode_frames * len(stage.seats))
+def _batch_scores(world: World, player: Player, seeds: list[int]) -> Array:
+    arena = task_arena(world)
+    costs = sum(_frame_costs(world.task_object, play([player], arena, seeds)))
+    return np.divide(costs, arena.episode_frames * len(arena.seats))
+
+
+def _scores_side_by_side(baseline: Baseline, world: World, trials: list[Trial]) -> Array:
+    """In one batch, with an array for each parameter."""
+
+    def parameters_at(seat: Any) -> dict[str, Array]:
+        is_shared = world.task_object.team and isinstance(seat, Seat)  # its rows are then seat after seat
+        seats = len(alike_seats(team_of(world), seat)) if is_shared else 1
+        return {key: np.tile([values[key] for values, _ in trials], seats) for key in trials[0][0]}
+
+    player = player_of(baseline.made(world, None, parameters_at))
+    return _batch_scores(world, player, [seed for _, seed in trials])
+
+
+def _scores_in_turn(name: str, world: World, trials: list[Trial]) -> Iterator[Array]:
+    for values, alike in itertools.groupby(trials, lambda trial: trial[0]):
+        player, seeds = player_of(make(name, world, **values)), [seed for _, seed in alike]
+        for batch in even_batches(seeds, batch_rows(world) if player.batched else 1):
+            yield _batch_scores(world, player, batch)
 
 
 def episode_scores(name: str, world: World, trials: list[Trial]) -> Array:
     """The score of the baseline `name` in each trial; minus that where a higher one is better."""
-    jobs = _batches(BASELINES[name], world, trials)
-    return np.concatenate(run_jobs(jobs, is_our_name(name) and is_our_world(world)))
+    if not BASELINES[name].takes_arrays:
+        return np.concatenate(list(_scores_in_turn(name, world, trials)))
+    batches = even_batches(trials, batch_rows(world))
+    jobs = [partial(_scores_side_by_side, BASELINES[name], world, batch) for batch in batches]
+    return np.concatenate(in_threads(jobs) if is_thread_safe(world) else [job() for job in jobs])
 
 
 def _before_span(world: World) -> World:
@@ -203,9 +193,11 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
 
 def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> dict[str, Any]:
     """What was `found` on too few `episodes`, unless one of the search's guesses wins on further ones."""
-    suite = suite_of(world)
+    roster = suite_of(world).roster
     # An agent that was made for another loss collapses in rare episodes, which misleads a longer search too.
-    is_sure = episodes >= _FEW_EPISODES and not (suite.tunes_guests and name in suite.guests)
+    is_sure = episodes >= _FEW_EPISODES and not (
+        roster.tunes_guests and name in set(roster.agents) - set(roster.baselines)
+    )
     if not found or is_sure or world.reading or BASELINES[name].is_central:
         return found
     grid = _Grid(name)
@@ -224,15 +216,24 @@ def _tuned_and_confirmed(name: str, world: World) -> dict[str, Any]:
     return confirmed(name, world, tune(name, world, episodes), episodes)
 
 
-def tuned_in_processes(
-    tuner: Callable[[str, World], dict[str, Any]], names: Iterable[str], world: World
+def tune_each(
+    names: Iterable[str], world: World, tuner: Callable[[str, World], dict[str, Any]]
 ) -> Parameters:
-    """What `tuner` finds for the built-in baselines among `names`; nothing unless processes are quicker."""
-    built_in = [name for name in dict.fromkeys(names) if name in BASELINES and is_our_name(name)]
-    tunable = [name for name in built_in if _Grid(name).ladders]
-    if not processes_pay(world, len(tunable)):
-        return {}
-    return dict(zip(tunable, in_processes([partial(tuner, name, world) for name in tunable]), strict=True))
+    """What `tuner` finds for each of these baselines: in processes where that is quicker and allowed."""
+    distinct = list(dict.fromkeys(names))
+    apart = [name for name in distinct if BASELINES[name].is_thread_safe and _Grid(name).ladders]
+    has_cores = thread_count() > 1 and multiprocessing.parent_process() is None  # a worker starts none
+    found: Parameters = {}
+    if (
+        len(apart) > 1
+        and has_cores
+        and world.episode_frames >= _LEAST_FRAMES_FOR_PROCESSES
+        and is_thread_safe(world)
+    ):
+        # On this machine, whatever backend joblib is set to.
+        with parallel_config("loky", n_jobs=min(thread_count(), len(apart))):
+            found |= zip(apart, results_of([partial(tuner, name, world) for name in apart]), strict=True)
+    return {name: found[name] if name in found else tuner(name, world) for name in distinct}
 
 
 def _frames_text(frames: range) -> str:
@@ -252,8 +253,8 @@ def _tuning_note(exact: bool, validation: World | None, world: World) -> str:
     return f"Baselines are tuned on the trace's {earlier}, and all agents are scored on its later {later}."
 
 
-class TunedBaselines:
-    """The baselines' parameters for one world. Each is tuned when first asked for, and only once.
+class Tuning:
+    """The table of the baselines' parameters for one world. Each is tuned when first asked for.
 
     Args:
         world: where they will play. A preset's parameters are the stored ones.
@@ -261,33 +262,24 @@ class TunedBaselines:
     """
 
     def __init__(self, world: World, validation: World | None) -> None:
-        self.stored, is_preset = world_parameters(world)
-        self.note = _tuning_note(is_preset, validation, world)
-        self._validation = validation
+        self._stored, self._validation, is_exact = stored_parameters(world), validation, is_tuned_for(world)
+        self.note = _tuning_note(is_exact, validation, world)
         suite = suite_of(world)
-        built_in = [name for name, baseline in BASELINES.items() if not baseline.is_users]
-        # Those whose stored parameters are for just this case.
-        self._settled = (suite.baselines if suite.tunes_guests else built_in) if is_preset else ()
-        self._found: Parameters = {}
+        homes = [suite] if suite.roster.tunes_guests else SUITES.values()
+        settled = [name for home in homes for name in home.roster.baselines if is_exact]
+        self._table = {name: self._stored.get(name, {}) for name in settled}
 
-    def parameters(self, name: str) -> dict[str, float]:
-        """Those of the baseline `name`."""
-        if self._validation is None or name in self._settled:
-            return self.stored.get(name, {})
-        if name not in self._found:
-            self._found[name] = _tuned_and_confirmed(name, self._validation)
-        return self._found[name]
-
-    def tune_together(self, names: Iterable[str]) -> None:
-        """Tune these baselines now in several processes, where that is quicker. Other names are ignored."""
+    def parameters(self, entrants: Mapping[str, Entrant]) -> Parameters:
+        """By their labels. A baseline that is given any is not tuned anew, and other agents have none."""
+        names = {label: one.name for label, one in entrants.items() if one.name in BASELINES and one.name}
         if self._validation is not None:
-            waiting = [name for name in names if name not in self._settled and name not in self._found]
-            self._found |= tuned_in_processes(_tuned_and_confirmed, waiting, self._validation)
-
-    def completed(self, kind: str | Path, given: dict[str, Any]) -> dict[str, Any]:
-        """An agent's `given` parameters and the rest. A baseline that is given any is not tuned anew."""
-        if not isinstance(kind, str) or kind not in BASELINES:
-            return {}
-        tuned = self.stored.get(kind, {}) if given else self.parameters(kind)
-        defaults = BASELINES[kind].defaults() if BASELINES[kind].is_users else {}
-        return defaults | BASELINES[kind].completed(checked_parameters(kind, given), tuned)
+            waiting = [
+                name for label, name in names.items() if not entrants[label].given and name not in self._table
+            ]
+            self._table |= tune_each(waiting, self._validation, _tuned_and_confirmed)
+        found: Parameters = {label: {} for label in entrants}
+        for label, name in names.items():
+            given = entrants[label].given
+            tuned = self._stored if given else self._stored | self._table
+            found[label] = BASELINES[name].completed(given, tuned.get(name, {}))
+        return found

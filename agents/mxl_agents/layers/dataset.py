@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from mxl_agents.evaluation.drawing import TRAINING_SEEDS, draw_channels
-from mxl_agents.evaluation.lineup import AgentLike
+from mxl_agents.evaluation.entrants import AgentLike
 from mxl_gym import EnvLike, InputError
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mxl_agents.agent import Agent, Memory, require_papers_gradient
 from mxl_agents.baselines import estimation
-from mxl_agents.learned import guided, history, inference, pricing
+from mxl_agents.learned import guided, history, pricing
 from mxl_agents.learned.features import View, observe
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, flat_outputs, forward, relative_powers, turned
@@ -49,7 +49,7 @@ class LearnedAgent(Agent):
             return guided.empty_memory(self._rule, feedback)
         memory = history.empty_memory(self.seat, len(feedback.frames))
         if self.features == "inferring":
-            return memory | estimation.empty_memory(self.seat, feedback) | inference.no_sightings(feedback)
+            return memory | estimation.empty_memory(self.seat, feedback) | history.no_sightings(feedback)
         return (
             memory | {"priced_need": np.zeros(len(feedback.frames))} if self.features == "priced" else memory
         )

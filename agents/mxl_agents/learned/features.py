@@ -15,9 +15,9 @@ from mxl_agents.baselines.flat_model import log_sinr
 from mxl_agents.baselines.margins import UNLIMITED
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.baselines.wiener import coordinate_norms, modes_of
-from mxl_agents.learned import history, inference, pricing
+from mxl_agents.learned import history, pricing
 from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Problem, columns
-from mxl_agents.learned.history import Forecast, Sample
+from mxl_agents.learned.history import Forecast, Sample, count_sighting
 from mxl_agents.learned.layout import LINK_COLUMN
 from mxl_gym import Feedback, Seat
 from mxl_gym.compiled import agent_kernel
@@ -171,7 +171,7 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
     history.count_report(memory, fresh)
     inferred = estimation.estimate(seat, feedback, memory) if features == "inferring" else None
     if inferred:
-        evidence = inference.count_sighting(seat, memory, fresh, inferred)
+        evidence = count_sighting(seat, memory, fresh, inferred)
         gains, number = inferred.gains, np.maximum(memory["since_first_sighting"], 1)
         sample = Sample(
             history.as_matrices(share_w * gains, inferred.vectors), number, inferred.seen & (number > 1)

@@ -39,7 +39,7 @@ class GraphAgent(LinkAgent):
         each_w = np.einsum("ukii->uk", self.full_power).real / counts[:, None]
         self._limits_w = np.where(np.arange(counts.max()) < counts[:, None, None], each_w[..., None], 0.0)
 
-    def start(self, feedback: TeamFeedback) -> Memory:  # type: ignore[override]
+    def start(self, feedback: TeamFeedback) -> Memory:
         return empty_memory(self.seat, feedback)
 
     def streams(self, forecast: LinkForecast) -> Streams:

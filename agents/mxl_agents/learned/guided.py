@@ -12,7 +12,7 @@ from mxl_agents.baselines.forecast_filling import ForecastRule, ForecastWaterFil
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.baselines.wiener import coordinate_norms
-from mxl_agents.learned import history, inference, pricing, turning
+from mxl_agents.learned import history, pricing, turning
 from mxl_agents.learned.columns import Heard, Modes, Needs, Plan, columns
 from mxl_agents.learned.features import (
     View,
@@ -23,7 +23,7 @@ from mxl_agents.learned.features import (
     track_needs,
     widened,
 )
-from mxl_agents.learned.history import Forecast
+from mxl_agents.learned.history import Forecast, count_sighting, no_sightings
 from mxl_agents.learned.layout import FILTER_TAPS, LINK_COLUMN, Guidance
 from mxl_gym import Feedback, Seat
 from mxl_gym.support import Array
@@ -63,7 +63,7 @@ def empty_memory(rule: ForecastRule, feedback: Feedback) -> Memory:
     memory = rule.start(feedback) | history.empty_memory(rule.seat, count) | {"rate_error": np.zeros(count)}
     if isinstance(rule, ForecastPricing):
         return memory | turning.empty_memory(rule.seat, count) | {"priced_need": np.zeros(count)}
-    return memory | inference.no_sightings(feedback)
+    return memory | no_sightings(feedback)
 
 
 def _remembered(feedback: Feedback, memory: Memory, outlook: Outlook, share_w: Array) -> Forecast:
@@ -107,7 +107,7 @@ def _selfish_view(seat: Seat, feedback: Feedback, memory: Memory, seen: _Seen) -
     needs = track_needs(seat, feedback, memory, estimate.need if estimate else reported_need, plan.need)
     problem = problem_of(seat, feedback)
     of_modes, of_link = columns(problem, forecast, modes, plan, needs, heard, memory["variances"], norms)
-    evidence = inference.count_sighting(seat, memory, feedback.fresh, estimate) if estimate else ()
+    evidence = count_sighting(seat, memory, feedback.fresh, estimate) if estimate else ()
     return View(of_modes, widened(of_link, (*guidance, *evidence)), outlook.directions)
 
 

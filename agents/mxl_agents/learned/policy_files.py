@@ -1,7 +1,7 @@
 """A policy on disk: a .npz of plain arrays and one JSON description. Nothing in it is a pickle."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +12,15 @@ from mxl_agents.baselines import estimation
 from mxl_agents.learned.agents import FlatAgent, LearnedAgent
 from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import GRAPH_LAYERS
-from mxl_agents.learned.guided_queueing import queue_agent
 from mxl_agents.learned.network import LAYERS
+from mxl_agents.learned.queueing import queue_agent
 from mxl_gym import InputError, Seat, read_npz
 from mxl_gym.support import VERSION_KEY, Array, atomic_file, check_version, json_object, reading
 
-FORMAT_VERSION = 3  # each version adds kinds of features, and is otherwise the same
+FORMAT_VERSION = 4  # up to 3, each adds kinds of features; 4 names a task's entries
 INFERRING_WEIGHTS = "learned-inferring"  # what `learned` plays with where the exact channel is not reported
 POLICY_FILE = "policy.npz"
 _DESCRIPTION = "description"
-_EARLIER_MEANING = {"queue": False, "gradient_of": None}  # of the spaces of a file that does not say
 
 
 def shipped_path(name: str, seat: Seat | None = None) -> Path:
@@ -56,6 +55,23 @@ def load_arrays(path: Path, what: str) -> tuple[dict[str, Any], dict[str, Array]
     return description, arrays
 
 
+def require_meaning(stored: dict[str, Any], seat: Seat) -> None:
+    """Refuse a `seat` whose `space_meaning` is not the one that was `stored` with a policy or a model."""
+    # Up to format 3, "queue" stood for the only entry that a task could add.
+    trained = {"task_entries": ["backlog_nats"] * stored.get("queue", False), "gradient_of": None} | stored
+    found = seat.space_meaning
+    if differing := [name for name in found if trained[name] != found[name]]:
+        theirs, ours = (", ".join(f"{name}={one[name]!r}" for name in differing) for one in (trained, found))
+        raise InputError(f"trained with {theirs}, but the environment has {ours}")
+
+
+_STRUCTURED: dict[str, Callable[[Any, dict[str, Array]], Any]] = {
+    "graph": GraphAgent,
+    "learned": LearnedAgent,
+    "queue": queue_agent,
+}
+
+
 class StoredPolicy(NamedTuple):
     description: dict[str, Any]  # "kind" is "learned", "queue", "graph" or "flat"; "command" made it
     arrays: dict[str, Array]
@@ -66,18 +82,9 @@ class StoredPolicy(NamedTuple):
         return self.description["kind"] == "graph"
 
     def agent(self, seat: Any) -> Agent:
-        if self.is_central:
-            return GraphAgent(seat, self.arrays)
-        if self.description["kind"] == "learned":
-            return LearnedAgent(seat, self.arrays)
-        if self.description["kind"] == "queue":
-            return queue_agent(seat, self.arrays)
-        trained, found = _EARLIER_MEANING | self.description["fitted_to"], seat.space_meaning
-        if differing := [name for name in found if trained[name] != found[name]]:
-            raise InputError(
-                f"trained with {', '.join(f'{name}={trained[name]!r}' for name in differing)}, but the "
-                f"environment has {', '.join(f'{name}={found[name]!r}' for name in differing)}"
-            )
+        if make_agent := _STRUCTURED.get(self.description["kind"]):
+            return make_agent(seat, self.arrays)
+        require_meaning(self.description["fitted_to"], seat)
         return FlatAgent(seat, self.arrays, self.description["activation"], self.description["squashed"])
 
 

@@ -1,14 +1,49 @@
-"""Each of the paper's claims, measured on many drops."""
+"""Each of the paper's claims, measured on many drops, and how it depends on the settings left open."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxl_agents.paper.convergence import Measures, convergence, first_frame
-from mxl_agents.paper.experiments import EXPERIMENTS, Experiment, run_experiment
-from mxl_agents.paper.regret import Regret
+from mxl_agents.paper.experiments import EXPERIMENTS, Experiment, Regret, in_batches, run_experiment
 from mxl_gym.support import Array
+
+Measures = dict[str, Array]  # each is (drop, connection)
+_NEAR_DB = 2.0
+VARIANTS: dict[str, dict[str, Any]] = {
+    **{f"{factor:g}": {"tolerance_factor": factor} for factor in (1.1, 1.5, 2.0, 2.5, 3.0, 5.0)},
+    '2, `calibration="nominal"`': {
+        "calibration": "nominal",
+        "headroom_db": (3.0, 10.0),
+        "tolerance_factor": 2.0,
+    },
+}
+HEADINGS = {
+    "static/first_near": "static: frames to 2 dB",
+    "static/rate_error": "static: rate error in %",
+    "noisy/stays_near": "noisy: settled from frame",
+    "mobile/mean_ratio": "mobile: rate over target",
+}
+
+
+def first_frame(mask: Array) -> Array:
+    """The first frame, counted from 1, in which the mask (..., frame) is true; infinite if there is none."""
+    return np.where(mask.any(axis=-1), mask.argmax(axis=-1) + 1, np.inf)
+
+
+def convergence(experiment: Experiment) -> Measures:
+    """The measures of power and rate. The optimal power is the oracle's in the last frame."""
+    optimum_w, factor = experiment.oracle_power_w[..., -1:], 10 ** (_NEAR_DB / 10)
+    near = (experiment.power_w <= factor * optimum_w) & (factor * experiment.power_w >= optimum_w)
+    second_half = experiment.rate_ratio[..., near.shape[-1] // 2 :]
+    return {
+        "first_near": first_frame(near),
+        "stays_near": first_frame(np.logical_and.accumulate(near[..., ::-1], axis=-1)[..., ::-1]),
+        "rate_error": 100 * np.abs(second_half - 1).mean(axis=-1),
+        "mean_ratio": experiment.rate_ratio.mean(axis=-1),
+    }
 
 
 class Claim(NamedTuple):
@@ -122,3 +157,26 @@ def judge(claim: Claim, values: Array) -> Verdict:
     quantiles = np.quantile(values, (0.1, 0.5, 0.9), axis=0, method="inverted_cdf")
     failing = np.flatnonzero(~claim.holds(quantiles[1])).tolist()
     return Verdict(claim, quantiles, claim.holds(values).mean(axis=0), failing)
+
+
+class Worst(NamedTuple):
+    """The median of the connection that does worst on a claim."""
+
+    claim: Claim
+    median: float
+    share: float  # of what the claim allows; over 1, it fails
+
+
+def worst_medians(seeds: Sequence[int], **changes: Any) -> list[Worst]:
+    """One for each claim in `HEADINGS`, on the drops of these seeds and with the presets so changed."""
+    measured: dict[str, list[Array]] = defaultdict(list)
+    for name, part in itertools.product(EXPERIMENTS, in_batches(seeds)):
+        for key, values in convergence(run_experiment(name, part, **changes)).items():
+            measured[f"{name}/{key}"].append(values)
+    found = []
+    for claim in (claim for claim in CLAIMS if claim.measure in HEADINGS):
+        medians = judge(claim, np.concatenate(measured[claim.measure])).quantiles[1]
+        ideal = (claim.least + claim.most) / 2 if claim.least else 0.0
+        shares = np.abs(medians - ideal) / (claim.most - ideal)
+        found.append(Worst(claim, float(medians[shares.argmax()]), float(shares.max())))
+    return found

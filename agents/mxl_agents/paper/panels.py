@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from mxl_agents.paper.experiments import Experiment
-from mxl_agents.paper.regret import Regret
-from mxl_agents.reports.canvas import Canvas, finished
+from mxl_agents.paper.experiments import Experiment, Regret
+from mxl_agents.results.canvas import Canvas, finished
 from mxl_gym.support import Array, plain_style
 
 _PANELS = {
@@ -66,10 +65,15 @@ def _draw(axes: Axes, panel: str, experiment: Experiment, name: str) -> None:
         axes.set(title="Channel gain, tr HH†", ylabel="dB")
     elif panel == "power":
         _lines(axes, _dbm(power_w))
-        _lines(axes, _dbm(experiment.max_power_w[:, None] + 0 * power_w), "dashed", 0.9)
+        _lines(axes, _dbm(np.broadcast_to(experiment.max_power_w[:, None], power_w.shape)), "dashed", 0.9)
         axes.set(title="Transmit power", ylabel="dBm")
         if name != "mobile":
-            _lines(axes, _dbm(experiment.oracle_power_w[0, :, -1:] + 0 * power_w), "dotted", 0.9)
+            _lines(
+                axes,
+                _dbm(np.broadcast_to(experiment.oracle_power_w[0, :, -1:], power_w.shape)),
+                "dotted",
+                0.9,
+            )
         _key(axes, dashed="maximum", **({} if name == "mobile" else {"dotted": "optimum"}))
     else:
         averaged = panel == "mean rate"

@@ -7,17 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mxl_agents.paper.claims import CLAIMS, Verdict, judge, measure
+from mxl_agents.paper.claims import CLAIMS, HEADINGS, VARIANTS, Verdict, Worst, judge, measure, worst_medians
 from mxl_agents.paper.experiments import DROPS_A_BATCH, EXPERIMENTS, in_batches, run_experiment
 from mxl_agents.paper.panels import draw_experiment
-from mxl_agents.paper.sensitivity import HEADINGS, VARIANTS, Worst, worst_medians
-from mxl_agents.reports.results_files import FORMAT_VERSION, write_json
-from mxl_agents.reports.text import markdown_table
 from mxl_agents.support.parallel import results_of
-from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import say
-from mxl_gym import InputError, load_scenario
-from mxl_gym.support import VERSION_KEY, write_text
+from mxl_agents.support.tables import markdown_table
+from mxl_agents.support.terminal import Progress, say
+from mxl_gym import Any, InputError, load_scenario
+from mxl_gym.support import Stored, write_text
 
 _PAGE = "README.md"
 FILES = (*(f"{name}.png" for name in EXPERIMENTS), _PAGE, "claims.json")
@@ -42,6 +39,12 @@ makes a missed target so cheap that the low-SINR connection gives up rate in its
 each miss throw the power up. The last row takes lambda and admission from the nominal powers, whose water
 level is several times too high for that connection.
 """
+
+
+class _StoredClaims(Stored):
+    format_version: int = 1
+    seeds: tuple[int, int]  # the first and the last
+    claims: list[dict[str, Any]]
 
 
 def _number(value: float) -> str:
@@ -121,10 +124,7 @@ def _report(verdicts: list[Verdict], by_factor: dict[str, list[Worst]], seeds: r
         | dict(zip(("p10", "median", "p90"), v.quantiles.tolist(), strict=True))
         for v in verdicts
     ]
-    write_json(
-        folder / "claims.json",
-        {VERSION_KEY: FORMAT_VERSION, "seeds": [seeds[0], seeds[-1]], "claims": claims},
-    )
+    _StoredClaims(seeds=(seeds[0], seeds[-1]), claims=claims).write(folder / "claims.json")
 
 
 def reproduce(seeds: range, folder: Path, progress: Progress) -> None:

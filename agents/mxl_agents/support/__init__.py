@@ -1,1 +1,1 @@
-"""What every layer uses: intervals, the terminal, and classes of optional packages."""
+"""What every layer uses: the terminal, tables, threads and processes, and classes of optional packages."""

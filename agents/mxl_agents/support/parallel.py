@@ -1,25 +1,49 @@
-"""Where jobs run: in joblib's processes, or on a Dask cluster."""
+"""Where jobs run: in joblib's threads or processes, or on a Dask cluster."""
 
 import asyncio
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
-from joblib import Parallel, cpu_count, delayed
-from joblib.parallel import get_active_backend
+from joblib import Parallel, cpu_count, delayed, parallel_config
+from joblib.parallel import effective_n_jobs, get_active_backend
 
 from mxl_gym import InputError
-from mxl_gym.support import require_extra
+from mxl_gym.support import core_count, one_blas_thread, require_extra
 
 Job: TypeAlias = Callable[[], Any]
 # Gives each job's place and result, as that job ends.
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[tuple[int, Any]]]
-_POLL_S, _CENSUS_S = 0.02, 1.0  # between two looks at the jobs, and at the workers
-_PATIENCE_S = 20.0  # with a cluster that has no worker
+_PATIENCE_S = 20.0  # for a cluster's first worker
+
+
+Found = TypeVar("Found")
+_MOST_THREADS = 8  # more only wait for the interpreter, and each holds a batch in memory
+
+
+def thread_count() -> int:
+    """The `n_jobs` of `joblib.parallel_config`, or else one a core."""
+
+    backend, configured = get_active_backend()
+    is_local = not type(backend).__name__.startswith("Dask")
+    return min(effective_n_jobs(configured) if configured and is_local else core_count(), _MOST_THREADS)
+
+
+def at_most_threads(count: int | None) -> AbstractContextManager[object]:
+    """Within it, `thread_count` is no more than `count`, if that is given."""
+
+    return parallel_config(n_jobs=count) if count else nullcontext()
+
+
+def in_threads(jobs: Sequence[Callable[[], Found]]) -> list[Found]:
+    """Their results in order. Threads start at once, and gain while kernels and NumPy release the GIL."""
+    with one_blas_thread:
+        return Parallel(min(thread_count(), len(jobs)) or 1, backend="threading")(
+            delayed(job)() for job in jobs
+        )
 
 
 def _numbered(place: int, job: Job) -> tuple[int, Any]:
@@ -32,44 +56,21 @@ def _with_joblib(processes: int, jobs: Sequence[Job]) -> Iterator[tuple[int, Any
     yield from parallel(delayed(_numbered)(*pair) for pair in enumerate(jobs))
 
 
-class _OnDask:
+def _with_dask(client: Any, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
     """In place of joblib's backend, which waits for ever on a lost job and skips a cluster of one thread."""
+    from distributed import KilledWorker, as_completed
 
-    def __init__(self, client: Any) -> None:
-        self._client, self._staffed_at_s = client, time.monotonic()
-
-    def _wait_for_any(self, futures: list[Any]) -> None:
-        """Not with `distributed.wait`, which knows only the default client."""
-        until_s = time.monotonic() + _CENSUS_S
-        while time.monotonic() < until_s and not any(future.done() for future in futures):
-            time.sleep(_POLL_S)
-        if self._client.nthreads():
-            self._staffed_at_s = time.monotonic()
-        elif time.monotonic() - self._staffed_at_s > _PATIENCE_S:
-            raise BrokenExecutor(f"the Dask cluster has had no worker for {_PATIENCE_S:g} s")
-
-    def __call__(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
-        from distributed import KilledWorker
-
-        pending, lost = [self._client.submit(_numbered, *pair, pure=False) for pair in enumerate(jobs)], None
-        try:
-            while pending:
-                self._wait_for_any(pending)
-                for future in [future for future in pending if future.done()]:
-                    pending.remove(future)
-                    try:
-                        yield future.result()
-                    except KilledWorker as error:  # the other jobs may still end well
-                        lost = error
-        except (CancelledError, asyncio.CancelledError) as error:
-            raise BrokenExecutor("the Dask scheduler was lost, or has cancelled the jobs") from error
-        finally:
-            for future in pending:
-                future.release()
-        if lost:
-            raise BrokenExecutor(
-                "a Dask worker died while it ran a job, perhaps for lack of memory"
-            ) from lost
+    try:
+        client.wait_for_workers(1, timeout=_PATIENCE_S)
+        futures = [client.submit(_numbered, *pair, pure=False) for pair in enumerate(jobs)]
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    except TimeoutError:
+        raise BrokenExecutor(f"the Dask cluster has had no worker for {_PATIENCE_S:g} s") from None
+    except KilledWorker as error:
+        raise BrokenExecutor("a Dask worker died while it ran a job, perhaps for lack of memory") from error
+    except (CancelledError, asyncio.CancelledError) as error:
+        raise BrokenExecutor("the Dask scheduler was lost, or has cancelled the jobs") from error
 
 
 def processes_for(equal_jobs: int) -> int:
@@ -83,7 +84,7 @@ def workers(scheduler: str | None, jobs: int | None, usual_jobs: int | None = No
     if scheduler is None:
         backend, configured = get_active_backend()
         if jobs is None and configured != 1 and type(backend).__name__ == "DaskDistributedBackend":
-            yield _OnDask(backend.client)
+            yield partial(_with_dask, backend.client)
         else:
             yield partial(_with_joblib, jobs or configured or usual_jobs or cpu_count())
         return
@@ -98,10 +99,12 @@ def workers(scheduler: str | None, jobs: int | None, usual_jobs: int | None = No
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"no Dask scheduler answers at {scheduler} ({cause})") from None
     with client:
-        yield _OnDask(client)
+        yield partial(_with_dask, client)
 
 
-def results_of(jobs: Sequence[Job], done: Callable[[], None], most_jobs: int | None = None) -> list[Any]:
+def results_of(
+    jobs: Sequence[Job], done: Callable[[], None] = lambda: None, most_jobs: int | None = None
+) -> list[Any]:
     """In order, from `workers` with neither a scheduler nor a number. `done` hears of each."""
     results = {}
     with workers(None, None, min(cpu_count(), most_jobs or cpu_count())) as run:

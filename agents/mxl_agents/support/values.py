@@ -1,6 +1,7 @@
 """A setting's value, as it is written on the command line."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -34,6 +35,17 @@ def read_value(text: str, depth: int = 0) -> Any:
         with suppress(ValueError):
             return kind(text)
     return _WORDS.get(text.lower(), text.strip("\"'"))
+
+
+def read_parameters(text: str) -> dict[str, Any]:
+    """From "eta=1,exponent=0.4"."""
+    pairs = [pair.partition("=") for pair in text.split(",") if pair]
+    return {name.strip(): read_value(value) for name, _, value in pairs}
+
+
+def parameters_text(parameters: Mapping[str, Any]) -> str:
+    """As `read_parameters` takes it."""
+    return ",".join(f"{name}={value}" for name, value in parameters.items())
 
 
 def refuse_decimal_comma(flag: str, text: str) -> None:

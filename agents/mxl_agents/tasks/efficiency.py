@@ -1,17 +1,18 @@
 """The efficiency task: its agents, comparator, measures and leaderboard. It has no learned policy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mxl_agents.baselines import ladders
 from mxl_agents.baselines.efficiency import Dinkelbach, EfficiencyMXL, circuit_power_w
-from mxl_agents.baselines.parameters import Baseline, Parameter
+from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.comparator import Comparator
-from mxl_agents.result import Result
-from mxl_agents.suite import REFERENCE, Case, Column, Suite
-from mxl_agents.training.recipes import FLAT
-from mxl_gym import Seat, World
+from mxl_agents.recipes import FLAT
+from mxl_agents.suite import REFERENCE, Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
+from mxl_agents.tunable import Baseline
+from mxl_gym import Seat
 from mxl_gym.control import most_efficient
 from mxl_gym.support import Array
 
@@ -72,51 +73,54 @@ class _MostEfficient(Comparator):
         return np.where(frames["active"], best.loss, 0.0), np.where(frames["active"], best.power_w, 0.0)
 
 
-class EfficiencySuite(Suite):
-    baselines, guests = _BASELINES, (REFERENCE, "uniform", "full-power", "random")
-    strongest, tuned_case = ("dinkelbach", "mxl-efficiency"), "mobile/efficiency"
-
-    comparator, measures = _MostEfficient, _MEASURES
-    columns, paper_column = ("score", "difference", "share_of_oracle", "power_w"), "share_of_oracle"
-    curve_panels = ("score", "share_of_oracle", "power_w")
-    score_name, loss_unit = "Mbit/J", "nats/W"
-    score_notes = ("Mbit/J is the rate divided by circuit plus transmit power, averaged; higher is better.",)
-
-    flat, looks_ahead = _FLAT, False
-    rivals = ("dinkelbach", "uniform")
-
-    cases = (
-        Case("default", {}),
-        *(Case(f"circuits of {power_w:g} W", {"circuit_power_w": power_w}) for power_w in (0.01, 1.0)),
-        Case("low SINR (connection 1)", {"focal": 1}),
-        Case("30 km/h (connection 2)", {"focal": 2}),
-        *(Case(name, {"scenario": name}) for name in ("static", "gradient-only", "delayed", "masked")),
-    )
-    board_introduction = "[The efficiency task](efficiency.md) describes the agents.\n"
-    board_agents = (*baselines, REFERENCE, "uniform")
-
-    def reference(self, world: World) -> tuple[str, ...]:
-        return "mxl-efficiency", "mxl-bandit"
-
-    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
-        return is_preset and not world.settings.changed() and not world.task_object.settings.changed()
-
-    def measured(self, result: Result, seat: Seat, episodes: list[dict[str, Array]]) -> dict[str, Array]:
-        return {"share_of_oracle": result.loss / np.where(result.oracle_loss < 0, result.oracle_loss, np.nan)}
-
-    def reward_divisor(self, world: World) -> float:
-        return float(world.task_object.score_divisor({}))
-
-    def aim_notes(self, world: World) -> list[str]:
-        pursuers = "mxl-efficiency, dinkelbach, mxl, mxl-warm and gradient-descent"
-        return [f"Of the classical agents, only {pursuers} pursue the efficiency."]
-
-    def service_text(self, result: Result) -> str:
-        return f"{result.estimate_of('share_of_oracle').mean:.1%} of the oracle"
-
-    def service_cells(self, result: Result) -> dict[str, str]:
-        return {"share of oracle": result.estimate_of("share_of_oracle").text()}
+def _measured(seat: Seat, means: Mapping[str, Array], episodes: list[Episode]) -> dict[str, Array]:
+    return {
+        "share_of_oracle": means["loss"] / np.where(means["oracle_loss"] < 0, means["oracle_loss"], np.nan)
+    }
 
 
-SUITE = EfficiencySuite("efficiency")
-EFFICIENCY_AGENTS = tuple(SUITE.baselines)
+EFFICIENCY_AGENTS = tuple(_BASELINES)
+SUITE = Suite(
+    "efficiency",
+    Roster(
+        _BASELINES,
+        agents=(*EFFICIENCY_AGENTS, REFERENCE, "uniform", "full-power", "random"),
+        references=lambda world: ("mxl-efficiency", "mxl-bandit"),
+        strongest=("dinkelbach", "mxl-efficiency"),
+        tuned_presets=("mobile",),
+    ),
+    Scoring(
+        comparator=_MostEfficient,
+        measures=_MEASURES,
+        measured=_measured,
+        score_name="Mbit/J",
+        loss_unit="nats/W",
+        service="{share_of_oracle:.1%} of the oracle",
+        score_notes=(
+            "Mbit/J is the rate divided by circuit plus transmit power, averaged; higher is better.",
+        ),
+        aim_notes=(
+            "Of the classical agents, only mxl-efficiency, dinkelbach, mxl, mxl-warm and gradient-descent "
+            "pursue the efficiency.",
+        ),
+        columns=("score", "difference", "share_of_oracle", "power_w"),
+        paper_column="share_of_oracle",
+        curve_columns={"share of oracle": ("share_of_oracle", None)},
+        curve_panels=("score", "share_of_oracle", "power_w"),
+    ),
+    Training(
+        flat=_FLAT,
+        reward_divisor=lambda world: float(world.task_object.score_divisor({})),
+        rivals=("dinkelbach", "uniform"),
+    ),
+    Ranking(
+        cases=(
+            Case("default", {}),
+            *(Case(f"circuits of {power_w:g} W", {"circuit_power_w": power_w}) for power_w in (0.01, 1.0)),
+            Case("low SINR (connection 1)", {"focal": 1}),
+            Case("30 km/h (connection 2)", {"focal": 2}),
+            *(Case(name, {"scenario": name}) for name in ("static", "gradient-only", "delayed", "masked")),
+        ),
+        agents=(*EFFICIENCY_AGENTS, REFERENCE, "uniform"),
+    ),
+)

@@ -1,30 +1,34 @@
 """The queue task: its agents, comparator, measures, training and leaderboard."""
 
-from dataclasses import replace
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from mxl_agents.agent import Agent
 from mxl_agents.baselines import ladders
+from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.baselines.opportunistic import Opportunistic
-from mxl_agents.baselines.parameters import Baseline, Parameter
 from mxl_agents.baselines.queueing import BacklogMXL, ConstantRate, EmptyQueue, MaxWeight
 from mxl_agents.comparator import Comparator
-from mxl_agents.learned.guided_queueing import GuidedQueueAgent, is_guided
 from mxl_agents.learned.layout import GUIDED
-from mxl_agents.result import Result
-from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Column, Suite
+from mxl_agents.learned.queueing import GuidedQueueAgent, is_guided
+from mxl_agents.recipes import FLAT, Algorithm, Recipe
+from mxl_agents.suite import (
+    GAP_COLUMNS,
+    LONG_CASE,
+    Case,
+    Column,
+    Episode,
+    Ranking,
+    Roster,
+    Suite,
+    Training,
+)
 from mxl_agents.tasks import single
-from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
-from mxl_gym import Scenario, Seat, World, build_world
+from mxl_agents.tunable import Baseline
+from mxl_gym import Seat
 from mxl_gym.control import queue_plan, spectrum
 from mxl_gym.support import Array, Numbers
-
-if TYPE_CHECKING:
-    from mxl_agents.reports.comparison import Setup
-    from mxl_agents.study.leaderboard import Leaderboard
 
 _WEIGHT = Parameter(0, 1e6, ladders.ratios(1e-3, 10, 16))
 _STEEPNESS = Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.2, 1.5, 2))
@@ -121,23 +125,6 @@ _FLAT = {
 }
 _FIRST_LAYER = "weights/mlp_extractor.policy_net.0.weight"  # in its checkpoint
 _TAIL_SHARE = 0.95
-_HOLDING_COSTS = (0.001, 0.005, 0.0125, 0.04, 0.12)  # along the curve of power against delay
-_INTRODUCTION = """\
-[The queue task](queue.md) describes the agents. `untrained` is `learned-queue` before any training.
-"""
-_CASES_KEY = """\
-The last column is the score of `learned-queue` minus the best baseline's. A dash means that the agent cannot
-play with that feedback.
-"""
-_CURVE_SECTION = """\
-## Power against delay
-
-From `vary` with `holding_cost` at {}, and the baselines tuned
-for each. The upper bands are wide because drops differ. The lower panel divides each episode's loss by that
-of the reference agent.
-
-![Mean power, and loss over the reference's, against mean delay](<{}>)
-"""
 
 
 def _delay_text(delay_ms: float) -> str:
@@ -186,12 +173,6 @@ def _episode_measures(seat: Seat, episode: dict[str, Array], power_w: float) -> 
     }
 
 
-@cache
-def _default_world() -> World:
-    """Kept, because building one samples drops to check its load."""
-    return build_world(task=SUITE.task)
-
-
 class _Plan(Comparator):
     name = hindsight = "offline optimum"
     note = "The offline optimum, which knows all channels and arrivals in advance, scores {}."
@@ -218,108 +199,83 @@ class _Plan(Comparator):
         return {"oracle_loss": plan.loss, "oracle_power_w": plan.power_w}
 
 
-class QueueSuite(single.PowerSuite):
-    baselines, shipped, guests = _BASELINES, ("learned-queue",), ("uniform", "full-power", "random")
-    strongest, tuned_case = ("opportunistic",), "mobile/queue"
-
-    comparator, measures = _Plan, _MEASURES
-    columns, paper_column = (*GAP_COLUMNS, *_MEASURES), "delay_ms"
-    curve_panels = ("power_w", "relative_loss", "delay_ms")
-    score_notes = (
-        "Score is the mean loss, with a penalty for the final backlog, divided by the nominal power; "
-        "lower is better.",
-    )
-
-    algorithms, flat = _ALGORITHMS, _FLAT
-    looks_ahead = True
-    rivals = ("opportunistic", "max-weight", "constant-rate", "empty-queue")
-    variations = (
-        {},
-        {"load": 0.3},
-        {"load": 0.9},
-        {"load": 0.45, "holding_cost": 1 / 20},
-        {"load": 0.75, "holding_cost": 1 / 300},
-        {"focal": 1},
-        {"focal": 2, "buffer_frames": 6},
-        {"load": 0.5, "traffic": "bursty"},
-    )
-
-    cases = (
-        Case("default", {}),
-        LONG_CASE,
-        *(Case(f"load {load}", {"load": load}) for load in (0.3, 0.45, 0.75, 0.9)),
-        Case("bursty", {"traffic": "bursty"}),
-        Case("a buffer of 3 packets", {"buffer_frames": 3}),
-        Case("low SINR (connection 1)", {"focal": 1}),
-        Case("130 km/h (connection 3)", {"focal": 3}),
-        *(Case(name, {"scenario": name}) for name in ("static", "delayed", "noisy", "rate-only")),
-    )
-    board_introduction = _INTRODUCTION
-    board_agents = (*baselines, *shipped)
-
-    def reference(self, world: World) -> tuple[str, ...]:
-        return ("backlog-mxl",)
-
-    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
-        """Also where a default is spelled out, as in load=0.6."""
-        changed = world.settings.changed()
-        return (
-            isinstance(world.settings, Scenario)
-            and changed.pop("traffic", "poisson") == "poisson"
-            and changed.keys() <= {"load", "buffer_frames", "holding_cost"}
-            and world.queue == _default_world().queue
-        )
-
-    def for_seat(self, seat: Seat) -> Suite:
-        return self if seat.queue else single.SUITE
-
-    def measured(self, result: Result, seat: Seat, episodes: list[dict[str, Array]]) -> dict[str, Array]:
-        found = [_episode_measures(seat, *pair) for pair in zip(episodes, result.power_w, strict=True)]
-        return {name: np.array([own[name] for own in found]) for name in _MEASURES}
-
-    def with_measures(self, result: Result, own: dict[str, Array]) -> Result:
-        return replace(result, queue=own)
-
-    def setup_notes(self, setup: "Setup") -> list[str]:
-        is_assumed = not setup.settings.get("frame_duration_s")  # in results stored up to release 0.3
-        return ["Delays take the trace's frames to be 5 ms apart; if not, set frame_duration_s."] * is_assumed
-
-    def loss_note(self, setup: "Setup") -> str:
-        return "Loss is power plus penalties for delay and overflow; an agent can save power by waiting."
-
-    def service_text(self, result: Result) -> str:
-        delay_ms, dropped = (result.estimate_of(name).mean for name in ("delay_ms", "dropped_share"))
-        return f"delay {delay_ms:.3g} ms, dropped {dropped:.1%}"
-
-    def service_cells(self, result: Result) -> dict[str, str]:
-        dropped = _MEASURES["dropped_share"].cell(result.estimate_of("dropped_share").mean)
-        return {"delay (ms)": result.estimate_of("delay_ms").text(), "dropped": dropped}
-
-    def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
-        is_plain = (
-            checkpoint is not None
-            and _FIRST_LAYER in checkpoint
-            and not is_guided(checkpoint[_FIRST_LAYER].T)
-        )
-        return "exact" if is_plain else GUIDED["exact"]
-
-    def untrained(self, seat: Seat) -> Agent:
-        weights = {"weight_0": np.zeros((GuidedQueueAgent.feature_count, 1)), "bias_0": np.zeros(1)}
-        return GuidedQueueAgent(seat, weights)
-
-    def policy_label(self, description: dict[str, Any]) -> str:
-        return f"{description['algorithm']}, gamma {description.get('gamma', 0):g}"
-
-    def board_sections(self, board: "Leaderboard") -> list[str]:
-        curves, figure = board.varied("holding_cost", _HOLDING_COSTS), board.figure_path("delay")
-        curves.plot(figure, ("power_w", "relative_loss"), against="delay_ms")
-        lead = {"learning's difference": board.lead(self.shipped[0])}
-        return [
-            f"## Every case\n\n{_CASES_KEY}{board.LEAD_KEY}\n",
-            board.table(board.scores((*self.board_agents, UNTRAINED)) | board.oracle | lead),
-            _CURVE_SECTION.format(", ".join(map(str, _HOLDING_COSTS)), figure.name),
-        ]
+def _measured(seat: Seat, means: Mapping[str, Array], episodes: list[Episode]) -> dict[str, Array]:
+    found = [_episode_measures(seat, *pair) for pair in zip(episodes, means["power_w"], strict=True)]
+    return {name: np.array([own[name] for own in found]) for name in _MEASURES}
 
 
-SUITE = QueueSuite("queue")
-QUEUE_AGENTS = SUITE.board_agents
+def _features(seat: Seat, checkpoint: dict[str, Array] | None) -> str:
+    is_plain = checkpoint and _FIRST_LAYER in checkpoint and not is_guided(checkpoint[_FIRST_LAYER].T)
+    return "exact" if is_plain else GUIDED["exact"]
+
+
+def _untrained(seat: Seat) -> GuidedQueueAgent:
+    weights = {"weight_0": np.zeros((GuidedQueueAgent.feature_count, 1)), "bias_0": np.zeros(1)}
+    return GuidedQueueAgent(seat, weights)
+
+
+QUEUE_AGENTS = (*_BASELINES, "learned-queue")
+SUITE = Suite(
+    "queue",
+    Roster(
+        _BASELINES,
+        shipped=("learned-queue",),
+        agents=(*QUEUE_AGENTS, "uniform", "full-power", "random"),
+        references=lambda world: ("backlog-mxl",),
+        strongest=("opportunistic",),
+        tuned_presets=("mobile",),
+    ),
+    single.IN_WATTS._replace(
+        comparator=_Plan,
+        measures=_MEASURES,
+        measured=_measured,
+        measures_field="queue",
+        other_seats=single.SUITE.task,
+        service="delay {delay_ms:.3g} ms, dropped {dropped_share:.1%}",
+        score_notes=(
+            "Score is the mean loss, with a penalty for the final backlog, divided by the nominal power; "
+            "lower is better.",
+        ),
+        columns=(*GAP_COLUMNS, *_MEASURES),
+        paper_column="delay_ms",
+        frame_plots={"backlog": ("backlog_nats", "backlog (packets)")},
+        curve_columns={
+            "delay (ms)": ("delay_ms", None),
+            "dropped": ("dropped_share", _MEASURES["dropped_share"].cell),
+        },
+        curve_note="Loss is power plus penalties for delay and overflow; an agent can save power by waiting.",
+        curve_panels=("power_w", "relative_loss", "delay_ms"),
+    ),
+    Training(
+        flat=_FLAT,
+        reward_divisor=lambda world: "nominal_power_w",
+        algorithms=_ALGORITHMS,
+        features=_features,
+        untrained=_untrained,
+        rivals=("opportunistic", "max-weight", "constant-rate", "empty-queue"),
+        variations=(
+            {},
+            {"load": 0.3},
+            {"load": 0.9},
+            {"load": 0.45, "holding_cost": 1 / 20},
+            {"load": 0.75, "holding_cost": 1 / 300},
+            {"focal": 1},
+            {"focal": 2, "buffer_frames": 6},
+            {"load": 0.5, "traffic": "bursty"},
+        ),
+        unvaried=("arrivals",),
+    ),
+    Ranking(
+        cases=(
+            Case("default", {}),
+            LONG_CASE,
+            *(Case(f"load {load}", {"load": load}) for load in (0.3, 0.45, 0.75, 0.9)),
+            Case("bursty", {"traffic": "bursty"}),
+            Case("a buffer of 3 packets", {"buffer_frames": 3}),
+            Case("low SINR (connection 1)", {"focal": 1}),
+            Case("130 km/h (connection 3)", {"focal": 3}),
+            *(Case(name, {"scenario": name}) for name in ("static", "delayed", "noisy", "rate-only")),
+        ),
+        agents=QUEUE_AGENTS,
+    ),
+)

@@ -2,34 +2,38 @@
 
 from collections.abc import Iterator
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from mxl_agents.agent import Agent
 from mxl_agents.baselines import estimation, ladders
 from mxl_agents.baselines.adaptive import AdaptiveMXL
 from mxl_agents.baselines.bandit import BanditMXL
-from mxl_agents.baselines.closed_loop import FoschiniMiljanic, WaterFilling
-from mxl_agents.baselines.fixed import FullPower, Random, Uniform
 from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
 from mxl_agents.baselines.forecast_mxl import ForecastMXL
 from mxl_agents.baselines.gradient import MXL, GradientDescent, WarmMXL
-from mxl_agents.baselines.parameters import Baseline, Parameter
+from mxl_agents.baselines.ladders import Parameter
+from mxl_agents.baselines.simple import FoschiniMiljanic, FullPower, Random, Uniform, WaterFilling
 from mxl_agents.comparator import Comparator
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, initial_weights
-from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
+from mxl_agents.recipes import FLAT, Algorithm, Recipe
+from mxl_agents.suite import (
+    GAP_COLUMNS,
+    LONG_CASE,
+    Case,
+    Ranking,
+    Roster,
+    Scoring,
+    Suite,
+    Training,
+)
 from mxl_agents.training.capture_model import Capture
-from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
-from mxl_gym import PRESETS, Seat, World
+from mxl_agents.tunable import Baseline
+from mxl_gym import PRESETS, Seat
 from mxl_gym.control import Objective, best_fixed_of_episodes, oracle
 from mxl_gym.support import Array, Numbers
-
-if TYPE_CHECKING:
-    from mxl_agents.reports.comparison import Setup
-    from mxl_agents.study.leaderboard import Leaderboard
 
 _BASELINES = {
     # The paper's algorithm, so its exponent is not tuned.
@@ -106,7 +110,7 @@ _LEARNED = Recipe(
 )
 _ALGORITHMS = {
     "ppo-learned": Algorithm(_PPO_LEARNED, "reinforcement.StructuredPPO"),
-    "learned": Algorithm(_LEARNED, "direct.DirectTrainer", can_vary=True, has_gamma=False),
+    "learned": Algorithm(_LEARNED, "direct.trainer", can_vary=True, has_gamma=False),
 }
 # The actor would follow its critic's errors in the blocks. Large rewards let the critic bear a weight decay
 # that holds the actor back, and a second layer makes that decay spare what matters most, the power level.
@@ -178,16 +182,6 @@ _VARIED_CASES = {
         Case("nr-uma, 130 km/h (connection 3)", {"scenario": "nr-uma", "focal": 3}),
     ),
 }
-_INTRODUCTION = """\
-"Gap closed" is (mxl-warm - agent) / (mxl-warm - oracle). `learned` has one set of weights for the exact
-channel and one for all other feedback. `untrained` is its network before any training, which plays almost as
-`forecast-water-filling` does at its default parameters. [The single task](single.md) lists the agents.
-"""
-_SPEED = """
-At 30 km/h and above, frames 5 ms apart are nearly uncorrelated. The last frame then says little about the
-next, and no policy can win much. The `nr-` presets have slots of 0.5 ms, which keeps a car's channel
-predictable.
-"""
 
 
 class _WaterFilling(Comparator):
@@ -219,94 +213,67 @@ class _WaterFilling(Comparator):
             yield {"best_fixed_loss": share * best.loss, "best_fixed_gap": share * best.gap}
 
 
-class PowerSuite(Suite):
-    """What the tasks share whose loss is in W, and which have a learned policy."""
-
-    loss_unit, looks_ahead = "W", False
-    curve_panels: tuple[str, ...] = ("power_w", "relative_loss", "outage")
-
-    def aim_notes(self, world: World) -> list[str]:
-        return []
-
-    def loss_note(self, setup: "Setup") -> str:
-        if (self.utilities(setup) == "target").all():
-            return "Loss is power plus a penalty for missed rate; an agent can save power by missing it."
-        return "Loss is power minus the rate's utility; an agent can save power by sending less."
-
-    def utilities(self, setup: "Setup") -> Array:
-        """Of the connections that are played."""
-        return np.ravel(setup.settings.get("utility", "target"))
-
-    def reward_divisor(self, world: World) -> str | float:
-        return 1.0 if world.task_object.team else "nominal_power_w"
-
-    def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
-        if checkpoint is not None:
-            return features_of(checkpoint)
-        return GUIDED["inferring" if estimation.is_needed(seat) else "exact"]
-
-    def untrained(self, seat: Seat) -> Agent:
-        return LearnedAgent(seat, initial_weights(np.random.default_rng(0), self.features(seat)))
+def _features(seat: Seat, checkpoint: dict[str, Array] | None) -> str:
+    if checkpoint is not None:
+        return features_of(checkpoint)
+    return GUIDED["inferring" if estimation.is_needed(seat) else "exact"]
 
 
-class SingleSuite(PowerSuite):
-    baselines, shipped, guests = _BASELINES, ("ppo", "sac", "ppo-learned", "learned"), ()
-    strongest, tunes_guests = ("forecast-water-filling",), False
-
-    comparator = _WaterFilling
-    columns = (*GAP_COLUMNS, "rate_over_target", "outage", "regret_oracle", "regret_best_fixed")
-    paper_column = "outage"
-    score_notes = ("Score is the mean loss divided by the nominal power; lower is better.",)
-
-    algorithms, flat, rewards = _ALGORITHMS, _FLAT, ("regret",)
-    rivals = (
-        "mxl",
-        "mxl-adaptive",
-        "gradient-descent",
-        "water-filling",
-        "forecast-water-filling",
-        "foschini-miljanic",
-        "uniform",
-    )
-    variations = tuple(changes for varied in _CHANGES for changes in ({}, varied))
-    # Their number shares no factor with that of `variations`.
-    feedback_variations = tuple(_EXACT | changes for changes in _FEEDBACK_CHANGES)
-
-    cases = tuple(
-        case
-        for name, preset in PRESETS.items()
-        if name != "dense" and "layout" not in preset.settings
-        for case in (Case(name, {"scenario": name}), *_VARIED_CASES.get(name, ()))
-    )
-    board_introduction = _INTRODUCTION
-
-    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
-        return is_preset
-
-    def utilities(self, setup: "Setup") -> Array:
-        given = super().utilities(setup)
-        return given[[setup.settings["focal"]]] if len(given) > 1 else given
-
-    def policy_case(self, arrays: dict[str, Array]) -> Case | None:
-        infers = features_of(arrays).endswith("inferring")
-        return Case("on the gradient", {"scenario": "gradient-only"}) if infers else None
-
-    def board_sections(self, board: "Leaderboard") -> list[str]:
-        learned = (*self.shipped, UNTRAINED)
-        family = [name for name in self.baselines if name.startswith("mxl")]
-        others = [name for name in self.baselines if name not in family]
-        leads = {"best classical": lambda found: f"`{board.best_classical(found)}`"}
-        return [
-            "## Where learning loses\n",
-            f"This is each policy's score minus the best classical agent's. {board.LEAD_KEY}\n{_SPEED}",
-            board.table(leads | {f"`{name}`": board.lead(name) for name in learned}),
-            f"## Every case\n\n{board.scores_key}",
-            board.table(board.scores((*family, *learned), is_best_bold=True) | board.episodes),
-            board.table(board.scores(others, is_best_bold=True) | board.oracle),
-            board.same_agent_in_all_seats("learned"),
-            board.decision_times(),
-        ]
+def untrained(seat: Seat, features: str) -> LearnedAgent:
+    return LearnedAgent(seat, initial_weights(np.random.default_rng(0), features))
 
 
-SUITE = SingleSuite("single")
-AGENTS = SUITE.agents
+# What the tasks share whose loss is in W.
+IN_WATTS = Scoring(
+    loss_unit="W",
+    aim_notes=(),
+    curve_note="Loss is power minus the rate's utility; an agent can save power by sending less.",
+    curve_panels=("power_w", "relative_loss", "outage"),
+)
+_SHIPPED = ("ppo", "sac", "ppo-learned", "learned")
+AGENTS = (*_BASELINES, *_SHIPPED)
+SUITE = Suite(
+    "single",
+    Roster(
+        _BASELINES,
+        _SHIPPED,
+        AGENTS,
+        strongest=("forecast-water-filling",),
+        is_tuned_by_seat=True,
+        tunes_guests=False,
+    ),
+    IN_WATTS._replace(
+        comparator=_WaterFilling,
+        score_notes=("Score is the mean loss divided by the nominal power; lower is better.",),
+        columns=(*GAP_COLUMNS, "rate_over_target", "outage", "regret_oracle", "regret_best_fixed"),
+        paper_column="outage",
+    ),
+    Training(
+        flat=_FLAT,
+        rewards=("regret",),
+        reward_divisor=lambda world: "nominal_power_w",
+        algorithms=_ALGORITHMS,
+        features=_features,
+        untrained=lambda seat: untrained(seat, _features(seat, None)),
+        rivals=(
+            "mxl",
+            "mxl-adaptive",
+            "gradient-descent",
+            "water-filling",
+            "forecast-water-filling",
+            "foschini-miljanic",
+            "uniform",
+        ),
+        variations=tuple(changes for varied in _CHANGES for changes in ({}, varied)),
+        # Their number shares no factor with that of `variations`.
+        feedback_variations=tuple(_EXACT | changes for changes in _FEEDBACK_CHANGES),
+    ),
+    Ranking(
+        cases=tuple(
+            case
+            for name, preset in PRESETS.items()
+            if name != "dense" and "layout" not in preset.settings
+            for case in (Case(name, {"scenario": name}), *_VARIED_CASES.get(name, ()))
+        )
+    ),
+)

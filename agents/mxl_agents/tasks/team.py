@@ -1,7 +1,7 @@
 """The team task: its agents, comparator, training and leaderboard."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,29 +10,34 @@ from mxl_agents.baselines.cooperative import (
     Central,
     PricedMXL,
     PricedWaterFilling,
+    TeamOptimum,
     shared_utility,
     team_limits_w,
 )
 from mxl_agents.baselines.forecast_mxl import ForecastMetricMXL
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
+from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.baselines.metric_mxl import MetricMXL
-from mxl_agents.baselines.parameters import Baseline, Parameter
-from mxl_agents.baselines.team_optimum import TeamOptimum
-from mxl_agents.baselines.tuned import preset_changes
 from mxl_agents.comparator import Comparator
 from mxl_agents.learned.layout import GUIDED
-from mxl_agents.result import Result
-from mxl_agents.suite import GAP_COLUMNS, LONG_CASE, UNTRAINED, Case, Suite
-from mxl_agents.support.numbers import percent_text
+from mxl_agents.learned.network import features_of
+from mxl_agents.recipes import FLAT, Algorithm, Recipe
+from mxl_agents.suite import (
+    GAP_COLUMNS,
+    LONG_CASE,
+    REFERENCE,
+    Case,
+    Ranking,
+    Roster,
+    Suite,
+    Training,
+)
+from mxl_agents.support.terminal import percent_text
 from mxl_agents.tasks import single
-from mxl_agents.training.recipes import FLAT, Algorithm, Recipe
-from mxl_gym import PRESETS, Seat, Team, World
+from mxl_agents.tunable import Baseline
+from mxl_gym import Seat, Team, World
 from mxl_gym.control import Objective
 from mxl_gym.support import Array
-
-if TYPE_CHECKING:
-    from mxl_agents.reports.comparison import Comparison
-    from mxl_agents.study.leaderboard import Leaderboard
 
 _OPENING = Parameter(0, 1e6, (0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1))
 # These pay for their interference, which helps only a team.
@@ -114,7 +119,7 @@ _LEARNED = Recipe(
     envs=112,
     arguments={"batch_size": 512, "reuse": 2, "buffer_modes": 3_000_000},
 )
-_ALGORITHMS = {"learned-team": Algorithm(_LEARNED, "direct.DirectTrainer", can_vary=True, has_gamma=False)}
+_ALGORITHMS = {"learned-team": Algorithm(_LEARNED, "direct.trainer", can_vary=True, has_gamma=False)}
 _REPLAY: dict[str, Any] = {
     "net_arch": [64, 64],
     "replay_buffer_kwargs": {"centre": -1.3, "knee": 0.5, "scale": 6.0},
@@ -147,16 +152,6 @@ _CHANGES: list[dict[str, Any]] = [
     {"speed_kmh": 6.0, "cell_radius_m": 200.0, "profile": "eva"},
 ]
 
-_INTRODUCTION = """\
-[The team task](team.md) describes the agents. `untrained` is `learned-team` before any training. Every
-connection runs its own copy of an agent, with parameters that are tuned for the team. Only `central` sees the
-cross links. With `trend=0` it uses those of the last frame, and its margin is the best on validation seeds.
-A tenth of the drops makes up most of the mean.
-"""
-_CASES_KEY = """\
-Medians are in brackets. Learning's difference is from the best classical agent with the same feedback.
-"""
-
 
 class _LocalOptimum(Comparator):
     """The `TeamOptimum` of each true frame. It is NaN unless all share a built-in utility."""
@@ -183,80 +178,51 @@ class _LocalOptimum(Comparator):
         return losses, powers_w
 
 
-class TeamSuite(single.PowerSuite):
-    baselines, shipped, guests = _BASELINES, ("learned-team",), single.AGENTS
-    strongest = ("central", "forecast-pricing", "metric-mxl", "forecast-water-filling")
-    tuned_case, tunes_guests = "dense/team", False
-
-    comparator = _LocalOptimum
-    columns = ("score", "median_score", *GAP_COLUMNS[1:], "outage", "worst_outage", "outages")
-    paper_column = "worst_outage"
-    score_notes = (
-        "Score is each connection's loss divided by its nominal power, averaged; lower is better.",
-        "A few episodes with strong interference dominate that mean, so the median is shown too.",
-        "The worst outage is that of each episode's worst connection.",
-    )
-
-    algorithms, flat = _ALGORITHMS, _FLAT
-    rewards = ("team",)
-    rivals = ("forecast-pricing", "metric-mxl", "water-filling", "learned", "uniform")
-    variations = tuple(changes for varied in _CHANGES for changes in ({}, {}, varied, {}, {}))
-
-    cases = (
-        Case("dense", {}),
-        LONG_CASE,
-        Case("4 connections", {"connections": 4}),
-        Case("19 connections", {"connections": 19, "cells": 19}),
-        Case("30 km/h", {"speed_kmh": 30.0}),
-        Case("reports 4 frames late", {"feedback_delay_frames": 4}),
-        Case("the paper's network, with prices", {"scenario": "mobile", "feedback": "prices"}),
-    )
-    board_introduction = _INTRODUCTION
-    board_agents = ("priced-water-filling", "metric-mxl", "forecast-pricing", "learned-team")
-
-    @property
-    def agents(self) -> tuple[str, ...]:
-        return (*self.guests, *self.baselines, *self.shipped)
-
-    def reference(self, world: World) -> tuple[str, ...]:
-        return "priced-water-filling", "priced-mxl", *super().reference(world)
-
-    def is_tuned_for(self, world: World, is_preset: bool) -> bool:
-        return preset_changes(world) == PRESETS["dense"].settings
-
-    def tuned_case_suits(self, world: World) -> bool:
-        return preset_changes(world).get("cell_radius_m") == PRESETS["dense"].settings["cell_radius_m"]
-
-    def for_seat(self, seat: Seat) -> Suite:
-        return single.SUITE
-
-    def service_cells(self, result: Result) -> dict[str, str]:
-        return super().service_cells(result) | {"worst outage": percent_text(result.worst_outage.mean())}
-
-    def features(self, seat: Seat, checkpoint: dict[str, Array] | None = None) -> str:
-        return GUIDED["priced"] if checkpoint is None else super().features(seat, checkpoint)
-
-    def board_extras(self, world: World) -> dict[str, Any]:
-        linked = world.varied(feedback="links")
-        return {name: (name, linked) for name in ("central", "central:trend=0,margin=0.08")}
-
-    def policy_label(self, description: dict[str, Any]) -> str:
-        is_shared = description["algorithm"] not in self.algorithms
-        return description["algorithm"] + ", shared" * is_shared
-
-    def board_sections(self, board: "Leaderboard") -> list[str]:
-        *rivals, learned = self.board_agents
-
-        def worst_outages(found: "Comparison") -> str:
-            results = (found.results.get(name) for name in (board.best_classical(found), learned))
-            return ", ".join(percent_text(own.worst_outage.mean() if own else np.nan) for own in results)
-
-        columns = board.scores((*rivals, UNTRAINED, learned), with_median=True) | {
-            "learning's difference": board.lead(learned),
-            "worst outage: classical, learned": worst_outages,
-        }
-        return [f"## Every case\n\n{_CASES_KEY}{board.LEAD_KEY}\n", board.table(columns | board.episodes)]
-
-
-SUITE = TeamSuite("team")
-TEAM_AGENTS = (*SUITE.baselines, *SUITE.shipped)
+TEAM_AGENTS = (*_BASELINES, "learned-team")
+SUITE = Suite(
+    "team",
+    Roster(
+        _BASELINES,
+        shipped=("learned-team",),
+        agents=(*single.AGENTS, *TEAM_AGENTS),
+        references=lambda world: ("priced-water-filling", "priced-mxl", REFERENCE, "mxl-bandit"),
+        strongest=("central", "forecast-pricing", "metric-mxl", "forecast-water-filling"),
+        tuned_presets=("dense",),
+        tuned_settings=("cell_radius_m",),
+        tunes_guests=False,
+    ),
+    single.IN_WATTS._replace(
+        comparator=_LocalOptimum,
+        other_seats=single.SUITE.task,
+        score_notes=(
+            "Score is each connection's loss divided by its nominal power, averaged; lower is better.",
+            "A few episodes with strong interference dominate that mean, so the median is shown too.",
+            "The worst outage is that of each episode's worst connection.",
+        ),
+        columns=("score", "median_score", *GAP_COLUMNS[1:], "outage", "worst_outage", "outages"),
+        paper_column="worst_outage",
+        curve_columns={"outage": ("outage", percent_text), "worst outage": ("worst_outage", percent_text)},
+    ),
+    Training(
+        flat=_FLAT,
+        rewards=("team",),
+        algorithms=_ALGORITHMS,
+        features=lambda seat, checkpoint: features_of(checkpoint) if checkpoint else GUIDED["priced"],
+        untrained=lambda seat: single.untrained(seat, GUIDED["priced"]),
+        rivals=("forecast-pricing", "metric-mxl", "water-filling", "learned", "uniform"),
+        variations=tuple(changes for varied in _CHANGES for changes in ({}, {}, varied, {}, {})),
+    ),
+    Ranking(
+        cases=(
+            Case("dense", {}),
+            LONG_CASE,
+            Case("4 connections", {"connections": 4}),
+            Case("19 connections", {"connections": 19, "cells": 19}),
+            Case("30 km/h", {"speed_kmh": 30.0}),
+            Case("reports 4 frames late", {"feedback_delay_frames": 4}),
+            Case("the paper's network, with prices", {"scenario": "mobile", "feedback": "prices"}),
+        ),
+        agents=("priced-water-filling", "metric-mxl", "forecast-pricing", "learned-team"),
+        linked_agents=("central", "central:trend=0,margin=0.08"),
+    ),
+)

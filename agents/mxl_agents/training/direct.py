@@ -1,4 +1,4 @@
-"""Training `learned` through the gradient of the loss, which the simulator's truth gives exactly.
+"""What `learned` is trained on by the gradient of its loss.
 
 Frames are played with the current policy and kept with their true channels. The policy's features hardly
 depend on its own actions, so old frames stay useful. For `learned-team` the loss includes the price, so its
@@ -6,22 +6,23 @@ gradient is that of the team's score. That price is the frame's own, which arriv
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import torch
 
 from mxl_agents import layers
-from mxl_agents.catalogue import for_task
+from mxl_agents.evaluation.arenas import task_arena
+from mxl_agents.evaluation.entrants import player_of
 from mxl_agents.evaluation.loop import batch_rows, play
-from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.features import View
 from mxl_agents.learned.network import Decision, relative_powers, turned
-from mxl_agents.learned.policy_files import StoredPolicy
-from mxl_agents.training.muon import Muon
+from mxl_agents.team import for_task
+from mxl_agents.training.gradient import GradientTrainer
 from mxl_agents.training.shared_policy import TORCH_OPS, Network
-from mxl_agents.training.trainer import Job, Parts, episode_seeds, restore_torch_state, torch_state
+from mxl_agents.training.trainer import Job, episode_seeds
 from mxl_gym import Feedback, InputError, Seat, Utility, World
 from mxl_gym.support import Array
 
@@ -89,20 +90,16 @@ def _score(covariances: torch.Tensor, frames: dict[str, Array], utility: str | U
     return (loss / nominal_w).mean()
 
 
-class DirectTrainer:
-    """A `Trainer` whose batches of episodes take turns among the job's worlds."""
+class ReplayedFrames:
+    """The `Lessons` of `learned` and `learned-team`."""
 
-    def __init__(self, job: Job) -> None:
-        self._worlds, self._recipe = job.worlds, job.recipe
-        self._total_steps, self.steps = job.total_steps, job.steps
-        self._stream, self._rng = job.stream, np.random.default_rng(job.stream.spawn(1)[0])
-        self._device = torch.device(job.device)
-        self._network = Network(job.features).to(self._device)
-        matrices, biases = ([p for p in self._network.parameters() if p.ndim == ndim] for ndim in (2, 1))
-        self._optimisers = {"matrices": Muon(matrices), "biases": torch.optim.Adam(biases, fused=True)}
-        self._parts: Parts = {"network": self._network, **self._optimisers}
-        self._turn = 0
-        self._losses: dict[str, float] = {}
+    kind, most_gradient = "learned", 1.0
+
+    def __init__(self, job: Job, rng: np.random.Generator) -> None:
+        self._worlds, self._recipe, self._stream, self._rng = job.worlds, job.recipe, job.stream, rng
+        self._device, self._network = torch.device(job.device), Network(job.features)
+        self.network: torch.nn.Module = self._network
+        self.weights = self._network.weights
         self._replays: dict[tuple[int, ...], tuple[World, _Replay]] = {}
 
     def _remember(self, world: World, agent: _OpenAgent, infos: list[dict[str, Array]]) -> None:
@@ -120,14 +117,14 @@ class DirectTrainer:
 
     def _collect(self, world: World) -> int:
         """Play one batch of episodes. Each frame of each connection that is played counts as a step."""
-        stage, weights = task_stage(world, _MOST_FRAMES), self._network.arrays()
-        envs = min(-(-_scaled_down(self._recipe.envs, world) // len(stage.seats)), batch_rows(world))
+        arena, weights = task_arena(world, _MOST_FRAMES), self._network.arrays()
+        envs = min(-(-_scaled_down(self._recipe.envs, world) // len(arena.seats)), batch_rows(world))
         player = for_task(world, lambda seat: _OpenAgent(seat, weights), is_central=False)
-        members = [(m.indices, m.caller.agent) for m in player.members] if stage.team else [([0], player)]
-        for frame in play([player], stage, episode_seeds(self._stream.spawn(1)[0], envs)):
+        members = [(m.indices, m.caller.agent) for m in player.members] if arena.team else [([0], player)]
+        for frame in play([player_of(player)], arena, episode_seeds(self._stream.spawn(1)[0], envs)):
             for places, agent in members:
                 self._remember(world, agent, [frame.infos[place] for place in places])
-        return envs * len(stage.seats) * stage.episode_frames
+        return envs * len(arena.seats) * arena.episode_frames
 
     def _covariances(self, decision: Decision, modes: torch.Tensor, frames: dict[str, Array]) -> torch.Tensor:
         """Over the nominal power, in the basis of the view's modes."""
@@ -138,10 +135,7 @@ class DirectTrainer:
         scaled = directions * powers[..., None, :]
         return (scaled[..., None, :] * directions.conj()[..., None, :, :]).sum(-1)  # quicker than @ on 2 x 2
 
-    def _update(self) -> None:
-        replays = [(world, replay) for world, replay in self._replays.values() if replay.added]
-        if not replays:
-            return
+    def _update(self, replays: list[tuple[World, _Replay]]) -> tuple[torch.Tensor, dict[str, float]]:
         sizes = np.array([replay.added / _scaled_down(1000, world) for world, replay in replays])
         world, replay = replays[self._rng.choice(len(replays), p=sizes / sizes.sum())]
         frames = replay.sample(_scaled_down(self._recipe.arguments["batch_size"], world), self._rng)
@@ -150,40 +144,21 @@ class DirectTrainer:
         )
         covariances = self._covariances(self._network.decide(modes, link), modes, frames)
         score = _score(covariances, frames, world.connections[world.settings.focal].utility)
-        self._losses = {"train/score": score.item()}
-        self._network.zero_grad()
-        score.backward()
-        torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
-        learning_rate = self._recipe.learning_rate * (1 - self.steps / self._total_steps)
-        for optimiser in self._optimisers.values():
-            optimiser.param_groups[0]["lr"] = learning_rate
-            optimiser.step()
+        return score, {"train/score": score.item()}
 
-    def advance(self, until_steps: int, progress: Callable[[int], None]) -> None:
-        arguments = self._recipe.arguments
-        while self.steps < until_steps:
-            world = self._worlds[self._turn % len(self._worlds)]
-            try:
-                played = self._collect(world)
-            except InputError:  # a variation may be out of reach for a rare seed, which must not end the run
-                if world is self._worlds[0]:
-                    raise
-                played = self._collect(world := self._worlds[0])
-            batch_size = _scaled_down(arguments["batch_size"], world)
-            for _ in range(max(played * arguments["reuse"] // batch_size, 1)):
-                self._update()
-            self._turn, self.steps = self._turn + 1, self.steps + played
-            progress(self.steps)
+    def turn(self, place: int) -> tuple[int, Iterable[tuple[torch.Tensor, dict[str, float]]]]:
+        try:
+            played = self._collect(world := self._worlds[place])
+        except InputError:  # a variation may be out of reach for a rare seed, which must not end the run
+            if world is self._worlds[0]:
+                raise
+            played = self._collect(world := self._worlds[0])
+        arguments, replays = (
+            self._recipe.arguments,
+            [pair for pair in self._replays.values() if pair[1].added],
+        )
+        updates = max(played * arguments["reuse"] // _scaled_down(arguments["batch_size"], world), 1)
+        return played, (self._update(replays) for _ in range(updates) if replays)
 
-    def losses(self) -> dict[str, float]:
-        return self._losses
 
-    def policy(self) -> StoredPolicy:
-        return StoredPolicy({"kind": "learned"}, self._network.arrays())
-
-    def state(self) -> dict[str, Array]:
-        return torch_state(self._parts) | {"turn": np.array(self._turn)}
-
-    def restore(self, arrays: dict[str, Array]) -> None:
-        restore_torch_state(self._parts, arrays)
-        self._turn = int(arrays["turn"])
+trainer = partial(GradientTrainer, lessons=ReplayedFrames)

@@ -8,19 +8,16 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from mxl_agents.evaluation.runs import CURVE_FILE, RUN_FILE
+from mxl_agents.evaluation.runs import CURVE_FILE, RunDocument
 from mxl_agents.learned.policy_files import POLICY_FILE
-from mxl_agents.reports.results_files import RESULTS_FILES, package_versions, write_json
-from mxl_agents.result import TEST_SEEDS_FROM, VALIDATION_SEEDS_FROM
-from mxl_agents.training.plan import Plan
-from mxl_agents.training.worlds import trace_world
+from mxl_agents.results.files import RESULTS_FILES, RUN_FILE, package_versions
+from mxl_agents.results.result import TEST_SEEDS_FROM, VALIDATION_SEEDS_FROM
+from mxl_agents.training.plan import ADDED_SETTINGS, Plan
 from mxl_gym import InputError, registered_tasks
-from mxl_gym.support import VERSION_KEY, check_version, json_object, member, reading
+from mxl_gym.support import reading
 
-FORMAT_VERSION = 2  # in format 1, a trace's defaults come from all its frames, and some settings are assumed
 CHECKPOINT_FILE = "checkpoint.npz"
 TENSORBOARD_FOLDER = "tensorboard"
-_CHECKSUM = "trace_checksum"  # it stands beside the plan
 _LOCK_FILE = ".lock"
 _PRODUCTS = (
     CHECKPOINT_FILE,
@@ -33,7 +30,7 @@ _PRODUCTS = (
 
 def _from_format_1(plan: Plan) -> Plan:
     """The same run, with what its release assumed written out."""
-    settings = dict(plan.settings)
+    settings = dict(plan.settings) if plan.trace else ADDED_SETTINGS | plan.settings
     if "utility" in registered_tasks()[plan.task].unused_settings:
         settings["utility"] = "target"
     if plan.trace is None:
@@ -48,31 +45,17 @@ def read_plan(folder: Path) -> Plan:
     path = folder / RUN_FILE
     if not path.is_file():
         raise InputError(f"{folder} is not a run folder: it has no {RUN_FILE}")
+    stored = RunDocument.read(path)
     with reading(str(path)):
-        document = json_object(path.read_bytes())
-        version = check_version(document.get(VERSION_KEY), FORMAT_VERSION, "run folder")
-        values: dict[str, Any] = member(document, "plan", dict) | {_CHECKSUM: document.get(_CHECKSUM)}
-        return _from_format_1(Plan(**values)) if version == 1 else Plan(**values)
-
-
-def with_checksum(plan: Plan, folder: Path) -> Plan:
-    """The plan of a run that is resumed. Release 0.1 stored no checksum, so then only dates can tell."""
-    if plan.trace is None or plan.trace_checksum:
-        return plan
-    checksum = trace_world(plan, episode_span=(0, 1)).checksum()
-    if Path(plan.trace).stat().st_mtime > (folder / RUN_FILE).stat().st_mtime:
-        raise InputError(
-            f"{plan.trace} is newer than the run; start a new run, or if its channels have not changed, "
-            f"save {folder / RUN_FILE} again"
-        )
-    return plan.replace(trace_checksum=checksum)
+        values: dict[str, Any] = dict(stored.plan) | {"trace_checksum": stored.trace_checksum}
+        plan = Plan(**values)
+        return _from_format_1(plan) if stored.format_version == 1 else plan
 
 
 def write_plan(folder: Path, plan: Plan) -> None:
     document = {
-        VERSION_KEY: FORMAT_VERSION,
-        "plan": {name: value for name, value in plan if name != _CHECKSUM},
-        _CHECKSUM: plan.trace_checksum,
+        "plan": {name: value for name, value in plan if name != "trace_checksum"},
+        "trace_checksum": plan.trace_checksum,
         "seeds": {
             "training": plan.seed,
             "validation_from": VALIDATION_SEEDS_FROM,
@@ -80,7 +63,7 @@ def write_plan(folder: Path, plan: Plan) -> None:
         },
         "versions": package_versions(),
     }
-    write_json(folder / RUN_FILE, document)
+    RunDocument.model_validate(document).write(folder / RUN_FILE)
 
 
 def is_run_file(path: Path) -> bool:

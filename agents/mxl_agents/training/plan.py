@@ -1,21 +1,24 @@
-"""What a run is asked to do."""
+"""What a run is asked to do, and the command line that repeats it."""
 
 import hashlib
 import json
 import os
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from mxl_agents.result import TEST_EPISODES
-from mxl_agents.training.recipes import Algorithm, Recipe, algorithms, own_task
-from mxl_gym import DEFAULT_TASK, PRESETS, InputError, World, registered_tasks
-from mxl_gym.support import Name, Validated, suggest
+from mxl_agents.recipes import Algorithm, Recipe
+from mxl_agents.results.result import TEST_EPISODES
+from mxl_agents.suite import algorithms, own_task
+from mxl_agents.support.terminal import command_text
+from mxl_gym import DEFAULT_TASK, PRESETS, InputError, World, load_scenario, registered_tasks
+from mxl_gym.support import Name, Validated, suggest, user_path
 
 # Settings that run folder format 1 may lack. At these values they do not change a run or its random stream.
-_ADDED_SETTINGS = {
+ADDED_SETTINGS = {
     "calibration": "nominal",
     "path_loss": "hata",
     "layout": "uplink",
@@ -77,7 +80,7 @@ class Plan(Validated):
     @classmethod
     def of(cls, title: str, world: World, **options: Any) -> "Plan":
         """The plan for training in `world`, with every default written out."""
-        trace = os.path.abspath(os.path.expanduser(world.reading.file)) if world.reading else None
+        trace = os.path.abspath(user_path(world.reading.file)) if world.reading else None
         options["task"] = world.task
         settings = world.settings.storable()
         if trace or title not in PRESETS:  # its command gives each setting as an option, which must count
@@ -116,15 +119,52 @@ class Plan(Validated):
         )
         return ours == theirs and len({self.trace_checksum, other.trace_checksum} - {None}) < 2
 
-    def all_settings(self) -> dict[str, Any]:
-        """`settings`, with those that did not exist when the plan was stored."""
-        return self.settings if self.trace else _ADDED_SETTINGS | self.settings
-
     def _chosen_settings(self) -> dict[str, Any]:
-        return {name: value for name, value in self.settings.items() if value != _ADDED_SETTINGS.get(name)}
+        return {name: value for name, value in self.settings.items() if value != ADDED_SETTINGS.get(name)}
 
     def stream(self, from_steps: int) -> np.random.SeedSequence:
         """Differs with the seed, the algorithm, the settings and the step at which training resumes."""
         text = json.dumps([self.algorithm, self._chosen_settings()], sort_keys=True)
         digest = hashlib.sha256(text.encode()).hexdigest()
         return np.random.SeedSequence([self.seed, int(digest, 16)], spawn_key=(from_steps,))
+
+
+def _value_text(value: Any) -> str:
+    return f"[{','.join(map(_value_text, value))}]" if isinstance(value, list | tuple) else str(value)
+
+
+def _preset(plan: Plan, world: World) -> str:
+    """The one that the command starts from."""
+    return plan.title if plan.trace is None and plan.title in PRESETS else world.task_object.preset
+
+
+def _options(plan: Plan, world: World) -> list[str]:
+    """The names of the settings that the command's preset would not give."""
+    task, names = world.task_object, world.settings.changed()
+    own = list(task.settings.changed())
+    if plan.trace:
+        return [*names | task.trace_defaults, *own]
+    usual = load_scenario(_preset(plan, world)).changed()
+    return [
+        name for name, value in world.settings if name in usual | names and usual.get(name, ...) != value
+    ] + own
+
+
+def repeating_command(plan: Plan, world: World) -> str:
+    """It runs in the folder that the run was started in."""
+    words: list[object] = ["mxl-gym", "train", "--algorithm", plan.algorithm]
+    words += ["--steps", plan.total_steps, "--seed", plan.seed, *["--varied"] * plan.varied]
+    if plan.trace:
+        trace = Path(plan.trace)
+        words += ["--trace", trace.relative_to(Path.cwd()) if trace.is_relative_to(Path.cwd()) else trace]
+    if plan.gamma is not None:
+        words += ["--gamma", plan.gamma if plan.gamma else 0]
+    if plan.keep != "best":
+        words += ["--keep", plan.keep]
+    if plan.task != DEFAULT_TASK:
+        words += ["--task", plan.task]
+    if _preset(plan, world) != world.task_object.preset:
+        words += ["--scenario", plan.title]
+    for name in _options(plan, world):
+        words += [f"--{name.replace('_', '-')}", _value_text(plan.settings[name])]
+    return command_text(*words)

@@ -9,9 +9,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mxl_agents.agent import Memory
-from mxl_agents.learned.guided_queueing import GuidedQueueAgent
-from mxl_agents.learned.queueing import MOST_CORRECTION, QueueAgent
-from mxl_agents.training.recipes import Recipe
+from mxl_agents.learned.queueing import MOST_CORRECTION, GuidedQueueAgent, QueueAgent
+from mxl_agents.recipes import Recipe
 from mxl_gym import QueueVectorEnv, World
 from mxl_gym.support import Array
 

@@ -6,31 +6,31 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas
 import torch
 from threadpoolctl import threadpool_limits
 
 from mxl_agents.agent import Agent
-from mxl_agents.catalogue import for_task, make, playable
-from mxl_agents.evaluation import evaluate
-from mxl_agents.evaluation.lineup import reference_for
-from mxl_agents.evaluation.runs import CURVE_FILE
-from mxl_agents.evaluation.tuning import TunedBaselines, affordable_episodes, reported_episodes
+from mxl_agents.catalogue import make, playable, reference_for
+from mxl_agents.evaluation.comparing import compare
+from mxl_agents.evaluation.entrants import entrant_of
+from mxl_agents.evaluation.measuring import evaluate
+from mxl_agents.evaluation.runs import CURVE_FILE, RunDocument
+from mxl_agents.evaluation.tuning import Tuning, affordable_episodes, reported_episodes
 from mxl_agents.learned.policy_files import POLICY_FILE, load_arrays, save_arrays
-from mxl_agents.reports.comparison import Comparison
-from mxl_agents.reports.figures import CurvePoint, draw_learning_curve
-from mxl_agents.reports.results_files import save_comparison
-from mxl_agents.reports.text import write_csv
-from mxl_agents.result import VALIDATION_SEEDS_FROM, Result, difference
-from mxl_agents.study.comparing import compare
+from mxl_agents.results.comparison import Comparison, save_comparison
+from mxl_agents.results.figures import CurvePoint, draw_learning_curve
+from mxl_agents.results.result import VALIDATION_SEEDS_FROM, Result, difference
 from mxl_agents.suite import suite_of
-from mxl_agents.support.progress import Progress
+from mxl_agents.support.tables import write_csv
+from mxl_agents.support.terminal import Progress
+from mxl_agents.team import for_task
 from mxl_agents.training import folder as files
-from mxl_agents.training.command import repeating_command
-from mxl_agents.training.plan import Plan
+from mxl_agents.training.plan import Plan, repeating_command
 from mxl_agents.training.trainer import Job, Trainer
 from mxl_agents.training.worlds import require_playable, with_varied_feedback, worlds_of
 from mxl_gym import InputError, seat_of
-from mxl_gym.support import VERSION_KEY, Array, one_save, require_extra
+from mxl_gym.support import Array, one_save, require_extra
 
 _CHECKPOINTS = 20
 _VALIDATION_EPISODES = 100
@@ -65,7 +65,7 @@ class Run:
         if tensorboard:
             require_extra("tensorboard", "train")
         self.worlds = worlds_of(plan)
-        self._baselines = TunedBaselines(self.worlds.test, self.worlds.tuning)
+        self._baselines = Tuning(self.worlds.test, self.worlds.tuning)
         self._seat = seat_of(self.worlds.validation)
         require_playable(plan, self.worlds.validation)
 
@@ -76,13 +76,14 @@ class Run:
         return evaluate(agent, world, seeds, best_fixed=False)
 
     def _validated_reference(self) -> Result:
-        name, parameters = reference_for(self.worlds.validation), self._baselines.parameters
-        return self._validate(make(name, self.worlds.validation, None, **parameters(name)))
+        name = reference_for(self.worlds.validation)
+        parameters = self._baselines.parameters({name: entrant_of(name)})[name]
+        return self._validate(make(name, self.worlds.validation, None, **parameters))
 
     def _new_trainer(self, steps: int, checkpoint: dict[str, Array] | None) -> Trainer:
         """A run keeps the features that it began with."""
         plan, worlds, stream = self.plan, self.worlds.training, self.plan.stream(steps)
-        features = suite_of(plan.task).features(self._seat, checkpoint)
+        features = suite_of(plan.task).training.features(self._seat, checkpoint)
         if plan.varied and features.endswith("inferring"):
             worlds = with_varied_feedback(worlds)
         module, _, name = plan.method.trainer.partition(".")
@@ -143,7 +144,7 @@ class Run:
     def _compare(self, folder: Path, with_rivals: bool, progress: Progress) -> Comparison:
         """The best policy and its rivals on the test episodes."""
         plan, world = self.plan, self.worlds.test
-        rivals = playable(world, suite_of(world).rivals if with_rivals else ())[0]
+        rivals = playable(world, suite_of(world).training.rivals if with_rivals else ())[0]
         return compare(
             {plan.policy_label: folder / POLICY_FILE} | {name: name for name in rivals},
             world,
@@ -160,10 +161,9 @@ class Run:
             reference = self._validated_reference()
             curve = self._train(folder, reference, progress)
             comparison = self._compare(folder, with_rivals, progress)
-        rows = [point._asdict() | {VERSION_KEY: files.FORMAT_VERSION} for point in curve]
         title = f"{self.plan.algorithm} on {self.plan.title}"
         with one_save():
-            write_csv(folder / f"{CURVE_FILE}.csv", rows)
+            write_csv(folder / f"{CURVE_FILE}.csv", pandas.DataFrame(curve), RunDocument.newest())
             draw_learning_curve(title, curve, comparison.reference, reference, folder / f"{CURVE_FILE}.png")
             save_comparison(comparison, folder)
         return comparison

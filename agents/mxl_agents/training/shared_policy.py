@@ -154,12 +154,14 @@ class LearnedPolicy(ActorCriticPolicy):
         **kwargs: those of `ActorCriticPolicy`; `log_std_init` is -3 unless given.
     """
 
+    mlp_extractor: Any  # an `_Extractor`
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **{"log_std_init": -3.0, **kwargs, "ortho_init": False})
 
     def _build_mlp_extractor(self) -> None:
         shape, actions = self.observation_space.shape or (1,), np.prod(self.action_space.shape or 1)
-        self.mlp_extractor = _Extractor(shape, int(actions))  # type: ignore[assignment]
+        self.mlp_extractor = _Extractor(shape, int(actions))
 
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)
@@ -168,7 +170,7 @@ class LearnedPolicy(ActorCriticPolicy):
     @property
     def network(self) -> Network:
         """The actor."""
-        return self.mlp_extractor.network  # type: ignore[return-value]
+        return self.mlp_extractor.network
 
     def as_agent(self, seat: Seat) -> LearnedAgent:
         """A copy that plays this `seat`, of any size, on its raw observations and without torch."""

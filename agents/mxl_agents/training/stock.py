@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from mxl_agents.suite import suite_of
+from mxl_agents.recipes import FLAT, Recipe
+from mxl_agents.suite import flat_recipes, suite_of
 from mxl_agents.support.optional import OUR_VEC_ENV, VEC_ENV
-from mxl_agents.training.recipes import FLAT, Recipe, flat_recipes
 from mxl_gym import TASK_IDS, TASKS, EnvLike, InputError, World, __version__, build_world, world_of
 from mxl_gym.support import load_plugins, require_extra, whole_number
 
@@ -57,7 +57,7 @@ def _plain_arguments(recipe: Recipe, world: World, envs: int, reward: str) -> di
             arguments["replay_buffer_kwargs"] = {"divisor": recipe.reward_scale, "scale": scale}
     elif buffer := arguments.get("replay_buffer_kwargs"):
         divisors = {"score": 1.0, "own": "nominal_power_w"}
-        buffer |= {"divisor": divisors.get(reward) or suite_of(world).reward_divisor(world)}
+        buffer |= {"divisor": divisors.get(reward) or suite_of(world).training.reward_divisor(world)}
         buffer |= {"gamma": recipe.gamma} if "n_steps" in buffer else {}
     return arguments
 

@@ -13,27 +13,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mxl_agents.evaluation.runs import require_finished
-from mxl_agents.reports.comparison import Comparison
-from mxl_agents.reports.comparison_report import summaries
-from mxl_agents.reports.results_files import FORMAT_VERSION as RESULTS_VERSION
-from mxl_agents.reports.results_files import RESULTS_FILE
-from mxl_agents.result import Result
+from mxl_agents.results.comparison import Comparison
+from mxl_agents.results.files import RESULTS_FILE, StoredResults
+from mxl_agents.results.result import Result
 from mxl_agents.support.parallel import Runner, workers
-from mxl_agents.support.progress import Progress
-from mxl_agents.support.terminal import command_text
+from mxl_agents.support.terminal import Progress, command_text
 from mxl_agents.training.folder import read_plan
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.worlds import require_playable, worlds_of
 from mxl_gym import InputError
-from mxl_gym.support import (
-    VERSION_KEY,
-    atomic_file,
-    check_version,
-    json_object,
-    member,
-    reading,
-    require_extra,
-)
+from mxl_gym.support import atomic_file, require_extra
 
 _ONE_RUN_A_PROCESS = threading.Lock()  # Stable-Baselines3 draws from process-wide generators
 _PARALLEL_ATTEMPTS = 2
@@ -157,7 +146,7 @@ def method_summary(plans: Sequence[Plan], folder: Path) -> dict[str, Any]:
     first, label = next(iter(found.values())), plans[0].policy_label
     result = Result.of_runs({seed: own.results[label] for seed, own in found.items()})
     together = replace(first, results=first.results | {label: result})
-    row = next(row for row in summaries(together) if row["agent"] == label)
+    row = together.to_pandas().set_index("agent").loc[label]
     return summary(plans[0], folder) | {"seed": "all"} | {name: row[name] for name in _MEASURES}
 
 
@@ -168,16 +157,14 @@ def summary(plan: Plan, folder: Path) -> dict[str, Any]:
     if not (run / RESULTS_FILE).exists():
         raise InputError(f"{run} holds a run that has no results yet; {remedy}")
     require_finished(run)
-    with reading(str(run)):
-        document = json_object((run / RESULTS_FILE).read_bytes())
-        check_version(document.get(VERSION_KEY), RESULTS_VERSION, "results")
-        policy = member(document, "agents", dict).get(plan.policy_label)
-        if policy is None:
-            raise InputError(f"its {RESULTS_FILE} is not that of its trained policy; {remedy}")
+    stored = StoredResults.read(run / RESULTS_FILE)
+    if plan.policy_label not in stored.agents:
+        raise InputError(f"{run}: its {RESULTS_FILE} is not that of its trained policy; {remedy}")
     head = {
         "algorithm": plan.algorithm,
         "scenario": plan.title,
         "seed": plan.seed,
-        "reference": document["reference"],
+        "reference": stored.reference,
     }
+    policy = dict(stored.agents[plan.policy_label])
     return head | {name: float("nan") if policy.get(name) is None else policy[name] for name in _MEASURES}

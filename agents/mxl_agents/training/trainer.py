@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from mxl_agents.learned.policy_files import StoredPolicy
-from mxl_agents.training.recipes import Recipe
+from mxl_agents.recipes import Recipe
 from mxl_gym import World
 from mxl_gym.support import Array
 

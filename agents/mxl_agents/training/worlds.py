@@ -4,7 +4,7 @@ import itertools
 import warnings
 from typing import Any, NamedTuple
 
-from mxl_agents.result import VALIDATION_SEEDS_FROM
+from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import suite_of
 from mxl_agents.training.plan import Plan
 from mxl_gym import (
@@ -95,9 +95,9 @@ def _variation(world: World, changes: dict[str, Any]) -> World | None:
 
 
 def _variations(world: World) -> list[World]:
-    if world.settings.arrivals is not None:
-        raise InputError("--varied changes the load, so it cannot go with your own arrivals")
-    variations = suite_of(world).variations
+    for name in world.settings.changed().keys() & suite_of(world).training.unvaried:
+        raise InputError(f"--varied would replace your own {name}, so it cannot go with them")
+    variations = suite_of(world).training.variations
     found = [_variation(world, changes) for changes in variations]
     if unsuited := found.count(None):
         total = sum(map(bool, variations))
@@ -119,10 +119,10 @@ def worlds_of(plan: Plan) -> Worlds:
 def require_playable(plan: Plan, world: World) -> None:
     """Refuses a world that has no episode, or that the plan's algorithm cannot play."""
     Episodes(world).reset([VALIDATION_SEEDS_FROM])
-    suite = suite_of(world)
+    training = suite_of(world).training
     try:
-        if plan.algorithm in suite.algorithms:  # whose policy refuses a feedback that it cannot use
-            suite.untrained(team_of(world) if suite.has_central_policy else seat_of(world))
+        if plan.algorithm in training.algorithms and training.untrained:  # which refuses a useless feedback
+            training.untrained(team_of(world) if training.is_central else seat_of(world))
         elif world.task_object.team:
             SharedVectorEnv(1, world, task=world.task)  # which refuses connections that differ in size
     except InputError as error:
@@ -131,7 +131,7 @@ def require_playable(plan: Plan, world: World) -> None:
 
 def with_varied_feedback(training: list[World]) -> list[World]:
     """Each of these simulated worlds under each kind of feedback, in an order that keeps changing both."""
-    variations = suite_of(training[0]).feedback_variations
+    variations = suite_of(training[0]).training.feedback_variations
     pairs = zip(itertools.cycle(training), itertools.cycle(variations))
     return (
         list(itertools.starmap(_changed, itertools.islice(pairs, len(training) * len(variations))))

@@ -11,10 +11,10 @@ import literal
 import mxl_agents
 import mxl_gym
 from helpers import ID, assert_feasible, make, play, rayleigh
-from mxl_agents.baselines.tuned import TUNED_FILE
 from mxl_agents.catalogue import playable
-from mxl_agents.evaluation import evaluate
+from mxl_agents.evaluation.measuring import evaluate
 from mxl_agents.suite import suite_of
+from mxl_agents.tuned import TUNED_FILE
 from mxl_gym import PRESETS, InputError
 from mxl_gym.control import Objective, oracle
 
@@ -195,7 +195,7 @@ def test_at_any_size_and_snr_everything_is_finite_feasible_and_behind_the_oracle
     )
     env.reset()
     assert env.observation_space.contains(env.step(env.unwrapped.encode(np.zeros((count, m, m))))[0])
-    for name in [*suite_of("single").baselines, "learned"]:
+    for name in [*suite_of("single").roster.baselines, "learned"]:
         played = play(env, agent=mxl_agents.make(name, env))
         assert all(np.isfinite(values).all() for values in played.values()), name
         assert_feasible(played["covariance"], count, caps_w)

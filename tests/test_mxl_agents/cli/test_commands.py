@@ -13,7 +13,7 @@ from matplotlib.image import imread
 import mxl_agents
 from helpers import ROOT, make, play, rayleigh
 from mxl_agents.learned.policy_files import shipped_path
-from mxl_agents.reports.text import markdown_text
+from mxl_agents.support.tables import markdown_text
 
 QUICK = ["--episodes", 3, "--episode-frames", 20, "--no-tune"]
 
@@ -106,8 +106,7 @@ def test_inspect_lists_what_an_ambiguous_file_holds(cli):
 
 
 @pytest.mark.slow
-def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli, monkeypatch):
-    monkeypatch.setattr("mxl_agents.study.timing.TIMING_ROUNDS", 1)
+def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli):
     seeds = [
         "--policies",
         *(ROOT / f"benchmarks/policies/{name}-1.npz" for name in ("ppo", "learned-inferring")),
@@ -117,8 +116,7 @@ def test_the_leaderboard_lists_every_agent_with_its_training_seeds(cli, monkeypa
     first, second, mean = map(float, re.search(r"\| ppo \| 0, 1 \| (\S+), (\S+) \| (\S+)", page).groups())
     assert mean == pytest.approx((first + second) / 2, abs=0.001)
     assert f"| ppo | {mean:.3f} ±" in page
-    assert "| learned, on the gradient | 0, 1 |" in page
-    assert all(f"`{name}`" in page for name in (*mxl_agents.AGENTS, "untrained"))
+    assert all(f"| {name} |" in page for name in (*mxl_agents.AGENTS, "untrained"))
     assert "| rate-only | - |" in page
     # In another case too, a built-in policy is the mean of the runs for that feedback, with their interval.
     runs = mxl_agents.Runs([shipped_path("learned-inferring"), seeds[-1]])

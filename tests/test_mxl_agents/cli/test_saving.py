@@ -78,7 +78,7 @@ def test_existing_results_are_not_replaced_unasked(words, existing, cli):
 
 
 def test_results_that_appear_meanwhile_are_kept_and_overwrite_replaces_them(cli, monkeypatch):
-    monkeypatch.setattr("mxl_agents.reports.text.Report.print", lambda _: compare(["random"]).save("out"))
+    monkeypatch.setattr("mxl_agents.support.tables.Report.print", lambda _: compare(["random"]).save("out"))
     assert cli(*COMPARE, "uniform", "--out", "out")[0] == 2
     assert "random" in mxl_agents.Comparison.load("out").results
     assert cli(*COMPARE, "uniform", "--out", "out", "--overwrite")[0] == 0

@@ -14,9 +14,8 @@ from mxl_agents import Curves
 from mxl_agents.cli import _parse
 from mxl_agents.cli.options import chosen_world
 from mxl_agents.learned.policy_files import shipped_path
-from mxl_agents.training.command import repeating_command
-from mxl_agents.training.plan import Plan
-from mxl_agents.training.recipes import algorithms, own_task
+from mxl_agents.suite import algorithms, own_task
+from mxl_agents.training.plan import Plan, repeating_command
 from mxl_agents.training.worlds import worlds_of
 from mxl_gym import PRESETS, TASKS, Episodes, build_world, load_scenario
 

@@ -13,10 +13,10 @@ from joblib import parallel_config
 
 import mxl_agents
 from helpers import ID, QUEUE_ID, SUM_RATE_ID, TEAM_ID, TRACE_ID, blas_threads, make, rayleigh
-from mxl_agents.baselines.fixed import Uniform
+from mxl_agents.baselines.simple import Uniform
 from mxl_agents.catalogue import parse_agent
 from mxl_agents.evaluation import loop, measuring, tuning
-from mxl_agents.support.threads import in_threads, stop_if_asked, thread_count
+from mxl_agents.support.parallel import in_threads, thread_count
 from mxl_gym import InputError, Utility, seat_of
 
 SHORT = {"episode_frames": 8}
@@ -158,24 +158,6 @@ def test_agents_that_share_a_rule_get_what_each_gets_alone(settings):
         np.testing.assert_array_equal(together[name].loss, alone.loss, err_msg=name)
 
 
-def test_nested_jobs_keep_their_order_and_the_limit():
-    working, most = [], []
-
-    def job(value):
-        working.append(value)
-        most.append(len(working))
-        time.sleep(0.01)
-        working.remove(value)
-        return value
-
-    rows = [[(row, column) for column in range(3)] for row in range(3)]
-    with parallel_config(n_jobs=2):
-        assert (
-            in_threads([partial(in_threads, [partial(job, value) for value in row]) for row in rows]) == rows
-        )
-    assert max(most) <= 2
-
-
 def fail():
     raise InputError("the cause")
 
@@ -187,18 +169,17 @@ def interrupt():
 
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize(("second", "error"), [(fail, InputError), (interrupt, KeyboardInterrupt)])
-def test_an_error_or_an_interrupt_stops_the_other_jobs(second, error):
-    ended = []
+def test_an_error_or_an_interrupt_waits_for_no_other_job(second, error):
+    released, ended = threading.Event(), []
 
     def long_job():
-        for _ in range(100 * PATIENCE_S):
-            stop_if_asked()
-            time.sleep(0.01)
+        released.wait(PATIENCE_S)
         ended.append(True)
 
     with parallel_config(n_jobs=2), pytest.raises(error):
         in_threads([long_job, second])
     assert not ended
+    released.set()
 
 
 def test_threads_follow_joblib_and_then_the_environment(monkeypatch):

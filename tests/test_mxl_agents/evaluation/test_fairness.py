@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 import mxl_agents
 import mxl_gym
 from helpers import ID, QUEUE_ID, TEAM_ID, Constant, make, rayleigh
-from mxl_agents.evaluation.fairness import differing_settings
+from mxl_agents.evaluation.lineup import differing_settings
 from mxl_agents.training.capture_model import Capture
 from mxl_gym import InputError, InputWarning, Scenario, build_world
 from mxl_gym.envs.parallel import PowerControlGame

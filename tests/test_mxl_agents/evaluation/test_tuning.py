@@ -7,10 +7,10 @@ import pytest
 
 import mxl_agents
 from helpers import make
-from mxl_agents.baselines.tuned import world_parameters
 from mxl_agents.evaluation.search import search
 from mxl_agents.evaluation.tuning import confirmed, episode_scores, tune
-from mxl_agents.result import VALIDATION_SEEDS_FROM
+from mxl_agents.results.result import VALIDATION_SEEDS_FROM
+from mxl_agents.tuned import stored_parameters
 from mxl_gym import build_world
 
 COARSE = {
@@ -65,7 +65,7 @@ def test_no_point_of_a_coarse_grid_clearly_beats_the_stored_parameters(scenario,
     grid = [
         dict(zip(COARSE[name], values, strict=True)) for values in itertools.product(*COARSE[name].values())
     ]
-    stored = episode_scores(name, world, [(world_parameters(world)[0][name], s) for s in seeds])
+    stored = episode_scores(name, world, [(stored_parameters(world)[name], s) for s in seeds])
     others = episode_scores(name, world, list(itertools.product(grid, seeds))).reshape(len(grid), -1)
     for point, scores in zip(grid, others, strict=True):
         assert sum(mxl_agents.Estimate.of(scores - stored)) > -0.002, point
@@ -95,7 +95,7 @@ def test_tuning_plays_validation_seeds_only(monkeypatch):
 
 def test_a_choice_on_few_episodes_must_beat_the_presets_parameters_on_further_ones():
     world, lucky = build_world(episode_frames=40), {"margin": 0.5, "smoothing": 1.0}
-    stored = world_parameters(world)[0]["water-filling"]
+    stored = stored_parameters(world)["water-filling"]
     assert confirmed("water-filling", world, lucky, 2) == stored
     assert confirmed("water-filling", world, lucky, 64) == lucky
     strict, careful = world.varied(tolerance_factor=50), {"margin": 0.08, "smoothing": 0.0}
@@ -104,7 +104,7 @@ def test_a_choice_on_few_episodes_must_beat_the_presets_parameters_on_further_on
 
 def test_an_agent_made_for_another_loss_must_beat_its_stored_parameters_on_further_episodes():
     world, lucky = build_world(task="efficiency"), {"eta": 0.0039, "exponent": 0.3}  # best on the first 64
-    assert confirmed("mxl-warm", world, lucky, 64) == world_parameters(world)[0]["mxl-warm"]
+    assert confirmed("mxl-warm", world, lucky, 64) == stored_parameters(world)["mxl-warm"]
 
 
 def test_a_baselines_alternative_is_found_however_narrow_its_basin(monkeypatch):

@@ -8,16 +8,16 @@ from scipy.stats import unitary_group
 
 import mxl_agents
 from helpers import ID, QUEUE_ID, TEAM_ID, make, play, rayleigh
-from mxl_agents.catalogue import for_task
+from mxl_agents.evaluation.arenas import task_arena
+from mxl_agents.evaluation.entrants import player_of
 from mxl_agents.evaluation.loop import play as play_loop
-from mxl_agents.evaluation.stages import task_stage
 from mxl_agents.learned.layout import LINK_WIDTHS
 from mxl_agents.learned.network import initial_weights
 from mxl_agents.learned.policy_files import StoredPolicy
-from mxl_agents.suite import suite_of
-from mxl_agents.training.direct import DirectTrainer
+from mxl_agents.suite import algorithms, suite_of
+from mxl_agents.team import for_task
+from mxl_agents.training import direct
 from mxl_agents.training.queue_envs import QueueTrainingEnv
-from mxl_agents.training.recipes import algorithms
 from mxl_agents.training.trainer import Job
 from mxl_gym import build_world, world_of
 
@@ -47,7 +47,7 @@ def test_a_network_whose_outputs_are_zero_plays_its_rule(env_id, settings, rule)
     env = gym.make(env_id, episode_frames=12, **settings)
 
     def silenced(seat):
-        agent = suite_of(world_of(env)).untrained(seat)
+        agent = suite_of(world_of(env)).training.untrained(seat)
         for name, weight in agent.weights.items():
             weight *= "_out_" not in name
         return agent
@@ -79,7 +79,7 @@ def test_the_team_policy_turns_its_modes_alike_in_any_antenna_basis():
 @pytest.mark.parametrize("delay", [0, 2])
 def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(delay, monkeypatch):
     world, seen = build_world(task="team", episode_frames=6, feedback_delay_frames=delay, **TEAM), []
-    trainer = DirectTrainer(
+    trainer = direct.trainer(
         Job(
             [world],
             algorithms()["learned-team"].recipe,
@@ -88,24 +88,28 @@ def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(del
             features="forecast-priced",
         )
     )
-    trainer._network.weights["mode_out_weight"].data *= 50  # so that it turns
+    trainer.lessons._network.weights["mode_out_weight"].data *= 50  # so that it turns
     monkeypatch.setattr("mxl_agents.training.direct.episode_seeds", lambda *_: [4])
-    trainer._collect(world)
-    ((_, replay),) = trainer._replays.values()
+    trainer.lessons._collect(world)
+    ((_, replay),) = trainer.lessons._replays.values()
     frames = {name: values[: replay.added] for name, values in replay._arrays.items()}
     modes, link = (torch.tensor(frames[name]).float() for name in ("modes", "link"))
-    covariances = trainer._covariances(trainer._network.decide(modes, link), modes, frames).detach().numpy()
+    covariances = (
+        trainer.lessons._covariances(trainer.lessons._network.decide(modes, link), modes, frames)
+        .detach()
+        .numpy()
+    )
 
-    stage, agent = task_stage(world), for_task(world, trainer.policy().agent, is_central=False)
-    step = stage.step
-    monkeypatch.setattr(stage, "step", lambda actions: seen.append(step(actions)) or seen[-1])
-    played = [frame.infos for frame in play_loop([agent], stage, [4])]
+    arena, agent = task_arena(world), for_task(world, trainer.policy().agent, is_central=False)
+    step = arena.step
+    monkeypatch.setattr(arena, "step", lambda actions: seen.append(step(actions)) or seen[-1])
+    played = [frame.infos for frame in play_loop([player_of(agent)], arena, [4])]
     assert replay.added == 3 * (5 - delay)
     for row, own in enumerate(covariances * frames["nominal_power_w"][:, None, None, None]):
         frame, u = divmod(row, 3)
         truth, reported = (
             played[frame][u],
-            stage.team.decode(seen[frame + delay].observations[0]).connections[u],
+            arena.team.decode(seen[frame + delay].observations[0]).connections[u],
         )
         channel = frames["channel"][row]
         rate_nats = np.linalg.slogdet(np.eye(2) + channel @ own @ channel.conj().mT)[1].sum()

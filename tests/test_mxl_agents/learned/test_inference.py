@@ -65,7 +65,7 @@ def test_a_queues_gradient_gives_the_channel_in_every_frame_even_a_silent_one():
     memory = estimation.empty_memory(seat, seat.decode(env.reset(seed=3)[0][None]))
     for level in (-1.0, 0.5, -0.5, -1.0):
         observation, *_, info = env.step(np.r_[level, np.zeros(32)])
-        found = estimation.estimate(seat, seat.decode(observation[None]), memory, of_queue=True)
+        found = estimation.estimate(seat, seat.decode(observation[None]), memory, from_rate_gradient=True)
         gram = info["effective_channel"].conj().mT @ info["effective_channel"]
         np.testing.assert_allclose(
             from_spectrum(found.gains, found.vectors)[0], gram, atol=2e-3 * np.abs(gram).max()

@@ -17,7 +17,7 @@ from mxl_gym import InputError
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", suite_of("single").shipped)
+@pytest.mark.parametrize("name", suite_of("single").roster.shipped)
 def test_shipped_policies_beat_tuned_mxl_and_name_their_command(name):
     env = make()
     ours, mxl = (

@@ -12,11 +12,8 @@ import literal
 import mxl_agents
 import mxl_gym
 from helpers import make, rayleigh
-from mxl_agents.paper.claims import CLAIMS, judge
-from mxl_agents.paper.convergence import convergence
-from mxl_agents.paper.experiments import run_experiment
-from mxl_agents.paper.regret import Regret
-from mxl_agents.paper.sensitivity import worst_medians
+from mxl_agents.paper.claims import CLAIMS, convergence, judge, worst_medians
+from mxl_agents.paper.experiments import Regret, run_experiment
 from mxl_gym.control import best_fixed, bound_minimising_eta, regret_bound
 from mxl_gym.presets import NOMINAL_PAPER_SETTINGS
 

@@ -15,10 +15,9 @@ from stable_baselines3 import PPO
 import mxl_agents
 from helpers import make, rayleigh
 from mxl_agents.learned.policy_files import load_arrays
-from mxl_agents.suite import suite_of
-from mxl_agents.training.direct import DirectTrainer
+from mxl_agents.suite import algorithms
+from mxl_agents.training import direct
 from mxl_agents.training.plan import Plan
-from mxl_agents.training.recipes import algorithms
 from mxl_agents.training.reinforcement import FlatPPO, FlatSAC, FlatTD3, StructuredPPO
 from mxl_agents.training.trainer import Job, episode_seeds
 from mxl_agents.training.worlds import with_varied_feedback, worlds_of
@@ -35,9 +34,9 @@ def untuned_rivals(monkeypatch, brief_training):
 
 
 @pytest.fixture
-def no_final_report(monkeypatch):
+def no_final_report(monkeypatch, change_suite):
     """For tests that read the checkpoint alone: no rivals play, and nothing is drawn."""
-    monkeypatch.setattr(suite_of("single"), "rivals", ())
+    change_suite("single", "training", rivals=())
     monkeypatch.setattr("mxl_agents.training.run.draw_learning_curve", lambda *_: None)
     monkeypatch.setattr("mxl_agents.training.run.save_comparison", lambda *_: None)
 
@@ -232,8 +231,8 @@ def test_varied_training_pairs_every_variation_with_every_feedback():
 def test_a_variation_that_is_out_of_reach_does_not_end_the_training():
     usual, hopeless = (build_world(episode_frames=2, target_nats=nats) for nats in (None, 900))
     recipe, stream = algorithms()["learned"].recipe, np.random.SeedSequence(0)
-    trainer = DirectTrainer(Job([usual, hopeless], recipe, 300, stream, features="forecast"))
+    trainer = direct.trainer(Job([usual, hopeless], recipe, 300, stream, features="forecast"))
     trainer.advance(300, lambda _: None)
     assert trainer.steps >= 300
     with pytest.raises(ValueError, match="unreachable"):
-        DirectTrainer(Job([hopeless], recipe, 300, stream, features="forecast")).advance(300, lambda _: None)
+        direct.trainer(Job([hopeless], recipe, 300, stream, features="forecast")).advance(300, lambda _: None)

@@ -1,4 +1,4 @@
-"""Tuned arguments for stock Stable-Baselines3, their form for RL Zoo, and the hint for settings that fail."""
+"""Tuned arguments for stock Stable-Baselines3, and their form for RL Zoo."""
 
 import importlib
 from pathlib import Path
@@ -12,8 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env as vector_of_members
 from stable_baselines3.common.vec_env import VecNormalize
 
 import mxl_agents
-from mxl_agents import Runs, hyperparameters, make_vec_env
-from mxl_agents.evaluation import measuring
+from mxl_agents import hyperparameters, make_vec_env
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.trainer import Job
 from mxl_gym import TASK_IDS, TASKS, InputError, build_world
@@ -131,51 +130,6 @@ def test_the_command_writes_a_new_file_for_every_task(cli):
     assert {name: entry["n_envs"] for name, entry in entries.items()} == {TASK_IDS[one]: 128 for one in TASKS}
     assert "exists" in cli("hyperparameters", "--out", "sac.yml")[2]
     assert ".yml" in cli("hyperparameters", "--out", "sac.txt")[2]
-
-
-def model_with_level(level, env, kind=PPO, **arguments):
-    """As if it had been trained to a constant power level."""
-    model = kind("MlpPolicy", env, device="cpu", **arguments)
-    last = model.policy.action_net if kind is PPO else model.policy.actor.mu
-    last.weight.data.zero_()
-    last.bias.data.zero_()
-    last.bias.data[0], model.num_timesteps = level, 1000
-    return model
-
-
-def test_one_hint_is_printed_for_a_loser_with_settings_that_fail(capsys):
-    env, options = gym.make(TASK_IDS["single"], episode_frames=5), {"best_fixed": False, "tune": False}
-    losers = Runs([model_with_level(0.8, env), model_with_level(0.9, env)])
-    for play in (
-        lambda: mxl_agents.evaluate(losers.agents["0"], env, range(4)),
-        lambda: mxl_agents.evaluate(losers, env, range(4)),
-        lambda: mxl_agents.compare(losers, env, range(4), **options),
-        lambda: mxl_agents.vary("target_nats", [30, 40], losers, env, range(4), jobs=1, **options),
-    ):
-        play()
-        (hint,) = (line for line in capsys.readouterr().err.splitlines() if line.startswith("hint"))
-        assert all(part in hint for part in ("gamma=0.99", "log_std_init=0", 'hyperparameters("ppo", env)'))
-    mxl_agents.evaluate(model_with_level(0.8, env, SAC, gamma=0.0, buffer_size=1), env, range(4))
-    assert "weight decay" in capsys.readouterr().err
-    queue = gym.make(TASK_IDS["queue"], episode_frames=5)
-    mxl_agents.evaluate(model_with_level(0.8, queue, gamma=0.0), queue, range(4))
-    assert "gamma=0, though an action decides" in capsys.readouterr().err
-
-
-def test_uniform_power_is_played_once_for_all_models_in_a_world(monkeypatch, capsys):
-    env, played, of_uniform = gym.make(TASK_IDS["efficiency"], episode_frames=5), [], measuring._of_uniform
-    monkeypatch.setattr(measuring, "_of_uniform", lambda *given: played.append(1) or of_uniform(*given))
-    runs = Runs([model_with_level(level, env) for level in (-0.8, -0.7, 0.8)])  # only the last one loses
-    mxl_agents.evaluate(runs, env, range(4))
-    assert (len(played), capsys.readouterr().err.count("hint")) == (1, 1)
-
-
-def test_no_hint_is_printed_for_a_winner_or_for_tuned_settings(capsys):
-    env, efficiency = (gym.make(TASK_IDS[task], episode_frames=5) for task in ("single", "efficiency"))
-    mxl_agents.evaluate(model_with_level(0.8, env, **hyperparameters("ppo", env)), env, range(4))
-    mxl_agents.evaluate(model_with_level(0.8, env, SAC, **hyperparameters("sac", env)), env, range(4))
-    mxl_agents.evaluate(model_with_level(-0.8, efficiency), efficiency, range(4))
-    assert "hint" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("algorithm", ["sac", "td3"])

@@ -104,7 +104,7 @@ def test_every_generator_gives_rayleigh_fading(bits):
     for _ in range(150):
         env.reset()
         channel = env.step(np.zeros(env.action_space.shape))[4]["effective_channel"]
-        fadings.append(channel / np.sqrt(env.world.drops[0].gains[0, 0]))
+        fadings.append(channel / np.sqrt(env.world.channels.drops[0].gains[0, 0]))
     powers = np.abs(fadings) ** 2
     assert powers.mean(axis=(0, 1)) == pytest.approx(np.ones((4, 4)), abs=0.25)
     assert (powers.mean(), (powers**2).mean()) == pytest.approx((1, 2), rel=0.1)

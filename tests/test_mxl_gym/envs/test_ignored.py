@@ -6,8 +6,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import DummyVecEnv
 
 import mxl_agents
 import mxl_gym
@@ -55,26 +53,9 @@ def test_the_ecosystems_setters_are_refused_too():
     envs.reset()
     envs.speed_kmh = 3  # which lands on its VecMonitor
     with pytest.raises(InputError, match="speed_kmh has no effect"):
-        envs.reset()
+        mxl_agents.make("uniform", envs)
     envs.set_attr("reward_scale", 0.0)
     assert not envs.step(np.zeros((2, 33)))[1].any()
-
-
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda env: DummyVecEnv([env]),
-        lambda env: make_vec_env(env, 2),  # behind a Monitor
-        lambda env: DummyVecEnv([lambda: gym.wrappers.FrameStackObservation(env(), 2)]),
-    ],
-)
-def test_a_setting_that_lands_on_a_wrapper_is_refused_at_the_next_episode(build):
-    envs = build(lambda: make(episode_frames=1))
-    envs.set_attr("my_label", "fine")
-    envs.reset()
-    envs.set_attr("target_nats", 20.0)
-    with pytest.raises(InputError, match="target_nats has no effect"):
-        envs.step(np.zeros((envs.num_envs, 33)))
 
 
 def test_a_subclass_may_name_its_attributes_as_it_likes():
@@ -89,7 +70,7 @@ def test_a_subclass_may_name_its_attributes_as_it_likes():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda limit: make(episode_frames=4, max_episode_steps=limit),
+        lambda limit: mxl_gym.seat_of(make(episode_frames=4, max_episode_steps=limit)),
         lambda limit: gym.make_vec(ID, 2, episode_frames=4, max_episode_steps=limit),
         lambda limit: mxl_agents.make_vec_env(2, episode_frames=4, max_episode_steps=limit),
         lambda limit: mxl_gym.seat_of(gym.wrappers.TimeLimit(make(episode_frames=4), limit)),

@@ -216,7 +216,9 @@ def test_a_users_channel_model_replaces_the_fading():
 
     env = make(channel_model=Flat(), rx_antennas=3, admission=False)
     links = raw_links(env, 0, 2)[0]
-    np.testing.assert_allclose(links[1, :, :, 5, 2, 1], 2 * np.sqrt(env.unwrapped.world.drops[0].gains))
+    np.testing.assert_allclose(
+        links[1, :, :, 5, 2, 1], 2 * np.sqrt(env.unwrapped.world.channels.drops[0].gains)
+    )
 
 
 @pytest.mark.slow

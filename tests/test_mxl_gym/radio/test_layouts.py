@@ -9,7 +9,7 @@ from scipy.special import j0
 from helpers import SUM_RATE_ID, play
 from mxl_gym import Drop, Episodes, InputError, build_world
 from mxl_gym.radio.fading import correlation_roots
-from mxl_gym.radio.layout import mast_positions_m
+from mxl_gym.radio.placement import mast_positions_m
 
 MASTS_M = mast_positions_m(20, 800 / 3**0.5)
 

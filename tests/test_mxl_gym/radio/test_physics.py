@@ -6,8 +6,8 @@ from scipy.special import j0
 
 from helpers import make, play, raw_links, rayleigh
 from mxl_gym import Scenario
-from mxl_gym.radio.layout import mast_positions_m
 from mxl_gym.radio.path_loss import hata_loss_db
+from mxl_gym.radio.placement import mast_positions_m
 from mxl_gym.radio.profiles import LTE_PROFILES as PROFILES
 
 
@@ -16,8 +16,8 @@ def fading(seeds, frames, **settings):
     env, samples, offsets_hz = make(connections=1, **settings), [], []
     for seed in range(seeds):
         links = raw_links(env, seed, frames)[0]
-        samples.append(links[:, 0, 0] / np.sqrt(env.unwrapped.world.drops[0].gains[0, 0]))
-        offsets_hz.append(env.unwrapped.world.offsets_hz[0])
+        samples.append(links[:, 0, 0] / np.sqrt(env.unwrapped.world.channels.drops[0].gains[0, 0]))
+        offsets_hz.append(env.unwrapped.world.channels.offsets_hz[0])
     return np.array(samples), np.array(offsets_hz)
 
 
@@ -26,7 +26,7 @@ def test_the_papers_table():
     assert hata_loss_db(2.5e9, 32.0, 1.5)[0] == pytest.approx(140.63, abs=0.005)
     assert Scenario().noise_dbm == pytest.approx(-126.61, abs=0.005)
     assert [c.target_nats for c in world.connections] == pytest.approx([48.46, 7.21, 57.63, 68.53], abs=0.005)
-    assert 10 * np.log10(world.rules.demands / 8) == pytest.approx([15.8, -1.7, 18.5, 21.7], abs=0.1)
+    assert 10 * np.log10(world.channels.rules.demands / 8) == pytest.approx([15.8, -1.7, 18.5, 21.7], abs=0.1)
     distances_m = np.sort(np.linalg.norm(mast_positions_m(19, 1000.0), axis=1))
     assert distances_m == pytest.approx(1000 * np.repeat([0, 3**0.5, 3, 12**0.5], [1, 6, 6, 6]))
 
@@ -65,14 +65,14 @@ def test_admitted_drops_solve_foschini_miljanic_inside_the_window(connections):
     world = env.unwrapped.world
     for seed in range(5):
         env.reset(seed=seed)
-        drop, own = world.drops[0], np.diag(world.drops[0].gains)
-        coupling = (drop.gains - np.diag(own)) * (world.rules.demands / 8 / own)[:, None]
-        needed_w = np.linalg.solve(np.eye(connections) - coupling, world.rules.demands / own)
+        drop, own = world.channels.drops[0], np.diag(world.channels.drops[0].gains)
+        coupling = (drop.gains - np.diag(own)) * (world.channels.rules.demands / 8 / own)[:, None]
+        needed_w = np.linalg.solve(np.eye(connections) - coupling, world.channels.rules.demands / own)
         assert drop.nominal_power_w == pytest.approx(needed_w, rel=1e-8)
         headroom_db = 10 * np.log10([c.max_power_w for c in world.connections] / needed_w)
         assert ((headroom_db >= 3) & (headroom_db <= 20)).all()
         assert len(set(drop.cells)) == connections
-        assert np.linalg.norm(drop.positions_m[:, None] - world.rules.masts_m, axis=-1).min() >= 35
+        assert np.linalg.norm(drop.positions_m[:, None] - world.channels.rules.masts_m, axis=-1).min() >= 35
 
 
 def test_nominal_power_meets_the_target_on_average():
@@ -85,7 +85,7 @@ def test_given_positions_get_hatas_gain():
     env = make(connections=1, positions_m=[[500.0, 0.0]], shadowing_db=0.0)
     env.reset(seed=0)
     loss_db = 140.63 + (44.9 - 6.55 * np.log10(32)) * np.log10(0.5)
-    assert 10 * np.log10(env.unwrapped.world.drops[0].gains[0, 0]) == pytest.approx(
+    assert 10 * np.log10(env.unwrapped.world.channels.drops[0].gains[0, 0]) == pytest.approx(
         156.61 - loss_db, abs=0.02
     )
 
@@ -98,7 +98,7 @@ def test_scaling_gains_and_noise_together_changes_nothing():
 def test_shadowing_is_log_normal_with_the_set_deviation_on_every_link():
     def gains_db(shadowing_db, seeds):
         env = make(connections=2, positions_m=[[500, 0], [0, 1500]], shadowing_db=shadowing_db)
-        drops = [(env.reset(seed=seed), env.unwrapped.world.drops[0])[1] for seed in range(seeds)]
+        drops = [(env.reset(seed=seed), env.unwrapped.world.channels.drops[0])[1] for seed in range(seeds)]
         return 10 * np.log10([drop.gains.ravel() for drop in drops])
 
     shadowing_db = gains_db(8.9, 1000) - gains_db(0.0, 1)
@@ -111,8 +111,8 @@ def test_handsets_are_uniform_in_their_hexagons():
     env, offsets_m = make(admission=False), []
     for seed in range(500):
         env.reset(seed=seed)
-        drop = env.unwrapped.world.drops[0]
-        offsets_m += list(drop.positions_m - env.unwrapped.world.rules.masts_m[drop.cells])
+        drop = env.unwrapped.world.channels.drops[0]
+        offsets_m += list(drop.positions_m - env.unwrapped.world.channels.rules.masts_m[drop.cells])
     assert np.mean(np.square(offsets_m), axis=0) == pytest.approx(5 / 24 * 1000**2, rel=0.06)
 
 
@@ -124,7 +124,7 @@ def test_the_water_level_is_that_of_a_channel_of_equal_modes(n, m):
     )
     info, modes = play(env, frames=1), min(n, m)
     mode_gain = (
-        env.unwrapped.world.drops[0].gains[0, 0] * max(n, m) / modes
+        env.unwrapped.world.channels.drops[0].gains[0, 0] * max(n, m) / modes
     )  # H H^H is the identity for N = M
     assert info["tolerance"][0] == pytest.approx(info["nominal_power_w"][0] / (8 * modes) + 1 / mode_gain)
 

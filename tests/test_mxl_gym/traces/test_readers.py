@@ -191,8 +191,8 @@ def test_advised_selections_pick_what_they_should():
 )
 def test_our_own_error_is_not_blamed_on_the_file(kind, module, name, tmp_path, monkeypatch):
     path = save(tmp_path / "sound.mat", kind, {"H": H})
-    monkeypatch.setattr(module, name, lambda *_: {}["a bug"])
-    with pytest.raises(KeyError, match="a bug"):
+    monkeypatch.setattr(module, name, lambda *_: object().a_bug)
+    with pytest.raises(AttributeError, match="a_bug"):
         make(trace=path, axes=DEFAULT)
 
 

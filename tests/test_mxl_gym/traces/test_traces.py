@@ -15,9 +15,9 @@ import mxl_gym
 from channel_files import cells, losses, save, structs
 from helpers import TESTS, TRACE_ID, make, play, rayleigh
 from mxl_gym import InputError
-from mxl_gym.network import recorded
 from mxl_gym.traces import numpy_files, trace
 from mxl_gym.traces.calibration import gram_correlation
+from mxl_gym.worlds import recorded
 
 H = np.round(20 * rayleigh(7, 5, 3, 2))  # whole numbers survive every precision
 DEFAULT = "time,subcarrier,rx,tx"
@@ -264,7 +264,7 @@ def test_a_tensor_from_sionna_itself(tmp_path):
     for _ in range(game.world.episode_frames):
         game.step(dict.fromkeys(game.agents, np.zeros(game.action_space("connection_0").shape)))
     sent, received = np.load(tmp_path / "x.npy")[1, :, :, -1], np.load(tmp_path / "y.npy")[1, :, :, -1]
-    through_our_links = np.einsum("rtknm,tmk->rnk", game.world.trace.read(slice(-1, None))[0], sent)
+    through_our_links = np.einsum("rtknm,tmk->rnk", game.world.channels.trace.read(slice(-1, None))[0], sent)
     np.testing.assert_allclose(through_our_links, received[[0, 1, 1]], atol=1e-4)
 
 

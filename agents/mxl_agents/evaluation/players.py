@@ -1,0 +1,166 @@
+"""A made agent as the play loop knows it, and the checks that it fits its seat."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from gymnasium.spaces import Space
+
+from mxl_agents.agent import Agent, Policy
+from mxl_agents.evaluation.normalisers import require_gathered
+from mxl_agents.team import Member, TeamAgent
+from mxl_gym import Any, Caller, InputError, Seat, Team, Utility, own_copy
+
+
+class OtherSeat(InputError):
+    """An agent that was made for a connection whose observations or actions mean something else."""
+
+
+def same_value(ours: Any, theirs: Any, seat: Seat) -> bool:
+    if isinstance(ours, Utility) and isinstance(theirs, Utility):  # equal functions may be separate objects
+        rates_nats = np.linspace(0.0, 4.0 * seat.target_nats, 33)
+        return np.allclose(ours(rates_nats), theirs(rates_nats), rtol=1e-9, atol=0.0)
+    if isinstance(ours, float):
+        return bool(np.isclose(ours, theirs, rtol=1e-9, atol=0.0))
+    return bool(ours == theirs)
+
+
+def require_fit(agent: Policy, seat: Seat | Team) -> None:
+    """Refuse an agent that would misread these observations, or whose actions would be misread."""
+    made_for = getattr(agent, "seat", None)
+    if not isinstance(made_for, Seat | Team):
+        return
+    fields = getattr(agent, "relies_on", Agent.relies_on)
+    ours, theirs = (one.seats if isinstance(one, Team) else [one] for one in (made_for, seat))
+    if isinstance(made_for, Seat):  # in a team, it takes every seat
+        ours *= len(theirs)
+    if len(ours) != len(theirs):
+        raise OtherSeat(f"the agent was made for a team of {len(ours)}, but it would play {len(theirs)}")
+    for one, other in zip(ours, theirs, strict=True):
+        _require_same(one, other, fields)
+
+
+def _require_same(made_for: Seat, seat: Seat, fields: Sequence[str]) -> None:
+    differing = [
+        name
+        for name in (*fields, "gradient_of", "task_entries")
+        if not same_value(getattr(made_for, name), getattr(seat, name), seat)
+    ]
+    if differing:
+        theirs, ours = (
+            ", ".join(f"{name}={_value_text(getattr(one, name))}" for name in differing)
+            for one in (made_for, seat)
+        )
+        raise OtherSeat(
+            f"the agent was made for connection {made_for.index} with {theirs}, but it would play connection "
+            f"{seat.index} with {ours}; make it for this environment and connection"
+        )
+
+
+def _value_text(value: object) -> str:
+    if isinstance(value, Utility):
+        return "a Utility"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+class Offer(NamedTuple):
+    """What an agent meets in its seat."""
+
+    seat: Seat | Team
+    opening: Any  # its first observations
+    is_batched: bool = True  # whether they have a first axis of rows
+    action_space: Space | None = None  # where wrappers may have changed the seat's
+    normalisers: Sequence[Any] = ()  # the wrappers that scale its observations by running statistics
+    episode_frames: int = 0
+
+
+def own_offers(team: Team, offer: Offer) -> list[Offer]:
+    """What each connection meets, where agents for one play a team."""
+    if not (isinstance(offer.opening, np.ndarray) and team.gave(offer.opening)):
+        raise InputError("the agent plays one connection, and a wrapper has changed the team's observations")
+    openings = team.split_observation(offer.opening)
+    return [Offer(seat, openings[seat.index], offer.is_batched) for seat in team.seats]
+
+
+class Player:
+    """Any object with `predict`, with all that evaluation needs to know of it."""
+
+    has_memory = True  # so each connection of a team needs a copy
+    reads_opening = False  # `seated` looks at the first observations
+
+    def __init__(self, agent: Any) -> None:
+        self.agent, self.kind, self.batched = agent, type(agent), Caller(agent).batched
+        self.is_native = isinstance(
+            agent, Agent
+        )  # it has the simulator's formats, which a wrapper would garble
+        self.is_thread_safe = self.is_native and agent.is_built_in
+        self.rule = (
+            getattr(agent, "fixed_rule", None) if self.is_thread_safe else None
+        )  # equal if they play alike
+        seat = getattr(agent, "seat", None)
+        self.connection = seat.index if isinstance(seat, Seat) else None  # the one that it was made for
+
+    def copy(self) -> Self:
+        """With a memory of its own."""
+        player = copy.copy(self)
+        player.agent = own_copy(self.agent)
+        return player
+
+    def trained_seeds(self) -> set[int]:
+        """Those whose episodes it has seen."""
+        return set()
+
+    def rehearse(self, controller: Seat | Team) -> None:
+        """Decide once on an opening that is made up, so that its kernels are compiled before any episode."""
+        seats = controller.seats if isinstance(controller, Team) else [controller]
+        openings = [
+            np.eye(1, seat.observation_size, dtype=np.float32) for seat in seats
+        ]  # only the clock is 1
+        self.agent.predict(np.concatenate(openings, axis=1))
+
+    def seated(self, offer: Offer) -> Any:
+        """The agent as it must be called here, if it fits."""
+        if isinstance(team := offer.seat, Team) and self._plays_one_of(team):
+            offers = own_offers(team, offer)
+            return TeamAgent(team, lambda seat: self.copy().seated(offers[seat.index]), not self.has_memory)
+        return self._fitted(offer)
+
+    def among_others(self, seat: Seat) -> Any:
+        """As `seated`, for one of an environment's `others`."""
+        try:
+            require_fit(self.agent, seat)
+        except OtherSeat as error:
+            raise OtherSeat(f"others: {error}, by giving its name or a function (env, number)") from None
+        return self.agent
+
+    def _plays_one_of(self, team: Team) -> bool:
+        return self.connection is not None
+
+    def _fitted(self, offer: Offer) -> Any:
+        for normaliser in offer.normalisers:  # which must have seen an episode at least
+            require_gathered(normaliser, offer.episode_frames)
+        require_fit(self.agent, offer.seat)
+        return self.agent
+
+
+class TeamPlayer(Player):
+    """A `TeamAgent`, with a player for each of its members."""
+
+    def __init__(self, agent: TeamAgent, members: list[Player]) -> None:
+        super().__init__(agent)
+        self._members, self.kind, self.is_native = members, members[0].kind, True
+        self.is_thread_safe = type(agent) is TeamAgent and all(member.is_thread_safe for member in members)
+
+    def trained_seeds(self) -> set[int]:
+        return {seed for member in self._members for seed in member.trained_seeds()}
+
+    def _fitted(self, offer: Offer) -> Any:
+        agent = super()._fitted(offer)
+        if isinstance(offer.seat, Team) and any(member.reads_opening for member in self._members):
+            offers, agent = own_offers(offer.seat, offer), copy.copy(agent)
+            agent.members = [
+                Member(indices, Caller(player.seated(offers[indices[0]])))
+                for (indices, _), player in zip(agent.members, self._members, strict=True)
+            ]
+        return agent

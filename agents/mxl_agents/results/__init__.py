@@ -1,0 +1,1 @@
+"""What was measured, with its intervals, as tables, figures and files."""

@@ -1,1 +1,0 @@
-"""From a researcher's agents to the tables and figures of a paper."""

@@ -1,0 +1,118 @@
+"""Agents that are made from a name and parameters: the built-in baselines, and those that users register."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from mxl_agents.agent import Agent
+from mxl_agents.baselines.ladders import Parameter
+from mxl_agents.team import for_task
+from mxl_gym import Any, InputError, TaskEnv, World
+from mxl_gym.support import canonical_name, parameters_of, suggest, whole_number_or_text
+
+PAPER_EXPONENT = 0.5
+# With any exponent, step / n^exponent is at its best when it has about the same size at this n.
+PIVOT_UPDATES = 40
+
+
+def require_keyword(maker: Callable[..., Any], name: str) -> None:
+    known = parameters_of(maker)
+    if name not in known and not any(one.kind is one.VAR_KEYWORD for one in known.values()):
+        raise InputError(f"has no parameter {name!r}; {suggest(name, known)}")
+
+
+def checked_value(name: str, value: Any, known: Mapping[str, Parameter]) -> Any:
+    if name == "seed":
+        return whole_number_or_text(name, value, 2**63, least=0)
+    if name not in known:
+        raise InputError(f"has no parameter {name!r}; {suggest(name, [*known, 'seed'])}")
+    if name == "eta" and canonical_name(value) == "bound":
+        return "bound"
+    least, most, _ = known[name]
+    try:
+        if least <= float(value) <= most:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} = {value!r}: must be a number from {least:g} to {most:g}")
+
+
+def made_by(maker: Any, world: World, seat: int | None, /, **given: Any) -> Any:
+    """A user's agent. The maker's first parameter says what it wants: `env`, `team`, or else the seat."""
+    parameters = [one for one in parameters_of(maker).values() if one.name not in given]
+    first, make_one = parameters[0].name if parameters else None, partial(maker, **given)
+    needed = [p for p in parameters if p.default is p.empty and not p.kind.name.startswith("VAR_")]
+    if first in ("obs", "observation", "observations"):
+        raise InputError(
+            "a function is called to make the agent; for one that acts, give an object with predict"
+        )
+    if first == "env":
+        return make_one(TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat)))
+    if len(needed) > 1:
+        raise InputError(
+            f"it needs {needed[1].name!r} besides its `seat`; give a function instead, as in lambda seat: ..."
+        )
+    if not (needed or first == "seat" or (inspect.isclass(maker) and issubclass(maker, Agent))):
+        return make_one()
+    is_central = getattr(maker, "is_central", False) or first == "team"
+    return for_task(world, make_one, is_central, seat, shared=False)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A built-in one."""
+
+    kind: Callable[..., Any]
+    parameters: dict[str, Parameter]
+    step: str | None = None  # the parameter that is divided by n^exponent
+    most_tuning_episodes: int = 2**63  # for a slow agent that has no rare blow-up to meet
+    alternatives: tuple[dict[str, float], ...] = ()  # good in some cases, and too far for a search to find
+    takes_arrays: ClassVar[bool] = True  # of parameters, with a value for each row, so trials share a batch
+    is_thread_safe: ClassVar[bool] = True
+
+    @property
+    def is_central(self) -> bool:
+        return getattr(self.kind, "is_central", False)
+
+    @property
+    def needs_links(self) -> bool:
+        return getattr(self.kind, "needs", None) == "links"
+
+    def defaults(self) -> dict[str, Any]:
+        """Of the parameters that are tuned: its maker's own, or else the middle of the values to try."""
+        signature = parameters_of(self.kind)
+        stated = {name: one.default for name, one in signature.items() if one.default is not one.empty}
+        ladders = {name: one.ladder for name, one in self.parameters.items() if one.ladder}
+        return {name: stated.get(name, ladder[len(ladder) // 2]) for name, ladder in ladders.items()}
+
+    def completed(self, given: Mapping[str, Any], tuned: Mapping[str, float]) -> dict[str, Any]:
+        """The `given` parameters, checked, and the `tuned` values for the rest."""
+        checked = {name: checked_value(name, value, self.parameters) for name, value in given.items()}
+        kept = dict(tuned)
+        if self.step and self.step in tuned and "exponent" in checked:  # the step keeps its size at the pivot
+            change = checked["exponent"] - tuned.get("exponent", PAPER_EXPONENT)
+            kept[self.step] = float(f"{tuned[self.step] * PIVOT_UPDATES**change:.3g}")
+        return kept | checked
+
+    def made(self, world: World, seat: int | None, parameters_at: Callable[[Any], dict[str, Any]]) -> Any:
+        """For one `seat`, or else for the task. `parameters_at` is given each `Seat`, or the `Team`."""
+        return for_task(world, lambda place: self.kind(place, **parameters_at(place)), self.is_central, seat)
+
+
+class Registered(Baseline):
+    """A user's. It gets its parameters as they are, one value each."""
+
+    takes_arrays = is_thread_safe = False
+
+    def completed(self, given: Mapping[str, Any], tuned: Mapping[str, float]) -> dict[str, Any]:
+        for name in given:
+            require_keyword(self.kind, name)
+        return self.defaults() | dict(tuned) | dict(given)
+
+    def made(self, world: World, seat: int | None, parameters_at: Callable[[Any], dict[str, Any]]) -> Any:
+        return made_by(self.kind, world, seat, **parameters_at(None))
+
+
+BASELINES: dict[str, Baseline] = {}  # by name: those of every task, and those that users register

@@ -1,0 +1,115 @@
+"""What our leaderboards measure beyond their cases: games, decision times and a curve."""
+
+from functools import partial
+
+import numpy as np
+import pandas
+from timing import decision_times_s
+
+from mxl_agents import Result, Runs, compare, difference, evaluate_game, make, vary
+from mxl_agents.catalogue import playable, reference_for
+from mxl_agents.evaluation.leaderboard import board_agents, with_all_seeds
+from mxl_agents.results.board import case_rows
+from mxl_agents.results.curves import point_estimate
+from mxl_agents.suite import suite_of
+from mxl_gym import build_world
+
+GAME, DECISIONS = "all seats", "decision times"
+HOLDING_COSTS = (0.001, 0.005, 0.0125, 0.04, 0.12)  # along the curve of power against delay
+TIMED_FRAMES = 20
+# The lines of the figure of rate against time, with the agents on each.
+TIMED = {
+    "wmmse, 10 to 1,000 iterations": (
+        "wmmse:iterations=10",
+        "wmmse:iterations=30",
+        "wmmse",
+        "wmmse:iterations=1000",
+    ),
+    "wmmse, 1 to 100 starts": ("wmmse", "wmmse:starts=10", "wmmse:starts=100"),
+    "forecast-ascent, up to 10 starts": (
+        "forecast-ascent:iterations=20",
+        "forecast-ascent",
+        "forecast-ascent:starts=10",
+    ),
+    **{
+        name: (name,)
+        for name in (
+            "fractional-programming",
+            "greedy",
+            "learned-sum-rate",
+            "mxl-sum-rate",
+            "zero-forcing",
+            "mmse",
+            "full-power",
+            "random",
+        )
+    },
+}
+TIMED_AGENTS = list(dict.fromkeys(name for line in TIMED.values() for name in line))
+
+
+def _game(name, world, seeds, methods):
+    """Each connection's result when all play this agent. They play one training run at a time."""
+
+    def played(agent):
+        return evaluate_game(
+            [make(agent, world, seat) for seat in range(len(world.connections))], world, seeds
+        )
+
+    agent = with_all_seeds(name, world, methods)
+    if not isinstance(agent, Runs):
+        return played(agent)
+    by_seat = zip(*map(played, agent.agents.values()), strict=True)
+    return [Result.of_runs(dict(zip(agent.agents, results, strict=True))) for results in by_seat]
+
+
+def game_rows(seeds, methods):
+    """Every connection plays the reference, and then `learned`."""
+    world = build_world()
+    reference = reference_for(world)
+    games, rows = {name: _game(name, world, seeds, methods) for name in (reference, "learned")}, []
+    for name, results in games.items():
+        for connection, (result, base) in enumerate(zip(results, games[reference], strict=True)):
+            row = {"agent": name, "connection": connection}
+            row["score"], row["score_ci95"] = result.estimate
+            row["difference"], row["difference_ci95"] = difference(result, base)
+            quarters = np.array_split(result.score_curve.mean(axis=0), 4)
+            rows.append(row | {f"quarter_{place}": part.mean() for place, part in enumerate(quarters)})
+    return pandas.DataFrame(rows)
+
+
+def decision_rows():
+    times_s = decision_times_s(suite_of("single").roster.agents, build_world())
+    return pandas.DataFrame({"agent": list(times_s), "decision_s": list(times_s.values())})
+
+
+def delay_rows(holding_cost, seeds, methods):
+    world, rows = build_world(task="queue"), []
+    agents = {name: with_all_seeds(name, world, methods) for name in board_agents("queue")}
+    (found,) = vary("holding_cost", [holding_cost], agents, world, seeds, jobs=1).comparisons
+    for name in found.results:
+        row = {"agent": name, "holding_cost": holding_cost}
+        for measure in ("delay_ms", "power_w", "relative_loss"):
+            row[measure], row[f"{measure}_ci95"] = point_estimate(found, name, measure)
+        rows.append(row)
+    return pandas.DataFrame(rows)
+
+
+def timed_rows(preset, seeds, methods):
+    world = build_world(preset, task="sum-rate").shortened(TIMED_FRAMES)
+    names = playable(world, TIMED_AGENTS)[0]
+    found = compare({name: with_all_seeds(name, world, methods) for name in names}, world, seeds, tune=False)
+    table = case_rows(found, names).set_index("agent").loc[names, ["share", "share_ci95"]]
+    return table.assign(preset=preset, decision_s=pandas.Series(decision_times_s(names, world))).reset_index()
+
+
+def extra_jobs(task, seeds, methods):
+    """By their cases' titles, and how many may run at once: times are taken on a quiet machine."""
+    if task == "single":
+        return {GAME: partial(game_rows, seeds, methods), DECISIONS: decision_rows}, 1
+    if task == "queue":
+        return {
+            f"holding cost {cost}": partial(delay_rows, cost, seeds, methods) for cost in HOLDING_COSTS
+        }, None
+    presets = suite_of(task).roster.tuned_presets if task == "sum-rate" else ()
+    return {f"time on {preset}": partial(timed_rows, preset, seeds, methods) for preset in presets}, 1

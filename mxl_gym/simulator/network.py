@@ -1,0 +1,263 @@
+"""E networks that step together. A single environment is a batch of one."""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.compiled.jit import CheckedOnce
+from mxl_gym.control.mxl import unchecked_warm_prior
+from mxl_gym.control.utility import Utility
+from mxl_gym.errors import InputError
+from mxl_gym.radio.drop import Drop
+from mxl_gym.radio.fading import random_words
+from mxl_gym.simulator.disturbances import Disturbances
+from mxl_gym.simulator.exchange import Exchange, look_ahead, play_exchanging_frame
+from mxl_gym.simulator.frame import REPORT, TRANSMIT, play_frame, start_episode
+from mxl_gym.simulator.needs import Needs
+from mxl_gym.simulator.own_loss import apply_own_loss
+from mxl_gym.simulator.scalar_frame import play_scalar_frame
+from mxl_gym.simulator.stages import Stage, Threads, run_stages
+from mxl_gym.simulator.state import Inputs, Rules, Share, State, Work
+from mxl_gym.support.arrays import Array
+from mxl_gym.support.limits import MAX_ENVIRONMENTS, require_memory
+from mxl_gym.support.validation import whole_number
+from mxl_gym.worlds.channels import Channels
+
+_MOST_THREADS = 1024
+
+
+class Network(OwnsArrays):
+    """The `seated` connections play `actions`; the others run MXL. `frame_stages` says what a frame does."""
+
+    def __init__(
+        self, channels: Channels, seated: list[int], needs: Needs, envs: int = 1, threads: int = 1
+    ) -> None:
+        self.channels = channels = copy.copy(channels)  # `allocate` gives the copy a state of its own
+        self.seated, self.needs = seated, needs
+        self.envs = whole_number("num_envs", envs, MAX_ENVIRONMENTS)
+        self.threads = Threads(min(whole_number("threads", threads, _MOST_THREADS), self.envs))
+        settings, (users, subcarriers, _, m) = channels.settings, channels.shape
+        slots = 1 + max(c.feedback_delay_frames for c in channels.connections)  # of the ring of reports
+        self._require_memory(slots, len(seated))
+        channels.allocate(self.envs)
+
+        self.rules = Rules.build(channels, seated, needs)
+        self.state = State.allocate(self.envs, slots, *channels.shape)
+        if needs.weighs_rates:
+            self.state.status["rate_slope"] = -self.rules.users["rate_weight"]
+        self.task_state = needs.new_state(self.envs) if needs.new_state else None
+        self.random = self._allocate_disturbances()
+        self.actions = np.zeros((self.envs, len(seated), 1 + subcarriers * m * m))
+        self.episode_keys = np.zeros(self.envs, np.uint64)  # a number that each episode's seed decides
+        edges = np.linspace(0, self.envs, self.threads.count + 1).astype(int).tolist()
+        self._shares = [Share(first, stop, Work.allocate(channels)) for first, stop in pairwise(edges)]
+
+        self._generators: dict[int, np.random.Generator] = {}  # of each network's disturbances
+        self._drawn_until = np.zeros(self.envs, np.int64)
+        self._own_utilities = {
+            c.index: c.utility for c in channels.connections if isinstance(c.utility, Utility)
+        }
+        self._dimensions = subcarriers * self.rules.users["m"]
+        self._factors = np.array(settings.each("tolerance_factor", users))
+        self._tolerances = (
+            None if settings.tolerance is None else np.array(settings.each("tolerance", users), float)
+        )
+        self._start_episode, self._look_ahead = CheckedOnce(start_episode), CheckedOnce(look_ahead)
+        self._play_frame, self._play_scalar_frame = CheckedOnce(play_frame), CheckedOnce(play_scalar_frame)
+        self._started, self._own_loss_calls = False, 0
+        self.exchange: Exchange | None = None
+        self._choose_back_end(slots)
+        channels.require_reachable()  # last, as it runs the first kernel
+
+    def frame_stages(self) -> list[Stage]:
+        """Those that this network needs, in the order in which a frame runs them."""
+        stages = []
+        if len(self.channels.links) and not self.sees_current_links:
+            stages.append(Stage(self._load_links))
+        if self.random.events.shape[1]:
+            stages.append(Stage(self._draw_disturbances))
+        if self.is_scalar:
+            stages.append(Stage(self._play_scalar, is_split=True))
+        elif self._own_utilities or self.needs.own_loss:
+            stages.append(Stage(partial(self._play, TRANSMIT), is_split=True))
+            stages.append(Stage(self._ask_python))
+            stages.append(Stage(partial(self._play, REPORT), is_split=True))
+        else:
+            stages.append(Stage(partial(self._play, TRANSMIT | REPORT), is_split=True))
+        if self.is_scalar and self.exchange:
+            stages.append(Stage(self._keep_scalar_links))
+        if self.task_state:
+            stages.append(Stage(self._advance_task))
+        return stages + self.preview_stages()
+
+    def preview_stages(self) -> list[Stage]:
+        """Those that get the next frame's links, if the connections see them. An episode opens with them."""
+        stages = []
+        if self.sees_current_links and len(self.channels.links):
+            stages.append(Stage(self._load_links))
+        if self.sees_current_links and not self.is_scalar:  # whose kernel reads the loaded links themselves
+            stages.append(Stage(self._preview_links, is_split=True))
+        return stages
+
+    def run(self, stages: Sequence[Stage], playing: Array) -> None:
+        """The `stages`, in the networks marked in `playing`."""
+        if self.threads.count == 1:
+            run_stages(stages, playing, self._shares[0])
+        else:
+            self.threads.run(stages, playing, self._shares)
+        self._started = True
+
+    def _load_links(self, playing: Array, _: Share) -> None:
+        """After an episode's end a trace may have no more, so the last frame is loaded again."""
+        self.channels.load_all(playing, np.minimum(self.state.frames, self.channels.episode_frames - 1))
+
+    def _draw_disturbances(self, playing: Array, _: Share) -> None:
+        """For the networks that have used up their block of frames."""
+        heavy_tails = self.channels.settings.gradient_noise_tails == "heavy"
+        for env in np.flatnonzero(playing & (self.state.frames == self._drawn_until)).tolist():
+            self.random.refill(env, self._generators[env], heavy_tails)
+            self._drawn_until[env] += self.random.events.shape[1]
+
+    def _play(self, halves: int, playing: Array, share: Share) -> None:
+        exchange = () if self.exchange is None else (self.exchange,)
+        self._play_frame(self.rules, self.state, self._inputs(), playing, share, halves, *exchange)
+
+    def _play_scalar(self, playing: Array, share: Share) -> None:
+        links = self.channels.links[..., 0, 0, 0]  # (E, receiver, transmitter)
+        self._play_scalar_frame(self.rules, self.state, self.actions, links, playing, share)
+
+    def _ask_python(self, playing: Array, _: Share) -> None:
+        """For a user's utilities, and then for the task's loss, which may build on them."""
+        for index, utility in self._own_utilities.items():
+            status = self.state.status[:, index]
+            status["utility_w"][playing], status["slope"][playing] = utility(status["rate_nats"][playing])
+        if own := self.needs.own_loss:
+            self._own_loss_calls += 1
+            apply_own_loss(own, self.channels, self.state, self.seated, playing, self._own_loss_calls)
+
+    def _keep_scalar_links(self, playing: Array, _: Share) -> None:
+        assert self.exchange
+        self.exchange.links[playing, 0] = self.channels.links[playing]
+
+    def _advance_task(self, playing: Array, _: Share) -> None:
+        status, task = self.state.status, self.task_state
+        assert task
+        status["loss"][:, task.connection] = task.advance(status, self.state.frames, playing)
+
+    def _preview_links(self, playing: Array, share: Share) -> None:
+        self._look_ahead(self.state, self._inputs(), playing, share, self._next_links)
+
+    def _inputs(self) -> Inputs:
+        return Inputs(self.actions, self.channels.fading, self.channels.links, self.random)
+
+    def _choose_back_end(self, slots: int) -> None:
+        """Choose the frame's kernel, and make room for the prices and the links that connections see."""
+        users, first = self.rules.users, self.channels.connections[0]
+        self.sees_current_links = first.csi == "current"
+        is_undisturbed = not (self.random.events.shape[1] or slots > 1 or users["jammer_to_noise"].any())
+        self.is_scalar = (
+            self.channels.links.shape[3:] == (1, 1, 1)
+            and (first.feedback, first.projection) == ("rate", "scaled")
+            and self.needs.weighs_rates
+            and len(self.seated) == len(users)
+            and is_undisturbed
+            and not self._own_utilities
+        )
+        if self.is_scalar:
+            if self.envs == 1:  # for `last_links`
+                self.keep_links()
+            return
+        price_slots = slots if first.feedback in ("prices", "links") else 0
+        link_slots = slots if first.has_links and not self.sees_current_links else 0
+        if price_slots or link_slots:
+            self._open_exchange(price_slots, link_slots)
+        if self.sees_current_links:
+            self._next_links = Exchange.allocate(self.envs, self.channels.shape, 0, 1).links
+        # The general kernel takes as long to compile as all that run before it, so a helper starts on it now.
+        playing, share = np.ones(self.envs, bool), self._shares[0]
+        kernel, exchange = (play_exchanging_frame, [self.exchange]) if self.exchange else (play_frame, [])
+        kernel.expect(self.rules, self.state, self._inputs(), playing, share, TRANSMIT, *exchange)
+
+    def _open_exchange(self, price_slots: int, link_slots: int) -> None:
+        what = f"keeping the links of {self.envs} networks"
+        require_memory(self.envs * link_slots * self.channels.shape.link_bytes, what, "use fewer")
+        exchange = Exchange.allocate(self.envs, self.channels.shape, price_slots, link_slots)
+        self.exchange = exchange if self.exchange is None else self.exchange._replace(links=exchange.links)
+        self._play_frame = CheckedOnce(play_exchanging_frame)
+
+    def keep_links(self) -> None:
+        """From now on, keep what `links` gives. That may add to the `frame_stages`."""
+        if self.exchange is None or not self.exchange.links.shape[1]:
+            self._open_exchange(0, 1)
+
+    def links(self) -> Array | None:
+        """The last frame's, if they are kept: (E, receiver, transmitter, K, N, M), over noise and jammer."""
+        if self.exchange is None or not (slots := self.exchange.links.shape[1]):
+            return None
+        return self.exchange.links[np.arange(self.envs), (self.state.frames - 1) % slots]
+
+    def seen_links(self) -> Array:
+        """Those that observations show: (E, a ring of frames, receiver, transmitter, K, N, M), not a copy."""
+        if self.is_scalar:
+            return self.channels.links[:, None]
+        if self.sees_current_links:
+            return self._next_links
+        assert self.exchange
+        return self.exchange.links
+
+    def last_links(self) -> Array:
+        """A batch of one's raw channels in its last frame: (receiver, transmitter, K, N, M)."""
+        if self.is_scalar and self.exchange:
+            return self.exchange.links[0, 0].copy()
+        return packs.from_blocks(self._shares[0].work.links, self.channels.shape.subcarriers)
+
+    def _allocate_disturbances(self) -> Disturbances:
+        users = self.rules.users
+        loses_reports = users["update_probability"].min() < 1
+        return Disturbances.allocate(
+            self.envs,
+            self.channels.shape,
+            events=bool(self.rules.target_swing or users["leave_probability"].any() or loses_reports),
+            gradient=bool(users["noise_scale"].any()),
+            estimation=bool(users["estimation_error"].any()),
+        )
+
+    def _require_memory(self, slots: int, seats: int) -> None:
+        users, count, n, m = self.channels.shape
+        block_bytes = packs.PACK.itemsize * packs.groups(count) * max(n, m) * m
+        each_env = self.channels.bytes_per_env() + block_bytes * (users * (6 + 3 * slots) + 6 * seats)
+        each_thread = block_bytes * (users * users + 2)
+        if self.channels.connections[0].has_links:  # as they are seen, and in observations and their copies
+            each_env, each_thread = each_env + 2 * self.channels.shape.link_bytes, 2 * each_thread
+        needed = self.envs * each_env + self.threads.count * each_thread
+        what = f"{self.envs} x a network of {users} connections, {count} subcarriers and {n}x{m} antennas"
+        require_memory(needed, what, "make one of these smaller")
+
+    def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> None:
+        """Begin an episode in one network, on its own drop or on one from `Channels.checked_drop`."""
+        if not isinstance(rng, np.random.Generator):
+            raise InputError(f"np_random must be a numpy.random.Generator, not a {type(rng).__name__}")
+        disturbance_seed = int(random_words(rng, 1)[0])  # first, so that a replay draws the same one
+        self.episode_keys[env] = disturbance_seed
+        # One array, so that whatever a source returns has the kernel's type and length.
+        nominal_w, level_w = calibration = np.empty((2, len(self._factors)))
+        calibration[0], calibration[1] = self.channels.start(env, rng, drop)
+        tolerances = self._factors * level_w if self._tolerances is None else self._tolerances
+        priors = unchecked_warm_prior(nominal_w, self.rules.users["max_power_w"], self._dimensions)
+        if self.channels.settings.background == "mxl":
+            priors[:] = 0.0
+        self._start_episode(self.rules, self.state, env, nominal_w, tolerances, priors)
+        if self.task_state:
+            self.task_state.start(env, disturbance_seed)
+        if self.random.events.shape[1]:
+            self._generators[env], self._drawn_until[env] = np.random.default_rng(disturbance_seed), 0
+
+    def require_started(self) -> None:
+        if not self._started:
+            raise ResetNeeded("call reset() first")

@@ -1,0 +1,197 @@
+"""The simulator's parameters and state: plain arrays that compiled code works on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mxl_gym.compiled import packs
+from mxl_gym.control.projection import PROJECTIONS, Spectrum
+from mxl_gym.control.rate import scratch_matrices, sinr_cap_of
+from mxl_gym.control.utility import CUSTOM, LINEAR, UTILITIES
+from mxl_gym.radio.fading import Fading, tap_scratch
+from mxl_gym.simulator.disturbances import Disturbances, gradient_noise_norm
+from mxl_gym.simulator.needs import Needs
+from mxl_gym.support.arrays import Array
+from mxl_gym.worlds.channels import Channels, jammer_to_noise
+
+BACKGROUND = -1  # the seat of a connection that runs MXL by itself
+NO_REPORT = -1.0  # the reported rate of a frame in which the connection was away
+BY_UTILITY = -1.0  # in place of a rate's weight
+
+# A connection's settings.
+USER = np.dtype(
+    [
+        ("seat", np.int64),  # its place among the actions, or BACKGROUND
+        ("n", np.int64),  # receive antennas
+        ("m", np.int64),  # transmit antennas
+        ("utility", np.int64),  # its index in UTILITIES, or CUSTOM
+        ("has_own_loss", np.int64),  # 1 if its task gives the loss between the halves of a frame
+        ("has_own_slopes", np.int64),  # likewise
+        ("delay_frames", np.int64),
+        ("max_power_w", np.float64),
+        ("base_target_nats", np.float64),  # before any jump
+        ("rate_bps_per_nat", np.float64),
+        ("noise_scale", np.float64),  # of the standard normal noise on its gradient
+        ("estimation_error", np.float64),
+        ("update_probability", np.float64),
+        ("leave_probability", np.float64),  # in each frame, like the next
+        ("return_probability", np.float64),
+        ("jammer_to_noise", np.float64),
+        ("rate_weight", np.float64),  # what a nat counts for in its loss and its prices, or BY_UTILITY
+    ]
+)
+# The numbers in a step's info.
+MEASURES = (
+    "loss",
+    "power_w",
+    "rate_nats",
+    "rate_bps",
+    "target_nats",
+    "tolerance",
+    "max_power_w",
+    "nominal_power_w",
+)
+# A connection's last frame. The measures come first, so that an info is the start of a record.
+STATUS = np.dtype(
+    [
+        *((name, np.float64) for name in MEASURES),
+        ("utility_w", np.float64),  # phi(R)
+        ("slope", np.float64),  # phi'(R), in W/nat
+        ("power_slope", np.float64),  # of a task's own loss, like the next
+        ("rate_slope", np.float64),
+        ("prior", np.float64),  # of a background connection's MXL
+        ("next_target_nats", np.float64),
+        ("heard_rate_nats", np.float64),  # in the newest report that has arrived
+        ("active", np.int64),  # 0 while it is away
+        ("next_active", np.int64),
+        ("fresh", np.int64),  # 1 if a report has just arrived
+        ("updates", np.int64),  # how many have arrived
+    ]
+)
+
+
+class Rules(NamedTuple):
+    """What never changes."""
+
+    users: Array  # (U,) USER
+    caps_w: Array  # (U, K), infinite where there is no mask
+    projection: int  # its index in PROJECTIONS
+    eta: float  # of the background's MXL, like the next
+    exponent: float
+    target_swing: float
+    retarget_probability: float
+    sinr_cap: float  # infinite where there is none
+
+    @classmethod
+    def build(cls, channels: Channels, seated: list[int], needs: Needs) -> "Rules":
+        settings, (count, subcarriers, _, _) = channels.settings, channels.shape
+        users, caps_w = np.zeros(count, USER), np.full((count, subcarriers), np.inf)
+        noise = settings.each("gradient_noise", count)
+        for user, c in zip(users, channels.connections, strict=True):
+            user["seat"] = seated.index(c.index) if c.index in seated else BACKGROUND
+            user["n"], user["m"], user["delay_frames"] = c.rx_antennas, c.tx_antennas, c.feedback_delay_frames
+            user["utility"] = UTILITIES.index(c.utility) if isinstance(c.utility, str) else CUSTOM
+            if c.reports_rate_gradient and c.index in seated:  # this utility has a slope at every rate
+                user["utility"] = LINEAR
+            user["rate_weight"] = c.weight if needs.weighs_rates else BY_UTILITY
+            user["max_power_w"], user["base_target_nats"] = c.max_power_w, c.target_nats
+            if noise[c.index]:
+                user["noise_scale"] = noise[c.index] / gradient_noise_norm(subcarriers, c.tx_antennas)
+            if settings.mean_off_frames and c.index != settings.focal:
+                user["leave_probability"] = 1 / settings.mean_on_frames
+                user["return_probability"] = 1 / settings.mean_off_frames
+            if c.caps_w is not None:
+                caps_w[c.index] = c.caps_w
+        users["has_own_loss"][seated] = needs.own_loss is not None
+        users["has_own_slopes"][seated] = needs.weighs_rates or bool(needs.own_loss and needs.own_loss.slopes)
+        users["rate_bps_per_nat"] = settings.subcarrier_spacing_hz / np.log(2)
+        users["estimation_error"] = settings.each("estimation_error", count)
+        users["update_probability"] = settings.each("update_probability", count)
+        users["jammer_to_noise"] = jammer_to_noise(settings, count)
+        return cls(
+            users=users,
+            caps_w=caps_w,
+            projection=PROJECTIONS.index(settings.projection),
+            eta=float(settings.background_eta),
+            exponent=float(settings.background_exponent),
+            target_swing=float(settings.target_swing),
+            retarget_probability=1 / settings.target_hold_frames,
+            sinr_cap=sinr_cap_of(settings.sinr_cap_db),
+        )
+
+
+class State(NamedTuple):
+    """E networks of U connections. Matrices are blocks; reports wait in a ring of D slots."""
+
+    frames: Array  # (E,) played so far
+    status: Array  # (E, U) STATUS
+    scores: Array  # (E, U) MXL's Y
+    noise: Array  # (E, U) a number for each subcarrier
+    covariances: Array  # (E, U) of the last frame, like the next two
+    channels: Array
+    rate_gradients: Array
+    reported_rates_nats: Array  # (E, D, U), or NO_REPORT
+    reported_channels: Array  # (E, D, U)
+    reported_gradients: Array  # (E, D, U)
+
+    @classmethod
+    def allocate(cls, envs: int, slots: int, users: int, subcarriers: int, n: int, m: int) -> "State":
+        each, ring = (envs, users, packs.groups(subcarriers)), (envs, slots, users, packs.groups(subcarriers))
+        return cls(
+            frames=np.zeros(envs, np.int64),
+            status=np.zeros((envs, users), STATUS),
+            scores=packs.zeros((*each, m, m)),
+            noise=packs.zeros((*each, 1, 1)),
+            covariances=packs.zeros((*each, m, m)),
+            channels=packs.zeros((*each, n, m)),
+            rate_gradients=packs.zeros((*each, m, m)),
+            reported_rates_nats=np.zeros((envs, slots, users)),
+            reported_channels=packs.zeros((*ring, n, m)),
+            reported_gradients=packs.zeros((*ring, m, m)),
+        )
+
+
+class Work(NamedTuple):
+    """One thread's scratch space."""
+
+    links: Array  # (receiver, transmitter) blocks of the frame's channels
+    taps: Array  # one transmitter's delay line
+    matrices: Array  # for the interference and the rate
+    spectrum: Spectrum  # for projections
+    spare: Array  # one connection's M x M blocks
+    powers_w: Array  # (U,)
+    next_links: Array  # like `links`, if connections see the frame to come
+    link_parts: Array  # the links into one receiver, as real numbers
+
+    @classmethod
+    def allocate(cls, channels: Channels) -> "Work":
+        (users, subcarriers, n, m), first = channels.shape, channels.connections[0]
+        return cls(
+            links=packs.zeros((users, users, packs.groups(subcarriers), n, m)),
+            taps=tap_scratch(channels.fading),
+            matrices=scratch_matrices(n, m),
+            spectrum=Spectrum.allocate(subcarriers, m),
+            spare=packs.zeros((packs.groups(subcarriers), m, m)),
+            powers_w=np.zeros(users),
+            next_links=packs.zeros(
+                (users * (first.csi == "current"), users, packs.groups(subcarriers), n, m)
+            ),
+            link_parts=np.zeros(2 * users * subcarriers * n * m),
+        )
+
+
+class Share(NamedTuple):
+    """One thread's part of a batch: the networks from `first` up to `stop`."""
+
+    first: int
+    stop: int
+    work: Work
+
+
+class Inputs(NamedTuple):
+    """What a frame takes in, for each of E networks."""
+
+    actions: Array  # (E, seats, the largest action size)
+    fading: Fading  # evaluated if there are no `links`
+    links: Array  # (E or 0, receiver, transmitter, K, N, M): channels that Python has loaded
+    random: Disturbances

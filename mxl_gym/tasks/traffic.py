@@ -1,0 +1,138 @@
+"""The queue task's settings with their defaults, the packets that arrive, and whether they can be sent."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mxl_gym.control.rate import effective_channels
+from mxl_gym.control.utility import Objective
+from mxl_gym.control.waterfilling import oracle
+from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.settings import Settings
+from mxl_gym.support.arrays import Array
+from mxl_gym.worlds.channels import Sample
+from mxl_gym.worlds.connection import Connection, Queue
+
+_DEFAULTS = {
+    "load": 0.6,
+    "buffer_frames": 20.0,
+    "holding_cost": 1 / 80,
+    "burst_frames": 10.0,
+    "burst_share": 0.25,
+}
+_BURST_SETTINGS = ("burst_frames", "burst_share")
+_SOURCE_SETTINGS = ("load", "traffic", *_BURST_SETTINGS)
+QUEUE_SETTINGS = (*_SOURCE_SETTINGS, "buffer_frames", "holding_cost", "arrivals")
+_LEAST_TELLING_RISES = 8  # a load may well step up a few times
+_ANY_RATE = Objective(target_nats=1e9, tolerance=1e30)
+_MOST_OVERLOADED_SHARE = 0.15  # of the sampled episodes: a few frames tell each one's mean rate only roughly
+
+
+def _value(settings: Settings, name: str) -> float:
+    given = getattr(settings, name)
+    return _DEFAULTS[name] if given is None else given
+
+
+def given_among(settings: Settings, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if getattr(settings, name) is not None]
+
+
+def refuse_rising_counts(arrivals: Sequence[float]) -> None:
+    rises = np.diff(arrivals)
+    if np.count_nonzero(rises) >= _LEAST_TELLING_RISES and rises.min() >= 0:
+        raise InputError(
+            "arrivals only rise, as timestamps and cumulative counts do; give timestamps as arrival_times_s, "
+            "and of cumulative counts the differences; if the load does rise throughout, append a 0"
+        )
+
+
+def _check_source(settings: Settings, episode_frames: int) -> None:
+    if settings.arrivals is not None:
+        if given := given_among(settings, _SOURCE_SETTINGS):
+            raise InputError(f"give arrivals or {given[0]}, not both")
+        if len(settings.arrivals) < episode_frames:
+            raise InputError(
+                f"arrivals has {len(settings.arrivals)} frames, and an episode has {episode_frames}; "
+                "give more, or lower episode_frames"
+            )
+    elif settings.traffic != "bursty":
+        if given := given_among(settings, _BURST_SETTINGS):
+            raise InputError(f"{given[0]} needs traffic='bursty'")
+    elif _switch_probabilities(settings)[0] > 1:
+        raise InputError(
+            "a pause between bursts would last under a frame; lower burst_share or raise burst_frames"
+        )
+
+
+def queue_of(settings: Settings, episode_frames: int) -> Queue:
+    """The focal connection's, if the settings make sense for one."""
+    _check_source(settings, episode_frames)
+    own, frame_duration_s = settings.arrivals, dict(settings)["frame_duration_s"]
+    if frame_duration_s is None:
+        raise InputError("a queue's delays need the time between the trace's frames; give frame_duration_s")
+    return Queue(
+        load=_value(settings, "load") if own is None else float(np.mean(own[:episode_frames])),
+        buffer_frames=_value(settings, "buffer_frames"),
+        holding_cost=_value(settings, "holding_cost"),
+        frame_duration_s=frame_duration_s,
+    )
+
+
+def _switch_probabilities(settings: Settings) -> tuple[float, float]:
+    """That a bursty source turns on, and that it turns off, in one frame."""
+    share, turn_off = _value(settings, "burst_share"), 1 / _value(settings, "burst_frames")
+    return (1.0, 0.0) if share == 1 else (turn_off * share / (1 - share), turn_off)
+
+
+class Arrivals:
+    """One episode's packets. They depend on `episode_key` alone, and so not on the agent."""
+
+    def __init__(self, settings: Settings, episode_key: int) -> None:
+        self._settings, self._drawn_frames = settings, 0
+        self._rng = np.random.default_rng([episode_key, 1])  # the key alone seeds the disturbances
+        self._is_on = self._rng.random() < _value(settings, "burst_share")
+
+    def _bursts(self, frames: int) -> Array:
+        """Whether the source is on in each of the next frames: a Markov chain."""
+        (turn_on, turn_off), states = _switch_probabilities(self._settings), []
+        for chance in self._rng.random(frames).tolist():
+            states.append(self._is_on)
+            self._is_on = chance >= turn_off if self._is_on else chance < turn_on
+        return np.array(states)
+
+    def packets(self, frames: int) -> Array:
+        """How many arrive in each of the next `frames`."""
+        settings, first = self._settings, self._drawn_frames
+        self._drawn_frames += frames
+        if settings.arrivals is not None:
+            own = settings.arrivals[first : first + frames]
+            return np.pad(np.array(own, float), (0, frames - len(own)))
+        load = _value(settings, "load")
+        if settings.traffic == "bursty":
+            return self._rng.poisson(load / _value(settings, "burst_share") * self._bursts(frames))
+        return self._rng.poisson(load, frames)
+
+
+def _most_packets(sample: Sample, connections: list[Connection], focal: Connection) -> float:
+    """The mean rate of water-filling at full power, while the others spread their nominal powers."""
+    count, _, m = sample.links.shape[-3:]
+    mode_powers_w = sample.nominal_power_w / [c.dimensions for c in connections]
+    covariances = mode_powers_w[:, None, None, None] * np.broadcast_to(np.eye(m), (count, m, m))
+    channels = effective_channels(sample.links, covariances, sample.noise)[:, focal.index]
+    return oracle(channels, _ANY_RATE, focal.max_power_w, focal.caps_w).rate_nats.mean() / focal.target_nats
+
+
+def warn_of_overload(
+    load: float, samples: Iterable[Sample], connections: list[Connection], focal: Connection
+) -> None:
+    most = np.array([_most_packets(sample, connections, focal) for sample in samples])
+    overloaded = np.count_nonzero(most <= load)
+    if overloaded > _MOST_OVERLOADED_SHARE * len(most):
+        where = f" in {overloaded} of {len(most)} sampled drops" * (len(most) > 1)
+        message = (
+            f"a load of {load:.3g} packets a frame is more than full power can carry{where} "
+            f"(about {np.median(most[most <= load]):.2g}), so the buffer will overflow; "
+            "lower load or target_nats, or raise max_power_w"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)

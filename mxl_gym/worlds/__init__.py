@@ -1,0 +1,1 @@
+"""Sources of channels, simulated or recorded, and the connections that live in them. They know no task."""

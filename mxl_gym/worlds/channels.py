@@ -1,0 +1,146 @@
+"""What the simulator needs from a source of channels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.errors import InputError
+from mxl_gym.radio.drop import Drop, DropLike
+from mxl_gym.radio.fading import Fading
+from mxl_gym.settings import Settings
+from mxl_gym.support.arrays import Array
+from mxl_gym.traces.trace import Reading
+from mxl_gym.worlds.connection import Connection
+
+
+class Shape(NamedTuple):
+    """The size of a network. Antenna counts are the largest that any connection has."""
+
+    connections: int
+    subcarriers: int
+    rx_antennas: int
+    tx_antennas: int
+
+    @property
+    def link_entries(self) -> int:
+        """Of all channel matrices in a frame; a step's work grows with them."""
+        return self.connections**2 * self.subcarriers * self.rx_antennas * self.tx_antennas
+
+    @property
+    def link_bytes(self) -> int:
+        """The memory that they take."""
+        return 16 * self.link_entries
+
+
+def jammer_to_noise(settings: Settings, connections: int) -> Array:
+    """The jammer's power at each receiver, as a mean over the subcarriers."""
+    ratios = np.zeros(connections)
+    if settings.jammer_to_noise_db is not None:
+        ratios[settings.focal] = 10 ** (settings.jammer_to_noise_db / 10)
+    return ratios
+
+
+class Sample(NamedTuple):
+    """Some frames of one episode."""
+
+    links: Array  # (frames, receiver, transmitter, K, N, M)
+    nominal_power_w: Array  # (U,)
+    noise: Array  # (U,)
+
+
+class Channels(OwnsArrays, ABC):
+    """A source of channels, with the connections that use them. `World` describes what it shares with that.
+
+    The simulator plays a copy, to which `allocate` gives the channels of E networks at a noise power of 1,
+    with antennas padded to the largest count. They are in `fading`, which the simulator evaluates, or else
+    in `links`, which `load` fills.
+    """
+
+    settings: Settings
+    connections: list[Connection]
+    episode_frames: int
+    pinned_drop: Drop | None = None
+    is_variation = False  # its episodes are drawn as another's are
+    reading: Reading | None = None
+    trace_frames: range | None = None
+    trace_path: Path | None = None
+    is_exported = False  # it replays a file from `export_episode`
+    exported_task_settings: Mapping[str, Any] = {}
+    fading: Fading
+    links: Array  # (E, receiver, transmitter, K, N, M)
+
+    @property
+    def shape(self) -> Shape:
+        """U, K and the largest N and M."""
+        return Shape(
+            connections=len(self.connections),
+            subcarriers=self.connections[0].subcarriers,
+            rx_antennas=max(c.rx_antennas for c in self.connections),
+            tx_antennas=max(c.tx_antennas for c in self.connections),
+        )
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the channels and the disturbances are the same in every episode."""
+        return False
+
+    def checksum(self) -> str | None:
+        return None
+
+    def connection_number(self, index: int) -> int:
+        return index
+
+    def trace_starts(self) -> Array | None:
+        return None
+
+    def part(self, frames: range, episode_frames: int) -> "Channels":
+        raise InputError("simulated channels are kept apart by their seeds, and have no parts")
+
+    def drop(self, env: int) -> Drop | None:
+        return None
+
+    def checked_drop(self, drop: DropLike) -> Drop:
+        raise InputError("a trace has no drop: its channels fix the gains")
+
+    @abstractmethod
+    def changed(self, changes: dict[str, Any]) -> "Channels":
+        """With other settings, under which each seed keeps its drop and its fading."""
+
+    @abstractmethod
+    def samples(self) -> Iterable[Sample]:
+        """Channels from a few episodes, enough to tell roughly what full power carries."""
+
+    def bytes_per_env(self) -> int:
+        return self.shape.link_bytes
+
+    def allocate(self, envs: int) -> None:
+        """Make room for the channels of `envs` networks."""
+        users, count, n, m = self.shape
+        self.fading = Fading.allocate(0, [], 0, 0, 0)
+        self.links = np.zeros((envs, users, users, count, n, m), complex)
+
+    def require_reachable(self) -> None:
+        """After `allocate`: refuse targets that no episode could be drawn for."""
+
+    @abstractmethod
+    def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
+        """Begin an episode in network `env`, drawing only from `rng`.
+
+        A `drop`, which `checked_drop` gave, takes the place of the one that is drawn.
+
+        Returns:
+            Each connection's nominal power and its calibrated water level, both (U,) in W.
+        """
+
+    @abstractmethod
+    def load(self, env: int, frame: int) -> None:
+        """Put the channels of network `env` in this `frame` into `links`."""
+
+    def load_all(self, chosen: Array, frames: Array) -> None:
+        """`load` each of the `chosen` networks' `frames`; both are (E,)."""
+        for env in np.flatnonzero(chosen).tolist():
+            self.load(env, int(frames[env]))

@@ -1,0 +1,132 @@
+"""The fixed facts of each connection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from mxl_gym.control.utility import Utility
+from mxl_gym.errors import InputError
+from mxl_gym.settings import Settings
+from mxl_gym.support.arrays import Array
+from mxl_gym.support.validation import Validated
+
+_SET_BY_A_TASK = ("queue", "task_entries", "weight", "csi", "reports_rate_gradient")
+
+
+class Queue(NamedTuple):
+    """What a transmitter knows of its buffer, in the queue task.
+
+    Attributes:
+        load: the mean number of packets per frame. A packet holds `target_nats`.
+        buffer_frames: it holds this many packets.
+        holding_cost: what a nat costs for each frame that it waits, as a share of the tolerance.
+        frame_duration_s: turns frames into a delay.
+    """
+
+    load: float
+    buffer_frames: float
+    holding_cost: float
+    frame_duration_s: float
+
+
+@dataclass(frozen=True)
+class Connection:
+    """What a transmitter knows of itself before any episode."""
+
+    SPACE_FIELDS: ClassVar[tuple[str, ...]] = ("subcarriers", "tx_antennas", "feedback", "projection")
+
+    index: int
+    subcarriers: int
+    rx_antennas: int
+    tx_antennas: int
+    max_power_w: float
+    target_nats: float
+    utility: str | Utility
+    subcarrier_caps_w: tuple[float, ...] | None
+    subcarrier_spacing_hz: float
+    projection: str
+    feedback: str
+    feedback_delay_frames: int
+    gradient_noise: float = 0.0
+    estimation_error: float = 0.0
+    network_tx_antennas: tuple[int, ...] = ()
+    queue: Queue | None = None
+    task_entries: tuple[str, ...] = ()
+    gradient_of: str | None = None
+    task_settings: Validated | None = None
+    sinr_cap_db: float | None = None
+    weight: float = 1.0
+    csi: str | None = None
+    reports_rate_gradient: bool = False
+
+    def in_task(self, gradient_of: str | None, task_settings: Validated | None) -> Self:
+        """A copy with a new task's `gradient_of` and `task_settings`, and nothing of an earlier task."""
+        of_no_task = {name: getattr(Connection, name) for name in _SET_BY_A_TASK}
+        return replace(self, gradient_of=gradient_of, task_settings=task_settings, **of_no_task)
+
+    @property
+    def has_links(self) -> bool:
+        """Whether its observations hold the links into its receiver."""
+        return self.feedback == "links" or self.csi is not None
+
+    @property
+    def dimensions(self) -> int:
+        """K x M, the number of eigenmodes that a covariance has."""
+        return self.subcarriers * self.tx_antennas
+
+    @property
+    def caps_w(self) -> Array | None:
+        """The spectral mask as (K,) in W, or None."""
+        return None if self.subcarrier_caps_w is None else np.array(self.subcarrier_caps_w)
+
+    @property
+    def space_meaning(self) -> dict[str, Any]:
+        """The settings that decide what its actions and observations mean, in plain Python types."""
+        meaning = {name: getattr(self, name) for name in self.SPACE_FIELDS}
+        return meaning | {"task_entries": list(self.task_entries), "gradient_of": self.gradient_of}
+
+
+def build_connections(
+    settings: Settings,
+    subcarriers: int,
+    rx: Sequence[int],
+    tx: Sequence[int],
+    max_w: Array,
+    targets_nats: Array,
+) -> list[Connection]:
+    """The connections, from each one's antenna counts, power limit in W and target."""
+    count = len(tx)
+    utilities, delays = settings.each("utility", count), settings.each("feedback_delay_frames", count)
+    caps_w = settings.caps_w(count, subcarriers)
+    if settings.sinr_cap_db is not None and (streams := np.minimum(rx, tx)).max() > 1:
+        u = int(streams.argmax())
+        raise InputError(
+            f"sinr_cap_db is for links with one stream, and connection {u} is {rx[u]}x{tx[u]} MIMO, which "
+            "has no single SINR; set sinr_cap_db=None, or give one end a single antenna"
+        )
+    for utility, target_nats in zip(utilities, targets_nats, strict=True):
+        if isinstance(utility, Utility):
+            utility.check(4.0 * target_nats)
+    return [
+        Connection(
+            index=u,
+            subcarriers=subcarriers,
+            rx_antennas=int(rx[u]),
+            tx_antennas=int(tx[u]),
+            max_power_w=float(max_w[u]),
+            target_nats=float(targets_nats[u]),
+            utility=utilities[u],
+            subcarrier_caps_w=caps_w[u],
+            subcarrier_spacing_hz=settings.subcarrier_spacing_hz,
+            projection=settings.projection,
+            feedback=settings.feedback,
+            feedback_delay_frames=delays[u],
+            gradient_noise=float(settings.each("gradient_noise", count)[u]),
+            sinr_cap_db=settings.sinr_cap_db,
+            network_tx_antennas=tuple(map(int, tx)),
+            estimation_error=float(settings.each("estimation_error", count)[u]),
+        )
+        for u in range(count)
+    ]

@@ -1,0 +1,421 @@
+"""The channels of a `Scenario`: a new drop, new subcarriers and new fading in each episode."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_gym.compiled.arguments import fit_for_kernels
+from mxl_gym.control.equilibrium import Equilibrium, equilibrium
+from mxl_gym.control.rate import sinr_cap_of
+from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.radio import fading
+from mxl_gym.radio.drop import Drop, DropLike, checked_drop
+from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
+from mxl_gym.radio.limited import Limits, mean_rates_nats, raise_shares
+from mxl_gym.radio.nominal import even_share_w, nominal_sinr, water_level_w
+from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
+from mxl_gym.radio.placement import Layout, mast_positions_m, placed_drop
+from mxl_gym.radio.profiles import tap_slots
+from mxl_gym.radio.rescaling import rescaled
+from mxl_gym.scenario import (
+    TABLE_MAX_POWER_W,
+    TABLE_MODES,
+    TABLE_TARGET_NATS,
+    Scenario,
+)
+from mxl_gym.support.arrays import Array
+from mxl_gym.worlds.admission import admitted_drop
+from mxl_gym.worlds.channels import Channels, Sample, jammer_to_noise
+from mxl_gym.worlds.connection import build_connections
+from mxl_gym.worlds.propagation import propagation_of
+
+_UNADMITTED_HEADROOM_DB = (0.0, 300.0)
+_SAMPLED_FRAMES = 9  # of a moving channel, for its median equilibrium
+_MOST_FADINGS = 20
+_SAMPLED_DROPS = 12
+_SAMPLED_BYTES = 4 << 20  # of each one's links
+_KEPT_GAINS = 1 << 16  # over all remembered drops
+# Settings that say which drops there are, so that a change of one cannot keep them.
+_CHOOSING_DROPS = ("connections", "layout", "cells", "positions_m", "admission", "headroom_db")
+
+
+class _Drawn(NamedTuple):
+    """What a seed decides of an episode."""
+
+    drop: Drop
+    offsets_hz: Array
+    fading_rng: np.random.Generator
+    level_w: Array  # the calibrated water levels
+
+
+class _Calibrated(NamedTuple):
+    """An episode that was calibrated on its equilibrium."""
+
+    drop: Drop
+    offsets_hz: Array
+    fading_seed: int
+    level_w: Array
+
+
+def _first_of_each_cell(cells: Array) -> Array:
+    """For each connection, the lowest-numbered one that shares its mast."""
+    return (cells[:, None] == cells).argmax(axis=1)
+
+
+class SimulatedChannels(Channels):
+    """A scenario with Jakes' fading. `drops` holds each network's running drop."""
+
+    settings: Scenario
+
+    _original: "SimulatedChannels | None" = None  # of which it is a variation, and which draws its episodes
+
+    def __init__(self, scenario: Scenario, build: Callable[[Scenario], "SimulatedChannels"]) -> None:
+        self.settings, self.episode_frames = scenario, scenario.episode_frames
+        self._build = build  # for `changed`, since another fading has another class
+        self.drops: dict[int, Drop] = {}
+        users, count = scenario.connections, scenario.subcarriers
+        rx, tx = scenario.each("rx_antennas", users), scenario.each("tx_antennas", users)
+        targets_nats = np.array(scenario.each("target_nats", users, TABLE_TARGET_NATS))
+        if scenario.target_nats is None:
+            targets_nats *= count * np.minimum(rx, tx) / TABLE_MODES
+        max_w = np.array(scenario.each("max_power_w", users, TABLE_MAX_POWER_W))
+        self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats)
+        self.speeds_kmh = np.array(scenario.speeds_kmh)
+        self.layout = Layout(
+            kind=scenario.layout,
+            area_side_m=scenario.area_side_m,
+            pair_distance_m=scenario.pair_distance_m,
+            antenna_gain_db=scenario.antenna_gain_db,
+            direct_gain_db=scenario.direct_gain_db,
+        )
+        # By seed, and shared by all copies of this world: tuning plays the same episodes again and again.
+        self._calibrated: dict[int, _Calibrated] = {}
+        self._levels_w: dict[tuple[bytes, ...], Array] = {}  # likewise, of pinned drops
+
+    def changed(self, changes: dict[str, Any]) -> "SimulatedChannels":
+
+        world, original = self._build(self.settings.replace(**changes)), self._original or self
+        ours, theirs = dict(world.settings), dict(original.settings)
+        choosing = [name for name in _CHOOSING_DROPS if ours[name] != theirs[name]]
+        choosing += ["shadowing_db"] * (ours["shadowing_db"] != theirs["shadowing_db"] == 0)
+        choosing += ["cell_radius_m"] * bool(
+            ours["positions_m"] and ours["cell_radius_m"] != theirs["cell_radius_m"]
+        )
+        if choosing and self.pinned_drop:
+            raise InputError(f"{choosing[0]} cannot change while the drop is pinned")
+        is_uplink = self.layout.kind == "uplink"  # in any other layout, a seed keeps its luck unaided
+        if self.pinned_drop and not is_uplink and world._gain_settings() != self._gain_settings():
+            raise InputError(f"the gains of a pinned drop cannot change with layout='{self.layout.kind}'")
+        if choosing:
+            message = f"{choosing[0]} decides the drops, so each of its values has other drops and fading"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        elif ours != theirs and is_uplink:
+            world._original, world.is_variation = original, True
+        world.pinned_drop = original.pinned_drop
+        return world
+
+    def _gain_settings(self) -> tuple[Any, ...]:
+        return self.layout, propagation_of(self.settings), self.settings.cell_radius_m
+
+    def drop(self, env: int) -> Drop | None:
+        return copy.deepcopy(self.drops.get(env))
+
+    def checked_drop(self, drop: DropLike) -> Drop:
+        drop, scenario = checked_drop(drop), self.settings
+        if len(drop.cells) != scenario.connections or drop.cells.max() >= scenario.cell_count:
+            raise InputError(
+                f"the drop has {len(drop.cells)} connections in cells up to {drop.cells.max()}, and the "
+                f"environment has {scenario.connections} in cells up to {scenario.cell_count - 1}"
+            )
+        if (drop.positions_m.shape[1] == 4) != (scenario.layout == "pairs"):
+            raise InputError("a drop's positions_m has four columns with layout='pairs', and otherwise two")
+        return drop
+
+    def bytes_per_env(self) -> int:
+        users, count, n, m = self.shape
+        entries = users * n * m + 16  # with room for the padding, and for the phasors
+        amplitude_bytes = 5 * fading.SINUSOIDS * entries
+        steering_bytes = 16 * (count + 8)
+        return users * tap_slots(self.settings.profiles) * (amplitude_bytes + steering_bytes)
+
+    def allocate(self, envs: int) -> None:
+        self._prepare_drops()
+        scenario, (_, count, n, m) = self.settings, self.shape
+        self._taps = fading.tap_table(scenario.profiles)
+        self._has_direct_rays = any(self._direct_shares())
+        self._mast_roots, self._handset_roots = self._correlation_roots()[:: -1 if self._is_downlink else 1]
+        alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
+        self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
+        state = fading.Fading.allocate(envs, scenario.profiles, count, n, m)
+        self.fading, self.links = state._replace(is_downlink=self._is_downlink), np.zeros((0,) * 6, complex)
+
+    @property
+    def _is_downlink(self) -> bool:
+        return self.layout.kind == "downlink"
+
+    def _correlation_roots(self) -> tuple[Array, Array]:
+        """Of the receivers, (U, N, N), and of the transmitters, (U, M, M); zero beyond their antennas."""
+        (users, _, n, m), order = self.shape, -1 if self._is_downlink else 1
+        rx_roots, tx_roots = np.zeros((users, n, n)), np.zeros((users, m, m))
+        for u, c in enumerate(self.connections):
+            at_mast, at_handset = (c.rx_antennas, c.tx_antennas)[::order]
+            rx_root, tx_root = fading.correlation_roots(self.settings.correlation, at_mast, at_handset)[
+                ::order
+            ]
+            rx_roots[u, : c.rx_antennas, : c.rx_antennas] = rx_root
+            tx_roots[u, : c.tx_antennas, : c.tx_antennas] = tx_root
+        return rx_roots, tx_roots
+
+    def _draw_speeds_kmh(self, rng: np.random.Generator) -> Array:
+        """Of the handsets in one episode, (U,)."""
+        return (
+            self.speeds_kmh * rng.random(len(self.speeds_kmh))
+            if self.settings.random_speeds
+            else self.speeds_kmh
+        )
+
+    def _doppler_cycles(self, speeds_kmh: Array) -> Array:
+        """The largest Doppler shifts, in cycles a frame."""
+        return speeds_kmh / 3.6 * self.settings.carrier_hz / LIGHT_SPEED_M_S * self.settings.frame_duration_s
+
+    def _direct_shares(self) -> list[float]:
+        """Of each connection's power. Any other fading than Jakes' is taken to be Rayleigh."""
+        has_taps = self.settings.channel_model is None and self.settings.fading == "jakes"
+        return [profile.direct_share if has_taps else 0.0 for profile in self.settings.profiles]
+
+    def _prepare_drops(self) -> None:
+        scenario, (users, count, _, _) = self.settings, self.shape
+        if self._original:
+            self._original = copy.copy(self._original)
+            self._original.allocate(1)
+        self.drops = {}
+        self.offsets_hz: dict[int, Array] = {}
+        rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
+        sinr = np.array(
+            [
+                nominal_sinr(c.target_nats / count, c.rx_antennas, c.tx_antennas, scenario.correlation, share)
+                for c, share in zip(self.connections, self._direct_shares(), strict=True)
+            ]
+        )
+        self._level_per_watt = water_level_w(1.0, sinr, count, rx, tx)
+        self._positions_m = None if scenario.positions_m is None else np.array(scenario.positions_m)
+        can_admit = scenario.layout == "uplink" and scenario.positions_m is None and self._original is None
+        self._admit = scenario.admission and can_admit
+        least_db, most_db = scenario.headroom_db if self._admit else _UNADMITTED_HEADROOM_DB
+        self.rules = DropRules(
+            masts_m=mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
+            cell_radius_m=scenario.cell_radius_m,
+            least_distance_m=MODELS[scenario.path_loss].least_distance_m,
+            propagation=propagation_of(scenario),
+            demands=count * sinr,
+            noise=1.0 + jammer_to_noise(scenario, users),
+            subcarriers=count,
+            least_power_w=max_w * 10 ** (-most_db / 10),
+            most_power_w=max_w * 10 ** (-least_db / 10),
+        )
+        is_limited = scenario.subcarrier_cap_w is not None or scenario.sinr_cap_db is not None
+        self._limits = self._build_limits() if is_limited and self._aims_at_targets else None
+        self._only_drop: Drop | None = None
+        if scenario.layout == "symmetric" and not self.rules.propagation.shadowing_db:
+            self._only_drop = self._draw_drop(np.random.default_rng(0), self._admit)
+
+    @property
+    def _aims_at_targets(self) -> bool:
+        """Whether the nominal powers meet the targets. The default targets suit only an uplink."""
+        return self.layout.kind == "uplink" or self.settings.target_nats is not None
+
+    def _build_limits(self) -> Limits:
+        connections, correlation = self.connections, self.settings.correlation
+        caps_w = np.array(
+            [c.subcarrier_caps_w or [c.max_power_w] * c.subcarriers for c in connections], float
+        )
+        rates_nats = [
+            mean_rates_nats(c.rx_antennas, c.tx_antennas, correlation, share, sinr_cap_of(c.sinr_cap_db))
+            for c, share in zip(connections, self._direct_shares(), strict=True)
+        ]
+        return Limits(
+            rates_nats=np.array(rates_nats),
+            targets_nats=np.array([c.target_nats for c in connections]),
+            modes=np.array([c.subcarriers * min(c.rx_antennas, c.tx_antennas) for c in connections], float),
+            caps_w=caps_w,
+            most_shares_w=np.array([even_share_w(c.max_power_w, caps_w[c.index]) for c in connections]),
+            noise=self.rules.noise,
+        )
+
+    def _within(self, limits: Limits, drawn: _Drawn) -> _Drawn:
+        """The same episode, with nominal powers and water levels that allow for the mask and the SINR cap."""
+        drop, count = drawn.drop, self.settings.subcarriers
+        shares_w = np.minimum(drop.nominal_power_w / count, limits.most_shares_w)
+        if (
+            self.settings.sinr_cap_db is None
+            and (drop.nominal_power_w[:, None] / count <= limits.caps_w).all()
+        ):
+            return drawn
+        raise_shares(limits, drop.gains, shares_w, sinrs := np.empty(len(shares_w)))
+        rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
+        nominal_w = np.minimum(np.minimum(shares_w[:, None], limits.caps_w).sum(axis=1), max_w)
+        level_w = water_level_w(count * shares_w, np.maximum(sinrs, 1e-300), count, rx, tx)
+        can_send = nominal_w > 0  # one that its mask silences still needs a scale
+        if self.settings.calibration == "nominal":  # an equilibrium has allowed for the mask
+            drawn = drawn._replace(level_w=np.where(can_send, level_w, drawn.level_w))
+        nominal_w = np.where(can_send, nominal_w, drop.nominal_power_w)
+        return drawn._replace(drop=drop._replace(nominal_power_w=nominal_w))
+
+    def require_reachable(self) -> None:
+        if self._original:
+            self._original.require_reachable()
+        self._draw_drop(np.random.default_rng(0), self._admit)
+
+    def _draw_drop(self, rng: np.random.Generator, admit: bool) -> Drop:
+        if self.layout.kind == "uplink":
+            return draw_drop(self.rules, rng, admit, self._positions_m)
+        seed = fading.random_words(rng, 1)  # so that what follows does not depend on how many it takes
+        return self._only_drop or self._with_nominal_powers(
+            placed_drop(self.layout, self.rules, np.random.default_rng(seed), self._positions_m)
+        )
+
+    def _with_nominal_powers(self, drop: Drop) -> Drop:
+        max_w = np.array([c.max_power_w for c in self.connections])
+        if not self._aims_at_targets:
+            return drop._replace(nominal_power_w=max_w / 2)
+        return with_nominal_powers(self.rules, drop, max_w)
+
+    def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
+        drawn = self._draw(env, rng)
+        if drop:
+            drawn = self._on_drop(env, drawn, drop)
+        if self._limits:
+            drawn = self._within(self._limits, drawn)
+        self._start_fading(env, drawn.drop, drawn.offsets_hz, drawn.fading_rng)
+        self.drops[env], self.offsets_hz[env] = drawn.drop, drawn.offsets_hz
+        return drawn.drop.nominal_power_w, drawn.level_w
+
+    def _draw(self, env: int, rng: np.random.Generator) -> _Drawn:
+        if self._original:
+            return self._varied_from(self._original, env, rng)
+        if self.settings.calibration == "equilibrium":
+            drop, offsets_hz, fading_seed, level_w = self._calibrated_episode(env, int(rng.integers(1 << 63)))
+            drawn = _Drawn(drop, offsets_hz, np.random.default_rng(fading_seed), level_w)
+        else:
+            drop = self._draw_drop(rng, self._admit)
+            drawn = _Drawn(
+                drop, self._draw_subcarriers(rng), rng, drop.nominal_power_w * self._level_per_watt
+            )
+        return self._on_drop(env, drawn, self.pinned_drop) if self.pinned_drop else drawn
+
+    def _varied_from(self, original: "SimulatedChannels", env: int, rng: np.random.Generator) -> _Drawn:
+        drawn, ours, theirs = original._draw(0, rng), self.settings, original.settings
+        if (ours.subcarriers, ours.band_size) == (theirs.subcarriers, theirs.band_size):
+            offsets_hz = drawn.offsets_hz * (ours.subcarrier_spacing_hz / theirs.subcarrier_spacing_hz)
+        else:
+            offsets_hz = self._draw_subcarriers(rng)
+        seeds_share_a_drop = theirs.positions_m and theirs.shadowing_db == 0 and not self.pinned_drop
+        salt = int(copy.deepcopy(drawn.fading_rng).integers(1 << 32)) if seeds_share_a_drop else 0
+        drop = rescaled(drawn.drop, original.rules, self.rules, salt)
+        return self._on_drop(env, drawn._replace(offsets_hz=offsets_hz), drop)
+
+    def _on_drop(self, env: int, drawn: _Drawn, drop: Drop) -> _Drawn:
+        """The same subcarriers and fading on another drop, which is calibrated but never turned away."""
+        drop = self._with_nominal_powers(drop)
+        level_w = drop.nominal_power_w * self._level_per_watt
+        if self.settings.calibration == "equilibrium":
+            key = drop.gains.tobytes(), drawn.offsets_hz.tobytes(), copy.deepcopy(drawn.fading_rng).bytes(16)
+            if (known_w := self._levels_w.get(key)) is None:  # read once, since threads share them
+                self._make_room(self._levels_w)
+                known_w = self._equilibrium(env, drawn.offsets_hz, drawn.fading_rng, drop).level_w
+            level_w = self._levels_w[key] = known_w
+        return drawn._replace(drop=drop, level_w=level_w)
+
+    def _draw_subcarriers(self, rng: np.random.Generator) -> Array:
+        """Their offsets from the carrier in Hz."""
+        scenario = self.settings
+        chosen = np.sort(rng.choice(scenario.band_size, scenario.subcarriers, replace=False, shuffle=False))
+        return (chosen - scenario.band_size // 2) * scenario.subcarrier_spacing_hz
+
+    def _make_room(self, remembered: dict[Any, Any]) -> None:
+        if len(remembered) * len(self.connections) ** 2 > _KEPT_GAINS:
+            remembered.clear()
+
+    def _calibrated_episode(self, env: int, seed: int) -> _Calibrated:
+        if (episode := self._calibrated.get(seed)) is None:
+            self._make_room(self._calibrated)
+            episode = self._calibrated[seed] = self._calibrate(env, np.random.default_rng(seed))
+        return fit_for_kernels(episode)  # it may have come through a pickle
+
+    def _calibrate(self, env: int, rng: np.random.Generator) -> _Calibrated:
+        for _ in range(_MOST_FADINGS):
+            offsets_hz, fading_seed = self._draw_subcarriers(rng), int(rng.integers(1 << 63))
+            measure = partial(self._equilibrium, env, offsets_hz, np.random.default_rng(fading_seed))
+            if self._admit:
+                found = admitted_drop(self.rules, rng, measure)
+            else:
+                drop = self._draw_drop(rng, admit=False)
+                found = drop, measure(drop)
+            if found:
+                drop, settled = found
+                nominal_w = np.minimum(drop.nominal_power_w, [c.max_power_w for c in self.connections])
+                return _Calibrated(
+                    drop._replace(nominal_power_w=nominal_w), offsets_hz, fading_seed, settled.level_w
+                )
+        raise InputError(
+            "the scenario is unreachable: no drop has all its equilibrium powers within headroom_db; "
+            "widen it, lower target_nats, raise subcarrier_cap_w if it is set, or set admission=False"
+        )
+
+    def _equilibrium(self, env: int, offsets_hz: Array, rng: np.random.Generator, drop: Drop) -> Equilibrium:
+        """Each connection's median over frames that are spread through the episode. `rng` does not move."""
+        self._start_fading(env, drop, offsets_hz, copy.deepcopy(rng))
+        masks = [c.caps_w for c in self.connections]
+        found = equilibrium(
+            self._links_at(env, drop, self._spread_frames(_SAMPLED_FRAMES)),
+            targets_nats=np.array([c.target_nats for c in self.connections]),
+            max_power_w=np.array([c.max_power_w for c in self.connections]),
+            caps_w=None if masks[0] is None else np.array(masks),
+            noise=self.rules.noise,
+        )
+        # A connection that can use no mode has no level, but its tolerance must be positive.
+        level_w = np.median(found.level_w, axis=0)
+        level_w = np.where(level_w > 0, level_w, drop.nominal_power_w * self._level_per_watt)
+        return Equilibrium(np.median(found.power_w, axis=0), level_w)
+
+    def _spread_frames(self, most: int) -> Array:
+        return np.unique(np.linspace(0, self.settings.episode_frames - 1, most).astype(int))
+
+    def _frames_to_sample(self, most: int) -> Array:
+        return self._spread_frames(most)
+
+    def samples(self) -> Iterator[Sample]:
+        world = copy.copy(self)
+        world.allocate(1)
+        frames = self._frames_to_sample(np.clip(_SAMPLED_BYTES // self.shape.link_bytes, 1, _SAMPLED_FRAMES))
+        for seed in range(_SAMPLED_DROPS):
+            nominal_power_w, _ = world.start(0, np.random.default_rng(seed))
+            yield Sample(world._links_at(0, world.drops[0], frames), nominal_power_w, world.rules.noise)
+
+    def _links_at(self, env: int, drop: Drop, frames: Array) -> Array:
+        """The channels that `_start_fading` began, in these frames; in the first alone if nobody moves."""
+        return fading.links_at(self.fading, env, frames if self.speeds_kmh.any() else frames[:1], self.shape)
+
+    def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
+        doppler_cycles = self._doppler_cycles(self._draw_speeds_kmh(rng))
+        fading.start_fading(self.fading, env, self._taps, doppler_cycles, offsets_hz, rng)
+        np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
+        if not self._independent or len(set(drop.cells.tolist())) < len(drop.cells):
+            fading.mix_antennas(
+                self.fading, env, _first_of_each_cell(drop.cells), self._mast_roots, self._handset_roots
+            )
+        if self._has_direct_rays:
+            antennas = (
+                np.einsum("uii->ui", self._mast_roots) > 0,
+                np.einsum("uii->ui", self._handset_roots) > 0,
+            )
+            fading.aim_direct_rays(
+                self.fading, env, self._taps, _first_of_each_cell(drop.cells), antennas, rng
+            )
+
+    def load(self, env: int, frame: int) -> None:
+        """Nothing to do: the simulator evaluates the fading."""
