@@ -91,7 +91,7 @@ def test_a_case_that_is_not_played_again_keeps_its_rows(change_suite, tmp_path):
     ("task", "extra", "expected"),
     [
         ("single", "all seats", ["| learned, on the gradient | 0, 1, 2 |", "| all `learned` |"]),
-        ("team", None, ["| ppo, shared (seeds 0, 1, 2) |", "| central |", "For ppo-learned; learned;"]),
+        ("team", None, ["| ppo, shared (seeds 0, 1, 2) |", "| central |", "| ppo-learned | 0, 1, 2 |"]),
         ("queue", "holding cost 0.04", ["| learned-queue, gamma 0 (seed 0) |", "at 0.04, and"]),
         ("sum-rate", "time on gaussian-ic", ["| `wmmse` | 1.000 (", "- `gaussian-ic`: `"]),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
-from mxl_gym import FEEDBACK_KINDS, Feedback, InputError, Seat, Team, TeamFeedback
+from mxl_gym import FEEDBACK_KINDS, TASK_IDS, Feedback, InputError, Seat, Team, TeamFeedback, registered_tasks
 from mxl_gym.control import identity, project_scaled
 from mxl_gym.support import Array, Numbers, one_blas_thread
 
@@ -119,7 +119,12 @@ class Agent(Generic[SeatKind, FeedbackKind]):
             )
         for name in self.reads:
             if name not in getattr(seat, "task_entries", ()):
-                raise InputError(f"reads {name}, which this task's observations do not hold; give its --task")
+                tasks = [task for task, own in registered_tasks().items() if name in own.info_keys]
+                ways = [
+                    *(TASK_IDS[task] for task in tasks if task in TASK_IDS),
+                    *(f"--task {task}" for task in tasks),
+                ]
+                raise InputError(f"reads {name}, so it needs {', or '.join(ways) or 'a task that has it'}")
         enough = FEEDBACK_KINDS[FEEDBACK_KINDS.index(self.needs) :]
         if seat.feedback not in enough and not (self.needs == "links" and seat.has_links):
             wanted = f"'{enough[0]}'" + " or more" * (len(enough) > 1)

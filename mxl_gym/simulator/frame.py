@@ -50,13 +50,14 @@ def _choose_covariance(rules: Rules, state: State, env: int, u: int, actions: Ar
 @inlined
 def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
     """The first half: all connections' covariances, then their interference, rates and utilities."""
-    covariances = state.covariances[env]
+    covariances = state.covariances[env]  # (U,) blocks of K x M x M
     for u in range(len(rules.users)):
         status = state.status[env, u]
         status.active, status.target_nats = status.next_active, status.next_target_nats
         _choose_covariance(rules, state, env, u, actions, work)
     for u in range(len(rules.users)):
         user, status, channel = rules.users[u], state.status[env, u], state.channels[env, u]
+        # The effective channel is W^(-1/2) H, where W = noise + the sum of C Q C' over the cross links C.
         suppress_interference(work.links[u], covariances, u, state.noise[env, u], channel, work.matrices)
         status.rate_nats = measure_capped_rate(
             channel, covariances[u], rules.sinr_cap, state.rate_gradients[env, u], work.matrices
@@ -89,6 +90,7 @@ def _aim_jammer(covariance: Array, count: int, m: int, jammer_to_noise: float, n
 def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u: int, work: Work) -> None:
     """Put the frame's rate, channel and gradient V = I - phi' dR/dQ in the ring, as the user sees them."""
     user, status, frame = rules.users[u], state.status[env, u], state.frames[env]
+    # Where this frame lies in the ring of reports, and in the block of random numbers.
     slot, drawn = frame % state.reported_rates_nats.shape[1], frame % max(random.events.shape[1], 1)
     state.reported_rates_nats[env, slot, u] = status.rate_nats if status.active else NO_REPORT
     channel, gradient = state.reported_channels[env, slot, u], state.reported_gradients[env, slot, u]
@@ -140,6 +142,7 @@ def _report(rules: Rules, state: State, random: Disturbances, env: int, work: Wo
         elif not user.has_own_loss:
             status.loss = status.power_w - status.utility_w if status.active else 0.0
         _write_report(rules, state, random, env, u, work)
+        # The slot of the report that was written `delay_frames` ago.
         due = (frame - user.delay_frames) % state.reported_rates_nats.shape[1]
         was_active = state.reported_rates_nats[env, due, u] >= 0.0  # and not NO_REPORT
         status.fresh = frame >= user.delay_frames and was_active

@@ -41,6 +41,7 @@ def play_scalar_frame(
             status.power_w = powers_w[u] = min(asked_w, rules.caps_w[u, 0])
         for u in range(len(powers_w)):
             status = state.status[env, u]
+            # h / sqrt(1 + interference), and the rate is log(1 + |that|^2 p) nats.
             channel = links[env, u, u] * (1.0 / math.sqrt(1.0 + _interference(links[env, u], powers_w, u)))
             sinr = (channel.real**2 + channel.imag**2) * powers_w[u]
             status.rate_nats = status.heard_rate_nats = elementary.log(1.0 + min(sinr, rules.sinr_cap))

@@ -15,8 +15,14 @@ from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.radio import fading
 from mxl_gym.radio.drop import Drop, DropLike, checked_drop
 from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
-from mxl_gym.radio.limited import Limits, mean_rates_nats, raise_shares
-from mxl_gym.radio.nominal import even_share_w, nominal_sinr, water_level_w
+from mxl_gym.radio.nominal import (
+    Limits,
+    even_share_w,
+    mean_rates_nats,
+    nominal_sinr,
+    raise_shares,
+    water_level_w,
+)
 from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
 from mxl_gym.radio.placement import Layout, mast_positions_m, placed_drop
 from mxl_gym.radio.profiles import tap_slots

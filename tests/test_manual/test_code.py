@@ -125,7 +125,7 @@ def test_the_example_of_traffic_brings_four_packets_in_every_eighth_frame():
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_commands_names_and_files_that_a_page_mentions_exist(page):
-    targets = re.findall(r"(?m)^([\w-]+):", source("Makefile"))
+    targets = " ".join(re.findall(r"(?m)^([\w -]+):", source("Makefile"))).split()
     quoted = re.findall(r"`([^`]+)`", prose(page))
     for text in (*quoted, *map(shlex.join, shell_lines(page))):
         if text.startswith("mxl-gym "):

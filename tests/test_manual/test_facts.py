@@ -84,7 +84,8 @@ def test_the_table_of_presets_is_complete():
 
 def test_the_table_of_formats_has_their_newest_versions():
     for row in rows_with("docs/development.md", "defined in"):
-        assert row["version"] == max(re.findall(r"FORMAT_VERSION = (\d)", source(row["defined in"])))
+        versions = re.findall(r"(?i)format_version(?:: int)? = (\d)", source(row["defined in"]))
+        assert row["version"] == max(versions)
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -151,10 +151,10 @@ def test_agents_of_the_plain_task_play_as_they_do_there_and_others_are_refused()
         np.testing.assert_allclose(
             result_of(name, env, [1]).power_w, result_of(name, plain, [1]).power_w, rtol=1e-4
         )
-    with pytest.raises(InputError, match="queue=False"):
+    with pytest.raises(InputError, match=r"task_entries=\[\]"):
         mxl_agents.make("ppo", env)
     for name in mxl_agents.QUEUE_AGENTS:
-        with pytest.raises(InputError, match="reads the backlog"):
+        with pytest.raises(InputError, match="reads backlog_nats, so it needs MXLPowerControlQueue-v0"):
             mxl_agents.make(name, plain)
     with pytest.raises(InputError, match="without a queue"):
         mxl_agents.evaluate(mxl_agents.make("uniform", plain), env, [0])
@@ -196,7 +196,8 @@ def test_a_comparison_prints_saves_and_loads(tmp_path):
     assert len(found.results["PPO"].seeds) == 3  # one recording, but other arrivals
     assert "5 ms apart" not in str(found)
     stored_by_0_3 = found.setup._replace(settings=found.setup.settings | {"frame_duration_s": None})
-    assert "5 ms apart" in str(replace(found, setup=stored_by_0_3))
+    replace(found, setup=stored_by_0_3).save(tmp_path / "old")
+    assert "5 ms apart" in str(mxl_agents.Comparison.load(tmp_path / "old"))
     assert f"{found.results['PPO'].queue['delay_p95_ms'].mean():.1f}" in str(found)
     assert "Delay (ms)" in found.to_latex()
     found.plot(tmp_path / "backlog.pdf", "backlog")

@@ -84,7 +84,9 @@ def test_an_exported_episode_is_calibrated_anew_for_fewer_antennas(tmp_path):
     export_episode(make(episode_frames=5, target_nats=9), tmp_path / "e.npz", 0)
     same, fewer = (build_world(trace=tmp_path / "e.npz", rx_antennas=count) for count in (2, 1))
     assert (same.settings.nominal_power_w is None, fewer.settings.nominal_power_w is None) == (False, True)
-    assert same.varied(rx_antennas=1).nominal_power_w == pytest.approx(fewer.nominal_power_w)
+    assert same.varied(rx_antennas=1).channels.nominal_power_w == pytest.approx(
+        fewer.channels.nominal_power_w
+    )
 
 
 @pytest.mark.slow

@@ -52,12 +52,16 @@ def run(options: argparse.Namespace) -> None:
     from mxl_agents.evaluation.leaderboard import board_agents, board_cases
     from mxl_agents.results.board import FORMAT_VERSION, Board
 
-    check_writable(check_outside_runs(options.out).parent)
-    task, products = options.task or DEFAULT_TASK, [options.out, options.out.with_suffix(".csv")]
+    task, products = (
+        options.task or DEFAULT_TASK,
+        [options.out, options.out.parent / f"{options.out.stem}.csv"],
+    )
     if products[0] == products[1]:
         raise InputError(
             f"--out {options.out}: name the page, as in leaderboard.md; the table is written beside it"
         )
+    for path in products:
+        check_writable(check_outside_runs(path).parent)
     check_unused(products, options.overwrite)
     cases = board_cases(task, options.episodes, options.presets, options.traces, options.policies)
     with cases.finished(options.out, Progress()) as table, one_save():

@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeAlias
 from mxl_agents.catalogue import is_agent_name, limited_world, make, parse_agent
 from mxl_agents.evaluation.imports import SB3_PREFIX, imported, is_importable, sb3_model
 from mxl_agents.evaluation.models import ModelPlayer
-from mxl_agents.evaluation.modules import ModuleAgent
-from mxl_agents.evaluation.players import Player, TeamPlayer
+from mxl_agents.evaluation.players import ModuleAgent, Player, TeamPlayer
 from mxl_agents.evaluation.runs import Runs, require_finished, sweep_members
 from mxl_agents.support.optional import SB3_ALGORITHM, SB3_POLICY, TORCH_MODULE
 from mxl_agents.team import TeamAgent
@@ -119,8 +118,9 @@ def entrants_of(agents: AgentLike) -> Iterator[tuple[str, Entrant]]:
     """The rows of a table, with their labels. A sweep's folder has one for each of its methods."""
     for label, given in _labelled(agents).items():
         agent, env = given if type(given) is tuple and len(given) == 2 else (given, None)
-        is_path = isinstance(agent, os.PathLike) or (isinstance(agent, str) and not is_agent_name(agent))
-        methods = Runs.of_sweep(agent) if is_path and sweep_members(user_path(agent)) else {"": agent}
+        is_folder = isinstance(agent, str | os.PathLike) and os.path.isdir(user_path(agent))
+        is_sweep = is_folder and not is_agent_name(agent) and sweep_members(user_path(agent))
+        methods = Runs.of_sweep(agent) if is_sweep else {"": agent}
         for name, method in methods.items():
             yield f"{label}/{name}" if len(methods) > 1 else label, entrant_of(method, env)
 

@@ -119,11 +119,15 @@ class ModelPlayer(Player):
         last_inputs = getattr(held, "old_obs", 0)  # which are zero until its first reset
         was_given_raw = not np.any(last_inputs) or holds_raw(last_inputs, seat)
         is_outermost = held.observation_space.shape == self.agent.observation_space.shape
-        if not is_outermost or was_given_raw != holds_raw(opening, seat, offer.is_batched):
-            raise InputError(
-                f"the model was trained behind VecNormalize and other wrappers; {_SAME_WRAPPERS}"
-            )
-        return _Normalised(self.agent, held)
+        if is_outermost and was_given_raw == holds_raw(opening, seat, offer.is_batched):
+            return _Normalised(self.agent, held)
+        if (
+            is_outermost
+            and was_given_raw
+            and holds_raw(held.unnormalize_obs(opening), seat, offer.is_batched)
+        ):
+            return self.agent  # the user's own wrapper has applied them
+        raise InputError(f"the model's VecNormalize met other observations in training; {_SAME_WRAPPERS}")
 
     def _without_memory_wrapper(self, seat: Seat) -> Any:
         """A `LearnedPolicy` on raw observations makes its own features."""

@@ -120,6 +120,7 @@ class Recorder:
 
     def _flush(self) -> None:
         """Sum the waiting frames, together because an oracle is far quicker on many."""
+        # Each is (frames, E), or for a team (frames, E, U).
         block = {key: np.array([truth[key] for truth in self._waiting]) for key in self._waiting[0]}
         block["oracle_loss"], block["oracle_power_w"] = self.comparator.of_frames(block)
         block["rate_ratio"] = block["rate_nats"] / block["target_nats"]
@@ -165,6 +166,7 @@ class Recorder:
         divisors = divisors * (-1.0 if self._task.higher_is_better else 1.0)
         means: dict[str, Any] = {name: sums[index].sum(axis=1) / frames for name, sums in self._sums.items()}
         counts = self._counts[:, : np.flatnonzero(self._counts.any(axis=0))[-1] + 1]
+        # (E, points of a curve): what turns a sum of losses into a mean score.
         scales = np.where(counts > 0, counts * divisors[:, None], np.nan)
         return Result(
             seeds=np.array(self._seeds),

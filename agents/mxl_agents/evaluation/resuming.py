@@ -55,7 +55,7 @@ class Cases(NamedTuple):
         if len(waiting) < len(paths):
             say(f"{len(paths) - len(waiting)} of {len(paths)} cases were finished earlier, in {folder}")
         processes = min(cpu_count(), self.most_processes or cpu_count(), max(len(waiting), 1))
-        with progress.bar("playing", len(waiting)) as bar, workers(None, None, processes) as run:
+        with progress.bar("of the cases", len(waiting)) as bar, workers(None, None, processes) as run:
             for place, rows in run([self.jobs[title] for title in waiting]):
                 rows.insert(0, CASE, waiting[place])
                 write_csv(paths[waiting[place]], rows, 1)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,7 +18,8 @@ from mxl_gym.support import core_count, one_blas_thread, require_extra
 Job: TypeAlias = Callable[[], Any]
 # Gives each job's place and result, as that job ends.
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[tuple[int, Any]]]
-_PATIENCE_S = 20.0  # for a cluster's first worker
+_POLL_S = 0.1  # between two looks at a cluster
+_PATIENCE_S = 20.0  # with one that has no worker
 
 
 Found = TypeVar("Found")
@@ -61,10 +63,12 @@ def _with_dask(client: Any, jobs: Sequence[Job]) -> Iterator[tuple[int, Any]]:
     from distributed import KilledWorker, as_completed
 
     try:
-        client.wait_for_workers(1, timeout=_PATIENCE_S)
         futures = [client.submit(_numbered, *pair, pure=False) for pair in enumerate(jobs)]
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+        ending = as_completed(futures, loop=client.loop)
+        while not ending.is_empty():
+            client.wait_for_workers(1, timeout=_PATIENCE_S)
+            time.sleep(_POLL_S)
+            yield from (future.result() for future in ending.next_batch(block=False))
     except TimeoutError:
         raise BrokenExecutor(f"the Dask cluster has had no worker for {_PATIENCE_S:g} s") from None
     except KilledWorker as error:

@@ -112,9 +112,7 @@ def read_csv(path: Path, texts: Sequence[str], newest: int, what: str) -> "panda
 
     with reading(str(path)), parsing(ValueError, KeyError):
         as_text = dict.fromkeys(texts, str)
-        table = pandas.read_csv(
-            path, dtype=as_text, keep_default_na=False, na_values="", float_precision="round_trip"
-        )
+        table = pandas.read_csv(path, dtype=as_text, keep_default_na=False, na_values="")
         for name in texts:
             table[name] = table[name].fillna("").str.replace(r"^'(?=\s*[=+@-])", "", regex=True)
         for version in table[VERSION_KEY].unique():

@@ -132,7 +132,7 @@ class ReplayedFrames:
         if "turns" not in frames:
             return torch.diag_embed(powers)
         directions = turned(torch.as_tensor(frames["turns"]).to(self._device), decision.turn_weights)
-        scaled = directions * powers[..., None, :]
+        scaled = directions * powers[..., None, :]  # (B, K, M, M), a beam in each column
         return (scaled[..., None, :] * directions.conj()[..., None, :, :]).sum(-1)  # quicker than @ on 2 x 2
 
     def _update(self, replays: list[tuple[World, _Replay]]) -> tuple[torch.Tensor, dict[str, float]]:

@@ -81,6 +81,7 @@ class FreshFrames:
         is_brief = watcher.seat.seats[0].csi == "current" and not world.reading
         arena = task_arena(world, _KEPT_FRAMES if is_brief else _MOST_FRAMES, with_links=True)
         seeds = episode_seeds(self._stream.spawn(1)[0], min(self._recipe.envs, batch_rows(world)))
+        # (frames, E): for each episode, so many of its frames at random.
         chosen = self._rng.random((arena.episode_frames, len(seeds))).argsort(axis=0) < _KEPT_FRAMES
         parts = []
         for frame, rows in zip(play([Player(watcher)], arena, seeds), chosen, strict=True):

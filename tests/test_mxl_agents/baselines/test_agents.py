@@ -1,7 +1,6 @@
 """The baselines and `evaluate`."""
 
 import copy
-import json
 
 import gymnasium as gym
 import numpy as np
@@ -14,7 +13,7 @@ from helpers import ID, assert_feasible, make, play, rayleigh
 from mxl_agents.catalogue import playable
 from mxl_agents.evaluation.measuring import evaluate
 from mxl_agents.suite import suite_of
-from mxl_agents.tuned import TUNED_FILE
+from mxl_agents.tuned import TUNED_FILE, read_tuned
 from mxl_gym import PRESETS, InputError
 from mxl_gym.control import Objective, oracle
 
@@ -46,10 +45,10 @@ def test_mxl_is_the_recursion(name, eta, exponent):
     ("name", "parameters", "slack"),
     [
         ("water-filling", {"margin": 0, "smoothing": 0.5}, 1e-4),
-        ("gradient-descent", {"step": 0.3}, 0.03),
-        ("mxl-warm", {"eta": 0.5}, 0.04),
+        ("gradient-descent", {"step": 0.3, "exponent": 0.5, "clip": np.inf}, 0.03),
+        ("mxl-warm", {"eta": 0.5, "exponent": 0.5}, 0.04),
         ("mxl-adaptive", {}, 0.03),
-        ("mxl-bandit", {"eta": 0.3, "perturbation": 0.05, "trust": 1}, 0.1),
+        ("mxl-bandit", {"eta": 0.3, "exponent": 0.5, "perturbation": 0.05, "trust": 1}, 0.1),
     ],
 )
 def test_on_a_static_channel_agents_near_the_optimum_that_uniform_power_misses(name, parameters, slack):
@@ -169,7 +168,7 @@ def test_evaluate_measures_what_a_plain_loop_does():
 
 
 def test_every_preset_has_tuned_parameters_that_make_uses():
-    cases = json.loads(TUNED_FILE.read_text())["cases"]
+    cases = read_tuned(TUNED_FILE)
     assert {name.partition("/")[0] for name in cases} == set(PRESETS)
     assert mxl_agents.make("mxl-warm", make(scenario="delayed")).eta == cases["delayed/0"]["mxl-warm"]["eta"]
 

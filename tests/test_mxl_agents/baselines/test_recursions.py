@@ -27,7 +27,7 @@ def gradient(channel, covariance):
 
 @pytest.mark.parametrize("name", ["mxl", "mxl-warm"])
 def test_mxl_counts_and_sums_fresh_reports_only(name):
-    played, fresh = episode(f"{name}:eta=0.5", update_probability=0.5)
+    played, fresh = episode(f"{name}:eta=0.5,exponent=0.5", update_probability=0.5)
     nominal_w, total, updates = played["nominal_power_w"][0], 0 * IDENTITIES, 0
     prior = np.log(nominal_w / (6 * (4.0 - nominal_w))) * np.eye(2) * (name == "mxl-warm")
     for channel, covariance, heard in zip(TRACE, played["covariance"], fresh, strict=True):

@@ -30,7 +30,7 @@ def test_compare_saves_what_evaluate_measures(cli):
         mxl_agents.evaluate(mxl_agents.make(name, env), env, range(5, 8))
         for name in ("mxl:eta=1", "mxl-warm")
     )
-    assert (code, document["format_version"], document["seeds"]) == (0, 1, [5, 6, 7])
+    assert (code, document["format_version"], document["seeds"]) == (0, 2, [5, 6, 7])
     assert document["agents"]["mxl:eta=1"]["episodes"]["score"] == pytest.approx(ours.score)
     assert mxl_agents.difference(ours, mxl).text("+") in out
     rows = {

@@ -82,7 +82,7 @@ def test_a_value_is_read_as_it_is_meant(option, text, value, cli):
         ("train --steps 100.000", "digits alone"),
         ("train --task team --tx-antennas 2,2,2,2,2,2,4", "error: ppo: rows must be alike"),
         ("leaderboard --traces missing.npy", "cannot read"),
-        (f"leaderboard --policies {shipped_path('learned-queue')}", "reads the backlog"),
+        (f"leaderboard --policies {shipped_path('learned-queue')}", "reads backlog_nats"),
         ("tune --all-presets --speed-kmh 3", "no task or settings"),
     ],
 )

@@ -253,11 +253,11 @@ def test_results_of_release_one_load_with_their_means(recorded, tmp_path):
     ("change", "cause"),
     [
         ({"format_version": 9}, "later release"),
-        ({"seeds": [1, 2]}, "must hold 2 numbers"),
+        ({"seeds": [1, 2]}, "must hold numbers for 2 episodes"),
         ({"seeds": "many"}, "damaged"),
         ({"reference": "nobody"}, "damaged"),
         ({"agents": {"mxl-warm": 3}}, "damaged"),
-        ({"settings": {"episode_frames": "long"}}, "episode_frames"),
+        ({"settings": "long"}, "settings"),
     ],
 )
 def test_damaged_results_are_refused(recorded, change, cause, tmp_path):

@@ -11,8 +11,7 @@ import mxl_gym
 from helpers import ID, QUEUE_ID, TEAM_ID, Constant, make, rayleigh
 from mxl_agents.evaluation.lineup import differing_settings
 from mxl_agents.training.capture_model import Capture
-from mxl_gym import InputError, InputWarning, Scenario, build_world
-from mxl_gym.envs.parallel import PowerControlGame
+from mxl_gym import InputError, Scenario, build_world
 
 pytestmark = pytest.mark.filterwarnings("error::mxl_gym.InputWarning")
 SHORT = {"episode_frames": 4}
@@ -116,10 +115,8 @@ def test_an_infeasible_covariance_is_refused(block_w, settings, cause):
 
 
 @pytest.mark.parametrize("face", [mxl_gym.PowerControlEnv, mxl_gym.PowerControlVectorEnv])
-def test_a_subclasss_own_step_is_played_and_its_own_reward_is_noticed(face):
+def test_a_subclasss_own_step_is_played_and_the_loss_is_the_simulators(face):
     class Silent(face):
-        is_bare = False
-
         def step(self, action):
             return super().step(action * 0 - 1)
 
@@ -135,8 +132,10 @@ def test_a_subclasss_own_step_is_played_and_its_own_reward_is_noticed(face):
         with pytest.raises(InputError, match="the baselines would bypass it"):
             compare([Constant()], env)
         assert not compare({"mine": (Constant(), env)}, make(**SHORT)).results["mine"].power_w.any()
-    with pytest.warns(InputWarning, match="Greedy gives a reward or a loss of its own"):
-        mxl_agents.evaluate(Constant(), Greedy(**SHORT), [0], best_fixed=False)
+    own, plain = (
+        mxl_agents.evaluate(Constant(), kind(**SHORT), [0], best_fixed=False) for kind in (Greedy, face)
+    )
+    assert own.loss == plain.loss
 
 
 @pytest.mark.parametrize(
@@ -258,19 +257,3 @@ def test_a_wrapper_that_picks_its_own_windows_of_a_trace_is_refused():
     env = make(trace=5 * rayleigh(50, 8, 2, 2), episode_span=(0.25, 1), **SHORT)
     with pytest.raises(InputError, match="other windows"):
         compare([(Constant(), Reseeding(env))], env)
-
-
-@pytest.mark.parametrize("reward", ["own", "team"])
-def test_a_games_own_reward_is_noticed_too(reward):
-    class Doubled(PowerControlGame):
-        factor = 1
-
-        def step(self, actions):
-            observations, rewards, *rest = super().step(actions)
-            return observations, {name: self.factor * value for name, value in rewards.items()}, *rest
-
-    game = Doubled(reward=reward, **SHORT)
-    mxl_agents.evaluate_game(Constant(), game, [0])
-    game.factor = 2
-    with pytest.warns(InputWarning, match="Doubled gives a reward"):
-        mxl_agents.evaluate_game(Constant(), game, [0])

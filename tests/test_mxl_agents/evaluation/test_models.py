@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 import mxl_agents
 import mxl_gym
 from helpers import ID, TEAM_ID, Constant, make, play
-from mxl_gym import InputError, InputWarning
+from mxl_gym import InputError
 from test_mxl_agents.evaluation.test_setups import SHORT, evaluate, trained
 
 pytestmark = pytest.mark.filterwarnings("error::mxl_gym.InputWarning")
@@ -116,8 +116,7 @@ def test_a_model_that_was_trained_raw_is_not_normalised():
     with pytest.raises(InputError, match="trained on raw observations, and VecNormalize"):
         evaluate(saved(model), used)
     scaled = gym.wrappers.TransformObservation(make(**SHORT), lambda seen: 0.9 * seen, None)
-    with pytest.warns(InputWarning, match="those that a wrapper changes"):
-        evaluate(saved(model), scaled)
+    assert evaluate(saved(model), scaled).loss != pytest.approx(expected)  # as in a study of its robustness
 
 
 def test_gymnasiums_normaliser_is_checked_too():

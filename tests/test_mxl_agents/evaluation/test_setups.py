@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNo
 import mxl_agents
 import mxl_gym
 from helpers import ID, Constant, make, play
+from mxl_agents.baselines.simple import Uniform
 from mxl_gym import InputError, Utility
 
 SHORT = {"episode_frames": 12}
@@ -83,7 +84,7 @@ def test_the_users_own_agent_and_a_games_agents_are_checked_too():
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("mxl-warm:eta=0.3", {"scenario": name}) for name in ("static", "jammer", "delayed")]
+    [("mxl-warm:eta=0.3,exponent=0.5", {"scenario": name}) for name in ("static", "jammer", "delayed")]
     + [("ppo", {"focal": 2}), ("learned", {"speed_kmh": 9.0})],
 )
 def test_an_agent_may_try_a_scenario_whose_observations_mean_the_same(name, settings):
@@ -233,7 +234,7 @@ def test_a_model_gets_the_statistics_that_it_was_trained_behind_exactly_once(tmp
     assert evaluate(loaded, envs).loss == pytest.approx(expected, rel=1e-4)
     with pytest.raises(InputError, match=r"normalised.*VecNormalize\.load"):
         evaluate(loaded, make(**SHORT))
-    with pytest.raises(InputError, match="in another way"):
+    with pytest.raises(InputError, match="met other observations"):
         evaluate(model, gym.wrappers.TransformObservation(make(), np.tanh, None))
 
 
@@ -271,6 +272,9 @@ def test_frames_away_cost_nothing_for_the_agent_and_its_comparators():
     assert result.outage[0] <= 1 / 12
 
 
-def test_a_name_in_place_of_an_agent_points_to_make():
-    with pytest.raises(InputError, match=r"mxl_agents.make\('learned', env\)"):
-        mxl_agents.evaluate("learned", make(), seeds=[0])
+@pytest.mark.parametrize(
+    "given", ["uniform", Uniform, lambda seat: Uniform(seat), ("uniform", make(**SHORT))]
+)
+def test_evaluate_takes_an_agent_in_any_form_that_compare_takes(given):
+    env = make(**SHORT)
+    assert np.array_equal(evaluate(given, env).loss, evaluate(mxl_agents.make("uniform", env), env).loss)

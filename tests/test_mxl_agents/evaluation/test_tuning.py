@@ -71,12 +71,10 @@ def test_no_point_of_a_coarse_grid_clearly_beats_the_stored_parameters(scenario,
         assert sum(mxl_agents.Estimate.of(scores - stored)) > -0.002, point
 
 
-def test_a_given_step_is_the_plain_algorithms_and_a_given_exponent_keeps_the_steps_size():
+def test_a_given_step_leaves_the_rest_tuned_and_a_given_exponent_keeps_the_steps_size():
     env = make()
-    for name in ("mxl", "mxl-warm", "mxl-bandit"):
-        assert mxl_agents.make(name, env, eta=0.6).exponent == 0.5
-    descent = mxl_agents.make("gradient-descent:step=0.24", env)
-    assert (descent.exponent, descent.clip) == (0.5, np.inf)
+    given, tuned = (mxl_agents.make(name, env) for name in ("gradient-descent:step=0.24", "gradient-descent"))
+    assert (given.exponent, given.clip) == (tuned.exponent, tuned.clip) != (0.5, np.inf)
     tuned, bent = mxl_agents.make("mxl-warm", env), mxl_agents.make("mxl-warm", env, exponent=0.9)
     assert bent.eta / 40**0.9 == pytest.approx(tuned.eta / 40**tuned.exponent, rel=0.01)
 

@@ -15,7 +15,7 @@ from stable_baselines3 import PPO
 import mxl_agents
 from helpers import make, rayleigh
 from mxl_agents.learned.policy_files import load_arrays
-from mxl_agents.suite import algorithms
+from mxl_agents.suite import SUITES, algorithms
 from mxl_agents.training import direct
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.reinforcement import FlatPPO, FlatSAC, FlatTD3, StructuredPPO
@@ -206,7 +206,8 @@ def test_a_run_resumes_with_the_features_that_it_began_with(algorithm, cli, monk
     train = ["train", "--algorithm", algorithm, "--scenario", "estimated", "--steps", 1, *SMALL]
     assert cli(*train, "--out", "new")[0] == 0
     with monkeypatch.context() as as_release_one:
-        as_release_one.setattr("mxl_agents.tasks.single.SingleSuite.features", lambda *_: "exact")
+        training = SUITES["single"].training._replace(features=lambda *_: "exact")
+        as_release_one.setitem(SUITES, "single", SUITES["single"]._replace(training=training))
         as_release_one.setattr("mxl_agents.learned.policy_files.FORMAT_VERSION", 1)
         assert cli(*train, "--out", "old")[0] == 0
     for folder, features in (("new", "forecast-inferring"), ("old", "exact")):

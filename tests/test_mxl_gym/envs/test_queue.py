@@ -72,7 +72,7 @@ def test_a_seed_has_the_plain_tasks_channels_and_the_gradient_is_reported_at_any
     np.testing.assert_allclose(feedback.rate_gradient, true_gradient, atol=1e-5 * np.abs(true_gradient).max())
     np.testing.assert_allclose(feedback.gradient, usual.gradient, atol=1e-5 * np.abs(usual.gradient).max())
     np.testing.assert_array_equal(feedback.links, usual.links)
-    with pytest.raises(InputError, match="queue task"):
+    with pytest.raises(InputError, match="does not hold"):
         _ = usual.backlog_nats
 
 

@@ -91,9 +91,9 @@ def test_last_says_nothing_of_an_independent_frame_to_come():
 @pytest.mark.parametrize("more", [{}, {"csi": "last"}, {"subcarrier_cap_w": 0.3, "sinr_cap_db": 0}])
 def test_the_tuned_path_plays_what_the_general_one_does(case, more):
     # A target that moves by nothing is enough to need the general kernel.
-    quick, world = make(**CASES[case], **more), copy.copy(mxl_gym.world_of(make(**CASES[case], **more)))
-    world.settings = world.settings.replace(target_swing=1e-15)
-    general = gym.make(SUM_RATE_ID, scenario=world)
+    quick, world = make(**CASES[case], **more), mxl_gym.world_of(make(**CASES[case], **more))
+    world.channels.settings = world.settings.replace(target_swing=1e-15)
+    general = gym.make(SUM_RATE_ID, scenario=world.on(world.channels))
     assert (quick.unwrapped.batch.network.is_scalar, general.unwrapped.batch.network.is_scalar) == (
         True,
         False,

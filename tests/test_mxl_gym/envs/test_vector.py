@@ -131,7 +131,7 @@ def test_pettingzoos_own_tests_pass(settings):
 def test_one_seat_among_mxl_reproduces_the_single_episode(scenario):
     game, env = mxl_gym.parallel_env(scenario, focal=2), make(scenario=scenario, focal=2)
     agents = {
-        name: mxl_agents.make("mxl-warm", game, name, eta=game.settings.background_eta)
+        name: mxl_agents.make("mxl-warm", game, name, eta=game.settings.background_eta, exponent=0.5)
         for name in game.possible_agents
     }
     agents["connection_2"] = (
