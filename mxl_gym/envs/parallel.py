@@ -148,10 +148,10 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         ended = bool(batch.network.state.frames[0] >= self.world.episode_frames)
         if ended:
             self.agents = []
-        rewards, infos = dict(zip(names, self._rewards(), strict=True)), self._infos()
+        rewards, infos = dict(zip(names, self.last_rewards(), strict=True)), self._infos()
         return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
 
-    def _rewards(self) -> list[float]:
+    def last_rewards(self) -> list[float]:
         """Each connection's reward for the frame just played."""
         status = self.batch.network.state.status[0]
         if self._shares_reward:

@@ -33,9 +33,8 @@ def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
     )
     axes.add_collection(PolyCollection(list(corners_km), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
     axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
-    for index, cell in enumerate(
-        cells if channels.layout.kind == "uplink" else ()
-    ):  # others share their cells
+    own_cells = cells if channels.layout.kind == "uplink" else ()  # in other layouts they are shared
+    for index, cell in enumerate(own_cells):
         axes.fill(*corners_km[cell].T, color=_colour(index), alpha=0.15)
     return masts_km[cells]
 

@@ -1,6 +1,6 @@
 """`compare`, from top to bottom: line the agents up, tune and play each, and gather the results."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -152,43 +152,41 @@ def play_all(
 ) -> dict[str, Played]:
     """Tune and measure each of the `entrants`. All three mappings are by their labels."""
     sharers = [label for label in entrants if _shares_comparator(envs[label], world)]  # the first finds it
-    bare = [
-        label for label in entrants if envs[label] is world and is_thread_safe(world) and not wanted.measures
+    is_shared = is_thread_safe(world) and not wanted.measures
+    ours = [
+        label for label in entrants if is_shared and envs[label] is world and players[label].is_thread_safe
     ]
-    ours = [label for label in bare if players[label].is_thread_safe]
-    # Of those that follow one rule, only the first plays.
-    first_with = {players[label].rule or label: label for label in reversed(ours)}
-    twins = {label: first_with[players[label].rule or label] for label in ours}
-    twins = {label: first for label, first in twins.items() if first != label}
+    twins = _twins({label: players[label] for label in ours})
+
+    def match(label: str, parameters: dict[str, Any]) -> Match:
+        player = entrants[label].player(world, None, parameters) if parameters else players[label]
+        options = wanted._replace(best_fixed=False) if label in sharers[1:] else wanted
+        return Match.of(player, envs[label], seeds, options)
 
     played: dict[str, Played] = {}
     with (
         compiling_ahead([partial(players[label].rehearse, controller_of(world)) for label in ours]),
         Progress(quiet=not progress).bar("comparing", (len(entrants) - len(twins)) * len(seeds)) as bar,
     ):
-        for labels in (
-            [label for label in entrants if label not in ours],
-            ours,
-        ):  # the likelier to fail first
+        # The user's first, as the likelier to fail.
+        for labels in ([label for label in entrants if label not in ours], ours):
             bar.describe("tuning")
-            parameters, matches = tuning.parameters({label: entrants[label] for label in labels}), {}
-            for label in (label for label in labels if label not in twins):
-                player = (
-                    entrants[label].player(world, None, parameters[label])
-                    if parameters[label]
-                    else players[label]
-                )
-                options = wanted._replace(best_fixed=False) if label in sharers[1:] else wanted
-                matches[label] = Match.of(player, envs[label], seeds, options)
+            tuned = tuning.parameters({label: entrants[label] for label in labels})
             bar.describe("playing")
+            matches = {label: match(label, tuned[label]) for label in labels if label not in twins}
             results = measure(matches, bar.advance)
-            played |= {
-                label: Played(results[twins.get(label, label)][0], parameters[label]) for label in labels
-            }
+            played |= {label: Played(results[twins.get(label, label)][0], tuned[label]) for label in labels}
     for label in sharers[1:]:
         result = _with_comparator_of(played[sharers[0]].result, played[label].result)
         played[label] = played[label]._replace(result=result)
     return {label: played[label] for label in entrants}
+
+
+def _twins(players: Mapping[str, Player]) -> dict[str, str]:
+    """For each player that has the `rule` of an earlier one, that one's label. Only the first need play."""
+    firsts: dict[Hashable, str] = {}
+    rules = {label: player.rule for label, player in players.items() if player.rule}
+    return {label: firsts[rule] for label, rule in rules.items() if firsts.setdefault(rule, label) != label}
 
 
 def _shares_comparator(env: EnvLike, world: World) -> bool:

@@ -81,9 +81,8 @@ class ModelPlayer(Player):
             return set()
         if model.seed is not None:
             return set(range(model.seed, model.seed + len(model._last_episode_starts)))
-        if (
-            env is not None and env.num_envs > 1
-        ):  # it may have been seeded by itself, and no evaluation resets it
+        # The environment may have been seeded by itself, and no evaluation resets one of several members.
+        if env is not None and env.num_envs > 1:
             with suppress(AttributeError, OSError, EOFError):  # of another kind, or closed
                 return set(env.get_attr("np_random_seed"))
         return set()

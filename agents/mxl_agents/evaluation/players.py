@@ -98,13 +98,10 @@ class Player:
 
     def __init__(self, agent: Any) -> None:
         self.agent, self.kind, self.batched = agent, type(agent), Caller(agent).batched
-        self.is_native = isinstance(
-            agent, Agent
-        )  # it has the simulator's formats, which a wrapper would garble
+        self.is_native = isinstance(agent, Agent)  # a wrapper would garble its formats
         self.is_thread_safe = self.is_native and agent.is_built_in
-        self.rule = (
-            getattr(agent, "fixed_rule", None) if self.is_thread_safe else None
-        )  # equal if they play alike
+        # Two with an equal one play alike.
+        self.rule = getattr(agent, "fixed_rule", None) if self.is_thread_safe else None
         seat = getattr(agent, "seat", None)
         self.connection = seat.index if isinstance(seat, Seat) else None  # the one that it was made for
 
@@ -121,9 +118,8 @@ class Player:
     def rehearse(self, controller: Seat | Team) -> None:
         """Decide once on an opening that is made up, so that its kernels are compiled before any episode."""
         seats = controller.seats if isinstance(controller, Team) else [controller]
-        openings = [
-            np.eye(1, seat.observation_size, dtype=np.float32) for seat in seats
-        ]  # only the clock is 1
+        # Only the clock is 1.
+        openings = [np.eye(1, seat.observation_size, dtype=np.float32) for seat in seats]
         self.agent.predict(np.concatenate(openings, axis=1))
 
     def seated(self, offer: Offer) -> Any:

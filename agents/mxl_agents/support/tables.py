@@ -4,7 +4,6 @@ import html
 import io
 import os
 import re
-import sys
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,7 +29,7 @@ def _rich_table(header: Sequence[str], rows: Rows, left_columns: int) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
     for index, name in enumerate(header):
         lines = Text(for_stdout("\n".join(map(printable, name.split("\n")))))
-        table.add_column(lines, justify="left" if index < left_columns else "right", overflow="fold")
+        table.add_column(lines, justify="left" if index < left_columns else "right", no_wrap=True)
     for row in rows:
         table.add_row(*(Text(for_stdout(printable(cell))) for cell in row))
     return table
@@ -45,9 +44,15 @@ def table_text(header: Sequence[str], rows: Rows, left_columns: int = 1) -> str:
 
 
 def print_table(header: Sequence[str], rows: Rows, left_columns: int = 1) -> None:
-    """In a narrow terminal, a cell continues on the next line."""
-    console = Console(width=None if sys.stdout.isatty() else _WIDE)
-    console.print(_rich_table(header, rows, left_columns), "")
+    """What is too wide for the terminal continues in a second table, since rich would break the cells."""
+    table, terminal, wide = _rich_table(header, rows, left_columns), Console(), Console(width=_WIDE)
+    is_too_wide = terminal.is_terminal and wide.measure(table).maximum > terminal.width
+    if not is_too_wide or len(header) <= left_columns + 2:
+        return wide.print(table, "")
+    middle = (len(header) + left_columns) // 2 - 1
+    for part in (range(left_columns, middle), range(middle, len(header))):
+        kept = [*range(left_columns), *part]
+        print_table([header[i] for i in kept], [[row[i] for i in kept] for row in rows], left_columns)
 
 
 class Report(NamedTuple):
