@@ -145,6 +145,18 @@ def test_tuned_parameters_of_format_1_open_whole(tmp_path):
     assert read_tuned(tmp_path / "new.csv") == cases
 
 
+def test_tuned_parameters_open_as_an_editor_saves_them_or_name_what_is_missing(tmp_path):
+    path = tmp_path / "tuned.csv"
+    text = 'Case, agent, parameters, format_version\r\n,,,\r\nmobile/0, mxl , "eta=2,exponent=0.1",2\r\n \r\n'
+    path.write_bytes(text.encode("utf-8-sig"))
+    assert read_tuned(path) == {"mobile/0": {"mxl": {"eta": 2, "exponent": 0.1}}}
+    for text in ("case;agent;parameters;format_version\nmobile/0;mxl;eta=2;2\n", "a title\n"):
+        path.write_text(text)
+        for read in (read_tuned, lambda path: read_csv(path, ["case"], 2, "test")):
+            with pytest.raises(InputError, match="first line must name the columns case"):
+                read(path)
+
+
 def test_a_table_comes_back_as_it_was_and_holds_no_formula(tmp_path):
     table = pandas.DataFrame(
         {"name": ["=1+1", "007", "NA", "a, b", "-x"], "value": [-0.1, 1 / 3, None, 2, 3]}

@@ -20,6 +20,13 @@ FeedbackKind = TypeVar("FeedbackKind", bound=Feedback | TeamFeedback, default=Fe
 _FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
+def _tasks_with(info_key: str) -> str:
+    """In the words by which a user chooses them."""
+    tasks = [name for name, task in registered_tasks().items() if info_key in task.info_keys]
+    ids = [TASK_IDS[name] for name in tasks if name in TASK_IDS]
+    return ", or ".join([*ids, *(f"--task {name}" for name in tasks)]) or "a task that has it"
+
+
 class Policy(Protocol):
     """Any agent that `evaluate` accepts: `predict` returns an action, or an action and a state."""
 
@@ -119,12 +126,7 @@ class Agent(Generic[SeatKind, FeedbackKind]):
             )
         for name in self.reads:
             if name not in getattr(seat, "task_entries", ()):
-                tasks = [task for task, own in registered_tasks().items() if name in own.info_keys]
-                ways = [
-                    *(TASK_IDS[task] for task in tasks if task in TASK_IDS),
-                    *(f"--task {task}" for task in tasks),
-                ]
-                raise InputError(f"reads {name}, so it needs {', or '.join(ways) or 'a task that has it'}")
+                raise InputError(f"reads {name}, so it needs {_tasks_with(name)}")
         enough = FEEDBACK_KINDS[FEEDBACK_KINDS.index(self.needs) :]
         if seat.feedback not in enough and not (self.needs == "links" and seat.has_links):
             wanted = f"'{enough[0]}'" + " or more" * (len(enough) > 1)

@@ -6,13 +6,13 @@ The defaults are those of a user's task, which has no comparator and no stored p
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mxl_agents.comparator import Comparator
 from mxl_agents.recipes import FLAT, Algorithm, FlatRecipes
 from mxl_agents.support.terminal import number_text, percent_text
 from mxl_agents.tunable import Baseline
-from mxl_gym import DEFAULT_TASK, Any, Seat, World
+from mxl_gym import DEFAULT_TASK, Seat, World
 from mxl_gym.support import Array
 
 REFERENCE = "mxl-warm"

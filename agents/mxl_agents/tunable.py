@@ -4,12 +4,12 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from mxl_agents.agent import Agent
 from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.team import for_task
-from mxl_gym import Any, InputError, TaskEnv, World
+from mxl_gym import InputError, TaskEnv, World
 from mxl_gym.support import canonical_name, parameters_of, suggest, whole_number_or_text
 
 PAPER_EXPONENT = 0.5

@@ -3,11 +3,12 @@
 import csv
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from mxl_agents.suite import SUITES, Suite, suite_of
-from mxl_agents.support.tables import write_csv
+from mxl_agents.support.tables import require_columns, write_csv
 from mxl_agents.support.values import parameters_text, read_parameters
-from mxl_gym import PRESETS, Any, Scenario, World, build_world
+from mxl_gym import PRESETS, Scenario, World, build_world
 from mxl_gym.support import VERSION_KEY, Stored, check_version, parsing, reading
 
 FORMAT_VERSION = 2  # a table; format 1 is JSON
@@ -27,8 +28,12 @@ def read_tuned(path: Path) -> dict[str, Parameters]:
     if path.suffix.lower() != ".csv":
         return TunedDocument.read(path).cases
     cases: dict[str, Parameters] = {}
-    with reading(str(path)), parsing(KeyError, AttributeError, UnicodeError, csv.Error):
-        for row in csv.DictReader(path.read_text("utf-8-sig").splitlines()):
+    with reading(str(path)), parsing(ValueError, csv.Error):  # not pandas, which is slow to import
+        lines = csv.reader(path.read_text("utf-8-sig").splitlines(), skipinitialspace=True)
+        header = [name.strip().lower() for name in next(lines, [])]
+        require_columns(header, ["case", "agent", "parameters"])
+        for cells in filter(any, ([cell.strip() for cell in line] for line in lines)):
+            row = dict(zip(header, cells, strict=True))
             check_version(row[VERSION_KEY], FORMAT_VERSION, "tuned parameters")
             cases.setdefault(row["case"], {})[row["agent"]] = read_parameters(row["parameters"])
     return cases

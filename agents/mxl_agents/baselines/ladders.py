@@ -1,10 +1,8 @@
 """Kinds of parameter that several agents have. A ladder is the values that tuning tries."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-
-from mxl_gym import Any
 
 
 class Parameter(NamedTuple):

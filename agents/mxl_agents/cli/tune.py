@@ -5,6 +5,7 @@ With --out, run the same command again after an interruption to tune the cases t
 
 import argparse
 from functools import partial
+from typing import TYPE_CHECKING
 
 from mxl_agents.catalogue import agent_names, playable
 from mxl_agents.cli.options import (
@@ -30,7 +31,7 @@ from mxl_agents.tuned import (
     stored_parameters,
     write_tuned,
 )
-from mxl_gym import PRESETS, TYPE_CHECKING, InputError, World, build_world
+from mxl_gym import PRESETS, InputError, World, build_world
 from mxl_gym.support import user_path
 
 if TYPE_CHECKING:

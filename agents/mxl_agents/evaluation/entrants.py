@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from mxl_agents.catalogue import is_agent_name, limited_world, make, parse_agent
 from mxl_agents.evaluation.imports import SB3_PREFIX, imported, is_importable, sb3_model
@@ -15,7 +15,7 @@ from mxl_agents.evaluation.runs import Runs, require_finished, sweep_members
 from mxl_agents.support.optional import SB3_ALGORITHM, SB3_POLICY, TORCH_MODULE
 from mxl_agents.team import TeamAgent
 from mxl_agents.tunable import made_by
-from mxl_gym import Any, EnvLike, InputError, Seat, World
+from mxl_gym import EnvLike, InputError, Seat, World
 from mxl_gym.support import is_maker, user_path
 
 # A name, a run folder, an object with `predict`, a torch module, a class or function that makes one, `Runs`

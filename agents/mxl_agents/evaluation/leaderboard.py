@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas
 
@@ -22,7 +22,7 @@ from mxl_agents.results.comparison import Setup
 from mxl_agents.suite import UNTRAINED, Case, suite_of
 from mxl_agents.team import for_task
 from mxl_agents.tunable import BASELINES
-from mxl_gym import Any, World, build_world, registered_tasks, seat_of
+from mxl_gym import World, build_world, registered_tasks, seat_of
 
 
 def trace_case(text: str) -> Case:

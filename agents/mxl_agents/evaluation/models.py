@@ -1,7 +1,7 @@
 """A Stable-Baselines3 model as a player. It must meet spaces and observations like those of its training."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Space
@@ -10,7 +10,7 @@ from mxl_agents.evaluation.normalisers import holds_raw, normalises, require_amo
 from mxl_agents.evaluation.players import Offer, Player
 from mxl_agents.learned.policy_files import require_meaning
 from mxl_agents.support.optional import OUR_VEC_ENV, OWN_SEEDS_MARK, VEC_NORMALIZE
-from mxl_gym import Any, Caller, InputError, Seat, Team
+from mxl_gym import Caller, InputError, Seat, Team
 from mxl_gym.support import wrapper_layers
 
 _SAME_WRAPPERS = "pass the environment with the wrappers that it was trained behind"

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from gymnasium.spaces import Space
@@ -10,7 +10,7 @@ from gymnasium.spaces import Space
 from mxl_agents.agent import Agent, Policy
 from mxl_agents.evaluation.normalisers import require_gathered
 from mxl_agents.team import Member, TeamAgent
-from mxl_gym import Any, Caller, InputError, Seat, Team, Utility, own_copy
+from mxl_gym import Caller, InputError, Seat, Team, Utility, own_copy
 from mxl_gym.support import Array
 
 _CHECKED_CALLS = 3

@@ -3,7 +3,7 @@
 Each function takes any leading axes, and works in the precision and on the device of its tensors.
 """
 
-from mxl_gym import require_extra
+from mxl_gym.support import require_extra
 
 try:
     from mxl_agents.layers.dataset import ChannelDataset

@@ -4,6 +4,7 @@ import itertools
 import textwrap
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mxl_agents.paper.panels import draw_experiment
 from mxl_agents.support.parallel import results_of
 from mxl_agents.support.tables import markdown_table
 from mxl_agents.support.terminal import Progress, say
-from mxl_gym import Any, InputError, load_scenario
+from mxl_gym import InputError, load_scenario
 from mxl_gym.support import Stored, write_text
 
 _PAGE = "README.md"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import pandas
 
@@ -12,7 +13,7 @@ from mxl_agents.suite import suite_of
 from mxl_agents.support.tables import markdown_table, markdown_text
 from mxl_agents.support.terminal import number_text
 from mxl_agents.tunable import BASELINES
-from mxl_gym import Any, registered_tasks
+from mxl_gym import registered_tasks
 
 FORMAT_VERSION = 1
 TEXT_COLUMNS = ("agent", "reference", "run", "run_scores", "rival")

@@ -6,17 +6,17 @@ import os
 import warnings
 from collections.abc import Mapping, Sized
 from dataclasses import replace
-from importlib.metadata import PackageNotFoundError
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from platform import python_version
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from mxl_agents.results.result import CONNECTION_MEASURES, Result, with_own_measures
 from mxl_agents.suite import suite_of
-from mxl_gym import DEFAULT_TASK, TASKS, Any, InputError, InputWarning, read_npz, registered_tasks, version
+from mxl_gym import DEFAULT_TASK, TASKS, InputError, InputWarning, read_npz, registered_tasks
 from mxl_gym.support import Array, Stored, atomic_file, reading, user_path
 
 RUN_FILE = "run.json"  # marks the folder of a training run

@@ -5,9 +5,9 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rich import box
 from rich.console import Console
@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mxl_agents.support.terminal import printable, say
-from mxl_gym import TYPE_CHECKING
+from mxl_gym import InputError
 from mxl_gym.support import VERSION_KEY, check_version, for_stdout, parsing, reading, write_text
 
 if TYPE_CHECKING:
@@ -111,13 +111,21 @@ def write_csv(path: Path, table: "pandas.DataFrame", format_version: int) -> Non
     write_text(path, versioned.to_csv(index=False, lineterminator="\n"))
 
 
+def require_columns(found: Iterable[str], needed: Sequence[str]) -> None:
+    """Of a table that `write_csv` wrote, and that a spreadsheet may have saved again."""
+    if not {*needed, VERSION_KEY} <= set(found):
+        names = ", ".join([*needed, VERSION_KEY])
+        raise InputError(f"its first line must name the columns {names}, with commas between them")
+
+
 def read_csv(path: Path, texts: Sequence[str], newest: int, what: str) -> "pandas.DataFrame":
     """What `write_csv` wrote in the format `what`. It must have the columns `texts`, which hold text."""
     import pandas  # slow to import
 
-    with reading(str(path)), parsing(ValueError, KeyError):
+    with reading(str(path)), parsing(ValueError):
         as_text = dict.fromkeys(texts, str)
-        table = pandas.read_csv(path, dtype=as_text, keep_default_na=False, na_values="")
+        table = pandas.read_csv(path, dtype=as_text, keep_default_na=False, na_values="").dropna(how="all")
+        require_columns(table.columns, texts)
         for name in texts:
             table[name] = table[name].fillna("").str.replace(r"^'(?=\s*[=+@-])", "", regex=True)
         for version in table[VERSION_KEY].unique():
