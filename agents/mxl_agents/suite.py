@@ -63,9 +63,8 @@ class Roster(NamedTuple):
     strongest: tuple[str, ...] = ()  # the first that can play with a given feedback is the strongest for it
     is_tuned_by_seat: bool = False  # its cases in tuned.csv are "preset/connection", for every preset
     tuned_presets: tuple[str, ...] = ()  # those that have a case "preset/task" in tuned.csv; its own is first
-    tuned_settings: tuple[
-        str, ...
-    ] = ()  # where these differ from that preset's, the nearest preset is better
+    # Where these differ from that preset's, the nearest preset is better.
+    tuned_settings: tuple[str, ...] = ()
     tunes_guests: bool = True  # other tasks' baselines, even on a tuned preset
 
 

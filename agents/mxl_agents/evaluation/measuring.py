@@ -116,9 +116,8 @@ def measure(matches: Mapping[str, Match], advance: Advance) -> dict[str, list[Re
         return played(label, match._replace(players=[player.copy() for player in match.players]), [seeds])
 
     parts: dict[str, list[list[Result]]] = {label: [] for label in matches}
-    shared: list[
-        tuple[str, list[int]]
-    ] = []  # a job for each batch, so that no core idles beside a slow agent
+    # A job for each batch, so that no core idles beside a slow agent.
+    shared: list[tuple[str, list[int]]] = []
     for label, match in matches.items():
         with blaming(label):
             batches, is_shared = match.plan()

@@ -78,9 +78,8 @@ def _features(
     harms = graph.weights * sinrs / ((1 + sinrs) * noises)
     prices = (harms[:, None] @ graph.cross)[:, 0]
     step = ops.log(graph.weights * full_sinrs / (prices + graph.direct * harms + 1e-12) + 1e-12)
-    earned, taken = _switching(
-        graph, ops.detach(shares), ops.detach(noises), ops
-    )  # their slopes cost too much
+    # Detached, as their slopes cost too much.
+    earned, taken = _switching(graph, ops.detach(shares), ops.detach(noises), ops)
     near_cap = (ops.log(sinrs + 1e-12) - math.log(graph.sinr_cap)).clip(-3.0) / 3 + 1
     return [
         shares,

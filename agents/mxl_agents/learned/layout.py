@@ -108,9 +108,8 @@ class Guidance(NamedTuple):
 
 
 TURN_LAGS = 3
-TURNS = (
-    2 * (TURN_LAGS + 1) + 1
-)  # the lags and a mean of the channel and of the metric, and the last covariance
+# The lags and a mean of the channel and of the metric, and the last covariance.
+TURNS = 2 * (TURN_LAGS + 1) + 1
 TURNING_FEATURES = 2 * TURNS + 2  # the last columns of a mode that can be turned
 MODE_FEATURES = 2 * MODE_DEVIATIONS + len(ModeFeatures._fields)
 LINK_FEATURES = (
