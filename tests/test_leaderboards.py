@@ -19,7 +19,7 @@ from mxl_agents.support.tables import read_csv, write_csv
 from mxl_agents.tuned import TUNED_FILE, read_tuned, write_tuned
 from mxl_gym import TASKS, InputError
 
-SHORT = {"episode_frames": 3}
+SHORT = {"episode_frames": 4}
 
 
 @pytest.fixture(autouse=True)

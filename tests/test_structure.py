@@ -56,7 +56,7 @@ def test_nothing_outside_the_tasks_tests_a_tasks_name():
 
 
 def test_a_tasks_state_only_reads_the_simulators():
-    env = gym.make(QUEUE_ID, load=2.0).unwrapped
+    env = gym.make(QUEUE_ID, load=1.0).unwrapped
     env.reset(seed=0)
     env.step(env.action_space.sample())
     network = env.batch.network

@@ -156,7 +156,7 @@ def test_agents_of_the_plain_task_play_as_they_do_there_and_others_are_refused()
     for name in mxl_agents.QUEUE_AGENTS:
         with pytest.raises(InputError, match="reads backlog_nats, so it needs MXLPowerControlQueue-v0"):
             mxl_agents.make(name, plain)
-    with pytest.raises(InputError, match="without a queue"):
+    with pytest.raises(InputError, match=r"made for connection 0 with task_entries=\(\), .*backlog_nats"):
         mxl_agents.evaluate(mxl_agents.make("uniform", plain), env, [0])
 
 
