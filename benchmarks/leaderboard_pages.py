@@ -136,10 +136,8 @@ def decisions_section(extras):
 
 def single_sections(board, extras, page):
     roster = suite_of(board.task).roster
-    learned, family = (
-        (*roster.shipped, UNTRAINED),
-        [name for name in roster.baselines if name.startswith("mxl")],
-    )
+    learned = (*roster.shipped, UNTRAINED)
+    family = [name for name in roster.baselines if name.startswith("mxl")]
     others = [name for name in roster.baselines if name not in family]
     return [
         "## Where learning loses\n",
@@ -285,10 +283,8 @@ def page_text(board, extras, methods, page):
     policies = dict(board.first)
     if inferring := board.cases.get("gradient-only", {}).get("learned"):  # which has weights of its own
         policies["learned, on the gradient"] = inferring
-    seeds, commands = (
-        board.seeds_table(policies),
-        [command for method in methods for command in method.commands],
-    )
+    seeds = board.seeds_table(policies)
+    commands = [command for method in methods for command in method.commands]
     target = "make " + page.stem
     parts = [
         f"# Leaderboard of the {board.task} task\n",

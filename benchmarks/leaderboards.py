@@ -65,10 +65,8 @@ def write_page(task, results, docs):
     """From the tables in the folder `results`. Returns its path."""
     page = docs / ("leaderboard.md" if task == "single" else f"leaderboard-{task}.md")
     board = Board(task, stored(results / f"{task}.csv", TEXT_COLUMNS))
-    extras, methods = (
-        stored(results / f"{task}-extras.csv", ["agent"]),
-        methods_of(build_world(task=task), policies_of(task)),
-    )
+    extras = stored(results / f"{task}-extras.csv", ["agent"])
+    methods = methods_of(build_world(task=task), policies_of(task))
     write_text(page, page_text(board, extras, methods, page))
     return page
 

@@ -138,10 +138,8 @@ def sum_rate():
     rng = np.random.default_rng(0)
     for name, envs, users in (("gaussian-ic", 256, 10), ("downlink", 64, 100)):
         env, title = sum_rates(envs, scenario=name, connections=users), f"`{name}` with {users} links"
-        network, actions = (
-            NumpySumRate(envs, users, name == "downlink", rng),
-            rng.uniform(-1, 1, (envs, users)),
-        )
+        network = NumpySumRate(envs, users, name == "downlink", rng)
+        actions = rng.uniform(-1, 1, (envs, users))
         theirs = (lambda own=network, actions=actions: [own.step(actions)[1] for _ in range(200)]), 200 * envs
         yield f"batched NumPy's step over ours, {title}", *compared(theirs, stepper(env, 200), 7), at_least(1)
         times = compared(solver(scalar_wmmse, env), solver(wmmse, env))
@@ -249,10 +247,8 @@ def large():
 
 
 def big_trace():
-    frames, block = (
-        32_768,
-        9 * np.random.default_rng(0).standard_normal((512, 256, 4, 4, 2)).view(complex)[..., 0],
-    )
+    frames = 32_768
+    block = 9 * np.random.default_rng(0).standard_normal((512, 256, 4, 4, 2)).view(complex)[..., 0]
     code = (
         "env = gym.make('MXLPowerControlTrace-v0', trace={!r}, axes={!r}); env.reset()\n"
         "while not env.step(0 * env.action_space.low)[3]: pass\n"

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mxl_gym.control.utility import Utility
 from mxl_gym.envs.arguments import EnvLike, build_world, controller_of, seat_of, team_of, world_of
 from mxl_gym.envs.batch import Frame
-from mxl_gym.envs.episodes import Episodes, watch
-from mxl_gym.envs.export import export_episode
+from mxl_gym.envs.episodes import Episodes, export_episode, watch
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.policies import Caller, own_copy
 from mxl_gym.envs.registration import register_task

@@ -94,10 +94,11 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > _MAX_FILE_BYTES:
             raise InputError("too large for a scenario file; recorded channels are given as a trace")
-        # Every name and value is ASCII, so a byte that cannot be decoded matters only in a comment.
-        text = path.read_text(json.detect_encoding(path.read_bytes()), errors="replace")
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
+    # As `json.loads` decodes, since PowerShell's > writes UTF-16. Only a comment can be other than ASCII.
+    text = content.decode(json.detect_encoding(content), "replace")
     if "\0" in text:
         raise InputError("not a text file; a scenario is TOML or JSON, and recorded channels are a trace")
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"

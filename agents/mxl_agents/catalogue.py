@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.learned.policy_files import StoredPolicy, load_policy, shipped_path
 from mxl_agents.suite import SUITES, UNTRAINED, suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.values import read_parameters
 from mxl_agents.team import for_task
-from mxl_agents.tunable import BASELINES, Registered, checked_value, require_keyword
+from mxl_agents.tunable import BASELINES, Parameter, Registered, checked_value, require_keyword
 from mxl_agents.tuned import stored_parameters
 from mxl_gym import EnvLike, InputError, Seat, World, seat_of, world_of
 from mxl_gym.support import (

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from mxl_agents.agent import Agent
-from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.team import for_task
 from mxl_gym import InputError, TaskEnv, World
 from mxl_gym.support import canonical_name, parameters_of, suggest, whole_number_or_text
@@ -15,6 +16,31 @@ from mxl_gym.support import canonical_name, parameters_of, suggest, whole_number
 PAPER_EXPONENT = 0.5
 # With any exponent, step / n^exponent is at its best when it has about the same size at this n.
 PIVOT_UPDATES = 40
+
+
+class Parameter(NamedTuple):
+    least: float
+    most: float
+    ladder: tuple[Any, ...] = ()  # the values that tuning tries
+
+
+def ratios(least: float, most: float, per_decade: int) -> tuple[float, ...]:
+    count = round(np.log10(most / least) * per_decade) + 1
+    return tuple(dict.fromkeys(float(f"{value:.2g}") for value in np.geomspace(least, most, count)))
+
+
+# Kinds of parameter that several agents have.
+STEP = Parameter(0, 1e6, ratios(1e-4, 100, 10))
+EXPONENT = Parameter(0, 1, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1))
+SMALL_MARGINS = (1e-4, 1e-3, 0.0025, 0.005, 0.01, 0.015, 0.02, 0.03, 0.04, 0.06, 0.08, 0.12, 0.2, 0.3, 0.5)
+MARGIN = Parameter(-0.99, 100, (*(-x for x in reversed(SMALL_MARGINS[2:])), *SMALL_MARGINS))
+SMOOTHING = Parameter(0, 1, (0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 1))
+DEVIATIONS = Parameter(
+    -10, 10, (-1.5, -1, -0.8, -0.6, -0.5, -0.4, -0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.5, 1)
+)
+ERROR_SMOOTHING = Parameter(0, 1, (0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 1))
+CONSTANT_STEP = Parameter(0, 1e6, ratios(0.003, 3, 6))
+DISCOUNT = Parameter(0, 1, (0, 0.003, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5))
 
 
 def require_keyword(maker: Callable[..., Any], name: str) -> None:

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_gym.control.fixed_problems import FixedProblems, Point, powers_and_total_w, rows_of
+from mxl_gym.control.fixed_problems import FixedProblems, Point, SmoothCost, powers_and_total_w, rows_of
 from mxl_gym.control.hermitian import adjoint, from_coordinates, identity, product, spectrum, to_coordinates
-from mxl_gym.control.smoothing import SmoothCost
 from mxl_gym.support.arrays import Array
 
 _MOST_STEPS = 400
@@ -139,8 +138,9 @@ def _follow(problems: FixedProblems, point: Point, schedule: _Schedule, steps_le
             step = _newton_step(problems, point, cost, weight_w)
         except np.linalg.LinAlgError:  # one has reached the limit of double precision; the others go on
             problems.certify(point, cost)
-            for is_own in np.eye(len(weight_w), dtype=bool) if len(weight_w) > 1 else ():
-                _follow(problems, rows_of(point, is_own), rows_of(schedule, is_own), steps_left)
+            if len(weight_w) > 1:
+                for is_own in np.eye(len(weight_w), dtype=bool):
+                    _follow(problems, rows_of(point, is_own), rows_of(schedule, is_own), steps_left)
             return
         shares = _take_step(problems, point, cost, step, weight_w)
         is_near_the_end = weight_w * terms < 100 * problems.relative_gap * scale_w

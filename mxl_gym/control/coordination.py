@@ -190,10 +190,8 @@ def coordinate(
     """
     own_links = np.array(checked_links(links), complex, order="C")
     frames, users, _, count, n, m = own_links.shape
-    nominal_w, masks_w = (
-        checks.amounts("nominal_power_w", nominal_power_w, positive=True),
-        checks.caps(caps_w, count),
-    )
+    nominal_w = checks.amounts("nominal_power_w", nominal_power_w, positive=True)
+    masks_w = checks.caps(caps_w, count)
     out = Coordination(np.zeros((frames, users, count, m, m), complex), *np.zeros((4, frames, users)))
     try:
         problem = _Problem(
@@ -205,10 +203,8 @@ def coordinate(
             checks.one_amount("accuracy", accuracy),
         )
         if start is not None:
-            out.covariances[...], out.nat_costs[...] = (
-                checks.hermitian("start", start[0]),
-                checks.amounts("start", start[1]),
-            )
+            out.covariances[...] = checks.hermitian("start", start[0])
+            out.nat_costs[...] = checks.amounts("start", start[1])
     except ValueError as error:
         raise (
             error

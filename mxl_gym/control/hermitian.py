@@ -159,10 +159,8 @@ def _compose_all(values: Array, vectors: Array, out: Array) -> None:
 
 def from_spectrum(values: ArrayLike, vectors: ArrayLike) -> Array:
     """The inverse of `spectrum`: (..., M, M) from eigen-`values` (..., M) and `vectors` (..., M, M)."""
-    values, vectors = (
-        checks.shaped("values", values, ("...", "M")),
-        checks.shaped("vectors", vectors, _SQUARE),
-    )
+    values = checks.shaped("values", values, ("...", "M"))
+    vectors = checks.shaped("vectors", vectors, _SQUARE)
     if values.shape[-1] != vectors.shape[-1]:
         raise InputError(f"values {values.shape} do not fit vectors {vectors.shape}")
     m, usual = values.shape[-1], values.dtype == float and vectors.dtype == complex

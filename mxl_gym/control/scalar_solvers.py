@@ -204,11 +204,9 @@ def _weigh_switches(channel: Channel, users: int, sinr_cap: float) -> float:
         changes[u], steps_w[u] = (-own, -channel.limits_w[u]) if is_on else (own, channel.limits_w[u])
     for victim in range(users):
         if channel.powers_w[victim] > 0.0:
-            signal, noise, gains = (
-                channel.direct[victim] * channel.powers_w[victim],
-                noises[victim],
-                channel.gains[victim],
-            )
+            signal = channel.direct[victim] * channel.powers_w[victim]
+            noise = noises[victim]
+            gains = channel.gains[victim]
             before, weight = elementary.log(1.0 + min(signal / noise, sinr_cap)), channel.weights[victim]
             for u in range(len(gains)):
                 sinr = min(signal / max(noise + gains[u] * steps_w[u], 1.0), sinr_cap)

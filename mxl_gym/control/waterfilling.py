@@ -107,12 +107,10 @@ def mode_powers(
     if caps_w is not None or objective.utility != "target":
         return _mode_powers(gains, objective, max_w, caps_w)
     powers_w, demands = np.empty(shape + gains.shape[-2:]), np.empty((3, *shape))
-    powers_w[...], demands[0], demands[1], demands[2] = (
-        gains,
-        objective.target_nats,
-        objective.tolerance,
-        max_w,
-    )
+    powers_w[...] = gains
+    demands[0] = objective.target_nats
+    demands[1] = objective.tolerance
+    demands[2] = max_w
     modes = gains.shape[-2] * gains.shape[-1]
     _fill_for_targets(powers_w.reshape(-1, modes), demands.reshape(3, -1), np.empty(modes))
     return powers_w

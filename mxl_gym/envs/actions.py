@@ -60,10 +60,8 @@ def _write_scaled(covariances: Array, max_w: Array, nominal_w: Array, actions: A
         for k in range(count):
             for i in range(m):
                 power_w, largest_w = power_w + blocks[k, i, i].real, max(largest_w, blocks[k, i, i].real)
-        ratio, headroom = (
-            power_w / nominal_w[row],
-            max(math.log(max_w[row % len(max_w)] / nominal_w[row]), 1e-30),
-        )
+        ratio = power_w / nominal_w[row]
+        headroom = max(math.log(max_w[row % len(max_w)] / nominal_w[row]), 1e-30)
         actions[row, 0] = _in_box(ratio - 1.0 if ratio <= 1.0 else math.log(ratio) / headroom)
         for k in range(count):
             for i in range(m):

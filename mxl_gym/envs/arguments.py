@@ -91,12 +91,14 @@ def _with_defaults(scenario: Any, task: Task, is_trace: bool) -> ScenarioLike:
 
 
 def _checked_others(others: Any, connections: int) -> Any:
+    if others is None:
+        return None
     if isinstance(others, Mapping):
         others = {
             whole_number_or_text("a key of others", key, connections - 1, least=0): given
             for key, given in others.items()
         }
-    for given in others.values() if isinstance(others, dict) else [others] * (others is not None):
+    for given in others.values() if isinstance(others, dict) else [others]:
         if not (isinstance(given, str) or callable(given) or hasattr(given, "predict")):
             raise InputError(
                 "others must be an agent's name, an object with predict, a function of the environment and "

@@ -1,17 +1,29 @@
-"""Refusing what a user may set on an environment, and the environment cannot follow."""
+"""An environment's settings: they are fixed when it is made, and its `spec` stores them as JSON can."""
 
+import dataclasses
+import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+from enum import Enum
 from typing import Any
 
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
 from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.radio.drop import Drop, drop_document
 from mxl_gym.scenario import Scenario
-from mxl_gym.traces.settings import TraceSettings
-from mxl_gym.units import STORED_AS
+from mxl_gym.scenario_files import FORMAT_VERSION, stored_values
+from mxl_gym.support.stored import VERSION_KEY
+from mxl_gym.traces.settings import SELECTIONS, TraceSettings, as_selection
+from mxl_gym.units import STORED_AS, RadioUnits
 from mxl_gym.world import World
 
 _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STORED_AS])
 _FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
+
+
 _FIXED -= {"batch"}  # the interfaces' own attribute
 RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "reward", "seed", "threads", "num_envs", "shared"}
 _OTHER_TOOLS_OPTIONS = ("options", "minari_autoseed")  # PettingZoo's API test and Minari pass these on
@@ -46,9 +58,9 @@ def refuse_assignments(layers: Iterable[Any]) -> None:
     A user's own wrapper may name its attributes as it likes.
     """
     for layer in layers:
-        if type(layer).__module__.startswith(_LIBRARY_WRAPPERS):
-            for name in vars(layer).keys() & _SETTINGS:
-                raise InputError(_ASSIGNED.format(name))
+        assigned = vars(layer).keys() & _SETTINGS
+        if assigned and type(layer).__module__.startswith(_LIBRARY_WRAPPERS):
+            raise InputError(_ASSIGNED.format(min(assigned)))
 
 
 class FixedSettings:
@@ -69,3 +81,45 @@ class FixedSettings:
         if name in _FIXED or name in self._task_settings:
             self._refuse_if_fixed(name)
         super().__setattr__(name, value)
+
+
+def _plain(name: str, value: Any) -> Any:
+    """The same argument in JSON's types. Channels and Python objects have no such form, and stay."""
+    if isinstance(value, Scenario):
+        with suppress(InputError):
+            return {VERSION_KEY: FORMAT_VERSION, **stored_values(value)}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if name == "trace":
+        return value
+    if name == "arrival_times_s" and value is not None:  # which may be dates
+        return list(RadioUnits(arrival_times_s=value).arrival_times_s or ())
+    if isinstance(value, Drop):
+        return drop_document(value)
+    if isinstance(value, slice | range) and name in SELECTIONS:
+        return as_selection(value)
+    if isinstance(value, range):
+        return list(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(key, item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_plain(name, item) for item in value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value.value if isinstance(value, Enum) else value
+
+
+class StorableSpec:
+    """A base for the interfaces that `gymnasium.make` and `make_vec` give a `spec`."""
+
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> Any:
+        """How the environment was made, with a `Scenario` or a `Drop` as a dict, and paths as text."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        kwargs = {name: _plain(name, value) for name, value in spec.kwargs.items()} if spec else {}
+        self._spec = spec and dataclasses.replace(spec, kwargs=kwargs)

@@ -45,10 +45,8 @@ def observation_size(c: Connection) -> int:
 
 def observation_bounds(connection: Connection) -> Array:
     """The largest magnitude of each entry."""
-    size, bounds = (
-        connection.dimensions * connection.tx_antennas,
-        np.full(observation_size(connection), LOG_LIMIT),
-    )
+    size = connection.dimensions * connection.tx_antennas
+    bounds = np.full(observation_size(connection), LOG_LIMIT)
     bounds[[CLOCK, FRESH]] = 1.0
     bounds[HEADER : HEADER + size] = connection.dimensions
     if PARTS[connection.feedback] > GRADIENT:

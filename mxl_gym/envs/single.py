@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.envs.arguments import ANY_TASK, env_arguments, require_trace
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.fixed import FixedSettings
+from mxl_gym.envs.fixed import FixedSettings, StorableSpec
 from mxl_gym.envs.observations import Feedback
-from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, renderer
 from mxl_gym.scenario_files import ScenarioLike

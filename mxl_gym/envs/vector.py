@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.envs.arguments import ANY_TASK, env_arguments, require_trace
 from mxl_gym.envs.batch import checked_actions, controlled_batch
-from mxl_gym.envs.fixed import FixedSettings, refuse_long_limit
+from mxl_gym.envs.fixed import FixedSettings, StorableSpec, refuse_long_limit
 from mxl_gym.envs.observations import Feedback
-from mxl_gym.envs.specs import StorableSpec
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer

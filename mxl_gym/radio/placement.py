@@ -106,10 +106,8 @@ def placed_drop(
             positions_m = _in_cells(rules, cells, rng)
         else:
             cells = serving_cells(rules, positions_m)
-        distances_m, masts = (
-            layout.distances_m(rules.masts_m, cells, positions_m),
-            layout.sites(cells).transmitters,
-        )
+        distances_m = layout.distances_m(rules.masts_m, cells, positions_m)
+        masts = layout.sites(cells).transmitters
         sighted = sight_luck[:, masts] < sight_probability.py_func(ways, distances_m)
         gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck[:, masts])
         gains_db += shadowing_deviations_db(ways, sighted) * shadows[:, masts]

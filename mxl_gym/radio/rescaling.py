@@ -62,10 +62,8 @@ def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules, salt: int = 0) -
     chance = sight_probability.py_func(before, distances_m)
     sight_luck = np.where(was_sighted, for_sight * chance, chance + for_sight * (1 - chance))
     means_db, chances = _gains_by_ground_db(before, distances_m, was_sighted)
-    shadows_db, deviations_db = (
-        10 * np.log10(drop.gains) - means_db,
-        shadowing_deviations_db(before, was_sighted),
-    )
+    shadows_db = 10 * np.log10(drop.gains) - means_db
+    deviations_db = shadowing_deviations_db(before, was_sighted)
     # A link with no gain at all has infinite shadowing, whatever the ground.
     surprises = (shadows_db.clip(-1e3) / np.maximum(deviations_db, _LEAST_DEVIATION_DB)) ** 2 / 2
     ground = _picked(chances * np.exp(surprises.min(axis=0) - surprises), for_choice)  # by Bayes' rule

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Scene
 from mxl_gym.simulator.needs import TaskState
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.output import plain_style
+from mxl_gym.support.users import plain_style
 from mxl_gym.worlds.simulated import SimulatedChannels
 
 _INCHES, _DPI = (11.2, 5.6), 100
@@ -42,15 +42,11 @@ def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
 def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
     drop, status, settings = channels.drops[scene.env], scene.status, channels.settings
     ends_km = _draw_cells(axes, channels, drop.cells) if settings.has_cells else drop.positions_m[:, 2:] / 1e3
-    title, is_sending = (
-        "Cells and users" if settings.has_cells else "Pairs, with a dot at each receiver",
-        status["active"],
-    )
+    title = "Cells and users" if settings.has_cells else "Pairs, with a dot at each receiver"
+    is_sending = status["active"]
     if not scene.world.task_object.has_targets:
-        title, is_sending = (
-            f"{title} (hollow: silent)",
-            status["power_w"] > _SILENT_SHARE * status["max_power_w"],
-        )
+        title = f"{title} (hollow: silent)"
+        is_sending = status["power_w"] > _SILENT_SHARE * status["max_power_w"]
     for index, (end_km, position_km) in enumerate(zip(ends_km, drop.positions_m[:, :2] / 1e3, strict=True)):
         colour, focal = _colour(index), index == scene.focal
         axes.plot(*np.column_stack([position_km, end_km]), color=colour, linewidth=1)

@@ -23,8 +23,22 @@ from mxl_gym.control.projection import EXPONENTIAL, load_action, project
 from mxl_gym.control.rate import measure_capped_rate, suppress_interference
 from mxl_gym.control.utility import CUSTOM, built_in_utility
 from mxl_gym.radio.fading import advance, evaluate_links
-from mxl_gym.simulator.disturbances import DELIVERY, NEW_TARGET, PRESENCE, RETARGET, TAIL, Disturbances
-from mxl_gym.simulator.state import BACKGROUND, BY_UTILITY, NO_REPORT, Inputs, Rules, Share, State, Work
+from mxl_gym.simulator.state import (
+    BACKGROUND,
+    BY_UTILITY,
+    DELIVERY,
+    NEW_TARGET,
+    NO_REPORT,
+    PRESENCE,
+    RETARGET,
+    TAIL,
+    Disturbances,
+    Inputs,
+    Rules,
+    Share,
+    State,
+    Work,
+)
 from mxl_gym.support.arrays import Array
 
 TRANSMIT, REPORT = 1, 2  # the halves of a frame, as flags
@@ -109,10 +123,8 @@ def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u:
     )
     scale_and_shift(rate_gradient, by_rate, by_power, gradient, user.m)
     if user.noise_scale > 0.0:
-        white, scale = (
-            random.gradient_noise[env, drawn, u],
-            user.noise_scale * random.events[env, drawn, u, TAIL],
-        )
+        white = random.gradient_noise[env, drawn, u]
+        scale = user.noise_scale * random.events[env, drawn, u, TAIL]
         for group in range(len(gradient)):
             for i in range(user.m):
                 for j in range(user.m):

@@ -16,14 +16,13 @@ from mxl_gym.control.utility import Utility
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.fading import random_words
-from mxl_gym.simulator.disturbances import Disturbances
 from mxl_gym.simulator.exchange import Exchange, look_ahead, play_exchanging_frame
 from mxl_gym.simulator.frame import REPORT, TRANSMIT, play_frame, start_episode
 from mxl_gym.simulator.needs import Needs
 from mxl_gym.simulator.own_loss import apply_own_loss
 from mxl_gym.simulator.scalar_frame import play_scalar_frame
 from mxl_gym.simulator.stages import Stage, Threads, run_stages
-from mxl_gym.simulator.state import Inputs, Rules, Share, State, Work
+from mxl_gym.simulator.state import Disturbances, Inputs, Rules, Share, State, Work
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_ENVIRONMENTS, require_memory
 from mxl_gym.support.validation import whole_number

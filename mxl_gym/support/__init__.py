@@ -3,7 +3,6 @@
 from mxl_gym.errors import require_extra, suggest
 from mxl_gym.support.arrays import Array, Numbers, common_shape
 from mxl_gym.support.limits import core_count, one_blas_thread, require_memory
-from mxl_gym.support.output import for_stdout, plain_style
 from mxl_gym.support.stored import (
     VERSION_KEY,
     Stored,
@@ -16,7 +15,14 @@ from mxl_gym.support.stored import (
     user_path,
     write_text,
 )
-from mxl_gym.support.users import is_maker, load_plugins, parameters_of, wrapper_layers
+from mxl_gym.support.users import (
+    for_stdout,
+    is_maker,
+    load_plugins,
+    parameters_of,
+    plain_style,
+    wrapper_layers,
+)
 from mxl_gym.support.validation import (
     Name,
     Validated,

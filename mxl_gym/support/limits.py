@@ -52,11 +52,11 @@ def core_count() -> int:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
+def _blas_libraries() -> Any:
     """Those that are loaded by now, NumPy's among them. The search takes milliseconds."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _OneBlasThread(ContextDecorator):
@@ -64,21 +64,18 @@ class _OneBlasThread(ContextDecorator):
 
     def __init__(self) -> None:
         self._lock, self._holders = threading.Lock(), 0
-        self._before: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._before = [(library, library.num_threads) for library in _blas_libraries()]
-                for library, _ in self._before:
-                    library.set_num_threads(1)
+                self._limit = _blas_libraries().limit(limits=1)
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holders -= 1
-            for library, count in () if self._holders else self._before:
-                library.set_num_threads(count)
+            if not self._holders:
+                self._limit.restore_original_limits()
 
 
 # BLAS's threads spin while they wait for one another. On a busy machine, many small products then take

@@ -1,9 +1,10 @@
-"""What users bring: callables, wrappers and plugins."""
+"""What users bring: callables, wrappers, plugins, a terminal's encoding and matplotlib settings."""
 
 import inspect
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
@@ -12,6 +13,7 @@ from mxl_gym.errors import InputWarning
 
 PLUGIN_GROUP = "mxl_gym.plugins"
 _loaded: set[str] = set()  # a plugin may look up a name while it is loading
+_IN_ASCII = {"±": "+/-", "─": "-", "…": "...", **dict(zip("▁▂▃▄▅▆▇█", "_.:-=+*#", strict=True))}
 
 
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
@@ -47,3 +49,19 @@ def load_plugins() -> None:
             except Exception as error:  # somebody else's broken package must not stop every command
                 message = f"the plugin {plugin.name} is left out: {type(error).__name__}: {error}"
                 warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def for_stdout(text: str) -> str:
+    """The `text`, with a substitute for each character that `print` could not write."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    lacking = {sign: plain for sign, plain in _IN_ASCII.items() if not sign.encode(encoding, "ignore")}
+    return text.translate(str.maketrans(lacking)).encode(encoding, "backslashreplace").decode(encoding)
+
+
+@contextmanager
+def plain_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """A context, or a decorator, with matplotlib's defaults and these `changes` in place of the user's."""
+    from matplotlib import style
+
+    with style.context(["default", dict(changes or {})]):
+        yield

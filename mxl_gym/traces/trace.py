@@ -238,8 +238,8 @@ class Trace:
             raise InputError(f"form = '{settings.form}' is for real values, and {self.key} is complex")
         if settings.phase_unit and self._real_parts != 2:
             raise InputError("phase_unit needs a phase: a second variable in key, or an axis named complex")
-        for name in () if self._is_impulse_response else ("delays", "delay_unit_s", "band_subcarriers"):
-            if getattr(settings, name):
+        for name in ("delays", "delay_unit_s", "band_subcarriers"):
+            if getattr(settings, name) and not self._is_impulse_response:
                 raise InputError(f"{name} is for an impulse response; name its path or tap in axes")
 
     def _select(self, settings: TraceSettings) -> None:
@@ -338,10 +338,8 @@ class Trace:
         """The selected part of a variable in canonical order, with length one where it lacks an axis."""
         slices = {name: cover for name, (cover, _) in self._covers.items()}
         slices |= {"time": span, "batch": self._batch}
-        data, axes = (
-            variable.read(tuple(slices.get(str(name), slice(None)) for name in own_axes)),
-            [*own_axes],
-        )
+        data = variable.read(tuple(slices.get(str(name), slice(None)) for name in own_axes))
+        axes = [*own_axes]
         if PARTS in axes:
             data = from_parts(*np.moveaxis(data, axes.index(PARTS), 0))
             axes.remove(PARTS)

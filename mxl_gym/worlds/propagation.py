@@ -86,5 +86,7 @@ def refuse_other_units(scenario: Scenario) -> None:
 
 def warn_outside_range(scenario: Scenario) -> None:
     """The power laws get no warning: papers use them outside their ranges."""
-    for departure in _departures(scenario) if scenario.path_loss in URBAN_MODELS else ():
+    if scenario.path_loss not in URBAN_MODELS:
+        return
+    for departure in _departures(scenario):
         warnings.warn(f"path_loss='{scenario.path_loss}' holds for {departure}", InputWarning, stacklevel=2)

@@ -100,10 +100,8 @@ class ErrorTracker:
     def update(self, feedback: Feedback, memory: Memory, gains: Array, vectors: Array) -> RateErrors:
         """Call it once a frame, with the `gains` and `vectors` of the forecast for the next."""
         tally, m = _Tally(*[memory[name].copy() for name in _Tally._fields]), self._seat.tx_antennas
-        forecast, reported = (
-            (memory["expected_gains"], memory["expected_vectors"]),
-            (feedback.fresh, feedback.rate_nats),
-        )
+        forecast = (memory["expected_gains"], memory["expected_vectors"])
+        reported = (feedback.fresh, feedback.rate_nats)
         work, errors = np.empty((m + 1, m), complex), np.empty(len(gains))
         _count_errors(tally, forecast, feedback.covariance, reported, self._weight, work, errors)
         memory.update(tally._asdict(), expected_gains=gains, expected_vectors=vectors)
@@ -128,11 +126,9 @@ def _read_filling(gains: Array, powers_w: Array, filling: Array) -> None:
             if powers_w[row, mode] > 0:
                 level_w = max(level_w, powers_w[row, mode] + 1 / max(gains[row, mode], 1e-100))
                 power_w, active = power_w + powers_w[row, mode], active + 1
-        filling[0, row], filling[1, row], filling[2, row] = (
-            max(level_w, 1 / most_gain),
-            power_w,
-            max(active, 1.0),
-        )
+        filling[0, row] = max(level_w, 1 / most_gain)
+        filling[1, row] = power_w
+        filling[2, row] = max(active, 1.0)
 
 
 def filling_for(gains: Array, rate_nats: Numbers, caps_w: Array | None = None) -> Filling:

@@ -52,10 +52,8 @@ def run(options: argparse.Namespace) -> None:
     from mxl_agents.evaluation.leaderboard import board_agents, board_cases
     from mxl_agents.results.board import FORMAT_VERSION, Board
 
-    task, products = (
-        options.task or DEFAULT_TASK,
-        [options.out, options.out.parent / f"{options.out.stem}.csv"],
-    )
+    task = options.task or DEFAULT_TASK
+    products = [options.out, options.out.parent / f"{options.out.stem}.csv"]
     if products[0] == products[1]:
         raise InputError(
             f"--out {options.out}: name the page, as in leaderboard.md; the table is written beside it"

@@ -104,7 +104,9 @@ def add_settings(
         if trace and name in _TRACE:
             text = f"for a trace: {TraceSettings.model_fields[name].description}"
         group.add_argument(flag(name), metavar="X", help=text)
-    for name, field in task_fields().items() if of_tasks else ():
+    if not of_tasks:
+        return
+    for name, field in task_fields().items():
         with suppress(argparse.ArgumentError):  # the command has an option of this name
             text = (field.description or "").replace("%", "%%")
             group.add_argument(flag(name), dest=_OF_TASK + name, metavar="X", help=text)
@@ -196,8 +198,9 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 def check_unused(paths: Sequence[Path], overwrite: bool) -> None:
     """Call it before the work and again after it, since another command may have written meanwhile."""
-    for path in () if overwrite else filter(Path.exists, paths):
-        raise InputError(f"{path} exists; choose another --out, or replace it with --overwrite")
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; choose another --out, or replace it with --overwrite")
 
 
 def check_writable(folder: Path) -> Path:
@@ -230,5 +233,6 @@ def check_outside_runs(path: Path) -> Path:
 
 def print_reading(world: World) -> None:
     """Say how a trace was read, so that a wrong order of axes shows before any figure does."""
-    for line in world.reading.text().splitlines() if world.reading else ():
-        say(line)
+    if world.reading:
+        for line in world.reading.text().splitlines():
+            say(line)

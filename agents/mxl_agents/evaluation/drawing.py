@@ -9,6 +9,7 @@ from mxl_agents.evaluation.arenas import task_arena, wrappers_of
 from mxl_agents.evaluation.entrants import AgentLike, lone_player
 from mxl_agents.evaluation.loop import batch_rows, play
 from mxl_agents.evaluation.players import Player
+from mxl_agents.evaluation.recorder import side_by_side
 from mxl_agents.evaluation.seeds import checked_seeds
 from mxl_gym import EnvLike, InputError, World
 from mxl_gym.support import Array, require_memory
@@ -17,18 +18,12 @@ TRAINING_SEEDS = range(10_000_000, 10_000_256)  # far from the test and validati
 _OF_A_FRAME = ("target_nats", "tolerance", "nominal_power_w", "active")
 
 
-def _stacked(channels: list[Array]) -> Array:
-    """Each connection's (E, K, N, M) as (E, U, K, N, M), padded with zeros to the most antennas."""
-    most = np.max([own.shape for own in channels], axis=0)
-    return np.stack([np.pad(own, [(0, lack) for lack in most - own.shape]) for own in channels], axis=1)
-
-
 def _frames(player: Player, world: World, seeds: list[int], with_links: bool) -> Iterator[dict[str, Array]]:
     arena, keys = task_arena(world, None, with_links), (*_OF_A_FRAME, *world.task_object.info_keys)
     seen: list[Array] = []
     for frame in play([player], arena, seeds, lambda observations: seen.append(observations[0])):
-        truth = {name: np.stack([info[name] for info in frame.infos], axis=1) for name in keys}
-        truth = {"channel": _stacked([info["effective_channel"] for info in frame.infos])} | truth
+        truth = {name: side_by_side([info[name] for info in frame.infos]) for name in keys}
+        truth = {"channel": side_by_side([info["effective_channel"] for info in frame.infos])} | truth
         if not arena.team:
             truth = {name: values[:, 0] for name, values in truth.items()}
         links = {"links": frame.links} if with_links and frame.links is not None else {}

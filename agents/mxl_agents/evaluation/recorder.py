@@ -33,7 +33,7 @@ class Wanted(NamedTuple):
     measures: Measures
 
 
-def _side_by_side(parts: list[Array]) -> Array:
+def side_by_side(parts: list[Array]) -> Array:
     """Each connection's (E, ...) as (E, U, ...). Matrices are padded to the most antennas."""
     if parts[0].ndim == 1:
         return np.stack(parts, axis=1)
@@ -87,7 +87,7 @@ class Recorder:
         info = frame.infos[self._place]
         if self._team_shape:  # matrices are many and seldom read
             keys = [key for key in info if info[key].ndim == 1 or self._wanted.measures]
-            info = {key: _side_by_side([own[key] for own in frame.infos]) for key in keys}
+            info = {key: side_by_side([own[key] for own in frame.infos]) for key in keys}
         truth = {key: values for key, values in info.items() if key != "covariance"}
         truth |= {name: self._measure(name, info, frame.playing) for name in self._wanted.measures}
         truth |= {"playing": frame.playing, "played": frame.played}

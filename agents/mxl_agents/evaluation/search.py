@@ -40,8 +40,9 @@ class _Scores:
             for point in distinct
             for episode in range(len(self._known.setdefault(point, [])), episodes)
         ]
-        for (point, _), score in zip(wanted, self._scorer(wanted) if wanted else (), strict=True):
-            self._known[point].append(score if math.isfinite(score) else math.inf)
+        if wanted:
+            for (point, _), score in zip(wanted, self._scorer(wanted), strict=True):
+                self._known[point].append(score if math.isfinite(score) else math.inf)
         return sorted(distinct, key=lambda point: self.mean(point, episodes))
 
     def mean(self, point: Point, episodes: int) -> float:

@@ -184,10 +184,8 @@ class Comparison(Printable):
                 "regret_best_fixed", and those of `Result.more_measures`. The default fits one column of a
                 paper.
         """
-        scoring, chosen = (
-            suite_of(self.setup.task).scoring,
-            [columns] if isinstance(columns, str) else columns,
-        )
+        scoring = suite_of(self.setup.task).scoring
+        chosen = [columns] if isinstance(columns, str) else columns
         header, rows = self._cells(chosen or ("score", "difference", scoring.paper_column))
         # A user's name for a measure keeps its case, and so does a unit: mW is not MW.
         users = self.of_reference.more_measures.keys() - scoring.measures.keys()

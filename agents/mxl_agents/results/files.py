@@ -186,10 +186,8 @@ class StoredResults(Stored):
 
     def _episodes(self, agent: StoredAgent) -> Result:
         """With one point for a curve. On a trace, that is too short for an interval."""
-        count, is_team = (
-            len(self.seeds),
-            registered_tasks()[self.task].team if self.task in TASKS else agent.connections,
-        )
+        count = len(self.seeds)
+        is_team = registered_tasks()[self.task].team if self.task in TASKS else agent.connections
         unknown = {name: [None] * count for name in _LATER_FIELDS}
         stored = unknown | {"frames": [self.settings.get("episode_frames")] * count} | agent.episodes
         values: dict[str, Any] = {

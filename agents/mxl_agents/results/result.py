@@ -16,11 +16,6 @@ from mxl_gym.support import Array, for_stdout, suggest
 if TYPE_CHECKING:
     import pandas
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import pandas
-
 
 TEST_SEEDS_FROM = 0
 TEST_EPISODES = 200  # of the leaderboards and the commands, so that all print the same figures

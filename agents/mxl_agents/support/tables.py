@@ -175,14 +175,10 @@ def latex_number(cell: str) -> str:
     return "$" + powers.replace("±", r"\pm").replace("%", r"\%") + "$"
 
 
-def latex_table(header: Sequence[str], rows: Rows, left_columns: int = 1) -> str:
-    """A booktabs `tabular`. Cells are LaTeX already."""
-    head, *body = (" & ".join(row) + r" \\" for row in [header, *rows])
-    columns = "l" * left_columns + "r" * (len(header) - left_columns)
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
-        r"\toprule",
-        head,
-    ]
-    return "\n".join([*lines, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
+def latex_table(header: Sequence[str], rows: Rows) -> str:
+    """A booktabs `tabular` with names in its first column. Cells are LaTeX already."""
+    import pandas
+
+    table, columns = pandas.DataFrame(rows, columns=header), "l" + "r" * (len(header) - 1)
+    tabular = table.to_latex(index=False, escape=False, column_format=f"@{{}}{columns}@{{}}")
+    return "% Needs \\usepackage{booktabs}.\n" + tabular

@@ -5,26 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines import ladders
 from mxl_agents.baselines.efficiency import Dinkelbach, EfficiencyMXL, circuit_power_w
-from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.comparator import Comparator
 from mxl_agents.recipes import FLAT
 from mxl_agents.suite import REFERENCE, Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
-from mxl_agents.tunable import Baseline
+from mxl_agents.tunable import DISCOUNT, EXPONENT, STEP, Baseline, Parameter, ratios
 from mxl_gym import Seat
 from mxl_gym.control import most_efficient
 from mxl_gym.support import Array
 
-_OPENING = Parameter(1e-9, 1e9, ladders.ratios(0.03, 30, 4))
+_OPENING = Parameter(1e-9, 1e9, ratios(0.03, 30, 4))
 _TREND = Parameter(0, 2, (0, 0.5, 1))
 _BASELINES = {
     "mxl-efficiency": Baseline(
         EfficiencyMXL,
         {
-            "eta": ladders.STEP,
-            "exponent": ladders.EXPONENT,
-            "discount": ladders.DISCOUNT,
+            "eta": STEP,
+            "exponent": EXPONENT,
+            "discount": DISCOUNT,
             "opening": _OPENING,
         },
         step="eta",

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines import ladders
-from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.baselines.opportunistic import Opportunistic
 from mxl_agents.baselines.queueing import BacklogMXL, ConstantRate, EmptyQueue, MaxWeight
 from mxl_agents.comparator import Comparator
@@ -25,12 +23,12 @@ from mxl_agents.suite import (
     Training,
 )
 from mxl_agents.tasks import single
-from mxl_agents.tunable import Baseline
+from mxl_agents.tunable import EXPONENT, MARGIN, SMALL_MARGINS, SMOOTHING, STEP, Baseline, Parameter, ratios
 from mxl_gym import Seat
 from mxl_gym.control import queue_plan, spectrum
 from mxl_gym.support import Array, Numbers
 
-_WEIGHT = Parameter(0, 1e6, ladders.ratios(1e-3, 10, 16))
+_WEIGHT = Parameter(0, 1e6, ratios(1e-3, 10, 16))
 _STEEPNESS = Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.2, 1.5, 2))
 # These read the backlog.
 _BASELINES = {
@@ -39,8 +37,8 @@ _BASELINES = {
         {
             "weight": _WEIGHT,
             "steepness": _STEEPNESS,
-            "eta": ladders.STEP,
-            "exponent": ladders.EXPONENT,
+            "eta": STEP,
+            "exponent": EXPONENT,
             "response": Parameter(0, 10, (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4)),
         },
         step="eta",
@@ -50,27 +48,27 @@ _BASELINES = {
         {
             "weight": _WEIGHT,
             "steepness": _STEEPNESS,
-            "margin": ladders.MARGIN,
-            "smoothing": ladders.SMOOTHING,
+            "margin": MARGIN,
+            "smoothing": SMOOTHING,
         },
     ),
     "opportunistic": Baseline(
         Opportunistic,
         {
-            "weight": _WEIGHT._replace(ladder=ladders.ratios(0.003, 3, 24)),
+            "weight": _WEIGHT._replace(ladder=ratios(0.003, 3, 24)),
             "steepness": _STEEPNESS,
             "sensitivity": Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1)),
             "drain": Parameter(0, 1e6, (0, 0.2, 0.4, 0.6, 0.8, 1, 1.3, 2)),
-            "margin": ladders.MARGIN._replace(ladder=(-0.03, 0, 0.03, 0.08, 0.2, 0.5)),
+            "margin": MARGIN._replace(ladder=(-0.03, 0, 0.03, 0.08, 0.2, 0.5)),
             "rush": Parameter(0, 10, (0, 0.1, 0.2, 0.3, 0.45)),
         },
     ),
     "constant-rate": Baseline(
         ConstantRate,
-        {"rate": Parameter(0, 1e6, ladders.ratios(0.01, 10, 40)), "smoothing": ladders.SMOOTHING},
+        {"rate": Parameter(0, 1e6, ratios(0.01, 10, 40)), "smoothing": SMOOTHING},
     ),
     "empty-queue": Baseline(
-        EmptyQueue, {"margin": ladders.MARGIN._replace(ladder=ladders.SMALL), "smoothing": ladders.SMOOTHING}
+        EmptyQueue, {"margin": MARGIN._replace(ladder=SMALL_MARGINS), "smoothing": SMOOTHING}
     ),
 }
 

@@ -1,18 +1,16 @@
 """The paper's task: its agents, comparators, training and leaderboard."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines import estimation, ladders
+from mxl_agents.baselines import estimation
 from mxl_agents.baselines.adaptive import AdaptiveMXL
-from mxl_agents.baselines.bandit import BanditMXL
 from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
 from mxl_agents.baselines.forecast_mxl import ForecastMXL
-from mxl_agents.baselines.gradient import MXL, GradientDescent, WarmMXL
-from mxl_agents.baselines.ladders import Parameter
+from mxl_agents.baselines.gradient import MXL, BanditMXL, GradientDescent, WarmMXL
 from mxl_agents.baselines.simple import FoschiniMiljanic, FullPower, Random, Uniform, WaterFilling
 from mxl_agents.comparator import Comparator
 from mxl_agents.learned.agents import LearnedAgent
@@ -29,52 +27,63 @@ from mxl_agents.suite import (
     Suite,
     Training,
 )
-from mxl_agents.training.capture_model import Capture
-from mxl_agents.tunable import Baseline
-from mxl_gym import PRESETS, Seat
+from mxl_agents.tunable import (
+    CONSTANT_STEP,
+    DEVIATIONS,
+    DISCOUNT,
+    ERROR_SMOOTHING,
+    EXPONENT,
+    MARGIN,
+    SMOOTHING,
+    STEP,
+    Baseline,
+    Parameter,
+    ratios,
+)
+from mxl_gym import PRESETS, Link, Seat
 from mxl_gym.control import Objective, best_fixed_of_episodes, oracle
 from mxl_gym.support import Array, Numbers
 
 _BASELINES = {
     # The paper's algorithm, so its exponent is not tuned.
-    "mxl": Baseline(MXL, {"eta": ladders.STEP, "exponent": Parameter(0, 1)}, step="eta"),
-    "mxl-warm": Baseline(WarmMXL, {"eta": ladders.STEP, "exponent": ladders.EXPONENT}, step="eta"),
+    "mxl": Baseline(MXL, {"eta": STEP, "exponent": Parameter(0, 1)}, step="eta"),
+    "mxl-warm": Baseline(WarmMXL, {"eta": STEP, "exponent": EXPONENT}, step="eta"),
     "mxl-adaptive": Baseline(AdaptiveMXL, {}),
     "mxl-bandit": Baseline(
         BanditMXL,
         {
-            "eta": ladders.STEP,
-            "exponent": ladders.EXPONENT,
+            "eta": STEP,
+            "exponent": EXPONENT,
             "perturbation": Parameter(0, 10, (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)),
-            "trust": Parameter(0, 1, ladders.ratios(1e-5, 1, 2)),
+            "trust": Parameter(0, 1, ratios(1e-5, 1, 2)),
         },
         step="eta",
     ),
     "mxl-forecast": Baseline(
         ForecastMXL,
         {
-            "eta": ladders.CONSTANT_STEP,
-            "discount": ladders.DISCOUNT,
-            "margin": ladders.DEVIATIONS,
-            "smoothing": ladders.ERROR_SMOOTHING,
+            "eta": CONSTANT_STEP,
+            "discount": DISCOUNT,
+            "margin": DEVIATIONS,
+            "smoothing": ERROR_SMOOTHING,
         },
         most_tuning_episodes=48,
     ),
     "gradient-descent": Baseline(
         GradientDescent,
         {
-            "step": ladders.STEP,
-            "exponent": ladders.EXPONENT,
+            "step": STEP,
+            "exponent": EXPONENT,
             "clip": Parameter(1e-6, np.inf, (0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 3, 5, 10, 30, 1e6)),
         },
         step="step",
     ),
-    "water-filling": Baseline(WaterFilling, {"margin": ladders.MARGIN, "smoothing": ladders.SMOOTHING}),
+    "water-filling": Baseline(WaterFilling, {"margin": MARGIN, "smoothing": SMOOTHING}),
     "forecast-water-filling": Baseline(
         ForecastWaterFilling,
         {
-            "margin": ladders.DEVIATIONS,
-            "smoothing": ladders.ERROR_SMOOTHING,
+            "margin": DEVIATIONS,
+            "smoothing": ERROR_SMOOTHING,
             "linearity": Parameter(0, 1, (0, 0.1, 0.2, 0.4)),
             "correction": Parameter(-1, 1, (-0.2, -0.1, 0, 0.1, 0.2, 0.3)),
         },
@@ -86,7 +95,7 @@ _BASELINES = {
             "step": Parameter(
                 0, 2, (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1, 1.1, 1.2, 1.35, 1.5)
             ),
-            "margin": ladders.MARGIN,
+            "margin": MARGIN,
         },
     ),
     "uniform": Baseline(Uniform, {}),
@@ -125,6 +134,35 @@ _LONE_TD3 = {
     "replay_buffer_kwargs": {"centre": -1.0, "knee": 0.5, "scale": 100.0},
 }
 _FLAT = {"td3": FLAT["td3"].but(lone=_LONE_TD3)}
+
+
+class Capture:
+    """A slow channel seen through a receiver whose gain flickers from packet to packet and sometimes jumps.
+
+    Measured channels have these quirks, so `learned` meets them in training. Each episode draws its own
+    drift, noise, flicker and jumps from wide ranges.
+    """
+
+    def start(self, link: Link, rng: np.random.Generator) -> Callable[[int], Array]:
+        def white() -> Array:
+            return rng.standard_normal((*link.shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+        least, most = np.log([(1e-3, 1e-2, 3e-3, 1e-3, 0.1), (0.3, 0.3, 0.2, 0.2, 1.0)])
+        drift, noise, flicker, jump_probability, jump = np.exp(rng.uniform(least, most))
+        antenna_gains = np.exp(0.3 * rng.standard_normal((link.shape[1], 1)))
+        channel, log_gain = white(), 0.0
+
+        def fading(frame: int) -> Array:
+            nonlocal channel, log_gain
+            channel = np.sqrt(1 - drift**2) * channel + drift * white()
+            if rng.random() < jump_probability:
+                log_gain = 0.5 * jump * rng.standard_normal()
+            gain = np.exp(log_gain + 0.5 * flicker * np.clip(rng.standard_t(3), -10, 10))
+            return gain * antenna_gains * (channel + noise * white())
+
+        return fading
+
+
 _CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}
 _CHANGES: list[dict[str, Any]] = [
     {"focal": 2},

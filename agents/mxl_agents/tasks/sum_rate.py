@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines import ladders
-from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.baselines.sum_rate import (
     MMSE,
     WMMSE,
@@ -20,7 +18,7 @@ from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import initial_graph_weights
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
 from mxl_agents.suite import Case, Column, Ranking, Roster, Scoring, Suite, Training
-from mxl_agents.tunable import Baseline
+from mxl_agents.tunable import Baseline, Parameter, ratios
 from mxl_gym import World
 
 _POLICY = "learned-sum-rate"
@@ -33,7 +31,7 @@ _BASELINES = {
     "mxl-sum-rate": Baseline(
         SumRateMXL,
         {
-            "eta": Parameter(0, 1e6, ladders.ratios(0.1, 30, 4)),
+            "eta": Parameter(0, 1e6, ratios(0.1, 30, 4)),
             "discount": Parameter(0, 1, (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 1)),
             "quiet": Parameter(-50, 50, (0, 2, 4, 6, 9, 12)),
             "iterations": _ITERATIONS,

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines import ladders
 from mxl_agents.baselines.cooperative import (
     Central,
     PricedMXL,
@@ -16,7 +15,6 @@ from mxl_agents.baselines.cooperative import (
 )
 from mxl_agents.baselines.forecast_mxl import ForecastMetricMXL
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
-from mxl_agents.baselines.ladders import Parameter
 from mxl_agents.baselines.metric_mxl import MetricMXL
 from mxl_agents.comparator import Comparator
 from mxl_agents.learned.layout import GUIDED
@@ -34,7 +32,18 @@ from mxl_agents.suite import (
 )
 from mxl_agents.support.terminal import percent_text
 from mxl_agents.tasks import single
-from mxl_agents.tunable import Baseline
+from mxl_agents.tunable import (
+    CONSTANT_STEP,
+    DEVIATIONS,
+    DISCOUNT,
+    ERROR_SMOOTHING,
+    EXPONENT,
+    MARGIN,
+    SMOOTHING,
+    STEP,
+    Baseline,
+    Parameter,
+)
 from mxl_gym import Seat, Team, World
 from mxl_gym.control import Objective
 from mxl_gym.support import Array
@@ -42,16 +51,16 @@ from mxl_gym.support import Array
 _OPENING = Parameter(0, 1e6, (0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1))
 # These pay for their interference, which helps only a team.
 _BASELINES = {
-    "priced-mxl": Baseline(PricedMXL, {"eta": ladders.STEP, "exponent": ladders.EXPONENT}, step="eta"),
+    "priced-mxl": Baseline(PricedMXL, {"eta": STEP, "exponent": EXPONENT}, step="eta"),
     "priced-water-filling": Baseline(
         PricedWaterFilling,
-        {"margin": ladders.MARGIN, "smoothing": ladders.SMOOTHING, "patience": ladders.SMOOTHING},
+        {"margin": MARGIN, "smoothing": SMOOTHING, "patience": SMOOTHING},
     ),
     "metric-mxl": Baseline(
         MetricMXL,
         {
-            "eta": ladders.CONSTANT_STEP,
-            "discount": ladders.DISCOUNT,
+            "eta": CONSTANT_STEP,
+            "discount": DISCOUNT,
             "optimism": Parameter(0, 100, (0, 0.5, 1, 1.5, 2, 3, 5)),
             "weight": Parameter(0, 10, (0, 0.5, 0.8, 1, 1.2, 1.35, 1.5, 1.8, 2.1)),
             "quiet": Parameter(-50, 50, (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4)),
@@ -68,9 +77,9 @@ _BASELINES = {
     "metric-mxl-forecast": Baseline(
         ForecastMetricMXL,
         {
-            "eta": ladders.CONSTANT_STEP,
-            "discount": ladders.DISCOUNT,
-            "margin": ladders.DEVIATIONS,
+            "eta": CONSTANT_STEP,
+            "discount": DISCOUNT,
+            "margin": DEVIATIONS,
             "opening": _OPENING,
         },
         most_tuning_episodes=64,
@@ -78,11 +87,11 @@ _BASELINES = {
     "forecast-pricing": Baseline(
         ForecastPricing,
         {
-            "margin": ladders.DEVIATIONS,
+            "margin": DEVIATIONS,
             "trend": Parameter(0, 10, (0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1)),
             "weight": Parameter(0, 1e6, (0.5, 0.7, 0.9, 1.1, 1.3, 1.6, 2, 3)),
             "opening": _OPENING,
-            "smoothing": Parameter(0, 1, (0, 0.15, *ladders.ERROR_SMOOTHING.ladder)),
+            "smoothing": Parameter(0, 1, (0, 0.15, *ERROR_SMOOTHING.ladder)),
             "patience": Parameter(0, 1, (0, 0.1, 0.25, 0.5, 0.75, 1)),
             "habit": Parameter(0, 2, (0, 0.05, 0.1, 0.2, 0.3, 0.5)),
             "inertia": Parameter(0, 1, (0, 0.05, 0.1, 0.15, 0.25, 0.4)),
@@ -106,7 +115,7 @@ _BASELINES = {
     "central": Baseline(
         Central,
         {
-            "margin": ladders.MARGIN,
+            "margin": MARGIN,
             "trend": Parameter(0, 10, (0, 0.25, 0.5, 0.75, 0.9, 1, 1.1, 1.5, 2, 3, 5)),
         },
     ),
@@ -170,9 +179,11 @@ class _LocalOptimum(Comparator):
 
     def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
         losses, powers_w = super().of_frames(frames)
-        for place, is_active in enumerate(frames["active"] if self._utility else ()):
+        if not self._utility:
+            return losses, powers_w
+        for place, is_active in enumerate(frames["active"]):
             tolerance = np.where(is_active, frames["tolerance"][place], 0.0)
-            objective = Objective(frames["target_nats"][place], tolerance, str(self._utility))
+            objective = Objective(frames["target_nats"][place], tolerance, self._utility)
             found = self._solver.solve(frames["links"][place], objective, frames["nominal_power_w"][place])
             losses[place], powers_w[place] = np.where(is_active, [found.loss, found.power_w], 0.0)
         return losses, powers_w

@@ -153,10 +153,8 @@ class ReplayedFrames:
             if world is self._worlds[0]:
                 raise
             played = self._collect(world := self._worlds[0])
-        arguments, replays = (
-            self._recipe.arguments,
-            [pair for pair in self._replays.values() if pair[1].added],
-        )
+        arguments = self._recipe.arguments
+        replays = [pair for pair in self._replays.values() if pair[1].added]
         updates = max(played * arguments["reuse"] // _scaled_down(arguments["batch_size"], world), 1)
         return played, (self._update(replays) for _ in range(updates) if replays)
 

@@ -11,7 +11,7 @@ import numpy as np
 from mxl_agents.recipes import FLAT, Recipe
 from mxl_agents.suite import flat_recipes, suite_of
 from mxl_agents.support.optional import OUR_VEC_ENV, VEC_ENV
-from mxl_gym import TASK_IDS, TASKS, EnvLike, InputError, World, __version__, build_world, world_of
+from mxl_gym import TASK_IDS, TASKS, EnvLike, InputError, World, __version__, build_world, seat_of, world_of
 from mxl_gym.support import load_plugins, require_extra, whole_number
 
 _LEAST_BATCH = 16  # environments: between the 1 and the 128 that the two sets of values were tuned on
@@ -63,9 +63,16 @@ def _plain_arguments(recipe: Recipe, world: World, envs: int, reward: str) -> di
 
 
 def _world_behind(env: EnvLike) -> World:
-    """Stable-Baselines3's own vector environments hold theirs in each member."""
-    is_of_members = VEC_ENV.has_instance(env) and not OUR_VEC_ENV.has_instance(env.unwrapped)
-    return world_of(env.get_attr("world", 0)[0] if is_of_members and env.has_attr("world") else env)
+    """Stable-Baselines3's own vector environments hold theirs in each member.
+
+    Training never looks at the wrappers again, so `seat_of` must refuse now what they hold without effect.
+    """
+    if not VEC_ENV.has_instance(env) or OUR_VEC_ENV.has_instance(env.unwrapped):
+        seat_of(env)
+        return world_of(env)
+    for member in getattr(env.unwrapped, "envs", ()):  # those of a SubprocVecEnv are out of reach
+        seat_of(member)
+    return world_of(env.get_attr("world", 0)[0] if env.has_attr("world") else env)
 
 
 def model_arguments(recipe: Recipe, world: World, env: EnvLike) -> dict[str, Any]:

@@ -95,8 +95,8 @@ def _variation(world: World, changes: dict[str, Any]) -> World | None:
 
 
 def _variations(world: World) -> list[World]:
-    for name in world.settings.changed().keys() & suite_of(world).training.unvaried:
-        raise InputError(f"--varied would replace your own {name}, so it cannot go with them")
+    if replaced := world.settings.changed().keys() & suite_of(world).training.unvaried:
+        raise InputError(f"--varied would replace your own {min(replaced)}, so it cannot go with them")
     variations = suite_of(world).training.variations
     found = [_variation(world, changes) for changes in variations]
     if unsuited := found.count(None):

@@ -10,7 +10,7 @@ import mxl_agents
 import mxl_gym
 from helpers import ID, QUEUE_ID, TEAM_ID, Constant, make, rayleigh
 from mxl_agents.evaluation.lineup import differing_settings
-from mxl_agents.training.capture_model import Capture
+from mxl_agents.tasks.single import Capture
 from mxl_gym import InputError, Scenario, build_world
 
 pytestmark = pytest.mark.filterwarnings("error::mxl_gym.InputWarning")

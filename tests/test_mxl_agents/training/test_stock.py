@@ -1,6 +1,7 @@
 """Tuned arguments for stock Stable-Baselines3, and their form for RL Zoo."""
 
 import importlib
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -9,7 +10,8 @@ import pytest
 import yaml
 from stable_baselines3 import A2C, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env as vector_of_members
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import mxl_agents
 from mxl_agents import hyperparameters, make_vec_env
@@ -141,3 +143,17 @@ def test_the_buffer_leaves_the_discount_to_the_model(algorithm, envs):
     model = KINDS[algorithm]("MlpPolicy", env, device="cpu", **hyperparameters(algorithm, env) | own)
     assert model.learn(6 * envs).replay_buffer.sample(4).discounts is None
     assert "n_steps" not in mxl_agents.zoo_hyperparameters(algorithm, "queue", envs)
+
+
+@pytest.mark.parametrize("in_a_vector", [False, True])
+def test_what_a_wrapper_holds_without_effect_is_refused_before_training(in_a_vector):
+    def wrapped(**settings):
+        env = Monitor(gym.make(TASK_IDS["single"], episode_frames=4, **settings))
+        return DummyVecEnv([lambda: env]) if in_a_vector else env
+
+    hyperparameters("ppo", env := wrapped(max_episode_steps=4))
+    (env.set_attr if in_a_vector else partial(setattr, env))("speed_kmh", 50)
+    with pytest.raises(InputError, match="speed_kmh has no effect"):
+        hyperparameters("ppo", env)
+    with pytest.raises(InputError, match="max_episode_steps = 5"):
+        hyperparameters("ppo", wrapped(max_episode_steps=5))
