@@ -22,8 +22,6 @@ from mxl_gym.world import World
 
 _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STORED_AS])
 _FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
-
-
 _FIXED -= {"batch"}  # the interfaces' own attribute
 RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "reward", "seed", "threads", "num_envs", "shared"}
 _OTHER_TOOLS_OPTIONS = ("options", "minari_autoseed")  # PettingZoo's API test and Minari pass these on
@@ -83,7 +81,7 @@ class FixedSettings:
         super().__setattr__(name, value)
 
 
-def _plain(name: str, value: Any) -> Any:
+def _as_json(name: str, value: Any) -> Any:
     """The same argument in JSON's types. Channels and Python objects have no such form, and stay."""
     if isinstance(value, Scenario):
         with suppress(InputError):
@@ -101,9 +99,9 @@ def _plain(name: str, value: Any) -> Any:
     if isinstance(value, range):
         return list(value)
     if isinstance(value, Mapping):
-        return {key: _plain(key, item) for key, item in value.items()}
+        return {key: _as_json(key, item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_plain(name, item) for item in value)
+        return type(value)(_as_json(name, item) for item in value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return value.value if isinstance(value, Enum) else value
@@ -121,5 +119,5 @@ class StorableSpec:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        kwargs = {name: _plain(name, value) for name, value in spec.kwargs.items()} if spec else {}
+        kwargs = {name: _as_json(name, value) for name, value in spec.kwargs.items()} if spec else {}
         self._spec = spec and dataclasses.replace(spec, kwargs=kwargs)

@@ -1,23 +1,20 @@
 """What the interfaces call to render, and a scene as text. matplotlib is loaded only for a picture."""
 
+import math
 from collections import deque
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from mxl_gym.errors import InputError, suggest
-from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Moment, moment_of, scene_of
+from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Moment, Scene, moment_of, scene_of
 from mxl_gym.simulator.network import Network
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.users import for_stdout
 from mxl_gym.world import World
 
 if TYPE_CHECKING:
     from mxl_gym.rendering.picture import Picture
-
-import math
-
-from mxl_gym.rendering.scene import Scene
-from mxl_gym.support.users import for_stdout
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _MOST_BARS = 64
@@ -28,7 +25,7 @@ RENDER_METADATA: dict[str, Any] = {
 Rendered: TypeAlias = Array | str | None  # a picture, a text, or nothing where a window shows it
 
 
-def _table(scene: Scene) -> list[str]:
+def _status_lines(scene: Scene) -> list[str]:
     has_targets = scene.world.task_object.has_targets
     heading = f"  {'connection':>10} {'power (W)':>10} {'limit (W)':>10} {'rate (nats)':>12}"
     lines = [heading + f" {'target':>9}" * has_targets]
@@ -66,7 +63,7 @@ def scene_text(scene: Scene) -> str:
         names = [f"eigenmode {mode + 1}" for mode in range(scene.mode_powers_w.shape[1])]
         bars = ["* power by subcarrier", *_power_bars(names, scene.mode_powers_w.T)]
     of_task = [scene.task_state.describe(scene.of_task)] if scene.task_state else []
-    return for_stdout("\n".join([title, *_table(scene), *bars, *of_task]) + "\n")
+    return for_stdout("\n".join([title, *_status_lines(scene), *bars, *of_task]) + "\n")
 
 
 class Renderer:

@@ -46,7 +46,6 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 
-
 _STORED_AS_THEY_ARE = ("title", "reference", "tuning", "skipped", "missing_strongest", "notes")
 
 

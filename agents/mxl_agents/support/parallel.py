@@ -21,7 +21,6 @@ Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[tuple[int, Any]]]
 _POLL_S = 0.1  # between two looks at a cluster
 _PATIENCE_S = 20.0  # with one that has no worker
 
-
 Found = TypeVar("Found")
 _MOST_THREADS = 8  # more only wait for the interpreter, and each holds a batch in memory
 
