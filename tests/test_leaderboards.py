@@ -14,6 +14,7 @@ import timing
 import mxl_agents
 from helpers import ROOT
 from mxl_agents.evaluation import leaderboard
+from mxl_agents.results.board import TEXT_COLUMNS, Board
 from mxl_agents.suite import Case, suite_of
 from mxl_agents.support.tables import read_csv, write_csv
 from mxl_agents.tuned import TUNED_FILE, read_tuned, write_tuned
@@ -84,6 +85,13 @@ def test_a_case_that_is_not_played_again_keeps_its_rows(change_suite, tmp_path):
     assert table[["case", "episodes"]].to_numpy().tolist() == [["a", 2], ["b", 3], ["c", 2]]
     with pytest.raises(InputError, match="no case is named 'd'"):
         leaderboards.play("efficiency", tmp_path, ["d"])
+
+
+def test_a_page_shows_no_connection_that_only_another_case_has():
+    table = leaderboards.stored(ROOT / "benchmarks/results/team.csv", TEXT_COLUMNS)
+    assert table["outage_18"].notna().any()
+    rows = [line for line in Board("team", table).default_section().splitlines() if line.startswith("| ")]
+    assert {len(row.split("|")[-2].split()) for row in rows[2:]} == {7}
 
 
 @pytest.mark.slow

@@ -89,7 +89,9 @@ def interval_note(result: Result) -> str:
 
 def cells_of(row: dict[str, Any], is_reference: bool) -> dict[str, str]:
     """The text of each of `COLUMNS` for a row of a `summary_table`."""
-    outages = [value for key, value in row.items() if re.fullmatch(r"outage_\d+", key)] or [row["outage"]]
+    outages = [value for key, value in row.items() if re.fullmatch(r"outage_\d+", key)]
+    # A leaderboard has these columns for the largest team among its cases.
+    outages = [value for value in outages if not np.isnan(value)] or [row["outage"]]
     texts = dict(zip(("score", "difference", "gap_closed"), result_cells(row, is_reference), strict=True)) | {
         "outage": percent_text(row["outage"]),
         "worst_outage": percent_text(row.get("worst_outage", row["outage"])),
