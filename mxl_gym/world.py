@@ -139,10 +139,8 @@ class World:
         of_task = {name: changes.pop(name) for name in dict(self._task.settings) if name in changes}
         refuse_foreign_settings(self._task, list(changes))
         channels, targets_nats = self.channels.changed(changes), [c.target_nats for c in self.connections]
-        is_set = {
-            "target_nats",
-            "connections",
-        } & changes.keys() or "target_kbps" in channels.settings.chosen()
+        is_set = "target_nats" in changes or "connections" in changes
+        is_set |= "target_kbps" in channels.settings.chosen()
         have_moved = not is_set and targets_nats != [c.target_nats for c in channels.connections]
         if have_moved and hold_targets is not False:
             channels = self.channels.changed(changes | {"target_nats": targets_nats})

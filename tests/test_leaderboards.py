@@ -185,3 +185,11 @@ def test_a_busy_spell_of_the_machine_counts_against_no_agent(monkeypatch):
     monkeypatch.setattr(timing, "TIMING_ROUNDS", 3)
     monkeypatch.setattr(timing, "decision_time_s", lambda name, _: true_s[name] * next(slowdowns))
     assert timing.decision_times_s(list(true_s), world=None) == true_s
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_table_with_a_column_for_each_of_many_connections_is_written_again_in_silence(tmp_path):
+    table = leaderboards.stored(ROOT / "benchmarks/results/sum-rate.csv", TEXT_COLUMNS)
+    write_csv(tmp_path / "again.csv", table, 1)
+    assert "outage_99" in table
+    pandas.testing.assert_frame_equal(leaderboards.stored(tmp_path / "again.csv", TEXT_COLUMNS), table)

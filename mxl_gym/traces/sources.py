@@ -46,7 +46,7 @@ class Source(NamedTuple):
     name: str
     format: str
     variables: Variables
-    # An Octave file's datasets by their HDF5 paths, with reversed axes. Only `key` reaches them.
+    # An Octave file's datasets by their HDF5 paths, with reversed axes: the `key` of an early run folder.
     stored_arrays: Variables | None = None
     path: Path | None = None  # absolute
 

@@ -107,7 +107,8 @@ def _csv_cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, table: "pandas.DataFrame", format_version: int) -> None:
-    versioned = table.assign(**{VERSION_KEY: format_version}).map(_csv_cell).rename(columns=_csv_cell)
+    # The copy joins the columns in memory; pandas warns of adding to over a hundred separate ones.
+    versioned = table.copy().assign(**{VERSION_KEY: format_version}).map(_csv_cell).rename(columns=_csv_cell)
     write_text(path, versioned.to_csv(index=False, lineterminator="\n"))
 
 
