@@ -7,7 +7,7 @@ from mxl_gym.support import require_extra
 
 try:
     from mxl_agents.layers.dataset import ChannelDataset
-    from mxl_agents.layers.losses import QueueStep, efficiency_loss, loss, queue_step
+    from mxl_agents.layers.losses import efficiency_loss, loss
     from mxl_agents.layers.physics import cost, power, rate, rates
     from mxl_agents.layers.projections import (
         covariances,
@@ -15,6 +15,7 @@ try:
         project_exponential,
         project_scaled,
     )
+    from mxl_agents.layers.queueing import QueueStep, queue_step
 except ImportError:
     require_extra("torch", "train")  # which says how to install it, if that is the cause
     raise
