@@ -129,24 +129,22 @@ class BanditMXL(WarmMXL):
 
     def _estimate_gradient(self, feedback: Feedback, memory: Memory) -> Array:
         seat, rate_nats, power_w = self.seat, feedback.rate_nats, reported_power_w(feedback, memory)
-        identity, elasticity = np.eye(seat.tx_antennas), elasticity_nats(seat, rate_nats)
+        unit, elasticity = identity(seat.tx_antennas), elasticity_nats(seat, rate_nats)
         surprise_nats = rate_nats - memory["rate_nats"] - elasticity * np.log(power_w / memory["power_w"])
         along_probe = (
             self.trust * surprise_nats * (memory["updates"] > 0) / np.maximum(self.perturbation, 1e-12)
         )
         for name, value in (("rate_nats", rate_nats), ("power_w", power_w)):
             memory[name] = np.where(feedback.fresh, value, memory[name])
-        in_log_power = (
-            rows(elasticity) * identity + rows(along_probe * seat.dimensions) * memory["probes"][:, -1]
-        )
-        return identity - rows(feedback.objective(rate_nats)[1] / power_w) * in_log_power
+        in_log_power = rows(elasticity) * unit + rows(along_probe * seat.dimensions) * memory["probes"][:, -1]
+        return unit - rows(feedback.objective(rate_nats)[1] / power_w) * in_log_power
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
-        seat, identity = self.seat, np.eye(self.seat.tx_antennas)
+        seat, unit = self.seat, identity(self.seat.tx_antennas)
         score = self.score(feedback, memory, self._estimate_gradient(feedback, memory))
         signs = np.sign(self.uniform_noise(len(score), score.shape[1:]))
-        probe = from_coordinates(signs / np.sqrt(2.0 - identity))  # white in the inner product tr(A B)
-        probe -= rows(total_power_w(probe) / seat.dimensions) * identity
+        probe = from_coordinates(signs / np.sqrt(2.0 - unit))  # white in the inner product tr(A B)
+        probe -= rows(total_power_w(probe) / seat.dimensions) * unit
         memory["probes"] = pushed(memory["probes"], probe)
         plain, probed = mxl_covariance(
             np.array([score, score + rows(self.perturbation) * probe]), seat.max_power_w, seat.caps_w
