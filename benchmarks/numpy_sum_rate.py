@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import j0
 
+from mxl_gym.radio.cells import mast_positions_m
 from mxl_gym.radio.fading import SINUSOIDS
-from mxl_gym.radio.placement import mast_positions_m
 
 
 class NumpySumRate:

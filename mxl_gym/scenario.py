@@ -6,12 +6,13 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BeforeValidator, Field
 
 from mxl_gym.errors import InputError
+from mxl_gym.radio.cells import WRAPPED_RINGS
 from mxl_gym.radio.channel_model import ChannelModel
 from mxl_gym.radio.path_loss import MODELS, URBAN_MODELS
 from mxl_gym.radio.profiles import NOMINAL_DELAY_SPREAD_S, OWN, TDL_PROFILES, Profile, named_profile
 from mxl_gym.settings import Antennas, Frames, Settings
 from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_DELAY_S, MAX_SUBCARRIERS, MAX_TAPS
-from mxl_gym.support.validation import Name, OneOrEach, canonical_name, setting_names
+from mxl_gym.support.validation import Name, OneOrEach, Validated, canonical_name, setting_names
 
 # The table's four connections, repeated in turn where there are more.
 TABLE_MAX_POWER_W = tuple(10 ** (dbm / 10 - 3) for dbm in (40.40, 41.10, 42.85, 45.58))
@@ -21,9 +22,13 @@ TABLE_SPEED_KMH = (2.0, 2.0, 30.0, 130.0)
 TABLE_PROFILE = ("epa", "epa", "eva", "etu")
 TABLE_CELLS = 19
 TABLE_BAND_SUBCARRIERS = 1024
+_SHARING = ("users_per_cell", "station_power_w", "decoding", "sectors")
 
 _T = TypeVar("_T")
 _Decibels = Annotated[float, Field(ge=0, le=200)]
+_Cells = Annotated[int, Field(ge=1, le=10_000)]
+_Sectors = Annotated[int, Field(ge=1, le=3)]
+_Users = Annotated[int, Field(ge=1, le=MAX_CONNECTIONS)]
 _Distance = Annotated[float, Field(ge=1, le=1e6)]
 _ProfileName = Literal["epa", "eva", "etu", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "own"]
 _Taps = Annotated[
@@ -46,6 +51,26 @@ def defaults_of(path_loss: object) -> dict[str, float | None]:
     if name not in URBAN_MODELS:
         return {"mast_height_m": MODELS["hata"].mast_height_m, "shadowing_db": MODELS["hata"].shadowing_db}
     return {"mast_height_m": MODELS[name].mast_height_m, "shadowing_db": None}
+
+
+class _Grid(Validated):
+    """The settings that `connections` may follow from."""
+
+    cells: _Cells | None = None
+    sectors: _Sectors = 1
+    users_per_cell: _Users | None = None
+
+
+def _with_connections(values: dict[str, Any]) -> dict[str, Any]:
+    if values.get("users_per_cell") is None or values.get("connections") is not None:
+        return values
+    grid = _Grid(**{name: values[name] for name in _Grid.model_fields if name in values})
+    count = (grid.cells or TABLE_CELLS) * grid.sectors * (grid.users_per_cell or 1)
+    if count > MAX_CONNECTIONS:
+        raise InputError(
+            f"cells x sectors x users_per_cell is {count:,}, and the limit is {MAX_CONNECTIONS:,}"
+        )
+    return values | {"connections": count}
 
 
 class Scenario(Settings):
@@ -99,8 +124,18 @@ class Scenario(Settings):
     band_subcarriers: Annotated[int, Field(ge=1, le=1 << 20)] | None = Field(
         default=None, description="subcarriers in the whole band; unset: 1024, or K if that is more"
     )
-    cells: Annotated[int, Field(ge=1, le=10_000)] | None = Field(
+    cells: _Cells | None = Field(
         default=None, description="hexagonal cells; unset: 19, or one per connection if that is more"
+    )
+    sectors: _Sectors = Field(
+        default=1, description="stations on each mast: 1, or 3 with the antenna pattern of TR 38.901"
+    )
+    users_per_cell: _Users | None = Field(
+        default=None,
+        description="each station serves this many, for whom it is the strongest; sets connections",
+    )
+    wrap_around: bool = Field(
+        default=False, description="7 or 19 cells repeat all around, and have no border"
     )
     cell_radius_m: float = Field(
         default=1000.0, ge=50, le=50_000, description="base station to cell corner, in m"
@@ -158,7 +193,7 @@ class Scenario(Settings):
         values = setting_names(values)
         defaults = defaults_of(values.get("path_loss"))
         unset = {name: usual for name, usual in defaults.items() if values.get(name) is None}
-        super().__init__(**values | unset)
+        super().__init__(**_with_connections(values) | unset)
         self._as_given |= {name: getattr(self, name) for name in defaults if name not in unset}
 
     def changed(self) -> dict[str, Any]:
@@ -166,6 +201,38 @@ class Scenario(Settings):
         defaults = {name: field.default for name, field in Scenario.model_fields.items()}
         defaults |= defaults_of(self.path_loss)
         return {name: value for name, value in self if value != defaults[name]}
+
+    def chosen(self) -> dict[str, Any]:
+        """The changed settings as keywords, in the units that they were given in, and none that follows from them."""
+        return {
+            name: value
+            for name, value in super().chosen().items()
+            if name != "connections" or not self.users_per_cell
+        }
+
+    def _check_stations(self) -> None:
+        changed = self.changed()
+        asked = [name for name in (*_SHARING, "wrap_around") if name in changed]
+        if asked and not self.has_cells:
+            raise InputError(f"{asked[0]} needs cells, and layout='{self.layout}' has none")
+        if self.sectors == 2:
+            raise InputError("sectors = 2: a mast has 1 or 3")
+        if self.wrap_around and self.cell_count not in WRAPPED_RINGS:
+            raise InputError(f"wrap_around needs 7 or 19 cells, not {self.cell_count}; set cells")
+        if self.shares_stations and (self.users_per_cell is None) == (self.positions_m is None):
+            raise InputError(
+                "give users_per_cell or positions_m, not both"
+                if self.users_per_cell
+                else f"{asked[0]} needs to know whom each station serves; give users_per_cell or positions_m"
+            )
+        if self.users_per_cell and self.connections != (
+            count := self.cell_count * self.sectors * self.users_per_cell
+        ):
+            raise InputError(
+                f"connections = {self.connections}, but cells x sectors x users_per_cell is {count}; leave it out"
+            )
+        if self.shares_stations:
+            self.stations_with([0], 1, self.layout == "uplink")
 
     def _check_radio(self) -> None:
         names, delays_s, powers_db = self._profile_names, self.tap_delays_s or (), self.tap_powers_db or ()
@@ -201,6 +268,7 @@ class Scenario(Settings):
 
     def _check(self) -> None:
         super()._check()
+        self._check_stations()
         self.check_sizes(self.connections, self.subcarriers)
         self._check_radio()
         self._check_layout()
@@ -210,9 +278,11 @@ class Scenario(Settings):
             raise InputError(
                 f"subcarriers = {self.subcarriers} is more than band_subcarriers = {self.band_size}"
             )
-        if self.layout == "uplink" and self.positions_m is None and self.connections > self.cell_count:
+        is_one_a_cell = self.layout == "uplink" and self.positions_m is None and not self.users_per_cell
+        if is_one_a_cell and self.connections > self.cell_count:
             raise InputError(
-                f"cells = {self.cells} is too few: each of {self.connections} connections needs one"
+                f"cells = {self.cells} is too few: each of {self.connections} connections needs one, "
+                "unless they share stations by users_per_cell"
             )
         if self.positions_m is not None and len(self.positions_m) != self.connections:
             raise InputError(
@@ -232,7 +302,12 @@ class Scenario(Settings):
     @property
     def cell_count(self) -> int:
         """The number of hexagonal cells."""
-        return self.cells or max(TABLE_CELLS, self.connections)
+        return self.cells or (TABLE_CELLS if self.users_per_cell else max(TABLE_CELLS, self.connections))
+
+    @property
+    def shares_stations(self) -> bool:
+        """Whether its links run between handsets and stations, and not between connections."""
+        return any(getattr(self, name) != Scenario.model_fields[name].default for name in _SHARING)
 
     @property
     def speeds_kmh(self) -> list[float]:

@@ -37,7 +37,7 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
     if isinstance(scenario, Scenario):
         return scenario.replace(**changes) if changes else scenario
     if isinstance(scenario, Mapping):
-        return Scenario(**overridden(_fields(scenario), changes))
+        return Scenario(**_fields(scenario, changes))
     if not isinstance(scenario, str | os.PathLike):
         raise InputError(
             f"scenario must be a name, a path, a dict or a Scenario, not {type(scenario).__name__}"
@@ -48,7 +48,7 @@ def load_scenario(scenario: ScenarioLike = "mobile", **changes: Any) -> Scenario
     if not path.suffix and not os.path.exists(path):
         raise InputError(f"no preset or file is named {str(scenario)!r}; {suggest(scenario, PRESETS)}")
     try:
-        return load_scenario(_fields(_parse(path)), **changes)
+        return load_scenario(_parse(path), **changes)
     except InputError as error:
         error.args = (f"{path}: {error}",)  # the same error, so that an unknown setting keeps its name
         raise
@@ -70,8 +70,8 @@ def _is_among(name: str, value: Any, defaults: dict[str, Any]) -> bool:
     return name in defaults and isinstance(value, int | float) and value == defaults[name]
 
 
-def _fields(mapping: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings, on top of those of the preset that they name."""
+def _fields(mapping: Mapping[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The `changes`, on top of the settings, on top of those of the preset that these name."""
     values = setting_names(mapping)
     if VERSION_KEY in values and "preset" not in values and values.get("mast_height_m") is not None:
         # Releases 0.1 and 0.2 wrote out the path loss model's defaults, which nobody had chosen.
@@ -80,7 +80,12 @@ def _fields(mapping: Mapping[str, Any]) -> dict[str, Any]:
     version = check_version(values.pop(VERSION_KEY, FORMAT_VERSION), FORMAT_VERSION, "scenario")
     preset = choice(values.pop("preset", "mobile"), PRESETS, "preset")
     earlier = NOMINAL_PAPER_SETTINGS if version == 1 and preset.startswith("paper-") else {}
-    return overridden(PRESETS[preset].settings | earlier, values)
+    base = PRESETS[preset].settings | earlier
+    if any(
+        overridden(values, changes).get(name) is not None for name in ("station_power_w", "station_power_dbm")
+    ):
+        base.pop("max_power_w", None)  # which then defaults to the station's
+    return overridden(overridden(base, values), changes)
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -118,6 +123,7 @@ def stored_values(scenario: Scenario) -> dict[str, Any]:
     chosen = scenario.chosen()
     stand_ins = {name: json.loads(json.dumps(chosen[name])) for name in STORED_AS if name in chosen}
     derived = [*map(STORED_AS.__getitem__, stand_ins), *defaults_of(scenario.path_loss).keys() - chosen]
+    derived += ["connections"] * bool(scenario.users_per_cell)
     return scenario.storable() | dict.fromkeys(derived) | stand_ins
 
 

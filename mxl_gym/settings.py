@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, PlainValidator, PrivateAttr, Tag
 
+from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import UTILITIES, Utility
 from mxl_gym.errors import InputError, suggest
 from mxl_gym.support.limits import MAX_ANTENNAS, MAX_FRAMES
@@ -58,7 +59,17 @@ class Settings(Validated):
     """
 
     focal: int = Field(default=0, ge=0, description="the connection that the agent plays, counted from 0")
-    max_power_w: OneOrEach[Positive] | None = Field(default=None, description="power limit in W")
+    max_power_w: OneOrEach[Positive] | None = Field(
+        default=None, description="a connection's power limit in W; unset: any station_power_w"
+    )
+    station_power_w: Positive | None = Field(
+        default=None,
+        description="in a downlink, a base station's limit in W for all its connections together",
+    )
+    decoding: Name[Literal["single-user", "successive"]] = Field(
+        default="single-user",
+        description="single-user: the others are noise; successive: a station subtracts what it has decoded",
+    )
     target_nats: OneOrEach[Positive] | None = Field(
         default=None, description="rate target in nats per channel use, summed over the subcarriers"
     )
@@ -224,6 +235,26 @@ class Settings(Validated):
             "target_swing",
         }
         return bool(random & self.changed().keys())
+
+    def stations_with(self, of: Sequence[int], count: int, is_uplink: bool) -> Stations:
+        """So many (`count`) stations under these settings. `of` is each connection's; in an `is_uplink` they receive."""
+        if is_uplink and self.station_power_w is not None:
+            raise InputError(
+                "station_power_w is for a downlink, and here the stations receive; give max_power_w"
+            )
+        if not is_uplink and self.decoding == "successive":
+            raise InputError(
+                "decoding='successive' is for an uplink, and here each handset receives one connection"
+            )
+        return Stations(
+            tuple(of), count, is_uplink, self.decoding == "successive", self.station_power_w or math.inf
+        )
+
+    def max_powers_w(self, connections: int, default: Sequence[float]) -> list[float]:
+        """The limit of each of so many `connections`: its own, or its station's, or else `default` in turn."""
+        return self.each(
+            "max_power_w", connections, [self.station_power_w] if self.station_power_w else default
+        )
 
     def storable(self) -> dict[str, Any]:
         """Every field as a JSON value, so that a stored copy does not depend on today's defaults."""

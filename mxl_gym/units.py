@@ -14,6 +14,7 @@ from mxl_gym.support.validation import OneOrEach, Validated, setting_names
 
 STORED_AS = {
     "max_power_dbm": "max_power_w",
+    "station_power_dbm": "station_power_w",
     "target_kbps": "target_nats",
     "arrival_times_s": "arrivals",
     "positions_deg": "positions_m",
@@ -25,7 +26,7 @@ _Place = tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge
 
 
 class RadioUnits(Validated):
-    """Other units for the settings `max_power_w`, `target_nats`, `arrivals` and `positions_m`.
+    """Other units for `max_power_w`, `station_power_w`, `target_nats`, `arrivals` and `positions_m`.
 
     Args:
         **values: any of the fields.
@@ -33,6 +34,9 @@ class RadioUnits(Validated):
 
     max_power_dbm: OneOrEach[Annotated[float, Field(ge=-120, le=180)]] | None = Field(
         default=None, description="power limit in dBm, instead of max_power_w"
+    )
+    station_power_dbm: Annotated[float, Field(ge=-120, le=180)] | None = Field(
+        default=None, description="a base station's power limit in dBm, instead of station_power_w"
     )
     target_kbps: OneOrEach[Annotated[float, Field(ge=1e-9, le=1e12)]] | None = Field(
         default=None, description="rate target in kbit/s, instead of target_nats"
@@ -54,6 +58,10 @@ class RadioUnits(Validated):
 
 def kbps_per_nat(subcarrier_spacing_hz: float) -> float:
     return subcarrier_spacing_hz / math.log(2) / 1e3
+
+
+def watts_of(dbm: float) -> float:
+    return 10 ** (dbm / 10 - 3)
 
 
 def for_each(function: Callable[[float], float], value: Any) -> Any:
@@ -107,7 +115,8 @@ def in_stored_units(
 ) -> dict[str, Any]:
     """The same settings, with those of them that are `given` as `RadioUnits` converted."""
     converted = {
-        "max_power_dbm": for_each(lambda dbm: 10 ** (dbm / 10 - 3), given.max_power_dbm),
+        "max_power_dbm": for_each(watts_of, given.max_power_dbm),
+        "station_power_dbm": for_each(watts_of, given.station_power_dbm),
         "target_kbps": for_each(lambda kbps: kbps / kbps_per_nat(subcarrier_spacing_hz), given.target_kbps),
     }
     if given.arrival_times_s:
@@ -134,4 +143,6 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     replaced = {STORED_AS.get(name) for name in given} | {
         name for name in STORED_AS if STORED_AS[name] in given
     }
+    if "users_per_cell" in given:  # which decides their number
+        replaced.add("connections")
     return {name: value for name, value in settings.items() if name not in replaced} | changes

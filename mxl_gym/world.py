@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection
 from typing import Any
 
+from mxl_gym.control.stations import Stations
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop, DropLike
 from mxl_gym.settings import Settings
@@ -54,6 +55,16 @@ class World:
     def shape(self) -> Shape:
         """U, K and the largest N and M."""
         return self.channels.shape
+
+    @property
+    def stations(self) -> Stations | None:
+        """Who serves whom, or None where each connection has both ends to itself."""
+        return self.channels.stations
+
+    @property
+    def link_shape(self) -> tuple[int, int, int, int, int]:
+        """Of a frame's links: receivers, transmitters, K, N and M."""
+        return self.channels.link_shape
 
     @property
     def repeats(self) -> bool:
@@ -139,7 +150,11 @@ class World:
         of_task = {name: changes.pop(name) for name in dict(self._task.settings) if name in changes}
         refuse_foreign_settings(self._task, list(changes))
         channels, targets_nats = self.channels.changed(changes), [c.target_nats for c in self.connections]
-        is_set = "target_nats" in changes or "connections" in changes
+        is_set = (
+            "target_nats" in changes
+            or "connections" in changes
+            or len(channels.connections) != len(targets_nats)
+        )
         is_set |= "target_kbps" in channels.settings.chosen()
         have_moved = not is_set and targets_nats != [c.target_nats for c in channels.connections]
         if have_moved and hold_targets is not False:
@@ -180,7 +195,11 @@ def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]
     changed = settings.changed()
     has_no_background = task.team or not isinstance(others, dict | None)
     layout, fading = changed.get("layout", "uplink"), changed.get("fading", "jakes")
-    is_admitting = getattr(settings, "admission", True) and not changed.keys() & {"positions_m", "layout"}
+    is_admitting = getattr(settings, "admission", True) and not changed.keys() & {
+        "positions_m",
+        "layout",
+        "users_per_cell",
+    }
     of_taps = ["profile", "delay_spread_s", "tap_delays_s", "tap_powers_db"]
     of_path_loss = [
         "path_loss",

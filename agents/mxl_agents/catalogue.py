@@ -16,7 +16,7 @@ from mxl_agents.support.values import read_parameters
 from mxl_agents.team import for_task
 from mxl_agents.tunable import BASELINES, Parameter, Registered, checked_value, require_keyword
 from mxl_agents.tuned import stored_parameters
-from mxl_gym import EnvLike, InputError, Seat, World, seat_of, world_of
+from mxl_gym import EnvLike, InputError, Seat, Team, World, seat_of, world_of
 from mxl_gym.support import (
     canonical_name,
     is_maker,
@@ -80,7 +80,7 @@ def _made(kind: str | Path, world: World, seat: int | None, given: dict[str, Any
     for name, value in given.items():  # a policy takes only a seed, which it does not need
         checked_value(name, value, {})
 
-    def stored(place: Seat | None) -> StoredPolicy:
+    def stored(place: Seat | Team | None) -> StoredPolicy:
         return load_policy(kind if isinstance(kind, Path) else shipped_path(kind, place))
 
     return for_task(world, lambda place: stored(place).agent(place), stored(None).is_central, seat)

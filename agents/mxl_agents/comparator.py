@@ -29,15 +29,22 @@ class Comparator:
         note: the sentence that gives its score.
         hindsight: the name of what `of_episodes` finds from all channels; empty if there is none.
         needs_links: `of_frames` reads the "links" too, unless `best_fixed` is False.
+        keeps_station_power: it allows for a station's budget.
     """
 
     name = note = hindsight = ""
-    needs_links = False
+    needs_links = keeps_station_power = False
 
     def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
         self.seat, self.gets_channels = seats[0], self.wants_channels(best_fixed)
         if self.name and self.seat.sinr_cap_db is not None:  # which only an exported episode can bring here
             raise InputError(f"the {self.name} does not allow for sinr_cap_db; set sinr_cap_db=None")
+        has_budget = self.seat.stations and self.seat.stations.power_w < np.inf
+        if self.name and has_budget and not self.keeps_station_power:
+            raise InputError(
+                f"the {self.name} of one connection does not allow for station_power_w; unset it, or play the "
+                "team or the sum-rate task"
+            )
         if self.gets_channels and channel_bytes(self.seat, most_frames) > MOST_KEPT_BYTES:
             message = (
                 f"the {self.hindsight} is skipped for episodes this large; lower episode_frames to get it"

@@ -12,7 +12,7 @@ from mxl_agents.comparator import Comparator
 from mxl_agents.recipes import FLAT, Algorithm, FlatRecipes
 from mxl_agents.support.terminal import number_text, percent_text
 from mxl_agents.tunable import Baseline
-from mxl_gym import DEFAULT_TASK, Seat, World
+from mxl_gym import DEFAULT_TASK, Seat, Team, World, seat_of, team_of
 from mxl_gym.support import Array
 
 REFERENCE = "mxl-warm"
@@ -102,13 +102,14 @@ class Training(NamedTuple):
     # What brings its reward to the size of its score: a number, or a key of a step's `info`.
     reward_divisor: Callable[[World], str | float] = lambda world: 1.0
     algorithms: Mapping[str, Algorithm] = _NONE  # its own, which the next three are about
-    # What they show their network: in a new run, or in one that has this checkpoint.
-    features: Callable[[Seat, dict[str, Array] | None], str] = lambda seat, checkpoint: ""
+    # What they show their network, for a seat or team: in a new run, or in one that has this checkpoint.
+    features: Callable[[Any, dict[str, Array] | None], str] = lambda seat, checkpoint: ""
     untrained: Callable[[Any], Any] | None = None  # their policy with its first weights, for a seat or team
     is_central: bool = False  # it plays the whole team, and not each seat
     rivals: tuple[str, ...] = ("water-filling", "uniform")  # in a run's last table
     variations: Sequence[dict[str, Any]] = ()  # with `--varied`, batches of episodes take turns among these
     feedback_variations: Sequence[dict[str, Any]] = ()  # and a policy that infers the channel among these
+    variations_by_features: Mapping[str, Sequence[dict[str, Any]]] = _NONE  # in place of the first
     unvaried: tuple[str, ...] = ()  # settings that rule `--varied` out
 
 
@@ -135,6 +136,11 @@ SUITES: dict[str, Suite] = {}  # by their tasks' names
 def suite_of(task: World | str) -> Suite:
     name = task if isinstance(task, str) else task.task
     return SUITES.get(name) or Suite(name)
+
+
+def trained_place(world: World) -> Seat | Team:
+    """What the learned policy of the world's task plays: the team, or else a seat."""
+    return team_of(world) if suite_of(world).training.is_central else seat_of(world)
 
 
 _TRAINERS = {"ppo": "reinforcement.FlatPPO", "sac": "reinforcement.FlatSAC", "td3": "reinforcement.FlatTD3"}

@@ -41,9 +41,10 @@ class TeamAgent:
 
     def __init__(self, team: Team, make_agent: Callable[[Seat], Policy], shared: bool = False) -> None:
         self.seat, self.members = team, []
+        seated: set[int] = set()
         for seat in team.seats:
-            indices = alike_seats(team, seat) if shared else [seat.index]
-            if seat.index == indices[0]:
+            if seat.index not in seated:
+                seated.update(indices := alike_seats(team, seat) if shared else [seat.index])
                 self.members.append(Member(indices, Caller(make_agent(seat))))
         self.relies_on = getattr(self.members[0].caller.agent, "relies_on", Agent.relies_on)
 

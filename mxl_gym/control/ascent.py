@@ -10,9 +10,11 @@ from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import TWO, accumulate, diagonalise, gram, pack_matrices, unpack_matrices
 from mxl_gym.compiled.packs import conj, read, repeated, write
-from mxl_gym.control import checks, scalar_solvers
+from mxl_gym.control import scalar_solvers
 from mxl_gym.control.hermitian import from_spectrum, spectrum
-from mxl_gym.control.weighted_sum import Blocks, Problem, for_each_connection, measure_sum, price, take_links
+from mxl_gym.control.interference import Sharing
+from mxl_gym.control.stations import Stations, ends_of
+from mxl_gym.control.weighted_sum import Blocks, Limits, Problem, measure_sum, price, take_links
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import require_memory
@@ -23,37 +25,29 @@ _QUIET_SHARE = 0.01  # chosen on validation seeds
 _RANK_FLOOR = 1e-12  # of A's largest eigenvalue: under it, a direction is rounding error
 
 
-class _Limits(NamedTuple):
-    max_power_w: Array  # (U,)
-    caps_w: Array  # (U, K), infinite where there is no mask
-
-    @classmethod
-    def of(cls, problem: Problem, max_power_w: ArrayLike, caps_w: ArrayLike | None) -> "_Limits":
-        _, users, _, count, _, _ = problem.links.shape
-        masks_w = checks.caps(np.inf if caps_w is None else caps_w, count)
-        assert masks_w is not None
-        if masks_w.shape not in ((count,), (users, count)):
-            raise InputError(f"caps_w must have shape ({count},) or ({users}, {count}), not {masks_w.shape}")
-        return cls(for_each_connection("max_power_w", max_power_w, users), masks_w * np.ones((users, 1)))
-
-    @property
-    def even_w(self) -> Array:
-        """(U, K): the limit in equal parts, each within its cap."""
-        return np.minimum(self.max_power_w[:, None] / self.caps_w.shape[1], self.caps_w)
-
-
 class _Work(NamedTuple):
-    """Blocks, and the eigenmodes (K, M) of one connection's A."""
+    """Blocks, and the eigenmodes of each A. A *row* is one subcarrier of one connection."""
 
     roots: Array  # (U,) the precoders' conjugate transposes V^H, so that Q is their Gram matrix
-    gram: Array  # of one connection, like the next three
-    vectors: Array
-    wanted: Array
+    vectors: Array  # (U,) A's eigenvectors
+    turned: Array  # (U,) (H^H U W)^H in their basis
+    gram: Array  # of one connection, like the next
     spare: Array
-    values: Array
-    masses: Array  # the power of the unregularised precoder in each mode, times the eigenvalue's square
-    multipliers: Array  # (K,)
-    is_capped: Array  # (K,)
+    places: Array  # (U,) the rows of a connection begin at K x this, so that a station's lie together
+    values: Array  # (rows, M)
+    masses: (
+        Array  # (rows, M) the power of the unregularised precoder in each mode, times the eigenvalue's square
+    )
+    multipliers: Array  # (rows,), like the next
+    is_capped: Array
+
+    @classmethod
+    def allocate(cls, problem: Problem, stations: Stations | None) -> "_Work":
+        _, users, count, _, m = problem.sizes
+        size, places = (packs.groups(count), m, m), np.argsort(np.argsort(ends_of(stations, users)[1]))
+        blocks = *packs.zeros((3, users, *size)), *packs.zeros((2, *size))
+        rows = *np.zeros((2, users * count, m)), np.zeros(users * count), np.zeros(users * count, bool)
+        return cls._make([*blocks, places, *rows])
 
 
 @inlined
@@ -77,7 +71,7 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
 
 @helper
 def _multiplier(work: _Work, first: int, stop: int, budget_w: float) -> float:
-    """The least mu at which those subcarriers first..stop that are not capped keep to a budget."""
+    """The least mu at which those rows first..stop that are not capped keep to a budget."""
     mu = 0.0
     for _ in range(100):  # Newton's method on 1 / sqrt(power), which is concave and nearly straight
         power_w = slope = 0.0
@@ -96,54 +90,88 @@ def _multiplier(work: _Work, first: int, stop: int, budget_w: float) -> float:
 
 
 @helper
-def _find_multipliers(work: _Work, budget_w: float, caps_w: Array) -> None:
-    """One for all subcarriers, but a higher one for each that would pass its cap."""
-    count, mu, is_capping = len(caps_w), 0.0, True
-    for k in range(count):
-        work.is_capped[k] = False
-        work.multipliers[k] = _multiplier(work, k, k + 1, caps_w[k]) if caps_w[k] < math.inf else 0.0
-    while is_capping:
-        mu, is_capping = _multiplier(work, np.intp(0), count, budget_w), False
-        for k in range(count):
-            if work.multipliers[k] > mu and not work.is_capped[k]:
-                work.is_capped[k] = is_capping = True
-                budget_w -= caps_w[k]
-    for k in range(count):
-        work.multipliers[k] = max(work.multipliers[k], mu)
+def _row_power_w(work: _Work, row: int) -> float:
+    power_w = 0.0
+    for i in range(work.values.shape[1]):
+        power_w += work.masses[row, i] / (work.values[row, i] + work.multipliers[row]) ** 2
+    return power_w
 
 
 @helper
-def _update_precoder(blocks: Blocks, work: _Work, u: int, weight: float, limits: _Limits) -> None:
-    """With G the whitened Gram matrix, H^H U W is G V, and the own term of A is G - dR/dQ."""
-    (count, m), channel, harm = work.values.shape, blocks.channels[u], blocks.prices[u]
+def _raise_multipliers(work: _Work, first: int, stop: int, budget_w: float) -> None:
+    """To one level at which the rows first..stop keep to a budget. Those that are higher stay."""
+    mu, is_capping = 0.0, True
+    while is_capping:
+        mu, is_capping = _multiplier(work, first, stop, budget_w), False
+        for row in range(first, stop):
+            if work.multipliers[row] > mu and not work.is_capped[row]:
+                work.is_capped[row] = is_capping = True
+                budget_w -= _row_power_w(work, row)
+    for row in range(first, stop):
+        work.multipliers[row], work.is_capped[row] = max(work.multipliers[row], mu), False
+
+
+@helper
+def _find_modes(blocks: Blocks, work: _Work, u: int, weight: float, limits: Limits) -> None:
+    """Those of A, with the multipliers of the connection's own limits.
+
+    With G the whitened Gram matrix, H^H U W is G V, and the own term of A is G - dR/dQ.
+    """
+    count, m, channel, harm = (
+        limits.caps_w.shape[1],
+        work.values.shape[1],
+        blocks.channels[u],
+        blocks.prices[u],
+    )
+    first, turned = work.places[u] * count, work.turned[u]
     for group in range(len(channel)):
         gram(channel[group], work.gram[group], channel.shape[1], m)
     accumulate(harm, weight, work.gram, m, m)
     accumulate(harm, -weight, blocks.gradients[u], m, m)
-    diagonalise(harm, work.vectors, m)
-    _multiply(work.roots[u], work.gram, work.wanted)
-    _multiply(work.wanted, work.vectors, work.spare)
+    diagonalise(harm, work.vectors[u], m)
+    _multiply(work.roots[u], work.gram, work.spare)
+    _multiply(work.spare, work.vectors[u], turned)
     for k in range(count):
-        largest = 1e-50
+        row, cap_w, largest = first + k, limits.caps_w[u, k], 1e-50
         for j in range(m):
             largest = max(largest, read(harm, k, j, j).real)
         for j in range(m):
             mass = 0.0
             for i in range(m):
-                mass += read(work.spare, k, i, j).real ** 2 + read(work.spare, k, i, j).imag ** 2
-            work.values[k, j] = max(read(harm, k, j, j).real, _RANK_FLOOR * largest)
-            work.masses[k, j] = weight * weight * mass if mass > 1e-150 else 0.0
-    _find_multipliers(work, limits.max_power_w[u], limits.caps_w[u])
+                mass += read(turned, k, i, j).real ** 2 + read(turned, k, i, j).imag ** 2
+            work.values[row, j] = max(read(harm, k, j, j).real, _RANK_FLOOR * largest)
+            work.masses[row, j] = weight * weight * mass if mass > 1e-150 else 0.0
+        work.multipliers[row] = _multiplier(work, row, row + 1, cap_w) if cap_w < math.inf else 0.0
+    _raise_multipliers(work, first, first + count, limits.max_power_w[u])
+
+
+@helper
+def _raise_for_stations(sharing: Sharing | None, work: _Work, count: int) -> None:
+    if sharing is None or sharing.power_w == math.inf:
+        return
+    first = np.intp(0)
+    for station in range(len(sharing.totals)):
+        stop = first
+        for serving in sharing.station_of:
+            stop += count * (serving == station)
+        _raise_multipliers(work, first, stop, sharing.power_w)
+        first = stop
+
+
+@helper
+def _update_precoder(work: _Work, u: int, weight: float, count: int) -> None:
+    m, turned = work.values.shape[1], work.turned[u]
     for k in range(count):
+        row = work.places[u] * count + k
         for j in range(m):
-            factor = weight / (work.values[k, j] + work.multipliers[k]) if work.masses[k, j] else 0.0
+            factor = weight / (work.values[row, j] + work.multipliers[row]) if work.masses[row, j] else 0.0
             for i in range(m):
-                write(work.spare, k, i, j, factor * read(work.spare, k, i, j))
-    for group in range(len(channel)):
+                write(turned, k, i, j, factor * read(turned, k, i, j))
+    for group in range(len(turned)):
         for i in range(m):
             for j in range(m):
-                work.wanted[group, i, j] = conj(work.vectors[group, j, i])
-    _multiply(work.spare, work.wanted, work.roots[u])
+                work.spare[group, i, j] = conj(work.vectors[u, group, j, i])
+    _multiply(turned, work.spare, work.roots[u])
 
 
 @helper
@@ -155,11 +183,11 @@ def _take_precoders(blocks: Blocks, roots: Array) -> None:
 
 @kernel
 def _iterate(
-    problem: Problem, limits: _Limits, starts: Array, iterations: int, blocks: Blocks, work: _Work, out: Array
+    problem: Problem, limits: Limits, starts: Array, iterations: int, blocks: Blocks, work: _Work, out: Array
 ) -> None:
-    weights = problem.weights
+    weights, count = problem.weights, limits.caps_w.shape[1]
     for frame in range(len(out)):
-        take_links(problem.links[frame], blocks)
+        take_links(problem.links[frame], blocks.links)
         best = -math.inf
         for start in range(starts.shape[1]):
             for u in range(len(weights)):
@@ -169,7 +197,10 @@ def _iterate(
                 measure_sum(blocks, weights, math.inf)
                 price(blocks, weights, math.inf)
                 for u in range(len(weights)):
-                    _update_precoder(blocks, work, u, weights[u], limits)
+                    _find_modes(blocks, work, u, weights[u], limits)
+                _raise_for_stations(blocks.sharing, work, count)
+                for u in range(len(weights)):
+                    _update_precoder(work, u, weights[u], count)
                 _take_precoders(blocks, work.roots)
             total = measure_sum(blocks, weights, problem.sinr_cap)
             if total > best:
@@ -179,7 +210,7 @@ def _iterate(
 
 
 def _starting_roots(
-    problem: Problem, limits: _Limits, first: ArrayLike | None, starts: int, seed: int
+    problem: Problem, limits: Limits, first: ArrayLike | None, starts: int, seed: int
 ) -> Array:
     """V^H for each start, (1 or T, S, U, K, M, M). The random ones are the same in every frame."""
     starts, seed = whole_number("starts", starts, MOST_STARTS), whole_number("seed", seed, 2**64, least=0)
@@ -207,7 +238,7 @@ def _checked_iterations(iterations: int) -> int:
     return whole_number("iterations", iterations, MOST_ITERATIONS)
 
 
-def _scalar_ascent(problem: Problem, limits: _Limits, roots: Array, iterations: int, is_wmmse: bool) -> Array:
+def _scalar_ascent(problem: Problem, limits: Limits, roots: Array, iterations: int, is_wmmse: bool) -> Array:
     channel = scalar_solvers.Channel.allocate(problem.weights, limits.even_w[:, 0])
     links, starts_w = problem.links[..., 0, 0, 0], np.abs(roots[..., 0, 0, 0]) ** 2
     powers_w = np.zeros(links.shape[:2])
@@ -226,6 +257,7 @@ def wmmse(
     first: ArrayLike | None = None,
     sinr_cap_db: float | None = None,
     seed: int = 0,
+    stations: Stations | None = None,
 ) -> Array:
     r"""The weighted minimum mean square error iteration of Shi, Razaviyayn, Luo and He (2011).
 
@@ -249,22 +281,19 @@ def wmmse(
             evenly.
         sinr_cap_db: the best start is judged under this cap. As published, the iteration ignores it.
         seed: of the random starts.
+        stations: the seat's, if they serve several connections. Each keeps to its power.
 
     Returns:
         The covariances with the highest weighted sum rate over all starts, (T, U, K, M, M) in W.
     """
-    problem = Problem.of(links, weights, sinr_cap_db)
-    limits, iterations = _Limits.of(problem, max_power_w, caps_w), _checked_iterations(iterations)
+    problem = Problem.of(links, weights, sinr_cap_db, stations)
+    limits, iterations = Limits.of(problem, max_power_w, caps_w, stations), _checked_iterations(iterations)
     roots = _starting_roots(problem, limits, first, starts, seed)
     if problem.is_scalar:
         return _scalar_ascent(problem, limits, roots, iterations, is_wmmse=True)
-    frames, users, _, count, _, m = problem.links.shape
-    size, out = (packs.groups(count), m, m), np.zeros((frames, users, count, m, m), complex)
-    of_one, of_modes = packs.zeros((4, *size)), np.zeros((2, count, m))
-    work = _Work._make(
-        [packs.zeros((users, *size)), *of_one, *of_modes, np.zeros(count), np.zeros(count, bool)]
-    )
-    _iterate(problem, limits, roots, iterations, Blocks.allocate(problem), work, out)
+    frames, users, count, _, m = problem.sizes
+    out = np.zeros((frames, users, count, m, m), complex)
+    _iterate(problem, limits, roots, iterations, Blocks.of(problem), _Work.allocate(problem, stations), out)
     return out
 
 
@@ -302,11 +331,11 @@ def ratio_ascent(
     Returns:
         The powers with the highest weighted sum rate among all its steps, as (T, U, 1, 1, 1) in W.
     """
-    problem = Problem.of(links, weights, sinr_cap_db)
+    problem = Problem.of(links, weights, sinr_cap_db, None)
     if not problem.is_scalar:
         raise InputError(
             f"links must have one antenna at each end and one subcarrier, not {problem.links.shape}"
         )
-    limits, iterations = _Limits.of(problem, max_power_w, None), _checked_iterations(iterations)
+    limits, iterations = Limits.of(problem, max_power_w, None, None), _checked_iterations(iterations)
     roots = math.sqrt(_QUIET_SHARE) * _starting_roots(problem, limits, None, starts, seed)
     return _scalar_ascent(problem, limits, roots, iterations, is_wmmse=False)

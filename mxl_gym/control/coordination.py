@@ -10,15 +10,18 @@ from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.compiled.linalg import accumulate, gram, pack_matrices, scale_and_shift, trace, unpack_matrices
 from mxl_gym.control import checks
+from mxl_gym.control.interference import Sharing, keep_budgets, transmitter_of
 from mxl_gym.control.priced_filling import Filling, demands_of, respond
-from mxl_gym.control.prices import price_scratch, write_prices
 from mxl_gym.control.rate import checked_links, measure_rate, suppress_interference
+from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import Objective, built_in_utility
+from mxl_gym.control.weighted_sum import Blocks, price, take_links
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 
 _STEP = 0.7  # of the way to each response; whole steps can cycle
 _LEAST_STEP = 0.1
+_BUDGET_STEP = 0.5  # of a station's price for a W, over that of the responses
 _PATIENCE = 12  # rounds without a better loss, after which the step is halved
 
 
@@ -41,19 +44,31 @@ class Coordination(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Blocks, for one network."""
+    """For one network."""
 
-    links: Array  # (U, U)
-    noise: Array  # (U,), like the next three: all ones
-    covariances: Array
-    prices: Array
-    channels: Array
-    gram: Array  # of one connection, like the next two
+    blocks: Blocks
+    gram: Array  # blocks of one connection, like the next two
     metric: Array
     response: Array
-    scratch: Array
     filling: Filling
     measures: Array  # (3, U): power, rate and loss
+    asked_w: Array  # (U,) what each one's last response would spend
+    watt_costs: Array  # (transmitter,): what its station's budget adds to the cost of a W
+
+    @classmethod
+    def allocate(cls, links_shape: tuple[int, ...], users: int, stations: Stations | None) -> "_Work":
+        transmitters, count, n, m = links_shape[2:]
+        own_gram, metric, response = packs.zeros((3, packs.groups(count), m, m))
+        return cls(
+            blocks=Blocks.allocate(links_shape, users, Sharing.of(stations, count, n, m)),
+            gram=own_gram,
+            metric=metric,
+            response=response,
+            filling=Filling.allocate(count, m),
+            measures=np.zeros((3, users)),
+            asked_w=np.zeros(users),
+            watt_costs=np.zeros(transmitters),
+        )
 
 
 class _Problem(NamedTuple):
@@ -68,13 +83,14 @@ class _Problem(NamedTuple):
 @helper
 def _measure(problem: _Problem, frame: int, work: _Work) -> float:
     """Fill in each connection's measures, and return the sum of the scores."""
-    score = 0.0
-    for u in range(len(work.links)):
-        demand, played = problem.demands[frame, u], work.covariances[u]
-        suppress_interference(
-            work.links[u], work.covariances, u, work.noise[u], work.channels[u], work.scratch
-        )
-        rate_nats = measure_rate(work.channels[u], played, work.gram, work.scratch)
+    score, blocks = 0.0, work.blocks
+    keep_budgets(blocks.sharing, blocks.covariances)
+    suppress_interference(
+        blocks.links, blocks.covariances, blocks.noise, blocks.sharing, blocks.channels, blocks.scratch
+    )
+    for u in range(len(blocks.covariances)):
+        demand, played = problem.demands[frame, u], blocks.covariances[u]
+        rate_nats = measure_rate(blocks.channels[u], played, work.gram, blocks.scratch)
         power_w = trace(played, played.shape[1])
         loss = (
             power_w
@@ -86,26 +102,47 @@ def _measure(problem: _Problem, frame: int, work: _Work) -> float:
 
 
 @helper
+def _price_budgets(sharing: Sharing | None, work: _Work, nominal_w: Array, step: float) -> None:
+    """A W gets dearer at a station whose connections ask for more than it has, and otherwise cheaper."""
+    if sharing is None or sharing.power_w == math.inf:
+        return
+    for station in range(len(work.watt_costs)):
+        asked_w = score = 1e-200
+        for u in range(len(nominal_w)):
+            if sharing.station_of[u] == station:
+                asked_w, score = asked_w + work.asked_w[u], score + work.asked_w[u] / nominal_w[u]
+        change = math.log(max(asked_w / sharing.power_w, 0.5))
+        cost = work.watt_costs[station]
+        work.watt_costs[station] = max(cost + step * _BUDGET_STEP * change * (cost + score / asked_w), 0.0)
+
+
+@helper
 def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Work) -> None:
     """All connections move towards their best response to the prices, at once."""
-    n, m = work.links.shape[3:]
-    write_prices(work.links, work.covariances, work.noise, costs, math.inf, work.prices, work.scratch)
-    for u in range(len(work.links)):
-        nominal_w = problem.nominal_power_w[frame, u]
+    blocks = work.blocks
+    n, m = blocks.links.shape[3:]
+    price(blocks, costs, math.inf)
+    for u in range(len(costs)):
+        nominal_w, watt_cost = (
+            problem.nominal_power_w[frame, u],
+            work.watt_costs[transmitter_of(blocks.sharing, u)],
+        )
         for group in range(len(work.gram)):
-            gram(work.channels[u, group], work.gram[group], n, m)
-        scale_and_shift(work.prices[u], nominal_w, 1.0, work.metric, m)
+            gram(blocks.channels[u, group], work.gram[group], n, m)
+        scale_and_shift(blocks.prices[u], nominal_w, 1.0 + nominal_w * watt_cost, work.metric, m)
         demand, caps_w = problem.demands[frame, u], problem.caps_w[u]
         level_w = respond(work.gram, work.metric, demand, caps_w, work.filling, work.response)
         costs[u] += step * (level_w / nominal_w - costs[u])
-        scale_and_shift(work.covariances[u], 1.0 - step, 0.0, work.covariances[u], m)
-        accumulate(work.covariances[u], step, work.response, m, m)
+        work.asked_w[u] = trace(work.response, m)
+        scale_and_shift(blocks.covariances[u], 1.0 - step, 0.0, blocks.covariances[u], m)
+        accumulate(blocks.covariances[u], step, work.response, m, m)
+    _price_budgets(blocks.sharing, work, problem.nominal_power_w[frame], step)
 
 
 @helper
 def _keep(frame: int, costs: Array, work: _Work, out: Coordination) -> None:
     for u in range(len(costs)):
-        unpack_matrices(work.covariances[u], out.covariances[frame, u])
+        unpack_matrices(work.blocks.covariances[u], out.covariances[frame, u])
         out.power_w[frame, u], out.rate_nats[frame, u] = work.measures[0, u], work.measures[1, u]
         out.loss[frame, u], out.nat_costs[frame, u] = work.measures[2, u], costs[u]
 
@@ -114,11 +151,10 @@ def _keep(frame: int, costs: Array, work: _Work, out: Coordination) -> None:
 def _coordinate_all(problem: _Problem, work: _Work, costs: Array, out: Coordination) -> None:
     """`out` comes in as the start. The best round is kept, since a round can be worse than the last."""
     for frame in range(len(problem.links)):
+        take_links(problem.links[frame], work.blocks.links)
         for u in range(len(costs)):
-            pack_matrices(out.covariances[frame, u], work.covariances[u])
-            costs[u] = out.nat_costs[frame, u]
-            for v in range(len(costs)):
-                pack_matrices(problem.links[frame, u, v], work.links[u, v])
+            pack_matrices(out.covariances[frame, u], work.blocks.covariances[u])
+            costs[u], work.watt_costs[transmitter_of(work.blocks.sharing, u)] = out.nat_costs[frame, u], 0.0
         best, last, step, stale_rounds, still_rounds = math.inf, math.inf, _STEP, 0, 0
         for _ in range(problem.most_rounds):
             score = _measure(problem, frame, work)
@@ -137,25 +173,6 @@ def _coordinate_all(problem: _Problem, work: _Work, costs: Array, out: Coordinat
             _improve(problem, frame, step, costs, work)
 
 
-def _allocate(users: int, count: int, n: int, m: int) -> _Work:
-    groups = packs.groups(count)
-    covariances, prices = packs.zeros((2, users, groups, m, m))
-    own_gram, metric, response = packs.zeros((3, groups, m, m))
-    return _Work(
-        links=packs.zeros((users, users, groups, n, m)),
-        noise=packs.to_blocks(np.ones((users, count, 1, 1))),
-        covariances=covariances,
-        prices=prices,
-        channels=packs.zeros((users, groups, n, m)),
-        gram=own_gram,
-        metric=metric,
-        response=response,
-        scratch=price_scratch(n, m),
-        filling=Filling.allocate(count, m),
-        measures=np.zeros((3, users)),
-    )
-
-
 def coordinate(
     links: ArrayLike,
     objective: Objective,
@@ -166,6 +183,7 @@ def coordinate(
     start: tuple[ArrayLike, ArrayLike] | None = None,
     accuracy: float = 3e-4,
     most_rounds: int = 300,
+    stations: Stations | None = None,
 ) -> Coordination:
     r"""A local optimum of the team's loss in each frame. The problem is not convex, so it is no bound.
 
@@ -184,12 +202,13 @@ def coordinate(
         start: the `covariances` and `nat_costs` of an earlier result; by default, silence.
         accuracy: it stops when a round changes the loss by less than this share.
         most_rounds: or after this many.
+        stations: the seat's, if they serve several connections. Each keeps to its power.
 
     Returns:
         The covariances, and what they achieve.
     """
-    own_links = np.array(checked_links(links), complex, order="C")
-    frames, users, _, count, n, m = own_links.shape
+    given, users = checked_links(links, stations)
+    own_links, (frames, _, _, count, _, m) = np.array(given, complex, order="C"), given.shape
     nominal_w = checks.amounts("nominal_power_w", nominal_power_w, positive=True)
     masks_w = checks.caps(caps_w, count)
     out = Coordination(np.zeros((frames, users, count, m, m), complex), *np.zeros((4, frames, users)))
@@ -213,5 +232,5 @@ def coordinate(
                 f"nominal_power_w, caps_w and start must fit {frames} frames of {users} connections"
             )
         ) from None
-    _coordinate_all(problem, _allocate(users, count, n, m), np.zeros(users), out)
+    _coordinate_all(problem, _Work.allocate(given.shape, users, stations), np.zeros(users), out)
     return out

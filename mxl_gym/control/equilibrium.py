@@ -6,6 +6,7 @@ import numpy as np
 
 from mxl_gym.control.hermitian import adjoint, from_spectrum, product, spectrum
 from mxl_gym.control.rate import effective_channels
+from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import Objective
 from mxl_gym.control.waterfilling import mode_powers
 from mxl_gym.support.arrays import Array
@@ -25,7 +26,12 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium(
-    links: Array, targets_nats: Array, max_power_w: Array, caps_w: Array | None, noise: Array
+    links: Array,
+    targets_nats: Array,
+    max_power_w: Array,
+    caps_w: Array | None,
+    noise: Array,
+    stations: Stations | None = None,
 ) -> Equilibrium:
     """Let all connections water-fill against one another until none moves, in each frame by itself.
 
@@ -34,13 +40,14 @@ def equilibrium(
         targets_nats: (U,). A connection that cannot reach its target plays its maximum power.
         max_power_w: (U,).
         caps_w: (U, K) spectral masks, or None.
-        noise: (U,) at each receiver, at least 1.
+        noise: at each receiver, at least 1.
+        stations: who serves whom. Their power is left to `max_power_w`.
     """
-    frames, users, _, count, _, m = links.shape
+    (frames, _, _, count, _, m), users = links.shape, len(targets_nats)
     covariances, power_w = np.zeros((frames, users, count, m, m), complex), np.zeros((frames, users))
     level_w, moving = np.zeros((frames, users)), np.arange(frames)
     for rounds in range(_MOST_ROUNDS):
-        channels = effective_channels(links[moving], covariances[moving], noise)
+        channels = effective_channels(links[moving], covariances[moving], noise, stations=stations)
         gains, vectors = spectrum(product(adjoint(channels), channels))
         powers_w = mode_powers(gains, Objective(targets_nats, _ANY_PRICE), max_power_w, caps_w)
         step = 1.0 if rounds < _UNDAMPED_ROUNDS else 0.5

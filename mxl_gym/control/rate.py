@@ -11,6 +11,8 @@ from mxl_gym.compiled.linalg import TWO, add_congruence, gram, set_identity, whi
 from mxl_gym.compiled.packs import LANES, lane, read, real, repeated, write
 from mxl_gym.control import checks
 from mxl_gym.control.hermitian import from_coordinates, spectrum, write_coordinates
+from mxl_gym.control.interference import Sharing, hear, own_ends
+from mxl_gym.control.stations import Stations, connection_count
 from mxl_gym.control.utility import Objective, leading_shape
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, common_shape
@@ -37,14 +39,24 @@ def _suppress(
 
 @helper
 def suppress_interference(
-    links: Array, covariances: Array, own: int, noise: Array, out: Array, scratch: Array
+    links: Array, covariances: Array, noise: Array, sharing: Sharing | None, out: Array, scratch: Array
 ) -> None:
-    """out = W^(-1/2) H_own with W = noise I + the sum over other transmitters of H Q H^H."""
-    _, n, m = out.shape
-    if n == 2 and m == 2:  # constant sizes unroll into the closed form
-        _suppress(links, covariances, own, noise, out, scratch, TWO, TWO)
+    """out[u] = W^(-1/2) H_u, with W = its receiver's noise x I + the sum of C Q C^H over the cross links C.
+
+    `links` are (receiver, transmitter) blocks, `noise` (receiver,), and `covariances` and `out` (U,).
+    """
+    n, m = links.shape[3:]
+    if sharing is None:
+        for u in range(len(out)):
+            if n == 2 and m == 2:  # constant sizes unroll into the closed form
+                _suppress(links[u], covariances, u, noise[u], out[u], scratch, TWO, TWO)
+            else:
+                _suppress(links[u], covariances, u, noise[u], out[u], scratch, n, m)
     else:
-        _suppress(links, covariances, own, noise, out, scratch, n, m)
+        hear(links, covariances, noise, sharing, scratch[1, 0])
+        for u in range(len(out)):
+            for group in range(out.shape[1]):
+                whiten(sharing.heard[u, group], links[own_ends(sharing, u)][group], out[u, group], n, m)
 
 
 @inlined
@@ -119,11 +131,12 @@ def _measure_all(
 
 
 @kernel
-def _suppress_all(links: Array, covariances: Array, noise: Array, out: Array, scratch: Array) -> None:
+def _suppress_all(
+    links: Array, covariances: Array, noise: Array, sharing: Sharing | None, out: Array, scratch: Array
+) -> None:
     for index in range(len(links)):
         played = covariances[index % len(covariances)]
-        for own in range(links.shape[1]):
-            suppress_interference(links[index, own], played, own, noise[own], out[index, own], scratch)
+        suppress_interference(links[index], played, noise, sharing, out[index], scratch)
 
 
 class ChannelSequences:
@@ -216,30 +229,35 @@ def loss_and_gradient(channel: ArrayLike, covariance: ArrayLike, objective: Obje
     return total_power_w(covariance) - value_w, gradient
 
 
-def checked_links(links: ArrayLike) -> Array:
+def checked_links(links: ArrayLike, stations: Stations | None) -> tuple[Array, int]:
+    """As an array, with the number of connections."""
     links = checks.finite("links", links, ("T", "receiver", "transmitter", "K", "N", "M"))
-    if links.shape[1] != links.shape[2]:
-        raise InputError(f"links must have as many receivers as transmitters, not shape {links.shape}")
-    return links
+    return links, connection_count(stations, links.shape[1:3])
 
 
 def checked_network(
-    links: ArrayLike, covariances: ArrayLike, noise: ArrayLike
+    links: ArrayLike, covariances: ArrayLike, noise: ArrayLike, stations: Stations | None
 ) -> tuple[tuple[int, ...], Array, Array, Array]:
-    """The links' shape, and the blocks of the links (T, U, U), covariances (1 or T, U) and noise (U,)."""
-    links, covariances = checked_links(links), checked_covariance("covariances", covariances)
+    """(T, U, K, N, M), and the blocks of the links, the covariances (1 or T, U) and each receiver's noise."""
+    (links, connections), covariances = (
+        checked_links(links, stations),
+        checked_covariance("covariances", covariances),
+    )
     noise = np.reshape(checks.amounts("noise", noise, positive=True), (-1, 1, 1, 1))
-    frames, connections, _, count, _, m = links.shape
+    frames, receivers, _, count, n, m = links.shape
     each = (connections, count, m, m)
     if covariances.shape not in (each, (frames, *each)):
         raise InputError(f"covariances {covariances.shape} do not fit links {links.shape}")
-    if len(noise) not in (1, connections):
-        raise InputError(f"noise has {len(noise)} values for {connections} receivers")
-    floors = packs.to_blocks(noise * np.ones((connections, count, 1, 1)))
-    return links.shape, packs.to_blocks(links), packs.to_blocks(covariances.reshape(-1, *each)), floors
+    if len(noise) not in (1, receivers):
+        raise InputError(f"noise has {len(noise)} values for {receivers} receivers")
+    floors = packs.to_blocks(noise * np.ones((receivers, count, 1, 1)))
+    played = packs.to_blocks(covariances.reshape(-1, *each))
+    return (frames, connections, count, n, m), packs.to_blocks(links), played, floors
 
 
-def effective_channels(links: ArrayLike, covariances: ArrayLike, noise: ArrayLike = 1.0) -> Array:
+def effective_channels(
+    links: ArrayLike, covariances: ArrayLike, noise: ArrayLike = 1.0, *, stations: Stations | None = None
+) -> Array:
     r"""Each connection's channel, whitened against noise and the others' interference.
 
     .. math::
@@ -249,12 +267,15 @@ def effective_channels(links: ArrayLike, covariances: ArrayLike, noise: ArrayLik
     Args:
         links: H, (T, receiver, transmitter, K, N, M), for T frames of U connections.
         covariances: Q, (U, K, M, M) or (T, U, K, M, M), in W.
-        noise: :math:`\sigma^2`, one number or (U,). Scale the links so that it is 1 or more.
+        noise: :math:`\sigma^2`, one number, or one for each receiver. Scale the links so that it is 1 or more.
+        stations: the seat's, if they serve several connections.
 
     Returns:
         (T, U, K, N, M), for a noise power of 1.
     """
-    (frames, connections, _, count, n, m), blocks, played, floors = checked_network(links, covariances, noise)
+    (frames, connections, count, n, m), blocks, played, floors = checked_network(
+        links, covariances, noise, stations
+    )
     out = packs.zeros((frames, connections, packs.groups(count), n, m))
-    _suppress_all(blocks, played, floors, out, scratch_matrices(n, m))
+    _suppress_all(blocks, played, floors, Sharing.of(stations, count, n, m), out, scratch_matrices(n, m))
     return packs.from_blocks(out, count)

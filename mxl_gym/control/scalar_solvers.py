@@ -1,5 +1,6 @@
 """The sum-rate solvers' kernels for one antenna at each end and one subcarrier. Lanes hold connections."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -233,6 +234,17 @@ def switch(links: Array, sinr_cap: float, least_share: float, channel: Channel, 
             is_on[frame, u] = channel.powers_w[u] > 0.0
 
 
+@helper
+def _measure_slopes(channel: Channel, users: int, sinr_cap: float, benefits: Array) -> None:
+    """Those of each link's own rate go to `benefits`, and minus those of the others' to `prices`."""
+    senders = _measure_receivers(channel, users)
+    for u in range(users):
+        sinr = _sinr(channel, u)
+        benefits[u] = channel.pulls[u] / (1.0 + sinr) if sinr <= sinr_cap else 0.0
+        channel.harms[u] = channel.harms[u] if sinr <= sinr_cap else 0.0
+    _measure_prices(channel, users, senders)
+
+
 @kernel
 def measure(
     links: Array,
@@ -249,12 +261,35 @@ def measure(
         _take_gains(links[frame], channel)
         for u in range(users):
             channel.powers_w[u] = powers_w[frame % len(powers_w), u]
-        senders = _measure_receivers(channel, users)
+        _measure_slopes(channel, users, sinr_cap, benefits[frame])
         nats[frame] = _sum_rate(channel, users, sinr_cap)
         for u in range(users):
-            sinr = _sinr(channel, u)
-            benefits[frame, u] = channel.pulls[u] / (1.0 + sinr) if sinr <= sinr_cap else 0.0
-            channel.harms[u] = channel.harms[u] if sinr <= sinr_cap else 0.0
-        _measure_prices(channel, users, senders)
-        for u in range(users):
             harms[frame, u] = channel.prices[u]
+
+
+@kernel
+def learn(
+    links: Array,
+    caps_w: Array,
+    sinr_cap: float,
+    steps: Array,
+    iterations: int,
+    channel: Channel,
+    sums: Array,
+    out: Array,
+) -> None:
+    """`mxl_ascent` on `links` (T, U, U), with `sums` and the powers `out`, both (T, U)."""
+    users = links.shape[1]
+    for frame in range(len(links)):
+        _take_gains(links[frame], channel)
+        own, benefits = sums[frame], out[frame]
+        for number in range(iterations + 1):
+            for u in range(users):
+                odds_against = math.exp(min(steps[1, frame] - steps[0, frame] * own[u], 200.0))
+                out[frame, u] = channel.powers_w[u] = min(
+                    channel.limits_w[u] / (1.0 + odds_against), caps_w[u]
+                )
+            if number < iterations:
+                _measure_slopes(channel, users, sinr_cap, benefits)
+                for u in range(users):
+                    own[u] += (benefits[u] - channel.prices[u]) / (benefits[u] + channel.prices[u] + 1e-200)

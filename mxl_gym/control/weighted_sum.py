@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, kernel
-from mxl_gym.compiled.linalg import accumulate, clear, pack_matrices, scale_and_shift, unpack_matrices
+from mxl_gym.compiled.linalg import pack_matrices, scale_and_shift, unpack_matrices
 from mxl_gym.control import checks, scalar_solvers
+from mxl_gym.control.interference import Sharing, keep_budgets
 from mxl_gym.control.prices import price_scratch, write_prices
 from mxl_gym.control.rate import (
     checked_covariance,
@@ -17,7 +18,9 @@ from mxl_gym.control.rate import (
     measure_capped_rate,
     sinr_cap_of,
     suppress_interference,
+    total_power_w,
 )
+from mxl_gym.control.stations import Stations, connection_count, ends_of, full_powers_w
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 
@@ -38,36 +41,72 @@ class Problem(NamedTuple):
     links: Array  # complex (T, receiver, transmitter, K, N, M)
     weights: Array  # (U,)
     sinr_cap: float
+    sharing: Sharing | None
 
     @classmethod
-    def of(cls, links: ArrayLike, weights: ArrayLike, sinr_cap_db: float | None) -> "Problem":
-        channels = np.require(checked_links(links), complex, ["C", "A", "W", "E"])
-        each = for_each_connection("weights", weights, channels.shape[1])
-        return cls(channels, each, checked_sinr_cap(sinr_cap_db, channels))
+    def of(
+        cls, links: ArrayLike, weights: ArrayLike, sinr_cap_db: float | None, stations: Stations | None
+    ) -> "Problem":
+        given, users = checked_links(links, stations)
+        channels = np.require(given, complex, ["C", "A", "W", "E"])
+        each, cap = (
+            for_each_connection("weights", weights, users),
+            checked_sinr_cap(sinr_cap_db, channels, stations),
+        )
+        return cls(channels, each, cap, Sharing.of(stations, *channels.shape[3:]))
 
     @property
     def is_scalar(self) -> bool:
-        return self.links.shape[3:] == (1, 1, 1)
+        """Whether `scalar_solvers` can take it."""
+        return self.links.shape[3:] == (1, 1, 1) and self.sharing is None
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """T, U, K, N and M."""
+        return len(self.links), len(self.weights), *self.links.shape[3:]
 
     def covariances(self, name: str, value: ArrayLike) -> Array:
         """A checked copy, (1 or T, U, K, M, M)."""
-        blocks, (frames, users, _, count, _, m) = checked_covariance(name, value), self.links.shape
+        blocks, (frames, users, count, _, m) = checked_covariance(name, value), self.sizes
         if blocks.shape not in ((users, count, m, m), (frames, users, count, m, m)):
             raise InputError(f"{name} {blocks.shape} do not fit links {self.links.shape}")
         return blocks.reshape(-1, users, count, m, m)
 
 
-def checked_sinr_cap(sinr_cap_db: float | None, links: Array | None = None) -> float:
+class Limits(NamedTuple):
+    """Each connection's own."""
+
+    max_power_w: Array  # (U,)
+    caps_w: Array  # (U, K), infinite where there is no mask
+    even_w: Array  # (U, K): its full power in equal parts, each within its cap
+
+    @classmethod
+    def of(
+        cls, problem: Problem, max_power_w: ArrayLike, caps_w: ArrayLike | None, stations: Stations | None
+    ) -> "Limits":
+        _, users, count, _, _ = problem.sizes
+        masks_w = checks.caps(np.inf if caps_w is None else caps_w, count)
+        assert masks_w is not None
+        if masks_w.shape not in ((count,), (users, count)):
+            raise InputError(f"caps_w must have shape ({count},) or ({users}, {count}), not {masks_w.shape}")
+        max_w, masks_w = for_each_connection("max_power_w", max_power_w, users), masks_w * np.ones((users, 1))
+        return cls(max_w, masks_w, np.minimum(full_powers_w(stations, max_w)[:, None] / count, masks_w))
+
+
+def checked_sinr_cap(
+    sinr_cap_db: float | None, links: Array | None = None, stations: Stations | None = None
+) -> float:
     """The cap `sinr_cap_db` as a ratio of powers, or infinity for None.
 
     It is refused if an own link in `links`, (..., receiver, transmitter, K, N, M), has more than one antenna
-    at both ends. Antennas whose entries are all zero do not count.
+    at both ends. Antennas whose entries are all zero do not count. `stations` say which links are own.
     """
     if sinr_cap_db is None:
         return math.inf
     checks.finite("sinr_cap_db", [sinr_cap_db], ("one",), real=True)
     if links is not None and min(links.shape[-2:]) > 1:
-        is_used = np.einsum("tuuknm->tuknm", links.reshape(-1, *links.shape[-5:])).any(axis=(0, 2))
+        ends = ends_of(stations, connection_count(stations, links.shape[-5:-3]))
+        is_used: Array = np.asarray(links.reshape(-1, *links.shape[-5:])[:, *ends].any(axis=(0, 2)))
         if (np.minimum(is_used.any(axis=2).sum(axis=1), is_used.any(axis=1).sum(axis=1)) > 1).any():
             raise InputError("sinr_cap_db is for links with one stream, and a MIMO link has no single SINR")
     return sinr_cap_of(sinr_cap_db)
@@ -76,40 +115,51 @@ def checked_sinr_cap(sinr_cap_db: float | None, links: Array | None = None) -> f
 class Blocks(NamedTuple):
     """One frame of a `Problem`, as the kernels hold it."""
 
-    links: Array  # (U, U)
-    noise: Array  # (U,), like the next four: all ones
-    covariances: Array
+    links: Array  # (receiver, transmitter)
+    noise: Array  # (receiver,): all ones
+    covariances: Array  # (U,), like the next three
     channels: Array  # whitened
     gradients: Array  # of each one's own rate
     prices: Array
     scratch: Array
+    sharing: Sharing | None
 
     @classmethod
-    def allocate(cls, problem: Problem) -> "Blocks":
-        _, users, _, count, n, m = problem.links.shape
-        each = (users, packs.groups(count))
-        noise, (covariances, gradients, prices) = packs.zeros((*each, 1, 1)), packs.zeros((3, *each, m, m))
+    def allocate(cls, links_shape: tuple[int, ...], users: int, sharing: Sharing | None) -> "Blocks":
+        _, receivers, transmitters, count, n, m = links_shape
+        groups = packs.groups(count)
+        noise, (covariances, gradients, prices) = (
+            packs.zeros((receivers, groups, 1, 1)),
+            packs.zeros((3, users, groups, m, m)),
+        )
         noise["real"] = 1.0
-        links, channels = packs.zeros((users, *each, n, m)), packs.zeros((*each, n, m))
-        return cls(links, noise, covariances, channels, gradients, prices, price_scratch(n, m))
+        links, channels = (
+            packs.zeros((receivers, transmitters, groups, n, m)),
+            packs.zeros((users, groups, n, m)),
+        )
+        return cls(links, noise, covariances, channels, gradients, prices, price_scratch(n, m), sharing)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Blocks":
+        return cls.allocate(problem.links.shape, len(problem.weights), problem.sharing)
 
 
 @helper
-def take_links(links: Array, blocks: Blocks) -> None:
+def take_links(links: Array, out: Array) -> None:
+    """One frame's, (receiver, transmitter, K, N, M), as blocks."""
     for receiver in range(len(links)):
-        for user in range(len(links)):
-            pack_matrices(links[receiver, user], blocks.links[receiver, user])
+        for transmitter in range(links.shape[1]):
+            pack_matrices(links[receiver, transmitter], out[receiver, transmitter])
 
 
 @helper
 def measure_sum(blocks: Blocks, weights: Array, sinr_cap: float) -> float:
     """The weighted sum rate of the blocks' covariances. It fills in their channels and gradients."""
-    total = 0.0
+    total, channels, scratch = 0.0, blocks.channels, blocks.scratch
+    suppress_interference(blocks.links, blocks.covariances, blocks.noise, blocks.sharing, channels, scratch)
     for u in range(len(weights)):
-        channel, scratch = blocks.channels[u], blocks.scratch
-        suppress_interference(blocks.links[u], blocks.covariances, u, blocks.noise[u], channel, scratch)
         rate_nats = measure_capped_rate(
-            channel, blocks.covariances[u], sinr_cap, blocks.gradients[u], scratch
+            channels[u], blocks.covariances[u], sinr_cap, blocks.gradients[u], scratch
         )
         total += weights[u] * rate_nats
     return total
@@ -117,9 +167,8 @@ def measure_sum(blocks: Blocks, weights: Array, sinr_cap: float) -> float:
 
 @helper
 def price(blocks: Blocks, weights: Array, sinr_cap: float) -> None:
-    write_prices(
-        blocks.links, blocks.covariances, blocks.noise, weights, sinr_cap, blocks.prices, blocks.scratch
-    )
+    links, covariances, noise = blocks.links, blocks.covariances, blocks.noise
+    write_prices(links, covariances, noise, blocks.sharing, weights, sinr_cap, blocks.prices, blocks.scratch)
 
 
 class SumRate(NamedTuple):
@@ -140,7 +189,7 @@ class SumRate(NamedTuple):
 def _measure_all(problem: Problem, covariances: Array, blocks: Blocks, out: SumRate) -> None:
     weights, m = problem.weights, covariances.shape[-1]
     for frame in range(len(problem.links)):
-        take_links(problem.links[frame], blocks)
+        take_links(problem.links[frame], blocks.links)
         for u in range(len(weights)):
             pack_matrices(covariances[frame % len(covariances), u], blocks.covariances[u])
         out.nats[frame] = measure_sum(blocks, weights, problem.sinr_cap)
@@ -152,7 +201,12 @@ def _measure_all(problem: Problem, covariances: Array, blocks: Blocks, out: SumR
 
 
 def sum_rate(
-    links: ArrayLike, covariances: ArrayLike, weights: ArrayLike = 1.0, sinr_cap_db: float | None = None
+    links: ArrayLike,
+    covariances: ArrayLike,
+    weights: ArrayLike = 1.0,
+    sinr_cap_db: float | None = None,
+    *,
+    stations: Stations | None = None,
 ) -> SumRate:
     r"""The weighted sum rate, with the others' signals as noise, and its gradient.
 
@@ -166,8 +220,9 @@ def sum_rate(
         covariances: Q, (U, K, M, M) or (T, U, K, M, M), in W.
         weights: w, one number or (U,).
         sinr_cap_db: above this SINR a subcarrier's rate grows no further; not for MIMO links.
+        stations: the seat's, if they serve several connections.
     """
-    problem = Problem.of(links, weights, sinr_cap_db)
+    problem = Problem.of(links, weights, sinr_cap_db, stations)
     played, frames = problem.covariances("covariances", covariances), len(problem.links)
     found = SumRate(np.empty(frames), *np.empty((2, frames, *played.shape[1:]), complex))
     if problem.is_scalar:
@@ -178,40 +233,44 @@ def sum_rate(
             problem.links[..., 0, 0, 0], powers_w, problem.sinr_cap, channel, found.nats, *slopes
         )
     else:
-        _measure_all(problem, played, Blocks.allocate(problem), found)
+        _measure_all(problem, played, Blocks.of(problem), found)
     return found
 
 
 @helper
-def _set_power(blocks: Blocks, sent: Array, u: int, is_on: bool) -> None:
-    clear(blocks.covariances[u])
-    accumulate(blocks.covariances[u], 1.0 if is_on else 0.0, sent[u], sent.shape[-1], sent.shape[-1])
+def _switched_sum(problem: Problem, sent: Array, is_on: Array, blocks: Blocks) -> float:
+    for u in range(len(sent)):
+        scale_and_shift(sent[u], 1.0 if is_on[u] else 0.0, 0.0, blocks.covariances[u], sent.shape[-1])
+    keep_budgets(blocks.sharing, blocks.covariances)
+    return measure_sum(blocks, problem.weights, problem.sinr_cap)
 
 
 @kernel
 def _switch_all(problem: Problem, sent: Array, blocks: Blocks, are_on: Array) -> None:
     users = len(problem.weights)
     for frame in range(len(problem.links)):
-        take_links(problem.links[frame], blocks)
+        take_links(problem.links[frame], blocks.links)
         is_on, total = are_on[frame], 0.0
-        for u in range(users):
-            _set_power(blocks, sent, u, False)
         for _ in range(users * users):
             best, best_total = 0, -math.inf
             for u in range(users):
-                _set_power(blocks, sent, u, not is_on[u])
-                tried = measure_sum(blocks, problem.weights, problem.sinr_cap)
-                _set_power(blocks, sent, u, is_on[u])
+                is_on[u] = not is_on[u]
+                tried = _switched_sum(problem, sent, is_on, blocks)
+                is_on[u] = not is_on[u]
                 if tried > best_total:
                     best, best_total = u, tried
             if not best_total > total * (1.0 + _LEAST_SHARE):
                 break
             is_on[best], total = not is_on[best], best_total
-            _set_power(blocks, sent, best, is_on[best])
 
 
 def greedy_switching(
-    links: ArrayLike, covariances: ArrayLike, weights: ArrayLike = 1.0, sinr_cap_db: float | None = None
+    links: ArrayLike,
+    covariances: ArrayLike,
+    weights: ArrayLike = 1.0,
+    sinr_cap_db: float | None = None,
+    *,
+    stations: Stations | None = None,
 ) -> Array:
     """From silence, switch on or off the one connection that raises `sum_rate` most, until none does.
 
@@ -220,18 +279,20 @@ def greedy_switching(
         covariances: what each sends while it is on, (U, K, M, M) in W.
         weights: one number or (U,).
         sinr_cap_db: as for `sum_rate`.
+        stations: likewise. One that runs out of power scales down all that it sends.
 
     Returns:
-        Covariances (T, U, K, M, M), each as given or zero.
+        Covariances (T, U, K, M, M), each as given, scaled down or zero.
     """
-    problem = Problem.of(links, weights, sinr_cap_db)
+    problem = Problem.of(links, weights, sinr_cap_db, stations)
     sent = problem.covariances(
         "covariances", checks.shaped("covariances", covariances, ("U", "K", "M", "M"))
     )[0]
-    is_on = np.zeros(problem.links.shape[:2], bool)
+    is_on = np.zeros(problem.sizes[:2], bool)
     if problem.is_scalar:
         channel = scalar_solvers.Channel.allocate(problem.weights, sent.real.ravel())
         scalar_solvers.switch(problem.links[..., 0, 0, 0], problem.sinr_cap, _LEAST_SHARE, channel, is_on)
     else:
-        _switch_all(problem, packs.to_blocks(sent), Blocks.allocate(problem), is_on)
-    return np.where(is_on[..., None, None, None], sent, 0.0)
+        _switch_all(problem, packs.to_blocks(sent), Blocks.of(problem), is_on)
+    shares = 1.0 if stations is None else stations.shares(is_on * total_power_w(sent))
+    return (is_on * shares)[..., None, None, None] * sent

@@ -9,6 +9,7 @@ from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.control.hermitian import adjoint, matrix_function, to_coordinates
 from mxl_gym.control.projection import EXPONENT_RANGE
 from mxl_gym.control.rate import total_power_w
+from mxl_gym.control.stations import Stations
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.worlds.connection import Connection
@@ -43,6 +44,16 @@ def checked_covariance(connection: Connection, covariance: ArrayLike) -> Array:
     if connection.caps_w is not None and (powers_w > connection.caps_w + slack_w).any():
         raise InputError("the covariance puts more on a subcarrier than subcarrier_cap_w allows")
     return covariance
+
+
+def require_station_budgets(stations: Stations, covariances: Array) -> None:
+    """Of a team's, (..., U, K, M, M)."""
+    spent_w = stations.totals(total_power_w(covariances)).reshape(-1, stations.count).max(axis=0)
+    if spent_w.max() > stations.power_w * (1 + _SLACK):
+        raise InputError(
+            f"the covariances of station {spent_w.argmax()} spend {spent_w.max():.6g} W together; "
+            f"station_power_w is {stations.power_w:.6g}"
+        )
 
 
 @helper

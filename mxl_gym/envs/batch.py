@@ -82,6 +82,7 @@ class Batch(OwnsArrays):
         self._observer = Observer(self.network)
         self._choose_stages()
         self.rewards = world.task_object.reward  # the controller's, for its `info`
+        self._tells_station = world.task_object.team or world.stations is not None
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
@@ -177,6 +178,8 @@ class Batch(OwnsArrays):
         info = dict(zip(MEASURES, values, strict=False))
         if (task := self.network.task_state) and task.connection == spec.index:
             info |= task.info(env)
+        if self._tells_station:
+            info["station"] = status["station"].copy() if isinstance(env, slice) else int(status["station"])
         info["covariance"] = self._observer.outputs.covariances[env, seat, :, :m, :m].copy()
         info["effective_channel"] = self._observer.outputs.channels[env, seat, :, :n, :m].copy()
         return info
@@ -211,6 +214,7 @@ class TeamBatch(Batch):
             "covariance": self._observer.outputs.covariances[env].copy(),
             "effective_channel": self._observer.outputs.channels[env].copy(),
             "active": status["active"] != 0,
+            "station": status["station"].copy(),
         }
 
     def encode(self, covariance: ArrayLike, env: int | slice, seat: int = 0) -> Array:

@@ -149,13 +149,18 @@ def _replay_settings(batch: Batch) -> dict[str, Any]:
     world, status = batch.world, batch.network.state.status[0]
     shared = Settings(**{name: getattr(world.settings, name) for name in Settings.model_fields})
     of_task = world.task_object.settings.model_dump(mode="json")
+    calibrated = {name: status[name].tolist() for name in _CALIBRATED}
+    if stations := world.stations:
+        calibrated["serving" if stations.is_uplink else "station_of"] = stations.of
+    if shared.station_power_w and shared.max_power_w is None:  # so that it still follows the station's
+        del calibrated["max_power_w"]
     return {
         **dict(Exported(task_settings=of_task)),
         **shared.storable(),
         "frame_duration_s": dict(world.settings)["frame_duration_s"],
         "key": "links",
         "axes": ",".join(CANONICAL),
-        **{name: status[name].tolist() for name in _CALIBRATED},
+        **calibrated,
         "rx_antennas": [c.rx_antennas for c in world.connections],
         "tx_antennas": [c.tx_antennas for c in world.connections],
     }
@@ -181,11 +186,10 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
         raise InputError(f"{path} is the trace that is played; an export must not overwrite its source")
     batch = Batch(world_of(env), [0])
     world = batch.world
-    require_memory(frames * world.shape.link_bytes, "the episode", "lower episode_frames")
+    require_memory(frames * world.channels.link_bytes, "the episode", "lower episode_frames")
     batch.start({0: np.random.default_rng(whole_number("seed", seed, 2**64, least=0))})
     settings = json.dumps(_replay_settings(batch))
-    users, *block = world.shape
-    links = np.empty((frames, users, users, *block), complex)
+    links = np.empty((frames, *world.link_shape), complex)
     for frame in links:
         batch.play(batch.everyone)
         frame[...] = batch.network.last_links()

@@ -33,9 +33,8 @@ GAIN_FLOOR = 1e-4  # over the tolerance: such a mode is 40 dB too weak to be wor
 
 
 def _links_shape(c: Connection) -> tuple[int, ...]:
-    """Of the links into its receiver, as real and imaginary parts."""
-    transmitters = len(c.network_tx_antennas) if c.has_links else 0
-    return transmitters, c.subcarriers, c.rx_antennas, max(c.network_tx_antennas, default=0), 2
+    """Of the links that it sees, as real and imaginary parts."""
+    return c.seen_ends, c.subcarriers, c.rx_antennas, max(c.network_tx_antennas, default=0), 2
 
 
 def observation_size(c: Connection) -> int:
@@ -240,5 +239,8 @@ class Feedback:
 
     @cached_property
     def links(self) -> Array:
-        """The channels into this receiver, (..., transmitter, K, N, largest M), at a noise power of 1."""
+        """The channels into this receiver, (..., transmitter, K, N, largest M), at a noise power of 1.
+
+        In an uplink to shared stations they are those from this handset, (..., station, K, N, largest M).
+        """
         return read_links(self._connection, self._values, self.nominal_power_w)

@@ -43,23 +43,30 @@ class SeenLinks(NamedTuple):
     rx_antennas: int  # N, like M the most that any has
     tx_antennas: int
     is_current: bool  # they are of the frame to come, and need no report
+    are_stations_shared: bool
+    is_by_transmitter: bool  # in an uplink to shared stations, a handset sees its links to each
     episode_keys: Array  # (E,), which the errors of estimates follow from
 
     @classmethod
     def of(cls, network: Network) -> "SeenLinks":
         links = network.seen_links()
         parts, (n, m) = links.view(float).reshape(*links.shape[:3], -1), links.shape[-2:]
-        return cls(parts, n, m, network.sees_current_links, network.episode_keys)
+        is_shared, is_uplink = (
+            (stations := network.channels.stations) is not None,
+            bool(stations and stations.is_uplink),
+        )
+        return cls(parts, n, m, network.sees_current_links, is_shared, is_uplink, network.episode_keys)
 
 
 @helper
 def _estimate(rules: Rules, seen: SeenLinks, env: int, u: int, frame: int, row: Array) -> None:
-    """Add to each link in `row`, (transmitter, K, its own N, M, 2), an error in proportion to its rms."""
+    """Add to each link in `row`, (other end, K, its own N, M, 2), an error in proportion to its rms."""
     users, user, m = len(rules.users), rules.users[u], seen.tx_antennas
-    entries = len(row) // (2 * users)
-    first_place = (frame * users + u) * seen.parts.shape[3]
-    for other in range(users):
-        link, own_m, squares = row[2 * other * entries : 2 * (other + 1) * entries], rules.users[other].m, 0.0
+    entries = rules.caps_w.shape[1] * user.n * m
+    first_place = (frame * users + u) * (len(row) // user.n * seen.rx_antennas)
+    for other in range(len(row) // (2 * entries)):
+        link, squares = row[2 * other * entries : 2 * (other + 1) * entries], 0.0
+        own_m = user.m if seen.are_stations_shared else rules.users[other].m
         for part in link:
             squares += part * part
         variance = user.estimation_error**2 * squares * m / (entries * own_m)
@@ -78,12 +85,21 @@ def _copy_own_antennas(source: Array, own_size: int, padded_size: int, row: Arra
             row[matrix * own_size + index] = source[matrix * padded_size + index]
 
 
+@helper
+def _copy_column(links: Array, u: int, row: Array) -> None:
+    """Of `links`, (receiver, the numbers of all transmitters), those of transmitter u."""
+    size = len(row) // len(links)
+    for receiver in range(len(links)):
+        for index in range(size):
+            row[receiver * size + index] = links[receiver, u * size + index]
+
+
 @kernel
 def write_links(
     rules: Rules, state: State, seen: SeenLinks, parts: int, observations: Array, chosen: Array, share: Share
 ) -> None:
-    """After `write_outputs`, add the links into each receiver that has just been told of them."""
-    count, (_, slots, users, _), width = rules.caps_w.shape[1], seen.parts.shape, 2 * seen.tx_antennas
+    """After `write_outputs`, add the links of each connection that has just been told of them."""
+    (users, count), slots, width = rules.caps_w.shape, seen.parts.shape[1], 2 * seen.tx_antennas
     for env in range(share.first, share.stop):
         if not chosen[env]:
             continue
@@ -92,10 +108,14 @@ def write_links(
             if user.seat == BACKGROUND or not (seen.is_current or status.fresh):
                 continue
             frame = state.frames[env] - (0 if seen.is_current else 1 + user.delay_frames)
-            row = seen.parts[env, frame % slots if slots > 1 else 0, u]
-            if user.n < seen.rx_antennas or user.estimation_error > 0.0:
-                _copy_own_antennas(row, user.n * width, seen.rx_antennas * width, share.work.link_parts)
-                row = share.work.link_parts[: users * count * user.n * width]
+            links, row = seen.parts[env, frame % slots if slots > 1 else 0], share.work.link_parts
+            if seen.is_by_transmitter:
+                _copy_column(links, u, row)
+            elif user.n < seen.rx_antennas or user.estimation_error > 0.0:
+                _copy_own_antennas(links[u], user.n * width, seen.rx_antennas * width, row)
+                row = row[: len(row) // seen.rx_antennas * user.n]
+            else:
+                row = links[u]
             if user.estimation_error > 0.0:
                 _estimate(rules, seen, env, u, frame, row)
             out = observations[env, user.seat, HEADER + parts * count * user.m * user.m :]

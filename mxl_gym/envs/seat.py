@@ -55,6 +55,8 @@ class Seat(Connection):
         weight: of its rate, in the sum-rate task.
         csi: in the sum-rate task, whether it sees the "current" or the "last" links; otherwise None.
         reports_rate_gradient: its reports hold dR/dQ at every rate, and not only below a target.
+        stations: the network's `mxl_gym.control.Stations`, or None where each connection has both ends to
+            itself. A station that runs out of power scales down all that its connections ask for.
         episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
             limit of a `TimeLimit` wrapper.
     """

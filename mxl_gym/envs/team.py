@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from mxl_gym.envs.actions import encode_scaled
+from mxl_gym.control.stations import Stations
+from mxl_gym.envs.actions import encode_scaled, require_station_budgets
 from mxl_gym.envs.observations import CLOCK, FRESH, HEADROOM, Feedback, read_headers, read_links
 from mxl_gym.envs.seat import Seat, marked
 from mxl_gym.errors import InputError
@@ -34,6 +35,7 @@ class TeamFeedback:
 
     Args:
         connections: each connection's `Feedback`.
+        stations: the team's.
 
     Attributes:
         frames: how many have been played, with the observations' leading axes (...).
@@ -41,8 +43,8 @@ class TeamFeedback:
         fresh: (..., U), whether a report has just arrived.
     """
 
-    def __init__(self, connections: list[Feedback]) -> None:
-        self._connections, self.frames = connections, connections[0].frames
+    def __init__(self, connections: list[Feedback], stations: Stations | None = None) -> None:
+        self._connections, self.frames, self._stations = connections, connections[0].frames, stations
         self.nominal_power_w, self.fresh = self.stacked("nominal_power_w"), self.stacked("fresh")
 
     @cached_property
@@ -55,14 +57,23 @@ class TeamFeedback:
         return np.stack([getattr(own, name) for own in self.connections], axis=-1)
 
     @cached_property
+    def own_links(self) -> Array:
+        """Each connection's `Feedback.links`, (..., U, other end, K, N, M), padded to the most antennas."""
+        rows = [own.links for own in self.connections]
+        *batch, ends, count, _, m = rows[0].shape
+        links = np.zeros((*batch, len(rows), ends, count, max(row.shape[-2] for row in rows), m), complex)
+        for u, row in enumerate(rows):
+            links[..., u, :, :, : row.shape[-2], :] = row
+        return links
+
+    @property
     def links(self) -> Array:
         """(..., receiver, transmitter, K, N, M) at a noise power of 1, padded to the most antennas."""
-        rows = [own.links for own in self.connections]
-        *batch, users, count, _, m = rows[0].shape
-        links = np.zeros((*batch, users, users, count, max(row.shape[-2] for row in rows), m), complex)
-        for receiver, row in enumerate(rows):
-            links[..., receiver, :, :, : row.shape[-2], :] = row
-        return links
+        return self.as_links(self.own_links)
+
+    def as_links(self, own_links: Array) -> Array:
+        """Anything that is arranged like `own_links`, arranged like `links`. Only a shared uplink's differ."""
+        return own_links.swapaxes(-5, -4) if self._stations and self._stations.is_uplink else own_links
 
 
 class _AlikeFeedback(TeamFeedback):
@@ -70,6 +81,7 @@ class _AlikeFeedback(TeamFeedback):
 
     def __init__(self, seats: list[Seat], values: Array, scales: Array) -> None:
         self._seats, self._values = seats, values  # (..., U, observation size)
+        self._stations = seats[0].stations
         header = read_headers(values, scales, seats[0].dimensions)
         self.frames, self.fresh = header[CLOCK, ..., 0].astype(np.int64), header[FRESH] > 0.5
         self.nominal_power_w = header[HEADROOM]
@@ -79,7 +91,7 @@ class _AlikeFeedback(TeamFeedback):
         return [seat.decode(self._values[..., u, :]) for u, seat in enumerate(self._seats)]
 
     @cached_property
-    def links(self) -> Array:
+    def own_links(self) -> Array:
         return read_links(self._seats[0], self._values, self.nominal_power_w)
 
 
@@ -93,6 +105,7 @@ class Team:
         seats: as they were given.
         feedback: the kind that they all have.
         has_links: whether their observations hold the links.
+        stations: who serves whom, as in each seat.
         observation_size: the sum of the connections' sizes.
         action_size: the sum of the connections' sizes.
     """
@@ -102,7 +115,7 @@ class Team:
         self._observation_sizes = [seat.observation_size for seat in seats]
         self._action_sizes = [seat.action_size for seat in seats]
         self.observation_size, self.action_size = sum(self._observation_sizes), sum(self._action_sizes)
-        self.has_links = seats[0].has_links
+        self.has_links, self.stations = seats[0].has_links, seats[0].stations
         sizes = {(seat.rx_antennas, seat.tx_antennas, seat.observation_size) for seat in seats}
         self._are_alike = len(sizes) == 1
         self._scales = np.array([(seat.max_power_w, seat.target_nats) for seat in seats], float)
@@ -133,7 +146,9 @@ class Team:
     def decode(self, observation: ArrayLike) -> TeamFeedback:
         """An `observation`, (..., observation size), in physical units."""
         if not self._are_alike:
-            return TeamFeedback(list(map(Seat.decode, self.seats, self.split_observation(observation))))
+            return TeamFeedback(
+                list(map(Seat.decode, self.seats, self.split_observation(observation))), self.stations
+            )
         values = np.array(_whole(observation, self._observation_sizes, "an observation"), float, order="C")
         return _AlikeFeedback(
             self.seats, values.reshape(*values.shape[:-1], len(self.seats), -1), self._scales
@@ -145,7 +160,7 @@ class Team:
         Args:
             covariance: (..., U, K, M, M) in W, padded with zeros to the most antennas.
             nominal_power_w: the episode's, (..., U).
-            check: refuse a covariance that is not feasible.
+            check: refuse covariances that are not feasible, alone or together at a station.
 
         Returns:
             float32 (..., action size).
@@ -169,4 +184,6 @@ class Team:
                 actions.append(seat.encode(own[..., :m, :m], nominal_w[..., u], check))
             except InputError as error:
                 raise InputError(f"connection {u}: {error}") from None
+        if check and self.stations:
+            require_station_budgets(self.stations, blocks)
         return np.concatenate(actions, axis=-1)

@@ -18,12 +18,12 @@ from mxl_gym.support.stored import (
     write_text,
 )
 
-_MOST_GAIN = 1e60
+MOST_GAIN = 1e60
 
 
 class _StoredDrop(Stored):
     FORMAT = "drop"
-    format_version: int = 1
+    format_version: int = 2  # in format 1, all gains are (U, U)
     cells: list[Any]
     positions_m: list[Any]
     gains: list[Any]
@@ -35,10 +35,11 @@ class Drop(NamedTuple):
     """An episode's placement of the U handsets, with their links' path loss and shadowing.
 
     Attributes:
-        cells: (U,) the serving cells, numbered from the central one.
+        cells: (U,) the serving cells, numbered from the central one. With sectors, mast c has 3c to 3c + 2.
         positions_m: (U, 2) from the central base station. With layout="pairs" it is (U, 4) from the middle of
             the square: each receiver's place, and then its transmitter's.
-        gains: (receiver, transmitter): the mean received power over a subcarrier's noise, for 1 W.
+        gains: (receiver, transmitter): the mean received power over a subcarrier's noise, for 1 W. Those are
+            (U, U), unless stations are shared.
         nominal_power_w: (U,) the uniform powers that meet all targets on average.
         line_of_sight: (receiver, transmitter) booleans; the gains already include their effect. All are False
             if the path loss model has no line of sight, or if you leave them out.
@@ -95,22 +96,21 @@ def checked_drop(drop: DropLike) -> Drop:
         raise InputError(f"drop must be a Drop or the path of a saved one, not {type(drop).__name__}")
     own = Drop(*(_finite(name, values) for name, values in drop._asdict().items()))
     users = own.cells.size
+    ends = own.gains.shape if own.gains.ndim == 2 and users in own.gains.shape else (users, users)
     if not own.line_of_sight.size:
-        own = own._replace(line_of_sight=np.zeros((users, users)))
+        own = own._replace(line_of_sight=np.zeros(ends))
     shapes = {
         "cells": (users,),
         "positions_m": (users, 4 if own.positions_m.shape[1:] == (4,) else 2),
-        "gains": (users, users),
+        "gains": ends,
         "nominal_power_w": (users,),
-        "line_of_sight": (users, users),
+        "line_of_sight": ends,
     }
     for name, values in own._asdict().items():
         if values.shape != shapes[name]:
             raise InputError(f"the drop's {name} must have shape {shapes[name]}, not {values.shape}")
     if ((own.cells < 0) | (own.cells > 2**31) | (own.cells % 1 != 0)).any():
         raise InputError("the drop's cells must be whole numbers from 0")
-    if ((own.gains < 0) | (own.gains > _MOST_GAIN)).any() or (np.diag(own.gains) < 1 / _MOST_GAIN).any():
-        raise InputError(
-            "the drop's gains are ratios of powers, not dB: at least 0, and over 0 on the diagonal"
-        )
+    if ((own.gains < 0) | (own.gains > MOST_GAIN)).any():
+        raise InputError("the drop's gains are ratios of powers, not dB: at least 0")
     return own._replace(cells=own.cells.astype(np.intp), line_of_sight=own.line_of_sight != 0)

@@ -29,6 +29,7 @@ _DONE, _TOO_WEAK, _TOO_STRONG, _UNSETTLED = range(4)
 
 class DropRules(NamedTuple):
     masts_m: Array  # (cells, 2)
+    shifts_m: Array  # (images, 2) of the masts, more than one with wrap-around
     cell_radius_m: float
     least_distance_m: float
     propagation: Propagation
@@ -44,7 +45,11 @@ def _draw_gain(
     rules: DropRules, drop: Drop, receiver: int, transmitter: int, rng: np.random.Generator
 ) -> None:
     mast, handset = rules.masts_m[drop.cells[receiver]], drop.positions_m[transmitter]
-    square_m2, ways = (mast[0] - handset[0]) ** 2 + (mast[1] - handset[1]) ** 2, rules.propagation
+    square_m2, ways = math.inf, rules.propagation
+    for shift in rules.shifts_m:
+        square_m2 = min(
+            square_m2, (mast[0] + shift[0] - handset[0]) ** 2 + (mast[1] + shift[1] - handset[1]) ** 2
+        )
     if ways.model == POWER_LAW:
         gain_db = ways.gain_at_1km_db + ways.shadowing_db * rng.standard_normal()
         if ways.breakpoint_m:
@@ -212,14 +217,14 @@ def with_nominal_powers(rules: DropRules, drop: Drop, max_power_w: Array) -> Dro
     return own
 
 
-def serving_cells(rules: DropRules, positions_m: Array) -> Array:
+def serving_cells(masts_m: Array, radius_m: float, least_m: float, positions_m: Array) -> Array:
     """The nearest mast to each given position."""
-    distances_m = np.linalg.norm(positions_m[:, None] - rules.masts_m, axis=-1)
+    distances_m = np.linalg.norm(positions_m[:, None] - masts_m, axis=-1)
     for user, distance_m in enumerate(distances_m.min(axis=1)):
-        if not rules.least_distance_m <= distance_m <= rules.cell_radius_m * (1 + 1e-9):
+        if not least_m <= distance_m <= radius_m * (1 + 1e-9):
             raise InputError(
                 f"positions_m: connection {user} is {distance_m:.4g} m from the nearest base station; "
-                f"it must be {rules.least_distance_m:g} to {rules.cell_radius_m:g} m away. They count from "
+                f"it must be {least_m:g} to {radius_m:g} m away. They count from "
                 "the central one, and latitudes and longitudes in degrees go in positions_deg"
             )
     return distances_m.argmin(axis=1)
@@ -234,7 +239,9 @@ def draw_drop(
     Without it, a nominal power that would leave the window stops at its edge.
     """
     users = len(rules.demands)
-    cells = np.zeros(users, np.intp) if positions_m is None else serving_cells(rules, positions_m)
+    cells = np.zeros(users, np.intp)
+    if positions_m is not None:
+        cells = serving_cells(rules.masts_m, rules.cell_radius_m, rules.least_distance_m, positions_m)
     points_m = np.empty((users, 2)) if positions_m is None else positions_m.copy()
     drop = Drop(cells, points_m, np.empty((users, users)), np.empty(users), np.zeros((users, users), bool))
     outcome = _draw(rules, drop, positions_m is not None, admit, np.arange(len(rules.masts_m)), rng)

@@ -46,19 +46,15 @@ _PHASES = (
 
 
 @lru_cache(maxsize=64)
-def correlation_roots(correlation: str, n: int, m: int) -> tuple[Array, Array]:
-    """Square roots of the Toeplitz correlation matrices a^((i / (count - 1))^2) of both ends."""
-
-    def root(outermost: float, count: int) -> Array:
-        place = np.linspace(0.0, 1.0, count)
-        matrix = outermost ** (place[:, None] - place) ** 2
-        return matrix_function(lambda values: np.sqrt(np.maximum(values, 0.0)), matrix)
-
-    return root(CORRELATIONS[correlation].base_station, n), root(CORRELATIONS[correlation].handset, m)
+def correlation_root(outermost: float, count: int) -> Array:
+    """The square root of the Toeplitz correlation matrix `outermost`^((i / (count - 1))^2)."""
+    place = np.linspace(0.0, 1.0, count)
+    matrix = outermost ** (place[:, None] - place) ** 2
+    return matrix_function(lambda values: np.sqrt(np.maximum(values, 0.0)), matrix)
 
 
 class Fading(NamedTuple):
-    """The state of E networks' fading. An *entry* is a (receiver, rx antenna, tx antenna), flattened."""
+    """The state of E networks' fading. An *entry* is a (mast, its antenna, the handset's antenna), flattened."""
 
     tap_counts: Array  # (U,)
     amplitudes: Array  # (E, U, taps, packs of entries, S)
@@ -66,20 +62,23 @@ class Fading(NamedTuple):
     turns: Array  # like phasors: their factor from one frame to the next
     steering: Array  # (E, packs of K, U, taps)
     link_amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
-    is_downlink: bool = False
+    is_downlink: bool
 
     @classmethod
-    def allocate(cls, envs: int, profiles: list[Profile], subcarriers: int, n: int, m: int) -> "Fading":
-        users, slots = len(profiles), tap_slots(profiles)
+    def allocate(
+        cls, envs: int, profiles: list[Profile], link_shape: tuple[int, ...], is_downlink: bool
+    ) -> "Fading":
+        (*ends, subcarriers, n, m), users, slots = link_shape, len(profiles), tap_slots(profiles)
         sinusoids = (envs, packs.groups(SINUSOIDS), users, slots)
-        entry_groups = packs.groups(users * n * m)
+        entry_groups = packs.groups(ends[is_downlink] * n * m)
         return cls(
             tap_counts=np.array([profile.ray_count for profile in profiles], np.intp),
             amplitudes=packs.zeros((envs, users, slots, entry_groups, SINUSOIDS), NARROW_PACK),
             phasors=packs.zeros(sinusoids),
             turns=packs.zeros(sinusoids),
             steering=packs.zeros((envs, packs.groups(subcarriers), users, slots)),
-            link_amplitudes=np.zeros((envs, users, users)),
+            link_amplitudes=np.zeros((envs, *ends)),
+            is_downlink=is_downlink,
         )
 
 
@@ -171,10 +170,12 @@ def aim_direct_rays(
     antennas: tuple[Array, Array],
     rng: np.random.Generator,
 ) -> None:
-    """Call it last. `antennas` marks those that each receiver, (U, N), and each transmitter, (U, M), has."""
+    """Call it last. `antennas` marks those that each mast, (masts, N), and each handset, (U, M), has."""
     has_rx, has_tx = antennas
     for user in np.flatnonzero(taps.direct != _NO_DIRECT_RAY).tolist():
-        at_rx, at_tx = (rng.integers(len(_PHASES), size=has.shape)[masts] for has in antennas)
+        at_rx, at_tx = (
+            rng.integers(len(_PHASES), size=(len(masts), has.shape[1]))[masts] for has in antennas
+        )
         parts = _PHASES[(at_rx[:, :, None] + at_tx[:, None, :]) % len(_PHASES)]
         parts = parts * (has_rx[:, :, None] & has_tx[user])[..., None]
         stored = fading.amplitudes[env, user, taps.direct[user]]  # (packs of entries, S)
@@ -215,13 +216,14 @@ def _evaluate_taps(fading: Fading, env: int, user: int, taps: Array) -> None:
 @helper
 def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
     """This frame's channels as blocks, links[receiver, transmitter]. `taps` is scratch."""
-    users, _, group_count, n, m = links.shape
+    receivers, transmitters, group_count, n, m = links.shape
+    users, masts = (receivers, transmitters) if fading.is_downlink else (transmitters, receivers)
     steering = fading.steering[env]
     row_step, column_step = (1, n) if fading.is_downlink else (m, 1)
     for user in range(users):
         _evaluate_taps(fading, env, user, taps)
         tap_count = fading.tap_counts[user]
-        for other in range(users):
+        for other in range(masts):
             receiver, transmitter = (user, other) if fading.is_downlink else (other, user)
             scale = fading.link_amplitudes[env, receiver, transmitter]
             for group in range(group_count):
@@ -240,14 +242,14 @@ def _evaluate(fading: Fading, env: int, taps: Array, links: Array) -> None:
     evaluate_links(fading, env, taps, links)
 
 
-def links_at(fading: Fading, env: int, frames: Array, shape: tuple[int, int, int, int]) -> Array:
+def links_at(fading: Fading, env: int, frames: Array, link_shape: tuple[int, ...]) -> Array:
     """An episode's channels in these frames, (frames, receiver, transmitter, K, N, M), without playing it."""
-    users, count, n, m = shape
+    *ends, count, n, m = link_shape
     kept = ("amplitudes", "turns", "steering", "link_amplitudes")
     own = fading._replace(**{name: getattr(fading, name)[env : env + 1] for name in kept})
     own = own._replace(phasors=packs.zeros(own.turns.shape))
     turns = own.turns["real"] + 1j * own.turns["imag"]
-    links = packs.zeros((len(frames), users, users, packs.groups(count), n, m))
+    links = packs.zeros((len(frames), *ends, packs.groups(count), n, m))
     taps = tap_scratch(fading)
     for frame, blocks in zip(frames.tolist(), links, strict=True):
         phasors = turns**frame

@@ -14,7 +14,7 @@ from mxl_gym.support.arrays import Array
 
 
 class Sites(NamedTuple):
-    """Of each connection's two ends, (U,). Both are numbered from 0, without gaps."""
+    """Of each receiver and of each transmitter. Both are numbered from 0, without gaps."""
 
     receivers: Array
     transmitters: Array
@@ -25,23 +25,23 @@ class FirstOrderFading(NamedTuple):
 
     keys: Array  # (E,) of their streams of random numbers
     drawn_frames: Array  # (E,)
-    sites: Sites  # each (E, U)
+    sites: Sites  # (E, receiver) and (E, transmitter)
     site_counts: Array  # (E, 2): receiving and sending
     processes: Array  # (E, 3, the most that there can be): real parts, imaginary parts, rho
     amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
-    rx_roots: Array  # (U, N, N) of the antennas' correlation, zero beyond a connection's antennas
-    tx_roots: Array  # (U, M, M)
+    rx_roots: Array  # (receiver, N, N) of the antennas' correlation, zero beyond a connection's antennas
+    tx_roots: Array  # (transmitter, M, M)
 
     @classmethod
     def allocate(cls, envs: int, subcarriers: int, rx_roots: Array, tx_roots: Array) -> "FirstOrderFading":
-        users, n, m = len(rx_roots), rx_roots.shape[-1], tx_roots.shape[-1]
+        (receivers, n, _), (transmitters, m, _) = rx_roots.shape, tx_roots.shape
         return cls(
             keys=np.zeros(envs, np.uint64),
             drawn_frames=np.zeros(envs, np.int64),
-            sites=Sites(np.zeros((envs, users), np.intp), np.zeros((envs, users), np.intp)),
+            sites=Sites(np.zeros((envs, receivers), np.intp), np.zeros((envs, transmitters), np.intp)),
             site_counts=np.zeros((envs, 2), np.intp),
-            processes=np.zeros((envs, 3, users * users * subcarriers * n * m)),
-            amplitudes=np.zeros((envs, users, users)),
+            processes=np.zeros((envs, 3, receivers * transmitters * subcarriers * n * m)),
+            amplitudes=np.zeros((envs, receivers, transmitters)),
             rx_roots=rx_roots,
             tx_roots=tx_roots,
         )
@@ -72,7 +72,7 @@ def _write_scalar_links(fading: FirstOrderFading, env: int, links: Array) -> Non
     real, imag, columns = fading.processes[env, 0], fading.processes[env, 1], fading.sites.transmitters[env]
     for receiver in range(len(links)):
         first = fading.sites.receivers[env, receiver] * fading.site_counts[env, 1]
-        for user in range(len(links)):
+        for user in range(links.shape[1]):
             index, scale = np.uintp(first + columns[user]), fading.amplitudes[env, receiver, user]
             links[receiver, user, 0, 0, 0] = complex(scale * real[index], scale * imag[index])
 
@@ -98,7 +98,7 @@ def _write_link(fading: FirstOrderFading, env: int, receiver: int, user: int, ou
 @kernel
 def load_links(fading: FirstOrderFading, chosen: Array, frames: Array, links: Array) -> None:
     """Fill `links`, (E, receiver, transmitter, K, N, M), with the `chosen` networks' next `frames`, (E,)."""
-    envs, users, _, count, n, m = links.shape
+    envs, receivers, transmitters, count, n, m = links.shape
     for env in range(envs):
         if not chosen[env]:
             continue
@@ -107,6 +107,6 @@ def load_links(fading: FirstOrderFading, chosen: Array, frames: Array, links: Ar
         if count * n * m == 1:
             _write_scalar_links(fading, env, links[env])
             continue
-        for receiver in range(users):
-            for user in range(users):
+        for receiver in range(receivers):
+            for user in range(transmitters):
                 _write_link(fading, env, receiver, user, links[env, receiver, user])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.jit import allocating_helper, allocating_kernel
-from mxl_gym.radio.fading import correlation_roots
+from mxl_gym.radio.fading import CORRELATIONS, correlation_root
 from mxl_gym.support.arrays import Array, Numbers
 
 _SAMPLED_MODES = 40_000
@@ -37,7 +37,7 @@ def sampled_gains(n: int, m: int, correlation: str, direct_share: float) -> Arra
     samples = max(_SAMPLED_MODES // (min(n, m) * max(n, m, 2) // 2), 8)
     rng = np.random.default_rng(0)
     white = rng.standard_normal((samples, n, m, 2)).view(complex)[..., 0]
-    left, right = correlation_roots(correlation, n, m)
+    left, right = map(correlation_root, CORRELATIONS[correlation], (n, m))
     channels = left @ (white / np.sqrt(np.mean(np.abs(white) ** 2))) @ right
     if direct_share:
         phases = rng.random((samples, n, 1)) + rng.random((samples, 1, m))

@@ -1,6 +1,6 @@
-"""Drops of the layouts other than the uplink: a downlink, pairs in a square, and links without a place.
+"""Drops without admission: a downlink, pairs in a square, links without a place, and shared stations.
 
-None is turned away, and a seed has the same luck under any propagation.
+A seed has the same luck under any propagation.
 """
 
 import math
@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mxl_gym.control.stations import Stations, end_counts
+from mxl_gym.radio.cells import from_masts_m, sector_gains_db
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.drops import DropRules, serving_cells
 from mxl_gym.radio.first_order import Sites
@@ -19,16 +21,6 @@ from mxl_gym.support.arrays import Array
 LEAST_DISTANCE_M = 1.0  # a path loss holds no closer, so a nearer interferer counts as this far
 
 
-def mast_positions_m(cells: int, radius_m: float) -> Array:
-    """(cells, 2): the central mast, then ring after ring. A cell has a corner on its x axis."""
-    rings = math.ceil(math.sqrt(cells / 3))
-    q, r = np.mgrid[-rings : rings + 1, -rings : rings + 1].reshape(2, -1)
-    ring = np.abs([q, r, q + r]).max(axis=0)
-    x, y = 1.5 * q, math.sqrt(3) * (r + q / 2)
-    order = np.lexsort((np.arctan2(y, x), ring))[:cells]
-    return radius_m * np.column_stack([x, y])[order]
-
-
 class Layout(NamedTuple):
     """A scenario's settings of these names."""
 
@@ -37,22 +29,32 @@ class Layout(NamedTuple):
     pair_distance_m: tuple[float, float]
     antenna_gain_db: float
     direct_gain_db: float
+    sectors: int
+    stations: Stations | None
 
     def sites(self, cells: Array) -> Sites:
+        if self.stations:
+            return Sites(*map(np.arange, end_counts(self.stations, len(cells))))
         own = np.arange(len(cells))
         if self.kind in ("pairs", "symmetric"):
             return Sites(own, own)
         masts = np.unique(cells, return_inverse=True)[1]
         return Sites(own, masts) if self.kind == "downlink" else Sites(masts, own)
 
-    def distances_m(self, masts_m: Array, cells: Array, positions_m: Array) -> Array:
+    def distances_m(self, rules: DropRules, cells: Array, positions_m: Array) -> Array:
         """(receiver, transmitter), of a drop's `cells` and `positions_m`."""
         if self.kind == "symmetric":
             return np.zeros((len(cells), len(cells)))
-        others_m = positions_m[:, 2:] if self.kind == "pairs" else masts_m[cells]
-        east_m, north_m = positions_m[:, :1] - others_m[:, 0], positions_m[:, 1:2] - others_m[:, 1]
-        distances_m = np.maximum(np.sqrt(east_m**2 + north_m**2), LEAST_DISTANCE_M)
+        if self.kind == "pairs":
+            others_m = positions_m[:, 2:]
+        else:
+            others_m = rules.masts_m.repeat(self.sectors, axis=0) if self.stations else rules.masts_m[cells]
+        distances_m = _lengths_m(from_masts_m(positions_m[:, :2], others_m, rules.shifts_m))
         return distances_m.T if self.kind == "uplink" else distances_m
+
+
+def _lengths_m(ways_m: Array) -> Array:
+    return np.maximum(np.sqrt(ways_m[..., 0] ** 2 + ways_m[..., 1] ** 2), LEAST_DISTANCE_M)
 
 
 def _until_all_fit(draw: Callable[[], Array], fits: Callable[[Array], Array]) -> Array:
@@ -105,11 +107,63 @@ def placed_drop(
             cells = (rng.random(users) * len(rules.masts_m)).astype(np.intp)
             positions_m = _in_cells(rules, cells, rng)
         else:
-            cells = serving_cells(rules, positions_m)
-        distances_m = layout.distances_m(rules.masts_m, cells, positions_m)
+            cells = serving_cells(rules.masts_m, rules.cell_radius_m, rules.least_distance_m, positions_m)
+        distances_m = layout.distances_m(rules, cells, positions_m)
         masts = layout.sites(cells).transmitters
         sighted = sight_luck[:, masts] < sight_probability.py_func(ways, distances_m)
         gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck[:, masts])
         gains_db += shadowing_deviations_db(ways, sighted) * shadows[:, masts]
     gains = np.exp((gains_db + layout.direct_gain_db * np.eye(users)) * (math.log(10) / 10), order="C")
     return Drop(cells, positions_m, gains, np.zeros(users), np.ascontiguousarray(sighted))
+
+
+def _station_gains(
+    layout: Layout, rules: DropRules, positions_m: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The gains and the lines of sight, both (handset, station). A mast's sectors differ only by their pattern."""
+    ways, ways_m = rules.propagation, from_masts_m(positions_m, rules.masts_m, rules.shifts_m)
+    distances_m = _lengths_m(ways_m)
+    shadows, (sight_luck, ground_luck) = (
+        rng.standard_normal(distances_m.shape),
+        rng.random((2, *distances_m.shape)),
+    )
+    sighted = sight_luck < sight_probability.py_func(ways, distances_m)
+    gains_db = (
+        mean_gains_db(ways, distances_m, sighted, ground_luck)
+        + shadowing_deviations_db(ways, sighted) * shadows
+    )
+    gains_db = gains_db[..., None] + sector_gains_db(
+        ways_m, ways.mast_height_m - ways.handset_height_m, layout.sectors
+    )
+    return 10 ** (gains_db.reshape(len(positions_m), -1) / 10), sighted.repeat(layout.sectors, axis=1)
+
+
+def _strongest_users(layout: Layout, rules: DropRules, of: Array, rng: np.random.Generator) -> list[Array]:
+    """Positions, gains and lines of sight of handsets, drawn anywhere until each station has its own."""
+    wanted, drawn = np.bincount(of), []
+    while (wanted > 0).any():
+        cells = rng.integers(len(rules.masts_m), size=len(of))
+        positions_m = _in_cells(rules, cells, rng)
+        gains, sighted = _station_gains(layout, rules, positions_m, rng)
+        strongest, taken = gains.argmax(axis=1), []
+        for handset, station in enumerate(strongest.tolist()):
+            wanted[station] -= 1
+            if wanted[station] >= 0:
+                taken.append(handset)
+        drawn.append([values[taken] for values in (strongest, positions_m, gains, sighted)])
+    strongest, *found = map(np.concatenate, zip(*drawn, strict=True))
+    return [values[np.argsort(strongest, kind="stable")] for values in found]
+
+
+def shared_drop(
+    layout: Layout, rules: DropRules, rng: np.random.Generator, positions_m: Array | None
+) -> Drop:
+    """As `placed_drop`, for the layout's `stations`."""
+    assert layout.stations
+    of = np.array(layout.stations.of)
+    if positions_m is None:
+        positions_m, *links = _strongest_users(layout, rules, of, rng)
+    else:
+        links = list(_station_gains(layout, rules, positions_m, rng))
+    gains, sighted = (np.ascontiguousarray(own.T if layout.kind == "uplink" else own) for own in links)
+    return Drop(of, positions_m, gains, np.zeros(len(of)), sighted)

@@ -8,6 +8,7 @@ import zlib
 
 import numpy as np
 
+from mxl_gym.radio.cells import from_masts_m
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.drops import DropRules
 from mxl_gym.radio.path_loss import Propagation, ground_chances, mean_gain_db, sight_probability
@@ -18,7 +19,9 @@ _LEAST_DEVIATION_DB = 1e-6
 
 def _distances_m(rules: DropRules, drop: Drop) -> Array:
     """(receiver, transmitter)."""
-    return np.linalg.norm(rules.masts_m[drop.cells][:, None] - drop.positions_m, axis=-1)
+    return np.linalg.norm(
+        from_masts_m(drop.positions_m, rules.masts_m[drop.cells], rules.shifts_m), axis=-1
+    ).T.copy()
 
 
 def shadowing_deviations_db(ways: Propagation, sighted: Array) -> Array:

@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mxl_gym.radio.cells import BORESIGHTS_DEG, from_masts_m
 from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Scene
 from mxl_gym.simulator.needs import TaskState
 from mxl_gym.support.arrays import Array
@@ -17,12 +18,21 @@ from mxl_gym.support.users import plain_style
 from mxl_gym.worlds.simulated import SimulatedChannels
 
 _INCHES, _DPI = (11.2, 5.6), 100
-_MOST_LABELS = 8
+_MOST_LABELS, _MOST_DOTS = 8, 100
+_COLOURS = 10
 _SILENT_SHARE = 1e-6  # of the power limit
 
 
 def _colour(connection: int) -> str:
-    return f"C{connection % 10}"
+    return f"C{connection % _COLOURS}"
+
+
+def _colours(scene: Scene) -> list[str]:
+    """Of each connection. Where they are too many to tell apart, those of a station share one."""
+    stations, users = scene.world.stations, len(scene.status)
+    return list(
+        map(_colour, stations.of if stations and users > _COLOURS and stations.count > 1 else range(users))
+    )
 
 
 def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
@@ -33,30 +43,52 @@ def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
     )
     axes.add_collection(PolyCollection(list(corners_km), facecolor="#f4f5f7", edgecolor="#c3c8d0"))
     axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
-    own_cells = cells if channels.layout.kind == "uplink" else ()  # in other layouts they are shared
+    if channels.layout.sectors > 1:  # the borders between sectors lie opposite their boresights
+        borders = np.radians(np.add(BORESIGHTS_DEG, 180))
+        edges_km = (
+            channels.rules.cell_radius_m
+            / 1e3
+            * np.sqrt(0.75)
+            * np.column_stack([np.cos(borders), np.sin(borders)])
+        )
+        lines_km = [[mast_km, mast_km + edge_km] for mast_km in masts_km for edge_km in edges_km]
+        axes.add_collection(LineCollection(lines_km, colors="#c3c8d0", linestyles="dotted", zorder=1))
+    own_cells = cells if channels.layout.kind == "uplink" and not channels.stations else ()
     for index, cell in enumerate(own_cells):
         axes.fill(*corners_km[cell].T, color=_colour(index), alpha=0.15)
-    return masts_km[cells]
+    return masts_km[cells // channels.layout.sectors]
 
 
 def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
     drop, status, settings = channels.drops[scene.env], scene.status, channels.settings
     ends_km = _draw_cells(axes, channels, drop.cells) if settings.has_cells else drop.positions_m[:, 2:] / 1e3
+    if settings.wrap_around:  # a line then leads to the nearest image of its mast
+        ways_m = from_masts_m(drop.positions_m, channels.rules.masts_m, channels.rules.shifts_m)
+        ends_km = (drop.positions_m - ways_m[np.arange(len(ways_m)), drop.cells // settings.sectors]) / 1e3
     title = "Cells and users" if settings.has_cells else "Pairs, with a dot at each receiver"
-    is_sending = status["active"]
+    is_sending, colours = status["active"], _colours(scene)
     if not scene.world.task_object.has_targets:
         title = f"{title} (hollow: silent)"
         is_sending = status["power_w"] > _SILENT_SHARE * status["max_power_w"]
     for index, (end_km, position_km) in enumerate(zip(ends_km, drop.positions_m[:, :2] / 1e3, strict=True)):
-        colour, focal = _colour(index), index == scene.focal
-        axes.plot(*np.column_stack([position_km, end_km]), color=colour, linewidth=1)
+        colour, focal = colours[index], index == scene.focal
+        axes.plot(
+            *np.column_stack([position_km, end_km]),
+            color=colour,
+            linewidth=1 if len(colours) <= _MOST_DOTS else 0.3,
+        )
         face = colour if is_sending[index] else "white"
         label = (
             f"{index}: {'up to ' * settings.random_speeds}{settings.speeds_kmh[index]:g} km/h"
             + " (agent)" * focal
         )
         axes.plot(
-            *position_km, "*" if focal else "o", color=colour, mfc=face, ms=13 if focal else 6, label=label
+            *position_km,
+            "*" if focal else "o",
+            color=colour,
+            mfc=face,
+            ms=13 if focal else 6 if len(colours) <= _MOST_DOTS else 2.5,
+            label=label,
         )
     if len(drop.cells) <= _MOST_LABELS and settings.fading != "independent":
         axes.figure.legend(
@@ -68,7 +100,7 @@ def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
 def _draw_bars(axes: Axes, scene: Scene, measure: str) -> None:
     """One for each connection."""
     index = np.arange(len(scene.status))
-    axes.bar(index, scene.status[measure], 0.6, color=[_colour(i) for i in index.tolist()])
+    axes.bar(index, scene.status[measure], 0.6, color=_colours(scene))
     axes.set(xlabel="connection", xlim=(-1, len(index)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
     numbers = {place: str(scene.world.connection_number(place)) for place in index.tolist()}
@@ -117,8 +149,8 @@ def _draw_team_powers(axes: Axes, scene: Scene) -> None:
         axes.set(ylabel="rate (nats)", title=title)
         return
     edges = np.arange(count + 1) - 0.5
-    for index in reversed(range(len(tops_w))):
-        axes.stairs(tops_w[index], edges, fill=True, color=_colour(index))
+    for top_w, colour in zip(tops_w[::-1], _colours(scene)[::-1], strict=True):
+        axes.stairs(top_w, edges, fill=True, color=colour)
     if count <= 64:
         axes.vlines(edges, 0, 1, "white", linewidth=32 / max(count, 8), transform=axes.get_xaxis_transform())
     axes.set(xlabel="subcarrier", ylabel="power (W)", title=title, xlim=edges[[0, -1]])
@@ -128,10 +160,10 @@ def _draw_team_powers(axes: Axes, scene: Scene) -> None:
 
 def _draw_rates(axes: Axes, scene: Scene) -> None:
     first = scene.frame - len(scene.rate_ratios)
-    for index, ratios in enumerate(scene.rate_ratios.T):
+    for index, (ratios, colour) in enumerate(zip(scene.rate_ratios.T, _colours(scene), strict=True)):
         style = {"linewidth": 2, "zorder": 3} if index == scene.focal else {"linewidth": 0.7, "alpha": 0.45}
         style = {"linewidth": 1} if scene.focal is None else style
-        axes.plot(np.arange(first, scene.frame) + 1, ratios, color=_colour(index), **style)
+        axes.plot(np.arange(first, scene.frame) + 1, ratios, color=colour, **style)
     axes.axhline(1.0, color="black", linestyle="dashed", linewidth=1)
     span = min(HISTORY_FRAMES, scene.world.episode_frames)
     shown = scene.rate_ratios if scene.focal is None else scene.rate_ratios[:, scene.focal]

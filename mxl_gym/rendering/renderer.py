@@ -28,15 +28,20 @@ Rendered: TypeAlias = Array | str | None  # a picture, a text, or nothing where 
 def _status_lines(scene: Scene) -> list[str]:
     has_targets = scene.world.task_object.has_targets
     heading = f"  {'connection':>10} {'power (W)':>10} {'limit (W)':>10} {'rate (nats)':>12}"
-    lines = [heading + f" {'target':>9}" * has_targets]
+    stations = scene.world.stations
+    lines = [heading + f" {'target':>9}" * has_targets + f" {'station':>8}" * bool(stations)]
     for index, status in enumerate(scene.status):
         mark = "*" if index == scene.focal else " "
         lines.append(
             f"{mark} {scene.world.connection_number(index):>10} {status['power_w']:>10.3g} "
             f"{status['max_power_w']:>10.3g} {status['rate_nats']:>12.4g}"
             + f" {status['target_nats']:>9.4g}" * has_targets
+            + f" {status['station']:>8}" * bool(stations)
             + ("" if status["active"] else "  away")
         )
+    if stations and stations.power_w < math.inf:
+        spent = " ".join(f"{spent_w:.3g}" for spent_w in stations.totals(scene.status["power_w"]))
+        lines.append(f"the stations spend {spent} W, of {stations.power_w:.3g} W each")
     return lines
 
 

@@ -12,12 +12,13 @@ from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.compiled.linalg import clear, total, trace
 from mxl_gym.compiled.packs import conj, read, repeated
+from mxl_gym.control.interference import Sharing
 from mxl_gym.control.prices import price_scratch, write_prices
 from mxl_gym.control.utility import TARGET
 from mxl_gym.simulator.frame import REPORT, TRANSMIT, finish_frame, load_channels, transmit
-from mxl_gym.simulator.state import BY_UTILITY, Inputs, Rules, Share, State
+from mxl_gym.simulator.state import BY_UTILITY, Inputs, Rules, Share, State, Work
 from mxl_gym.support.arrays import Array
-from mxl_gym.worlds.channels import Shape
+from mxl_gym.worlds.channels import Channels
 
 _COST_MEMORY = 0.7  # the weight that a nat's cost keeps of its last value
 
@@ -31,12 +32,12 @@ class Exchange(NamedTuple):
     scratch: Array  # (E,)
 
     @classmethod
-    def allocate(cls, envs: int, shape: Shape, price_slots: int, link_slots: int) -> "Exchange":
-        users, count, n, m = shape
+    def allocate(cls, envs: int, channels: Channels, price_slots: int, link_slots: int) -> "Exchange":
+        users, count, n, m = channels.shape
         return cls(
             nat_costs=np.zeros((envs, users)),
             prices=packs.zeros((envs, price_slots, users, packs.groups(count), m, m)),
-            links=np.zeros((envs, link_slots, users, users, count, n, m), complex),
+            links=np.zeros((envs, link_slots, *channels.link_shape), complex),
             scratch=packs.zeros((envs, *price_scratch(n, m).shape)),
         )
 
@@ -71,23 +72,32 @@ def _nat_cost(rules: Rules, state: State, env: int, u: int, last_prices: Array) 
 
 
 @helper
-def _price(rules: Rules, state: State, exchange: Exchange, env: int, links: Array) -> None:
+def _price(rules: Rules, state: State, exchange: Exchange, env: int, work: Work) -> None:
     frame, slots, costs = state.frames[env], exchange.prices.shape[1], exchange.nat_costs[env]
     for u in range(len(costs)):
         cost = _nat_cost(rules, state, env, u, exchange.prices[env, (frame - 1) % slots, u])
         is_smoothed = frame and rules.users[u].rate_weight == BY_UTILITY
         costs[u] = _COST_MEMORY * costs[u] + (1 - _COST_MEMORY) * cost if is_smoothed else cost
     prices, scratch = exchange.prices[env, frame % slots], exchange.scratch[env]
-    write_prices(links, state.covariances[env], state.noise[env], costs, rules.sinr_cap, prices, scratch)
+    write_prices(
+        work.links,
+        state.covariances[env],
+        state.noise[env],
+        work.sharing,
+        costs,
+        rules.sinr_cap,
+        prices,
+        scratch,
+    )
 
 
 @helper
 def _keep_links(links: Array, noise: Array, out: Array) -> None:
-    users, _, count, n, m = out.shape
-    for receiver in range(users):
+    receivers, transmitters, count, n, m = out.shape
+    for receiver in range(receivers):
         for k in range(count):
             scale = 1.0 / math.sqrt(read(noise[receiver], k, np.intp(0), np.intp(0)).real)
-            for transmitter in range(users):
+            for transmitter in range(transmitters):
                 for i in range(n):
                     for j in range(m):
                         out[receiver, transmitter, k, i, j] = scale * read(
@@ -95,17 +105,27 @@ def _keep_links(links: Array, noise: Array, out: Array) -> None:
                         )
 
 
+@helper
+def _clear_links(links: Array, sharing: Sharing | None, u: int) -> None:
+    """Those from a connection's transmitter, or if that is shared, those into its receiver."""
+    if sharing is None or sharing.is_uplink:
+        for receiver in range(len(links)):
+            clear(links[receiver, u])
+    else:
+        for link in links[u]:
+            clear(link)
+
+
 @kernel
 def look_ahead(state: State, inputs: Inputs, chosen: Array, share: Share, out: Array) -> None:
-    """Put the next frame's links in `out`, (E, 1, ...) as in `Exchange`. Who will be away sends on none."""
+    """Put the next frame's links in `out`, (E, 1, ...) as in `Exchange`. Who will be away has none."""
     links = share.work.next_links
     for env in range(share.first, share.stop):
         if chosen[env]:
             load_channels(inputs, env, share.work, links)
-            for transmitter in range(len(links)):
-                if not state.status[env, transmitter].next_active:
-                    for receiver in range(len(links)):
-                        clear(links[receiver, transmitter])
+            for u in range(state.status.shape[1]):
+                if not state.status[env, u].next_active:
+                    _clear_links(links, share.work.sharing, u)
             _keep_links(links, state.noise[env], out[env, 0])
 
 
@@ -123,7 +143,7 @@ def play_exchanging_frame(
             transmit(rules, state, env, inputs.actions, work)
         if halves & REPORT:
             if exchange.prices.shape[1]:
-                _price(rules, state, exchange, env, work.links)
+                _price(rules, state, exchange, env, work)
             if link_slots:
                 _keep_links(work.links, state.noise[env], exchange.links[env, state.frames[env] % link_slots])
             finish_frame(rules, state, inputs, env, work)

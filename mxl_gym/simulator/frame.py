@@ -18,6 +18,7 @@ from mxl_gym.compiled.linalg import (
     trace,
 )
 from mxl_gym.compiled.packs import conj, real, repeated
+from mxl_gym.control.interference import keep_budgets
 from mxl_gym.control.mxl import compiled_learning_rate
 from mxl_gym.control.projection import EXPONENTIAL, load_action, project
 from mxl_gym.control.rate import measure_capped_rate, suppress_interference
@@ -69,10 +70,14 @@ def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -
         status = state.status[env, u]
         status.active, status.target_nats = status.next_active, status.next_target_nats
         _choose_covariance(rules, state, env, u, actions, work)
+    keep_budgets(work.sharing, covariances)
+
+    # The effective channel is W^(-1/2) H, where W = noise + the sum of C Q C' over the cross links C.
+    suppress_interference(
+        work.links, covariances, state.noise[env], work.sharing, state.channels[env], work.matrices
+    )
     for u in range(len(rules.users)):
         user, status, channel = rules.users[u], state.status[env, u], state.channels[env, u]
-        # The effective channel is W^(-1/2) H, where W = noise + the sum of C Q C' over the cross links C.
-        suppress_interference(work.links[u], covariances, u, state.noise[env, u], channel, work.matrices)
         status.rate_nats = measure_capped_rate(
             channel, covariances[u], rules.sinr_cap, state.rate_gradients[env, u], work.matrices
         )
@@ -165,8 +170,8 @@ def _report(rules: Rules, state: State, random: Disturbances, env: int, work: Wo
             status.updates += 1
             accumulate(state.scores[env, u], -1.0, state.reported_gradients[env, due, u], user.m, user.m)
         if user.jammer_to_noise > 0.0:
-            count = rules.caps_w.shape[1]
-            _aim_jammer(state.covariances[env, u], count, user.m, user.jammer_to_noise, state.noise[env, u])
+            count, noise = rules.caps_w.shape[1], state.noise[env, user.receiver]
+            _aim_jammer(state.covariances[env, u], count, user.m, user.jammer_to_noise, noise)
     state.frames[env] += 1
 
 
@@ -174,7 +179,7 @@ def _report(rules: Rules, state: State, random: Disturbances, env: int, work: Wo
 def load_channels(inputs: Inputs, env: int, work: Work, links: Array) -> None:
     if len(inputs.links):
         for receiver in range(len(links)):
-            for transmitter in range(len(links)):
+            for transmitter in range(links.shape[1]):
                 pack_matrices(inputs.links[env, receiver, transmitter], links[receiver, transmitter])
     else:
         evaluate_links(inputs.fading, env, work.taps, links)
@@ -204,6 +209,8 @@ def start_episode(
 ) -> None:
     """Reset network `env`, with each connection's nominal power, lambda and MXL prior, (U,)."""
     state.frames[env] = 0
+    for noise in state.noise[env]:
+        scale_and_shift(noise, 0.0, 1.0, noise, ONE)
     for u in range(len(rules.users)):
         user, status = rules.users[u], state.status[env, u]
         status.loss = status.power_w = status.rate_nats = status.rate_bps = 0.0
@@ -215,5 +222,5 @@ def start_episode(
         clear(state.scores[env, u])
         clear(state.covariances[env, u])
         clear(state.channels[env, u])
-        count = rules.caps_w.shape[1]
-        _aim_jammer(state.covariances[env, u], count, user.m, user.jammer_to_noise, state.noise[env, u])
+        noise = state.noise[env, user.receiver]
+        scale_and_shift(noise, 1.0, user.jammer_to_noise, noise, ONE)  # it starts evenly

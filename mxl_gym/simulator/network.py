@@ -1,6 +1,7 @@
 """E networks that step together. A single environment is a batch of one."""
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
@@ -47,7 +48,7 @@ class Network(OwnsArrays):
         channels.allocate(self.envs)
 
         self.rules = Rules.build(channels, seated, needs)
-        self.state = State.allocate(self.envs, slots, *channels.shape)
+        self.state = State.allocate(self.envs, slots, channels)
         if needs.weighs_rates:
             self.state.status["rate_slope"] = -self.rules.users["rate_weight"]
         self.task_state = needs.new_state(self.envs) if needs.new_state else None
@@ -165,6 +166,7 @@ class Network(OwnsArrays):
             and (first.feedback, first.projection) == ("rate", "scaled")
             and self.needs.weighs_rates
             and len(self.seated) == len(users)
+            and not first.stations
             and is_undisturbed
             and not self._own_utilities
         )
@@ -177,7 +179,7 @@ class Network(OwnsArrays):
         if price_slots or link_slots:
             self._open_exchange(price_slots, link_slots)
         if self.sees_current_links:
-            self._next_links = Exchange.allocate(self.envs, self.channels.shape, 0, 1).links
+            self._next_links = Exchange.allocate(self.envs, self.channels, 0, 1).links
         # The general kernel takes as long to compile as all that run before it, so a helper starts on it now.
         playing, share = np.ones(self.envs, bool), self._shares[0]
         kernel, exchange = (play_exchanging_frame, [self.exchange]) if self.exchange else (play_frame, [])
@@ -185,8 +187,8 @@ class Network(OwnsArrays):
 
     def _open_exchange(self, price_slots: int, link_slots: int) -> None:
         what = f"keeping the links of {self.envs} networks"
-        require_memory(self.envs * link_slots * self.channels.shape.link_bytes, what, "use fewer")
-        exchange = Exchange.allocate(self.envs, self.channels.shape, price_slots, link_slots)
+        require_memory(self.envs * link_slots * self.channels.link_bytes, what, "use fewer")
+        exchange = Exchange.allocate(self.envs, self.channels, price_slots, link_slots)
         self.exchange = exchange if self.exchange is None else self.exchange._replace(links=exchange.links)
         self._play_frame = CheckedOnce(play_exchanging_frame)
 
@@ -231,9 +233,9 @@ class Network(OwnsArrays):
         users, count, n, m = self.channels.shape
         block_bytes = packs.PACK.itemsize * packs.groups(count) * max(n, m) * m
         each_env = self.channels.bytes_per_env() + block_bytes * (users * (6 + 3 * slots) + 6 * seats)
-        each_thread = block_bytes * (users * users + 2)
+        each_thread = block_bytes * (math.prod(self.channels.link_shape[:2]) + 2)
         if self.channels.connections[0].has_links:  # as they are seen, and in observations and their copies
-            each_env, each_thread = each_env + 2 * self.channels.shape.link_bytes, 2 * each_thread
+            each_env, each_thread = each_env + 2 * self.channels.link_bytes, 2 * each_thread
         needed = self.envs * each_env + self.threads.count * each_thread
         what = f"{self.envs} x a network of {users} connections, {count} subcarriers and {n}x{m} antennas"
         require_memory(needed, what, "make one of these smaller")
@@ -252,6 +254,7 @@ class Network(OwnsArrays):
         if self.channels.settings.background == "mxl":
             priors[:] = 0.0
         self._start_episode(self.rules, self.state, env, nominal_w, tolerances, priors)
+        self.state.status["station"][env] = self.channels.serving(env)
         if self.task_state:
             self.task_state.start(env, disturbance_seed)
         if self.random.events.shape[1]:

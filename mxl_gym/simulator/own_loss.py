@@ -14,7 +14,7 @@ from mxl_gym.support.validation import returned_numbers
 from mxl_gym.worlds.channels import Channels, Shape
 from mxl_gym.worlds.connection import Connection
 
-_KEYS = (*MEASURES, "covariance", "effective_channel", "active")
+_KEYS = (*MEASURES, "covariance", "effective_channel", "active", "station")
 _STEP = 1e-3  # of a numerical derivative, as a share of the power or the rate
 
 
@@ -31,7 +31,7 @@ class _Frame(Mapping[str, Array]):
             return status["active"] != 0
         if key == "loss":
             return np.where(status["active"], status["power_w"] - status["utility_w"], 0.0)
-        if key in MEASURES:
+        if key in MEASURES or key == "station":
             return status[key].copy()
         blocks, rows = {
             "covariance": (self._state.covariances, sizes.tx_antennas),

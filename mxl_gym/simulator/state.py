@@ -7,8 +7,10 @@ import numpy as np
 
 from mxl_gym.compiled import packs
 from mxl_gym.control.hermitian import adjoint, spectral_norm
+from mxl_gym.control.interference import Sharing
 from mxl_gym.control.projection import PROJECTIONS, Spectrum
 from mxl_gym.control.rate import scratch_matrices, sinr_cap_of
+from mxl_gym.control.stations import ends_of
 from mxl_gym.control.utility import CUSTOM, LINEAR, UTILITIES
 from mxl_gym.radio.fading import Fading, tap_scratch
 from mxl_gym.simulator.needs import Needs
@@ -27,6 +29,7 @@ BY_UTILITY = -1.0  # in place of a rate's weight
 USER = np.dtype(
     [
         ("seat", np.int64),  # its place among the actions, or BACKGROUND
+        ("receiver", np.int64),
         ("n", np.int64),  # receive antennas
         ("m", np.int64),  # transmit antennas
         ("utility", np.int64),  # its index in UTILITIES, or CUSTOM
@@ -71,6 +74,7 @@ STATUS = np.dtype(
         ("next_active", np.int64),
         ("fresh", np.int64),  # 1 if a report has just arrived
         ("updates", np.int64),  # how many have arrived
+        ("station", np.int64),
     ]
 )
 
@@ -152,7 +156,10 @@ class Rules(NamedTuple):
         users["rate_bps_per_nat"] = settings.subcarrier_spacing_hz / np.log(2)
         users["estimation_error"] = settings.each("estimation_error", count)
         users["update_probability"] = settings.each("update_probability", count)
-        users["jammer_to_noise"] = jammer_to_noise(settings, count)
+        users["receiver"] = receivers = ends_of(channels.stations, count)[0]
+        users["jammer_to_noise"][settings.focal] = jammer_to_noise(settings, channels.stations, count)[
+            receivers[settings.focal]
+        ]
         return cls(
             users=users,
             caps_w=caps_w,
@@ -171,7 +178,7 @@ class State(NamedTuple):
     frames: Array  # (E,) played so far
     status: Array  # (E, U) STATUS
     scores: Array  # (E, U) MXL's Y
-    noise: Array  # (E, U) a number for each subcarrier
+    noise: Array  # (E, receiver) a number for each subcarrier
     covariances: Array  # (E, U) of the last frame, like the next two
     channels: Array
     rate_gradients: Array
@@ -180,13 +187,14 @@ class State(NamedTuple):
     reported_gradients: Array  # (E, D, U)
 
     @classmethod
-    def allocate(cls, envs: int, slots: int, users: int, subcarriers: int, n: int, m: int) -> "State":
+    def allocate(cls, envs: int, slots: int, channels: Channels) -> "State":
+        users, subcarriers, n, m = channels.shape
         each, ring = (envs, users, packs.groups(subcarriers)), (envs, slots, users, packs.groups(subcarriers))
         return cls(
             frames=np.zeros(envs, np.int64),
             status=np.zeros((envs, users), STATUS),
             scores=packs.zeros((*each, m, m)),
-            noise=packs.zeros((*each, 1, 1)),
+            noise=packs.zeros((envs, channels.link_shape[0], packs.groups(subcarriers), 1, 1)),
             covariances=packs.zeros((*each, m, m)),
             channels=packs.zeros((*each, n, m)),
             rate_gradients=packs.zeros((*each, m, m)),
@@ -206,22 +214,25 @@ class Work(NamedTuple):
     spare: Array  # one connection's M x M blocks
     powers_w: Array  # (U,)
     next_links: Array  # like `links`, if connections see the frame to come
-    link_parts: Array  # the links into one receiver, as real numbers
+    link_parts: Array  # the links that one connection sees, as real numbers
+    sharing: Sharing | None
 
     @classmethod
     def allocate(cls, channels: Channels) -> "Work":
         (users, subcarriers, n, m), first = channels.shape, channels.connections[0]
+        receivers, transmitters = channels.link_shape[:2]
         return cls(
-            links=packs.zeros((users, users, packs.groups(subcarriers), n, m)),
+            links=packs.zeros((receivers, transmitters, packs.groups(subcarriers), n, m)),
             taps=tap_scratch(channels.fading),
             matrices=scratch_matrices(n, m),
             spectrum=Spectrum.allocate(subcarriers, m),
             spare=packs.zeros((packs.groups(subcarriers), m, m)),
             powers_w=np.zeros(users),
             next_links=packs.zeros(
-                (users * (first.csi == "current"), users, packs.groups(subcarriers), n, m)
+                (receivers * (first.csi == "current"), transmitters, packs.groups(subcarriers), n, m)
             ),
-            link_parts=np.zeros(2 * users * subcarriers * n * m),
+            link_parts=np.zeros(2 * first.seen_ends * subcarriers * n * m),
+            sharing=Sharing.of(channels.stations, subcarriers, n, m),
         )
 
 

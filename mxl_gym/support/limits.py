@@ -11,7 +11,7 @@ import psutil
 
 from mxl_gym.errors import InputError
 
-MAX_CONNECTIONS = 256
+MAX_CONNECTIONS = 2048
 MAX_SUBCARRIERS = 16_384
 MAX_ANTENNAS = 128
 MAX_TAPS = 1024

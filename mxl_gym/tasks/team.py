@@ -47,7 +47,7 @@ class TeamEnv(PowerControlEnv):
     ## Rewards
 
     Minus the team's score: the mean over the connections of loss / nominal power. `info` has the usual keys
-    and `active`, each with the connection axis first. Matrices are padded to the most antennas.
+    with `active` and `station`, each with the connection axis first. Matrices are padded to the most antennas.
 
     ## Starting state and episode end
 

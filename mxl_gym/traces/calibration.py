@@ -6,6 +6,7 @@ import numpy as np
 
 from mxl_gym.control.hermitian import adjoint
 from mxl_gym.control.rate import effective_channels
+from mxl_gym.control.stations import Stations
 from mxl_gym.radio.nominal import even_share_w, uniform_scale
 from mxl_gym.support.arrays import Array
 
@@ -35,9 +36,10 @@ class UniformPlay:
         links: (frames, receiver, transmitter, K, N, M).
         rx_antennas: of each connection.
         tx_antennas: likewise.
-        noise: (U,) at each receiver.
+        noise: at each receiver.
         caps_w: the masks, (U, K), or None.
         sinr_cap: infinite where there is none.
+        stations: who serves whom, or None.
     """
 
     def __init__(
@@ -48,11 +50,14 @@ class UniformPlay:
         noise: Array,
         caps_w: Array | None,
         sinr_cap: float,
+        stations: Stations | None,
     ) -> None:
-        self._links, self._noise, self._sinr_cap = links, noise, sinr_cap
+        self._links, self._noise, self._sinr_cap, self._stations = links, noise, sinr_cap, stations
         self._modes, self._tx_antennas = np.minimum(rx_antennas, tx_antennas), np.array(tx_antennas)
         self._is_limited = caps_w is not None or sinr_cap < np.inf
-        self._caps_w = np.full(links.shape[2:4], np.exp(_LOG_MOST_W)) if caps_w is None else caps_w
+        self._caps_w = (
+            np.full((len(tx_antennas), links.shape[3]), np.exp(_LOG_MOST_W)) if caps_w is None else caps_w
+        )
 
     def _spread_w(self, powers_w: Array) -> Array:
         """(U, K)."""
@@ -61,7 +66,7 @@ class UniformPlay:
     def _gains(self, spread_w: Array) -> list[Array]:
         """Each connection's SINR on its eigenmodes, (frames, K, modes), for each W on their subcarrier."""
         covariances = (spread_w / self._tx_antennas[:, None])[..., None, None] * np.eye(self._links.shape[-1])
-        channels = effective_channels(self._links, covariances, self._noise)
+        channels = effective_channels(self._links, covariances, self._noise, stations=self._stations)
         gains = np.linalg.svd(channels, compute_uv=False) ** 2
         return [gains[:, u, :, :modes] / self._tx_antennas[u] for u, modes in enumerate(self._modes)]
 

@@ -136,6 +136,9 @@ class TraceSettings(Settings):
     serving: tuple[_Index, ...] | None = Field(
         default=None, description="each transmitter's receiver; unset, the one with the same number"
     )
+    station_of: tuple[_Index, ...] | None = Field(
+        default=None, description="each connection's base station, by its number on the trace's axis"
+    )
     tx_antennas: OneOrEach[Antennas] | None = Field(
         default=None, description="use only this many tx antennas"
     )
@@ -161,8 +164,17 @@ class TraceSettings(Settings):
         default=(0.0, 1.0), description="the part of the trace that episodes come from, as two fractions"
     )
 
+    @property
+    def shares_stations(self) -> bool:
+        """Whether its links run between handsets and stations, and not between connections."""
+        return (
+            self.station_of is not None or self.station_power_w is not None or self.decoding == "successive"
+        )
+
     def _check(self) -> None:
         super()._check()
+        if self.serving is not None and self.station_of is not None:
+            raise InputError("give serving or station_of, not both")
         if self.noise_power is not None and self.mean_snr_db is not None:
             raise InputError("give noise_power or mean_snr_db, not both")
         if self.phase_unit and self.form in (None, "complex"):

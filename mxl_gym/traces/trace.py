@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mxl_gym.control.stations import end_antennas, ends_of
 from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import (
@@ -28,6 +29,7 @@ from mxl_gym.traces.axes import (
     names_impulse_response,
     resolve_axes,
 )
+from mxl_gym.traces.ends import played_ends
 from mxl_gym.traces.forms import SILENCE, as_complex, require_form, require_real_and_imaginary
 from mxl_gym.traces.paths import (
     Delays,
@@ -106,32 +108,6 @@ def _covering(indices: Array) -> tuple[slice, Array | None]:
     return slice(first, last + 1, step), None if np.array_equal(places, np.arange(len(places))) else places
 
 
-class _Ends(NamedTuple):
-    """For each selected connection, by the file's own numbers."""
-
-    connections: Array
-    receivers: Array
-    transmitters: Array
-
-
-def _ends(settings: TraceSettings, receivers: int, transmitters: int) -> _Ends:
-    """An end that there is only one of is shared."""
-    serving = settings.serving
-    if serving is None and receivers != transmitters and 1 not in (receivers, transmitters):
-        raise AmbiguousInput(
-            f"it has {receivers} receivers and {transmitters} transmitters, so its gain matrices are not "
-            "square; check axes, or pair them with serving"
-        )
-    if serving is not None and (len(serving) != transmitters or max(serving) >= receivers):
-        raise InputError(
-            f"serving must name one of the {receivers} receivers for each of {transmitters} transmitters"
-        )
-    count = max(receivers, transmitters) if serving is None else transmitters
-    chosen = selected("connections", settings.connections, count, MAX_CONNECTIONS)
-    served_by = chosen % receivers if serving is None else np.array(serving)[chosen]
-    return _Ends(chosen, served_by, chosen % transmitters)
-
-
 def _antennas(settings: TraceSettings, name: str, found: int, connections: int) -> list[int]:
     counts = settings.each(name, connections, [found])
     if max(counts) > MAX_ANTENNAS:
@@ -152,6 +128,8 @@ def _used_cells(settings: TraceSettings, cells: tuple[int, ...]) -> Array:
             picks[axis] = frames[: spanned(settings, len(frames)).stop]
         elif name == "batch" and settings.batch is not None:
             picks[axis] = picks[axis][settings.batch :][:1]
+        elif settings.shares_stations:  # every station stays, and either end may be theirs
+            continue
         elif name == "transmitter" or (name == "receiver" and settings.serving is None):
             picks[axis] = selected("connections", settings.connections, length, MAX_CONNECTIONS)
     used = np.zeros(cells, bool)
@@ -257,11 +235,12 @@ class Trace:
             band_hz = band_offsets_hz(settings, None if self._delays else stored_count)
             lengths["subcarrier"] = len(band_hz)
         subcarriers = selected("subcarriers", settings.subcarriers, lengths["subcarrier"], MAX_SUBCARRIERS)
-        self.connection_numbers, receivers, transmitters = _ends(
-            settings, lengths["receiver"], lengths["transmitter"]
+        self.connection_numbers, receivers, transmitters, self.stations = played_ends(
+            settings, lengths["receiver"], lengths["transmitter"], self.carried
         )
-        self.rx_antennas = _antennas(settings, "rx_antennas", lengths["rx"], len(receivers))
-        self.tx_antennas = _antennas(settings, "tx_antennas", lengths["tx"], len(receivers))
+        users = len(self.connection_numbers)
+        self.rx_antennas = _antennas(settings, "rx_antennas", lengths["rx"], users)
+        self.tx_antennas = _antennas(settings, "tx_antennas", lengths["tx"], users)
         picks = [
             receivers,
             transmitters,
@@ -287,7 +266,7 @@ class Trace:
 
     @property
     def reading(self) -> Reading:
-        users, _, subcarriers, n, m = self.frame_shape
+        _, _, subcarriers, n, m = self.frame_shape
         return Reading(
             file=self.name,
             format=self._source.format,
@@ -298,7 +277,7 @@ class Trace:
             subcarriers=subcarriers,
             rx_antennas=n,
             tx_antennas=m,
-            connections=users,
+            connections=len(self.connection_numbers),
         )
 
     def checksum(self) -> str:
@@ -311,8 +290,11 @@ class Trace:
     def read(self, places: slice | Array) -> Array:
         """Some of the selected frames, in double precision."""
         links = self._read_places(places, self._links)
-        for index, (n, m) in enumerate(zip(self.rx_antennas, self.tx_antennas, strict=True)):
-            links[:, index, :, :, n:], links[:, :, index, :, :, m:] = 0.0, 0.0
+        rx_antennas, tx_antennas = end_antennas(self.stations, self.rx_antennas, self.tx_antennas)
+        for receiver, n in enumerate(rx_antennas):
+            links[:, receiver, :, :, n:] = 0.0
+        for transmitter, m in enumerate(tx_antennas):
+            links[:, :, transmitter, :, :, m:] = 0.0
         return links
 
     def _antenna_advice(self, uneven_axes: tuple[int, ...]) -> str:
@@ -375,12 +357,12 @@ class Trace:
     def mean_gains(self, frames: int) -> Array:
         """Mean |h|^2 of each connection's own link in the first `frames`. Refuses any frame with a gap."""
         own: list[Array] = []  # each block's sums
-        finite = []
+        finite, ends = [], ends_of(self.stations, len(self.connection_numbers))
         for links in self.blocks():
             numbers = links.reshape(*links.shape[:3], -1).view(float)
             energies = np.einsum("trsi,trsi->trs", numbers, numbers)
             finite.append(np.isfinite(energies).all(axis=(1, 2)))
-            own.append(np.einsum("tuu->u", energies[: max(frames - len(own) * self.block_frames, 0)]))
+            own.append(energies[: max(frames - len(own) * self.block_frames, 0), *ends].sum(axis=0))
         self._require_finite(np.concatenate(finite))
         sums = np.sum(own, axis=0)
         if not sums.all():

@@ -1,13 +1,16 @@
 """What the simulator needs from a source of channels."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.control.stations import Stations, end_counts, ends_of
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop, DropLike
 from mxl_gym.radio.fading import Fading
@@ -25,22 +28,12 @@ class Shape(NamedTuple):
     rx_antennas: int
     tx_antennas: int
 
-    @property
-    def link_entries(self) -> int:
-        """Of all channel matrices in a frame; a step's work grows with them."""
-        return self.connections**2 * self.subcarriers * self.rx_antennas * self.tx_antennas
 
-    @property
-    def link_bytes(self) -> int:
-        """The memory that they take."""
-        return 16 * self.link_entries
-
-
-def jammer_to_noise(settings: Settings, connections: int) -> Array:
+def jammer_to_noise(settings: Settings, stations: Stations | None, connections: int) -> Array:
     """The jammer's power at each receiver, as a mean over the subcarriers."""
-    ratios = np.zeros(connections)
+    ratios = np.zeros(end_counts(stations, connections)[0])
     if settings.jammer_to_noise_db is not None:
-        ratios[settings.focal] = 10 ** (settings.jammer_to_noise_db / 10)
+        ratios[ends_of(stations, connections)[0][settings.focal]] = 10 ** (settings.jammer_to_noise_db / 10)
     return ratios
 
 
@@ -49,7 +42,7 @@ class Sample(NamedTuple):
 
     links: Array  # (frames, receiver, transmitter, K, N, M)
     nominal_power_w: Array  # (U,)
-    noise: Array  # (U,)
+    noise: Array  # (receiver,)
 
 
 class Channels(OwnsArrays, ABC):
@@ -84,6 +77,24 @@ class Channels(OwnsArrays, ABC):
         )
 
     @property
+    def stations(self) -> Stations | None:
+        return self.connections[0].stations
+
+    @property
+    def link_shape(self) -> tuple[int, int, int, int, int]:
+        users, count, n, m = self.shape
+        return *end_counts(self.stations, users), count, n, m
+
+    @property
+    def link_bytes(self) -> int:
+        """The memory that a frame's links take."""
+        return 16 * math.prod(self.link_shape)
+
+    def serving(self, env: int) -> ArrayLike:
+        """Each connection's station in network `env`, (U,)."""
+        return self.stations.of if self.stations else np.arange(len(self.connections))
+
+    @property
     def repeats(self) -> bool:
         """Whether the channels and the disturbances are the same in every episode."""
         return False
@@ -115,13 +126,12 @@ class Channels(OwnsArrays, ABC):
         """Channels from a few episodes, enough to tell roughly what full power carries."""
 
     def bytes_per_env(self) -> int:
-        return self.shape.link_bytes
+        return self.link_bytes
 
     def allocate(self, envs: int) -> None:
         """Make room for the channels of `envs` networks."""
-        users, count, n, m = self.shape
-        self.fading = Fading.allocate(0, [], 0, 0, 0)
-        self.links = np.zeros((envs, users, users, count, n, m), complex)
+        self.fading = Fading.allocate(0, [], (0,) * 5, is_downlink=False)
+        self.links = np.zeros((envs, *self.link_shape), complex)
 
     def require_reachable(self) -> None:
         """After `allocate`: refuse targets that no episode could be drawn for."""

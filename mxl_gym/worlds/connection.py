@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import Utility
 from mxl_gym.errors import InputError
 from mxl_gym.settings import Settings
@@ -60,6 +61,7 @@ class Connection:
     weight: float = 1.0
     csi: str | None = None
     reports_rate_gradient: bool = False
+    stations: Stations | None = None
 
     def in_task(self, gradient_of: str | None, task_settings: Validated | None) -> Self:
         """A copy with a new task's `gradient_of` and `task_settings`, and nothing of an earlier task."""
@@ -68,8 +70,13 @@ class Connection:
 
     @property
     def has_links(self) -> bool:
-        """Whether its observations hold the links into its receiver."""
+        """Whether its observations hold the links into its receiver, or at shared stations those of its handset."""
         return self.feedback == "links" or self.csi is not None
+
+    @property
+    def seen_ends(self) -> int:
+        """How many links those are: one from each connection's transmitter, or one for each station."""
+        return self.stations.count if self.stations else len(self.network_tx_antennas)
 
     @property
     def dimensions(self) -> int:
@@ -95,6 +102,7 @@ def build_connections(
     tx: Sequence[int],
     max_w: Array,
     targets_nats: Array,
+    stations: Stations | None,
 ) -> list[Connection]:
     """The connections, from each one's antenna counts, power limit in W and target."""
     count = len(tx)
@@ -106,6 +114,11 @@ def build_connections(
             f"sinr_cap_db is for links with one stream, and connection {u} is {rx[u]}x{tx[u]} MIMO, which "
             "has no single SINR; set sinr_cap_db=None, or give one end a single antenna"
         )
+    if stations and len(set(rx if stations.is_uplink else tx)) > 1:
+        name = "rx_antennas" if stations.is_uplink else "tx_antennas"
+        raise InputError(f"{name} are those of the stations, which must all have as many; give one number")
+    noises, errors = settings.each("gradient_noise", count), settings.each("estimation_error", count)
+    network_tx_antennas = tuple(map(int, tx))
     for utility, target_nats in zip(utilities, targets_nats, strict=True):
         if isinstance(utility, Utility):
             utility.check(4.0 * target_nats)
@@ -123,10 +136,11 @@ def build_connections(
             projection=settings.projection,
             feedback=settings.feedback,
             feedback_delay_frames=delays[u],
-            gradient_noise=float(settings.each("gradient_noise", count)[u]),
+            gradient_noise=float(noises[u]),
             sinr_cap_db=settings.sinr_cap_db,
-            network_tx_antennas=tuple(map(int, tx)),
-            estimation_error=float(settings.each("estimation_error", count)[u]),
+            network_tx_antennas=network_tx_antennas,
+            estimation_error=float(errors[u]),
+            stations=stations,
         )
         for u in range(count)
     ]

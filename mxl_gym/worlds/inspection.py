@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from mxl_gym.control.stations import ends_of
 from mxl_gym.errors import AmbiguousInput
 from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.calibration import gram_correlation
@@ -81,12 +82,13 @@ def _variables(source: Source) -> list[VariableSummary]:
 
 def _connections(world: RecordedChannels) -> list[ConnectionSummary]:
     links = world.trace.read(slice(min(_SAMPLED_FRAMES, max(world.trace.block_frames, 2))))
+    own = links[:, *ends_of(world.stations, len(world.connections))]
     return [
         ConnectionSummary(
             number=world.connection_number(u),
             mean_snr_db=float(world.mean_snr_db[u]),
-            gram_correlation=gram_correlation(links[:, u, u]) if len(links) > 1 else math.nan,
-            empty_subcarriers=int((~links[:, u, u].any(axis=(0, 2, 3))).sum()),
+            gram_correlation=gram_correlation(own[:, u]) if len(links) > 1 else math.nan,
+            empty_subcarriers=int((~own[:, u].any(axis=(0, 2, 3))).sum()),
             max_power_w=connection.max_power_w,
             nominal_power_w=float(world.nominal_power_w[u]),
             target_nats=connection.target_nats,

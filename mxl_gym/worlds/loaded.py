@@ -20,7 +20,7 @@ class LoadedChannels(SimulatedChannels):
     """The same drops as with Jakes' fading. A frame can be computed only after all before it."""
 
     def bytes_per_env(self) -> int:
-        return self.shape.link_bytes
+        return self.link_bytes
 
     def allocate(self, envs: int) -> None:
         self._prepare_drops()
@@ -45,7 +45,7 @@ class FirstOrderChannels(LoadedChannels):
     """With fading="first-order" or "independent"."""
 
     def bytes_per_env(self) -> int:
-        return 3 * self.shape.link_bytes
+        return 3 * self.link_bytes
 
     def allocate(self, envs: int) -> None:
         super().allocate(envs)
@@ -54,8 +54,7 @@ class FirstOrderChannels(LoadedChannels):
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
         key, sites = int(random_words(rng, 1)[0]), self.layout.sites(drop.cells)
-        masts = len(set(drop.cells.tolist())) if self.settings.has_cells else len(drop.cells)
-        by_handset = np.zeros((masts, len(drop.cells)))
+        by_handset = np.zeros((sites[self._is_downlink].max() + 1, len(drop.cells)))
         if self.settings.fading == "first-order":
             from scipy.special import j0  # which is slow to import
 
@@ -74,19 +73,20 @@ class ModelledChannels(LoadedChannels):
 
     def allocate(self, envs: int) -> None:
         super().allocate(envs)
-        # Each model's link, with the connections whose receivers and whose transmitters it joins.
+        # Each model's link, with the receivers and the transmitters that it joins.
         self._sources: dict[int, list[tuple[ModelledLink, list[int], list[int]]]] = {}
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
         scenario, sources, speeds_kmh = self.settings, [], self._draw_speeds_kmh(rng)
         assert scenario.channel_model is not None
-        distances_m = self.layout.distances_m(self.rules.masts_m, drop.cells, drop.positions_m)
+        distances_m = self.layout.distances_m(self.rules, drop.cells, drop.positions_m)
         receiving, sending = (
             sorted(np.flatnonzero(sites == site).tolist() for site in np.unique(sites))
             for sites in self.layout.sites(drop.cells)
         )
+        rx_antennas, tx_antennas = self._end_antennas
         for receivers in receiving:
-            n = max(self.connections[u].rx_antennas for u in receivers)
+            n = max(rx_antennas[u] for u in receivers)
             for transmitters in sending:
                 link = Link(
                     receiver=receivers[0],
@@ -94,7 +94,7 @@ class ModelledChannels(LoadedChannels):
                     shape=(
                         scenario.subcarriers,
                         n,
-                        max(self.connections[u].tx_antennas for u in transmitters),
+                        max(tx_antennas[u] for u in transmitters),
                     ),
                     offsets_hz=offsets_hz.copy(),
                     carrier_hz=scenario.carrier_hz,
@@ -107,12 +107,12 @@ class ModelledChannels(LoadedChannels):
         self._sources[env] = sources
 
     def load(self, env: int, frame: int) -> None:
-        gains = self.drops[env].gains
+        gains, (rx_antennas, tx_antennas) = self.drops[env].gains, self._end_antennas
         for source, receivers, transmitters in self._sources[env]:
             channel = source.fading(frame) * np.sqrt(gains[receivers[0], transmitters[0]])
             for receiver in receivers:
                 for transmitter in transmitters:
-                    n, m = self.connections[receiver].rx_antennas, self.connections[transmitter].tx_antennas
+                    n, m = rx_antennas[receiver], tx_antennas[transmitter]
                     self.links[env, receiver, transmitter, :, :n, :m] = channel[:, :n, :m]
 
 

@@ -1,4 +1,4 @@
-"""From a scenario to its path loss, with a warning where it leaves the model's range."""
+"""From a scenario to its stations and its path loss, with a warning where it leaves the model's range."""
 
 import math
 import warnings
@@ -6,7 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mxl_gym.control.stations import Stations
 from mxl_gym.errors import InputError, InputWarning
+from mxl_gym.radio.cells import mast_positions_m, sector_gains_db
+from mxl_gym.radio.drops import serving_cells
 from mxl_gym.radio.path_loss import (
     BY_DISTANCE,
     CARRIER_RANGE_HZ,
@@ -20,7 +23,6 @@ from mxl_gym.radio.path_loss import (
     Propagation,
     power_law,
 )
-from mxl_gym.radio.placement import mast_positions_m
 from mxl_gym.scenario import Scenario
 
 
@@ -43,6 +45,24 @@ def propagation_of(scenario: Scenario) -> Propagation:
         decay_db=law.decay_db,
         breakpoint_m=law.breakpoint_m,
     )
+
+
+def stations_of(scenario: Scenario) -> Stations | None:
+    """At given positions, a handset's station is the nearest mast's sector that faces it."""
+    if not scenario.shares_stations:
+        return None
+    count, sectors = scenario.cell_count * scenario.sectors, scenario.sectors
+    of = np.arange(count).repeat(scenario.users_per_cell or 0)
+    if scenario.positions_m is not None:
+        masts_m, points_m = (
+            mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
+            np.array(scenario.positions_m),
+        )
+        masts = serving_cells(
+            masts_m, scenario.cell_radius_m, MODELS[scenario.path_loss].least_distance_m, points_m
+        )
+        of = sectors * masts + sector_gains_db(points_m - masts_m[masts], 0.0, sectors).argmax(axis=1)
+    return scenario.stations_with(of.tolist(), count, scenario.layout == "uplink")
 
 
 def _reach_m(scenario: Scenario) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mxl_gym.control.rate import sinr_cap_of
+from mxl_gym.control.stations import full_powers_w
 from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.support.arrays import Array
@@ -32,6 +33,9 @@ _RECALIBRATING = {
     "target_kbps",
     "max_power_w",
     "max_power_dbm",
+    "station_power_w",
+    "station_power_dbm",
+    "decoding",
     "noise_power",
     "mean_snr_db",
     "subcarriers",
@@ -64,7 +68,7 @@ class RecordedChannels(Channels):
         self.reading, self.trace_path, self.is_exported = trace.reading, trace.path, trace.is_exported
         self.exported_task_settings = trace.carried.get("task_settings", {})
         self._calibrating_frames = trace.span.start or trace.span.stop
-        users, _, count, _, _ = trace.frame_shape
+        users, count = len(trace.connection_numbers), trace.frame_shape[2]
         if settings.focal >= users and settings.connections:
             raise InputError(
                 f"focal = {settings.focal}: it counts from 0 within the {users} selected connections "
@@ -130,24 +134,26 @@ class RecordedChannels(Channels):
         return np.array(self.starts) if len(self.trace) > 1 else None
 
     def _sampled_links(self) -> Array:
-        trace, users = self.trace, self.trace.frame_shape[0]
+        trace, users = self.trace, len(self.trace.connection_numbers)
         most_frames = min(_SAMPLED_FRAMES, max(trace.block_frames // min(users, 8), 1))
         stride = math.ceil(self._calibrating_frames / most_frames)
         return trace.read(slice(0, self._calibrating_frames, stride)) * self._scale
 
     def samples(self) -> list[Sample]:
-        noise = 1.0 + jammer_to_noise(self.settings, len(self.connections))
+        noise = 1.0 + jammer_to_noise(self.settings, self.stations, len(self.connections))
         return [Sample(self._sampled_links(), self.nominal_power_w, noise)]
 
     def _calibrate(self) -> None:
-        trace, settings, (users, _, count, _, _) = self.trace, self.settings, self.trace.frame_shape
-        noise = 1.0 + jammer_to_noise(settings, users)
+        trace, settings, stations = self.trace, self.settings, self.trace.stations
+        users, count = len(trace.connection_numbers), trace.frame_shape[2]
+        noise = 1.0 + jammer_to_noise(settings, stations, users)
         caps_w = None if settings.subcarrier_cap_w is None else np.array(settings.caps_w(users, count), float)
         sinr_cap = sinr_cap_of(settings.sinr_cap_db)
         play = UniformPlay(
-            self._sampled_links(), trace.rx_antennas, trace.tx_antennas, noise, caps_w, sinr_cap
+            self._sampled_links(), trace.rx_antennas, trace.tx_antennas, noise, caps_w, sinr_cap, stations
         )
-        most_w = max_w = np.array(settings.each("max_power_w", users, [float(count)]))
+        limits_w = np.array(settings.max_powers_w(users, [float(count)]))
+        most_w = max_w = full_powers_w(stations, limits_w)
         if caps_w is not None:  # one that its mask silences still needs a scale
             most_w = np.minimum(max_w, np.where(caps_w.any(axis=1), caps_w.sum(axis=1), np.inf))
         needed_w = np.minimum(max_w / DEFAULT_HEADROOM, most_w)
@@ -159,10 +165,10 @@ class RecordedChannels(Channels):
             targets_nats = np.array(settings.each("target_nats", users))
             if settings.nominal_power_w is None:
                 needed_w = play.needed_powers_w(targets_nats, max_w)
-        self.nominal_power_w = np.minimum(needed_w, max_w if settings.nominal_power_w else most_w)
+        self.nominal_power_w = np.minimum(needed_w, limits_w if settings.nominal_power_w else most_w)
         self._levels_w = play.rates_and_levels(self.nominal_power_w)[1]
         self.connections = build_connections(
-            settings, count, trace.rx_antennas, trace.tx_antennas, max_w, targets_nats
+            settings, count, trace.rx_antennas, trace.tx_antennas, limits_w, targets_nats, stations
         )
         if settings.noise_power is None and settings.mean_snr_db is None and not trace.is_exported:
             focal = settings.focal

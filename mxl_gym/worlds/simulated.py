@@ -11,9 +11,11 @@ import numpy as np
 from mxl_gym.compiled.arguments import fit_for_kernels
 from mxl_gym.control.equilibrium import Equilibrium, equilibrium
 from mxl_gym.control.rate import sinr_cap_of
+from mxl_gym.control.stations import by_connection, end_antennas, ends_of, full_powers_w
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.radio import fading
-from mxl_gym.radio.drop import Drop, DropLike, checked_drop
+from mxl_gym.radio.cells import image_shifts_m, mast_positions_m
+from mxl_gym.radio.drop import MOST_GAIN, Drop, DropLike, checked_drop
 from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
 from mxl_gym.radio.nominal import (
     Limits,
@@ -24,7 +26,7 @@ from mxl_gym.radio.nominal import (
     water_level_w,
 )
 from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
-from mxl_gym.radio.placement import Layout, mast_positions_m, placed_drop
+from mxl_gym.radio.placement import Layout, placed_drop, shared_drop
 from mxl_gym.radio.profiles import tap_slots
 from mxl_gym.radio.rescaling import rescaled
 from mxl_gym.scenario import (
@@ -37,7 +39,7 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.worlds.admission import admitted_drop
 from mxl_gym.worlds.channels import Channels, Sample, jammer_to_noise
 from mxl_gym.worlds.connection import build_connections
-from mxl_gym.worlds.propagation import propagation_of
+from mxl_gym.worlds.propagation import propagation_of, stations_of
 
 _UNADMITTED_HEADROOM_DB = (0.0, 300.0)
 _SAMPLED_FRAMES = 9  # of a moving channel, for its median equilibrium
@@ -46,7 +48,17 @@ _SAMPLED_DROPS = 12
 _SAMPLED_BYTES = 4 << 20  # of each one's links
 _KEPT_GAINS = 1 << 16  # over all remembered drops
 # Settings that say which drops there are, so that a change of one cannot keep them.
-_CHOOSING_DROPS = ("connections", "layout", "cells", "positions_m", "admission", "headroom_db")
+_CHOOSING_DROPS = (
+    "connections",
+    "layout",
+    "cells",
+    "sectors",
+    "users_per_cell",
+    "wrap_around",
+    "positions_m",
+    "admission",
+    "headroom_db",
+)
 
 
 class _Drawn(NamedTuple):
@@ -88,8 +100,9 @@ class SimulatedChannels(Channels):
         targets_nats = np.array(scenario.each("target_nats", users, TABLE_TARGET_NATS))
         if scenario.target_nats is None:
             targets_nats *= count * np.minimum(rx, tx) / TABLE_MODES
-        max_w = np.array(scenario.each("max_power_w", users, TABLE_MAX_POWER_W))
-        self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats)
+        max_w, stations = np.array(scenario.max_powers_w(users, TABLE_MAX_POWER_W)), stations_of(scenario)
+        self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats, stations)
+        self._full_w, self._end_antennas = full_powers_w(stations, max_w), end_antennas(stations, rx, tx)
         self.speeds_kmh = np.array(scenario.speeds_kmh)
         self.layout = Layout(
             kind=scenario.layout,
@@ -97,6 +110,8 @@ class SimulatedChannels(Channels):
             pair_distance_m=scenario.pair_distance_m,
             antenna_gain_db=scenario.antenna_gain_db,
             direct_gain_db=scenario.direct_gain_db,
+            sectors=scenario.sectors,
+            stations=stations,
         )
         # By seed, and shared by all copies of this world: tuning plays the same episodes again and again.
         self._calibrated: dict[int, _Calibrated] = {}
@@ -111,11 +126,14 @@ class SimulatedChannels(Channels):
         choosing += ["cell_radius_m"] * bool(
             ours["positions_m"] and ours["cell_radius_m"] != theirs["cell_radius_m"]
         )
+        if (world.stations is None) != (original.stations is None):
+            choosing += [name for name in ("station_power_w", "decoding") if ours[name] != theirs[name]]
         if choosing and self.pinned_drop:
             raise InputError(f"{choosing[0]} cannot change while the drop is pinned")
-        is_uplink = self.layout.kind == "uplink"  # in any other layout, a seed keeps its luck unaided
+        is_uplink = self._is_papers_uplink  # in any other layout, a seed keeps its luck unaided
         if self.pinned_drop and not is_uplink and world._gain_settings() != self._gain_settings():
-            raise InputError(f"the gains of a pinned drop cannot change with layout='{self.layout.kind}'")
+            where = "at shared stations" if self.stations else f"with layout='{self.layout.kind}'"
+            raise InputError(f"the gains of a pinned drop cannot change {where}")
         if choosing:
             message = f"{choosing[0]} decides the drops, so each of its values has other drops and fading"
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -125,56 +143,72 @@ class SimulatedChannels(Channels):
         return world
 
     def _gain_settings(self) -> tuple[Any, ...]:
-        return self.layout, propagation_of(self.settings), self.settings.cell_radius_m
+        return self.layout._replace(stations=None), propagation_of(self.settings), self.settings.cell_radius_m
+
+    @property
+    def _is_papers_uplink(self) -> bool:
+        return self.layout.kind == "uplink" and not self.stations
+
+    def serving(self, env: int) -> Array:
+        return self.drops[env].cells
 
     def drop(self, env: int) -> Drop | None:
         return copy.deepcopy(self.drops.get(env))
 
     def checked_drop(self, drop: DropLike) -> Drop:
         drop, scenario = checked_drop(drop), self.settings
-        if len(drop.cells) != scenario.connections or drop.cells.max() >= scenario.cell_count:
+        cell_count = scenario.cell_count * scenario.sectors
+        if len(drop.cells) != scenario.connections or drop.cells.max() >= cell_count:
             raise InputError(
                 f"the drop has {len(drop.cells)} connections in cells up to {drop.cells.max()}, and the "
-                f"environment has {scenario.connections} in cells up to {scenario.cell_count - 1}"
+                f"environment has {scenario.connections} in cells up to {cell_count - 1}"
             )
         if (drop.positions_m.shape[1] == 4) != (scenario.layout == "pairs"):
             raise InputError("a drop's positions_m has four columns with layout='pairs', and otherwise two")
+        if drop.gains.shape != self.link_shape[:2]:
+            raise InputError(
+                f"the drop's gains must have shape {self.link_shape[:2]}, not {drop.gains.shape}"
+            )
+        if self.stations and tuple(drop.cells) != self.stations.of:
+            raise InputError(f"the drop's cells must be the connections' stations, {list(self.stations.of)}")
+        if (drop.gains[ends_of(self.stations, len(drop.cells))] < 1 / MOST_GAIN).any():
+            raise InputError(
+                "the drop's gains are ratios of powers, not dB: over 0 on each connection's own link"
+            )
         return drop
 
     def bytes_per_env(self) -> int:
         users, count, n, m = self.shape
-        entries = users * n * m + 16  # with room for the padding, and for the phasors
+        entries = (
+            self.link_shape[self._is_downlink] * n * m + 16
+        )  # with room for the padding, and for the phasors
         amplitude_bytes = 5 * fading.SINUSOIDS * entries
         steering_bytes = 16 * (count + 8)
         return users * tap_slots(self.settings.profiles) * (amplitude_bytes + steering_bytes)
 
     def allocate(self, envs: int) -> None:
         self._prepare_drops()
-        scenario, (_, count, n, m) = self.settings, self.shape
+        scenario, (_, _, n, m) = self.settings, self.shape
         self._taps = fading.tap_table(scenario.profiles)
         self._has_direct_rays = any(self._direct_shares())
         self._mast_roots, self._handset_roots = self._correlation_roots()[:: -1 if self._is_downlink else 1]
         alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
         self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
-        state = fading.Fading.allocate(envs, scenario.profiles, count, n, m)
-        self.fading, self.links = state._replace(is_downlink=self._is_downlink), np.zeros((0,) * 6, complex)
+        self.fading = fading.Fading.allocate(envs, scenario.profiles, self.link_shape, self._is_downlink)
+        self.links = np.zeros((0,) * 6, complex)
 
     @property
     def _is_downlink(self) -> bool:
         return self.layout.kind == "downlink"
 
     def _correlation_roots(self) -> tuple[Array, Array]:
-        """Of the receivers, (U, N, N), and of the transmitters, (U, M, M); zero beyond their antennas."""
-        (users, _, n, m), order = self.shape, -1 if self._is_downlink else 1
-        rx_roots, tx_roots = np.zeros((users, n, n)), np.zeros((users, m, m))
-        for u, c in enumerate(self.connections):
-            at_mast, at_handset = (c.rx_antennas, c.tx_antennas)[::order]
-            rx_root, tx_root = fading.correlation_roots(self.settings.correlation, at_mast, at_handset)[
-                ::order
-            ]
-            rx_roots[u, : c.rx_antennas, : c.rx_antennas] = rx_root
-            tx_roots[u, : c.tx_antennas, : c.tx_antennas] = tx_root
-        return rx_roots, tx_roots
+        """(receiver, N, N) and (transmitter, M, M), with zeros beyond each one's antennas."""
+        outermost = fading.CORRELATIONS[self.settings.correlation][:: -1 if self._is_downlink else 1]
+        ends = [np.zeros((len(counts), max(counts), max(counts))) for counts in self._end_antennas]
+        for roots, counts, correlation in zip(ends, self._end_antennas, outermost, strict=True):
+            for root, count in zip(roots, counts, strict=True):
+                root[:count, :count] = fading.correlation_root(correlation, count)
+        return ends[0], ends[1]
 
     def _draw_speeds_kmh(self, rng: np.random.Generator) -> Array:
         """Of the handsets in one episode, (U,)."""
@@ -209,16 +243,18 @@ class SimulatedChannels(Channels):
         )
         self._level_per_watt = water_level_w(1.0, sinr, count, rx, tx)
         self._positions_m = None if scenario.positions_m is None else np.array(scenario.positions_m)
-        can_admit = scenario.layout == "uplink" and scenario.positions_m is None and self._original is None
+        can_admit = self._is_papers_uplink and scenario.positions_m is None and self._original is None
         self._admit = scenario.admission and can_admit
         least_db, most_db = scenario.headroom_db if self._admit else _UNADMITTED_HEADROOM_DB
+        self._noise = 1.0 + jammer_to_noise(scenario, self.stations, users)
         self.rules = DropRules(
             masts_m=mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
+            shifts_m=image_shifts_m(scenario.cell_count, scenario.cell_radius_m, scenario.wrap_around),
             cell_radius_m=scenario.cell_radius_m,
             least_distance_m=MODELS[scenario.path_loss].least_distance_m,
             propagation=propagation_of(scenario),
             demands=count * sinr,
-            noise=1.0 + jammer_to_noise(scenario, users),
+            noise=self._noise[ends_of(self.stations, users)[0]],
             subcarriers=count,
             least_power_w=max_w * 10 ** (-most_db / 10),
             most_power_w=max_w * 10 ** (-least_db / 10),
@@ -248,7 +284,7 @@ class SimulatedChannels(Channels):
             targets_nats=np.array([c.target_nats for c in connections]),
             modes=np.array([c.subcarriers * min(c.rx_antennas, c.tx_antennas) for c in connections], float),
             caps_w=caps_w,
-            most_shares_w=np.array([even_share_w(c.max_power_w, caps_w[c.index]) for c in connections]),
+            most_shares_w=np.array(list(map(even_share_w, self._full_w, caps_w))),
             noise=self.rules.noise,
         )
 
@@ -261,9 +297,9 @@ class SimulatedChannels(Channels):
             and (drop.nominal_power_w[:, None] / count <= limits.caps_w).all()
         ):
             return drawn
-        raise_shares(limits, drop.gains, shares_w, sinrs := np.empty(len(shares_w)))
-        rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
-        nominal_w = np.minimum(np.minimum(shares_w[:, None], limits.caps_w).sum(axis=1), max_w)
+        raise_shares(limits, self._gains_by_connection(drop), shares_w, sinrs := np.empty(len(shares_w)))
+        rx, tx = np.array([(c.rx_antennas, c.tx_antennas) for c in self.connections]).T
+        nominal_w = np.minimum(np.minimum(shares_w[:, None], limits.caps_w).sum(axis=1), self._full_w)
         level_w = water_level_w(count * shares_w, np.maximum(sinrs, 1e-300), count, rx, tx)
         can_send = nominal_w > 0  # one that its mask silences still needs a scale
         if self.settings.calibration == "nominal":  # an equilibrium has allowed for the mask
@@ -277,18 +313,22 @@ class SimulatedChannels(Channels):
         self._draw_drop(np.random.default_rng(0), self._admit)
 
     def _draw_drop(self, rng: np.random.Generator, admit: bool) -> Drop:
-        if self.layout.kind == "uplink":
+        if self._is_papers_uplink:
             return draw_drop(self.rules, rng, admit, self._positions_m)
         seed = fading.random_words(rng, 1)  # so that what follows does not depend on how many it takes
+        place = shared_drop if self.stations else placed_drop
         return self._only_drop or self._with_nominal_powers(
-            placed_drop(self.layout, self.rules, np.random.default_rng(seed), self._positions_m)
+            place(self.layout, self.rules, np.random.default_rng(seed), self._positions_m)
         )
 
+    def _gains_by_connection(self, drop: Drop) -> Array:
+        return np.ascontiguousarray(by_connection(self.stations, drop.gains[None])[0])
+
     def _with_nominal_powers(self, drop: Drop) -> Drop:
-        max_w = np.array([c.max_power_w for c in self.connections])
         if not self._aims_at_targets:
-            return drop._replace(nominal_power_w=max_w / 2)
-        return with_nominal_powers(self.rules, drop, max_w)
+            return drop._replace(nominal_power_w=self._full_w / 2)
+        square = drop._replace(gains=self._gains_by_connection(drop))
+        return with_nominal_powers(self.rules, square, self._full_w)._replace(gains=drop.gains.copy())
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
         drawn = self._draw(env, rng)
@@ -363,7 +403,7 @@ class SimulatedChannels(Channels):
                 found = drop, measure(drop)
             if found:
                 drop, settled = found
-                nominal_w = np.minimum(drop.nominal_power_w, [c.max_power_w for c in self.connections])
+                nominal_w = np.minimum(drop.nominal_power_w, self._full_w)
                 return _Calibrated(
                     drop._replace(nominal_power_w=nominal_w), offsets_hz, fading_seed, settled.level_w
                 )
@@ -379,9 +419,10 @@ class SimulatedChannels(Channels):
         found = equilibrium(
             self._links_at(env, drop, self._spread_frames(_SAMPLED_FRAMES)),
             targets_nats=np.array([c.target_nats for c in self.connections]),
-            max_power_w=np.array([c.max_power_w for c in self.connections]),
+            max_power_w=self._full_w,
             caps_w=None if masks[0] is None else np.array(masks),
-            noise=self.rules.noise,
+            noise=self._noise,
+            stations=self.stations,
         )
         # A connection that can use no mode has no level, but its tolerance must be positive.
         level_w = np.median(found.level_w, axis=0)
@@ -397,31 +438,30 @@ class SimulatedChannels(Channels):
     def samples(self) -> Iterator[Sample]:
         world = copy.copy(self)
         world.allocate(1)
-        frames = self._frames_to_sample(np.clip(_SAMPLED_BYTES // self.shape.link_bytes, 1, _SAMPLED_FRAMES))
+        frames = self._frames_to_sample(np.clip(_SAMPLED_BYTES // self.link_bytes, 1, _SAMPLED_FRAMES))
         for seed in range(_SAMPLED_DROPS):
             nominal_power_w, _ = world.start(0, np.random.default_rng(seed))
-            yield Sample(world._links_at(0, world.drops[0], frames), nominal_power_w, world.rules.noise)
+            yield Sample(world._links_at(0, world.drops[0], frames), nominal_power_w, world._noise)
 
     def _links_at(self, env: int, drop: Drop, frames: Array) -> Array:
         """The channels that `_start_fading` began, in these frames; in the first alone if nobody moves."""
-        return fading.links_at(self.fading, env, frames if self.speeds_kmh.any() else frames[:1], self.shape)
+        return fading.links_at(
+            self.fading, env, frames if self.speeds_kmh.any() else frames[:1], self.link_shape
+        )
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
         doppler_cycles = self._doppler_cycles(self._draw_speeds_kmh(rng))
         fading.start_fading(self.fading, env, self._taps, doppler_cycles, offsets_hz, rng)
         np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
-        if not self._independent or len(set(drop.cells.tolist())) < len(drop.cells):
-            fading.mix_antennas(
-                self.fading, env, _first_of_each_cell(drop.cells), self._mast_roots, self._handset_roots
-            )
+        masts = np.arange(self.stations.count) if self.stations else _first_of_each_cell(drop.cells)
+        if not self._independent or len(set(masts.tolist())) < len(masts):
+            fading.mix_antennas(self.fading, env, masts, self._mast_roots, self._handset_roots)
         if self._has_direct_rays:
             antennas = (
                 np.einsum("uii->ui", self._mast_roots) > 0,
                 np.einsum("uii->ui", self._handset_roots) > 0,
             )
-            fading.aim_direct_rays(
-                self.fading, env, self._taps, _first_of_each_cell(drop.cells), antennas, rng
-            )
+            fading.aim_direct_rays(self.fading, env, self._taps, masts, antennas, rng)
 
     def load(self, env: int, frame: int) -> None:
         """Nothing to do: the simulator evaluates the fading."""

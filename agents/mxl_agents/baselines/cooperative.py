@@ -6,7 +6,15 @@ from mxl_agents.agent import Agent, Memory, rows, spread, where, zero_blocks
 from mxl_agents.baselines.gradient import WarmMXL
 from mxl_agents.baselines.simple import WaterFilling
 from mxl_gym import Feedback, InputError, Seat, Team, TeamFeedback
-from mxl_gym.control import Coordination, Objective, coordinate, from_spectrum, identity, priced_water_fill
+from mxl_gym.control import (
+    Coordination,
+    Objective,
+    Stations,
+    coordinate,
+    from_spectrum,
+    identity,
+    priced_water_fill,
+)
 from mxl_gym.support import Array, Numbers
 
 _KEPT_SHARE = 0.6  # of the subcarriers, in the thinned start
@@ -89,10 +97,10 @@ class Central(Agent[Team, TeamFeedback]):
         self.margin, self.trend, self._utility = margin, trend, utility
 
     def start(self, feedback: TeamFeedback) -> Memory:
-        count, users, _, subcarriers, _, m = feedback.links.shape
+        count, users, _, subcarriers, _, m = feedback.own_links.shape
         return {
-            "links": np.zeros_like(feedback.links),
-            "change": np.zeros_like(feedback.links),
+            "links": np.zeros_like(feedback.own_links),
+            "change": np.zeros_like(feedback.own_links),
             "reports": np.zeros((count, users)),
             "covariances": np.zeros((count, users, subcarriers, m, m), complex),
             "nat_costs": np.zeros((count, users)),
@@ -101,9 +109,11 @@ class Central(Agent[Team, TeamFeedback]):
     def _forecast(self, feedback: TeamFeedback, memory: Memory, fresh: Array) -> Array:
         memory["reports"] = memory["reports"] + fresh
         has_moved = (fresh & (memory["reports"] > 1))[..., None, None, None, None]
-        memory["change"] = np.where(has_moved, feedback.links - memory["links"], memory["change"])
-        memory["links"] = feedback.links
-        return feedback.links + np.reshape(self.trend, (-1, 1, 1, 1, 1, 1)) * memory["change"]
+        memory["change"] = np.where(has_moved, feedback.own_links - memory["links"], memory["change"])
+        memory["links"] = feedback.own_links
+        return feedback.as_links(
+            memory["links"] + np.reshape(self.trend, (-1, 1, 1, 1, 1, 1)) * memory["change"]
+        )
 
     def _nominal(self, feedback: TeamFeedback, shape: tuple[int, ...]) -> Array:
         """What a connection plays until its first report."""
@@ -119,7 +129,14 @@ class Central(Agent[Team, TeamFeedback]):
         aim_nats = (1 + np.reshape(self.margin, (-1, 1))) * feedback.stacked("target_nats")
         objective = Objective(aim_nats, is_here * feedback.stacked("tolerance"), self._utility)
         start = memory["covariances"], memory["nat_costs"]
-        found = coordinate(links, objective, feedback.nominal_power_w, *team_limits_w(self.seat), start=start)
+        found = coordinate(
+            links,
+            objective,
+            feedback.nominal_power_w,
+            *team_limits_w(self.seat),
+            start=start,
+            stations=self.seat.stations,
+        )
         memory["covariances"], memory["nat_costs"] = found.covariances, found.nat_costs
         is_known = (memory["reports"] > 0) & is_here
         if is_known.all():
@@ -141,10 +158,11 @@ class TeamOptimum:
     Args:
         max_power_w: the limits, (U,).
         caps_w: the spectral masks, (U, K) or None.
+        stations: the team's.
     """
 
-    def __init__(self, max_power_w: Array, caps_w: Array | None) -> None:
-        self._limits_w = max_power_w, caps_w
+    def __init__(self, max_power_w: Array, caps_w: Array | None, stations: Stations | None = None) -> None:
+        self._limits_w, self._stations = (max_power_w, caps_w), stations
         self._last: Coordination | None = None
         self._rng = np.random.default_rng(0)  # shared by the episodes, so each is the same in any batch
 
@@ -158,7 +176,9 @@ class TeamOptimum:
     def solve(self, links: Array, objective: Objective, nominal_power_w: Array) -> Coordination:
         """The next frame's optimum, for arguments as `coordinate` takes them."""
         best, *others = (
-            coordinate(links, objective, nominal_power_w, *self._limits_w, start=start)
+            coordinate(
+                links, objective, nominal_power_w, *self._limits_w, start=start, stations=self._stations
+            )
             for start in self._starts()
         )
         for other in others:

@@ -38,16 +38,16 @@ def empty_memory(team: Team, feedback: TeamFeedback) -> Memory:
         return {}
     envs, users = feedback.fresh.shape
     return {
-        "newest_links": np.zeros_like(feedback.links),
-        "links_before": np.zeros_like(feedback.links),
-        "link_products": np.zeros((envs, len(_PAIRS), users, users)),
+        "newest_links": np.zeros_like(feedback.own_links),
+        "links_before": np.zeros_like(feedback.own_links),
+        "link_products": np.zeros((envs, len(_PAIRS), users, feedback.own_links.shape[2])),
         "link_samples": np.zeros((envs, users)),  # the weight of those in the sums
         "link_reports": np.zeros((envs, users)),
     }
 
 
 def _take_in(feedback: TeamFeedback, memory: Memory) -> None:
-    history = feedback.links, memory["newest_links"], memory["links_before"]
+    history = feedback.own_links, memory["newest_links"], memory["links_before"]
     parts = [np.ascontiguousarray(links).reshape(*links.shape[:3], -1).view(float) for links in history]
     memory["link_reports"] = memory["link_reports"] + feedback.fresh
     is_sample = feedback.fresh & (memory["link_reports"] >= len(history))
@@ -56,11 +56,11 @@ def _take_in(feedback: TeamFeedback, memory: Memory) -> None:
     memory["link_products"] = np.where(is_sample[:, None, :, None], _KEPT * sums + products, sums)
     memory["link_samples"] = np.where(is_sample, _KEPT * memory["link_samples"] + 1, memory["link_samples"])
     memory["links_before"] = np.where(feedback.fresh[..., None, None, None, None], history[1], history[2])
-    memory["newest_links"] = feedback.links
+    memory["newest_links"] = feedback.own_links
 
 
 def _predictor(memory: Memory, entries: int) -> tuple[Array, Array, Array]:
-    """a, b and an entry's error variance, each (E, receiver, transmitter). Without data, 1, 0 and 0."""
+    """a, b and an entry's error variance, each (E, U, other end). Without data, 1, 0 and 0."""
     r00, r01, r02, r11, r12, r22 = memory["link_products"].swapaxes(0, 1)
     samples = np.maximum(memory["link_samples"], 1.0)[..., None] * entries
     ridge = _PRIOR_SAMPLES * np.maximum(r00 - 2 * r01 + r11, 1e-9 * r00) / samples + 1e-150
@@ -77,7 +77,7 @@ def forecast_links(team: Team, feedback: TeamFeedback, memory: Memory) -> LinkFo
     if not _is_late(team):
         return LinkForecast(feedback.links, np.zeros(feedback.links.shape[:3]))
     _take_in(feedback, memory)
-    a, b, step_variances = _predictor(memory, feedback.links[0, 0, 0].size)
+    a, b, step_variances = _predictor(memory, feedback.own_links[0, 0, 0].size)
     # After n steps the forecast is `response` x the newest + b x `earlier` x the one before.
     ahead = np.array([1 + seat.feedback_delay_frames for seat in team.seats])[:, None]
     earlier, response, spread = np.zeros_like(a), np.ones_like(a), np.zeros_like(a)
@@ -88,4 +88,7 @@ def forecast_links(team: Team, feedback: TeamFeedback, memory: Memory) -> LinkFo
         following = (a * response + b * earlier).clip(-2 - step, 2 + step)
         earlier, response = np.where(goes_on, response, earlier), np.where(goes_on, following, response)
     newest, before = (own[..., None, None, None] for own in (response, b * earlier))
-    return LinkForecast(newest * feedback.links + before * memory["links_before"], spread * step_variances)
+    links = feedback.as_links(newest * feedback.own_links + before * memory["links_before"])
+    return LinkForecast(
+        links, feedback.as_links((spread * step_variances)[..., None, None, None])[..., 0, 0, 0]
+    )

@@ -7,29 +7,40 @@ import numpy as np
 from mxl_agents.agent import Agent, Memory, spread, where
 from mxl_agents.baselines import link_forecast
 from mxl_agents.baselines.cooperative import team_limits_w
-from mxl_gym import InputError, Seat, Team, TeamFeedback
+from mxl_gym import InputError, Team, TeamFeedback
 from mxl_gym.control import (
-    Objective,
+    SumRate,
+    dual_link,
+    full_powers_w,
     greedy_switching,
-    identity,
-    mxl_covariance,
-    project_scaled,
+    mxl_ascent,
     ratio_ascent,
     sum_rate,
-    water_fill,
     wmmse,
 )
 from mxl_gym.support import Array, Numbers
 
 NO_CAP = 1e30  # finite even in single precision
-_ABSENT_SCORE = -1e4  # of an antenna that is only padding
-_ANY_RATE = Objective(target_nats=1e9, tolerance=1e30)  # so that water-filling spends all that it may
 
 
 def whole_count(name: str, value: Numbers) -> int:
     if not (np.ndim(value) == 0 and value >= 1 and value % 1 == 0):
         raise InputError(f"{name} = {value}: must be a whole number of at least 1")
     return int(value)
+
+
+def has_scalar_links(team: Team) -> bool:
+    """One antenna at each end, one subcarrier, and no shared station."""
+    return team.stations is None and all(own.dimensions * own.rx_antennas == 1 for own in team.seats)
+
+
+def _spread(team: Team, powers_w: Array) -> Array:
+    """Covariances (U, K, M, M) that spend `powers_w`, (U,), evenly."""
+    m = max(own.tx_antennas for own in team.seats)
+    covariances = np.zeros((len(team.seats), team.seats[0].subcarriers, m, m), complex)
+    for blocks, own, power_w in zip(covariances, team.seats, powers_w, strict=True):
+        blocks[:, : own.tx_antennas, : own.tx_antennas] = spread(own, np.array([power_w]))[0]
+    return covariances
 
 
 class LinkAgent(Agent[Team, TeamFeedback]):
@@ -43,6 +54,7 @@ class LinkAgent(Agent[Team, TeamFeedback]):
         "sinr_cap_db",
         "csi",
         "feedback_delay_frames",
+        "stations",
     )
 
     def __init__(self, seat: Team, seed: int = 0) -> None:
@@ -51,14 +63,14 @@ class LinkAgent(Agent[Team, TeamFeedback]):
                 "pursues the sum rate, so it needs MXLPowerControlSumRate-v0, or --task sum-rate"
             )
         super().__init__(seat, seed)
-        first, m = seat.seats[0], max(own.tx_antennas for own in seat.seats)
-        self.weights, self.sinr_cap_db = np.array([own.weight for own in seat.seats]), first.sinr_cap_db
+        self.weights, self.sinr_cap_db = (
+            np.array([own.weight for own in seat.seats]),
+            seat.seats[0].sinr_cap_db,
+        )
         self.sinr_cap = NO_CAP if self.sinr_cap_db is None else 10 ** (self.sinr_cap_db / 10)
         self.max_power_w, self.caps_w = team_limits_w(seat)
-        self.is_scalar = all(own.dimensions * own.rx_antennas == 1 for own in seat.seats)
-        self.full_power = np.zeros((len(seat.seats), first.subcarriers, m, m), complex)  # (U, K, M, M)
-        for blocks, own in zip(self.full_power, seat.seats, strict=True):
-            blocks[:, : own.tx_antennas, : own.tx_antennas] = spread(own, np.array([own.max_power_w]))[0]
+        self.full_w = full_powers_w(seat.stations, self.max_power_w)  # when all send
+        self.is_scalar, self.full_power = has_scalar_links(seat), _spread(seat, self.full_w)
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         """Covariances (E, U, K, M, M)."""
@@ -84,7 +96,26 @@ class LinkAgent(Agent[Team, TeamFeedback]):
             first=self.full_power if first is None and not self.is_scalar else first,
             sinr_cap_db=self.sinr_cap_db,
             seed=self._seed,
+            stations=self.seat.stations,
         )
+
+    def dual_link(self, links: Array, iterations: int = 1, steps: Array | None = None) -> Array:
+        """`mxl_gym.control.dual_link` with the team's limits and weights."""
+        return dual_link(
+            links,
+            self.max_power_w,
+            self.weights,
+            self.caps_w,
+            iterations=iterations,
+            steps=steps,
+            sinr_cap_db=self.sinr_cap_db,
+            seed=self._seed,
+            stations=self.seat.stations,
+        )
+
+    def sum_rate(self, links: Array, covariances: Array) -> SumRate:
+        """`mxl_gym.control.sum_rate` with the team's weights."""
+        return sum_rate(links, covariances, self.weights, self.sinr_cap_db, stations=self.seat.stations)
 
 
 class WMMSE(LinkAgent):
@@ -97,7 +128,7 @@ class WMMSE(LinkAgent):
     @property
     def fixed_rule(self) -> Hashable:
         """All that decides its play; none is tuned. Of agents that share it, a comparison plays one."""
-        return "wmmse", self.iterations, self.starts, self._seed
+        return type(self).solve, self.iterations, self.starts, self._seed
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         return self.wmmse(feedback.links, self.iterations, self.starts)
@@ -120,25 +151,29 @@ class FractionalProgramming(WMMSE):
 class Greedy(LinkAgent):
     """From silence, switches the one link on or off that adds most, until none adds anything."""
 
+    def __init__(self, seat: Team, seed: int = 0) -> None:
+        super().__init__(seat, seed)
+        self._alone = _spread(seat, self.max_power_w)
+
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        return greedy_switching(feedback.links, self.full_power, self.weights, self.sinr_cap_db)
+        return greedy_switching(
+            feedback.links, self._alone, self.weights, self.sinr_cap_db, stations=self.seat.stations
+        )
 
 
 class ForecastAscent(WMMSE):
-    """`ratio_ascent` on the expected gains of the frame to come; for matrices, WMMSE on its mean links."""
+    """`dual_link` on the mean links of the frame to come; for scalar links, `ratio_ascent` on their gains.
+
+    `dual_link` makes `iterations` x `starts` iterations in all, and shares them among starts of its own.
+    """
 
     def start(self, feedback: TeamFeedback) -> Memory:
         return link_forecast.empty_memory(self.seat, feedback)
 
-    @property
-    def fixed_rule(self) -> Hashable:
-        is_wmmse = not self.is_scalar and self.seat.seats[0].csi == "current"
-        return super().fixed_rule if is_wmmse else None
-
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         forecast = link_forecast.forecast_links(self.seat, feedback, memory)
         if not self.is_scalar:
-            return self.wmmse(forecast.links, self.iterations, self.starts)
+            return self.dual_link(forecast.links, self.iterations * self.starts)
         return ratio_ascent(
             np.sqrt(forecast.expected_gains()) if forecast.variances.any() else forecast.links,
             self.full_power.real.ravel(),
@@ -151,14 +186,7 @@ class ForecastAscent(WMMSE):
 
 
 class SumRateMXL(LinkAgent):
-    """MXL on the gradient of the sum. With its parts from `sum_rate`, each of a frame's `iterations` is
-
-        Y <- Y + (benefit - harm) / (|benefit| + |harm|)
-        S = eta Y - quiet I,    Q = P exp S / (1 + tr exp S)
-
-    The norms are a connection's rms eigenvalues, so that one step suits gains 100 dB apart. Between two
-    frames, Y loses the share `discount`.
-    """
+    """So many `iterations` of `mxl_ascent` in each frame. Between two frames, Y loses the share `discount`."""
 
     def __init__(
         self,
@@ -166,83 +194,28 @@ class SumRateMXL(LinkAgent):
         eta: Numbers = 3.0,
         discount: Numbers = 1.0,
         quiet: Numbers = 4.0,
-        iterations: int = 20,
+        iterations: int = 100,
         seed: int = 0,
     ) -> None:
         super().__init__(seat, seed)
-        self.eta, self.discount, self.quiet = (
-            np.reshape(own, (-1, 1, 1, 1, 1)) for own in (eta, discount, quiet)
-        )
+        self.eta, self.discount, self.quiet = eta, np.reshape(discount, (-1, 1, 1, 1, 1)), quiet
         self.iterations = whole_count("iterations", iterations)
-        antennas, m = np.array([own.tx_antennas for own in seat.seats]), self.full_power.shape[-1]
-        self._dimensions = seat.seats[0].subcarriers * antennas
-        self._padding = _ABSENT_SCORE * (np.arange(m) >= antennas[:, None])[:, None, None] * np.eye(m)
 
     def start(self, feedback: TeamFeedback) -> Memory:
         return {"sum": np.zeros((len(feedback.frames), *self.full_power.shape), complex)}
 
-    def _played(self, sums: Array) -> Array:
-        scores = self.eta * sums - self.quiet * identity(sums.shape[-1]) + self._padding
-        if self.caps_w is None:
-            return mxl_covariance(scores, self.max_power_w)
-        each = zip(scores.swapaxes(0, 1), self.max_power_w, self.caps_w, strict=True)
-        return np.stack([mxl_covariance(*own) for own in each], axis=1)
-
-    def _rms_eigenvalues(self, blocks: Array) -> Array:
-        return np.sqrt((blocks.real**2 + blocks.imag**2).sum(axis=(2, 3, 4)) / self._dimensions)
-
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        sums = (1 - self.discount) * memory["sum"]
-        for _ in range(self.iterations):
-            _, benefit, harm = sum_rate(feedback.links, self._played(sums), self.weights, self.sinr_cap_db)
-            sizes = self._rms_eigenvalues(benefit) + self._rms_eigenvalues(harm) + 1e-300
-            sums = sums + (benefit - harm) / sizes[..., None, None, None]
-        memory["sum"] = sums
-        return self._played(sums)
-
-
-class _Precoder(LinkAgent):
-    def __init__(self, seat: Team, seed: int = 0) -> None:
-        super().__init__(seat, seed)
-        if self.full_power.shape[-1] == 1:
-            raise InputError("needs transmitters with antennas to spare; set tx_antennas")
-
-    def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
-        """Q, (E, K, M, M), from the `own` channel (E, K, N, M) and the sum of H^H H to other receivers."""
-        raise NotImplementedError
-
-    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        covariances = np.zeros((len(feedback.frames), *self.full_power.shape), complex)
-        for u, seat in enumerate(self.seat.seats):
-            leaving = feedback.links[:, :, u, ..., : (m := seat.tx_antennas)]
-            others = np.delete(leaving, u, axis=1)
-            leakage = np.einsum("evkni,evknj->ekij", others.conj(), others)
-            covariances[:, u, :, :m, :m] = self.precode(seat, leaving[:, u], leakage)
+        covariances, memory["sum"] = mxl_ascent(
+            feedback.links,
+            self.max_power_w,
+            self.weights,
+            self.caps_w,
+            eta=self.eta,
+            quiet=self.quiet,
+            iterations=self.iterations,
+            sums=(1 - self.discount) * memory["sum"],
+            tx_antennas=[own.tx_antennas for own in self.seat.seats],
+            sinr_cap_db=self.sinr_cap_db,
+            stations=self.seat.stations,
+        )
         return covariances
-
-
-class ZeroForcing(_Precoder):
-    """Block diagonalisation: it water-fills in the directions that reach no other receiver.
-
-    With too few antennas for that, it sends one stream in the direction that leaks least.
-    """
-
-    def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
-        nulls = sum(other.rx_antennas for other in self.seat.seats) - seat.rx_antennas
-        basis = np.linalg.eigh(leakage).eigenvectors[..., : max(seat.tx_antennas - nulls, 1)]
-        channel = own @ basis
-        filled = water_fill(channel.conj().mT @ channel, _ANY_RATE, seat.max_power_w, seat.caps_w)
-        return basis @ filled.covariance @ basis.conj().mT
-
-
-class MMSE(_Precoder):
-    """Regularised zero-forcing: V = (sum over all receivers of H^H H + K N / P x I)^-1 H_own^H.
-
-    Every subcarrier gets the same power.
-    """
-
-    def precode(self, seat: Seat, own: Array, leakage: Array) -> Array:
-        noise = seat.subcarriers * seat.rx_antennas / seat.max_power_w * np.eye(seat.tx_antennas)
-        precoder = np.linalg.solve(leakage + own.conj().mT @ own + noise, own.conj().mT)
-        precoder /= np.linalg.norm(precoder, axis=(-2, -1), keepdims=True) + 1e-300
-        return project_scaled(precoder @ precoder.conj().mT, seat.max_power_w, seat.caps_w)

@@ -42,6 +42,7 @@ _ALWAYS_LISTS = (
     "headroom_db",
     "pair_distance_m",
     "mast_deg",
+    "station_of",
     "episode_span",
     "arrivals",
     "arrival_times_s",

@@ -19,10 +19,10 @@ from mxl_agents.evaluation.tuning import reported_episodes
 from mxl_agents.learned.policy_files import load_policy, shipped_path, shipped_paths
 from mxl_agents.results.board import TEXT_COLUMNS, case_rows
 from mxl_agents.results.comparison import Setup
-from mxl_agents.suite import UNTRAINED, Case, suite_of
+from mxl_agents.suite import UNTRAINED, Case, suite_of, trained_place
 from mxl_agents.team import for_task
 from mxl_agents.tunable import BASELINES
-from mxl_gym import World, build_world, registered_tasks, seat_of
+from mxl_gym import World, build_world, registered_tasks
 
 
 def trace_case(text: str) -> Case:
@@ -74,7 +74,7 @@ def methods_of(world: World, policies: Sequence[Path]) -> list[Method]:
 
 def with_all_seeds(name: str, world: World, methods: Iterable[Method]) -> Runs | str:
     """The built-in agent `name`: all training runs of its weights for this world, or else just its name."""
-    weights = shipped_path(name, seat_of(world))
+    weights = shipped_path(name, trained_place(world))
     runs = (method.paths for method in methods if len(method.paths) > 1 and weights in method.paths.values())
     return next(map(Runs, runs), name)
 

@@ -15,7 +15,18 @@ from mxl_agents.tunable import BASELINES
 from mxl_gym import FEEDBACK_KINDS, InputError, Scenario, Utility, World, seat_of
 
 # They say how to get a trace's channels, which are compared themselves.
-_READING = ("key", "axes", "form", "phase_unit", "delays", "delay_unit_s", "frames", "batch", "serving")
+_READING = (
+    "key",
+    "axes",
+    "form",
+    "phase_unit",
+    "delays",
+    "delay_unit_s",
+    "frames",
+    "batch",
+    "serving",
+    "station_of",
+)
 _MOST_CHARACTERS = 40
 
 
@@ -90,6 +101,7 @@ def _in_effect(world: World) -> dict[str, Any]:
             "episode_frames": world.episode_frames,
             "drop": world.pinned_drop,
             "others": world.others,
+            "station_of": world.stations and world.stations.of,
             "trace": world.checksum(),
         }
     )

@@ -1,6 +1,7 @@
 """Choosing the baselines' parameters on validation seeds."""
 
 import itertools
+import math
 import multiprocessing
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -39,7 +40,7 @@ _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default ep
 
 def _cheapness(world: World) -> float:
     """How many episodes of this world cost as much as a default one."""
-    return _DEFAULT_WORK / (world.episode_frames * world.shape.link_entries)
+    return _DEFAULT_WORK / (world.episode_frames * math.prod(world.link_shape))
 
 
 def affordable_episodes(world: World, usual: int) -> int:

@@ -14,7 +14,7 @@ from mxl_agents.layers.tensors import (
     tensors,
 )
 from mxl_gym import InputError
-from mxl_gym.control import checked_sinr_cap
+from mxl_gym.control import Stations, checked_sinr_cap, end_counts
 from mxl_gym.support import common_shape
 
 
@@ -71,7 +71,43 @@ def rate(channel: TensorLike, covariance: TensorLike) -> Tensor:
     return _capacity(_received(channels, blocks)).sum(-1).to(blocks.dtype.to_real())
 
 
-def rates(links: TensorLike, covariances: TensorLike, sinr_cap_db: float | None = None) -> Tensor:
+def _apart(links: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Each connection's signal and interference, both (..., U, K, N, N)."""
+    received = _received(links, blocks.unsqueeze(-5))
+    is_own = torch.eye(blocks.shape[-4], dtype=torch.bool, device=received.device)[..., None, None, None]
+    return received.diagonal(dim1=-5, dim2=-4).movedim(-1, -4), torch.where(is_own, 0, received).sum(-4)
+
+
+def _sums(is_counted: Tensor, matrices: Tensor) -> Tensor:
+    """For each row of `is_counted`, (rows, U), the sum of those of the `matrices`, (..., U, K, A, A)."""
+    return torch.einsum("ru,...ukij->...rkij", is_counted.to(matrices.dtype), matrices)
+
+
+def _at_stations(stations: Stations, links: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """As `_apart`."""
+    of = torch.tensor(stations.of, device=links.device)
+    users = torch.arange(len(of), device=links.device)
+    serves = torch.arange(stations.count, device=links.device)[:, None] == of  # (S, U)
+    are_mates = serves[of] & (users[:, None] < users if stations.is_successive else users[:, None] != users)
+    if stations.is_uplink:
+        received = _received(links, blocks.unsqueeze(-5))  # (..., S, U, K, N, N)
+        signal, foreign = (
+            received[..., of, users, :, :, :],
+            torch.where(serves[..., None, None, None], 0, received),
+        )
+        return signal, _sums(are_mates, signal) + foreign.sum(-4)[..., of, :, :, :]
+    own, received = links[..., users, of, :, :, :], _received(links, _sums(serves, blocks).unsqueeze(-5))
+    foreign = torch.where(serves.T[..., None, None, None], 0, received).sum(-4)
+    return _received(own, blocks), _received(own, _sums(are_mates, blocks)) + foreign
+
+
+def rates(
+    links: TensorLike,
+    covariances: TensorLike,
+    sinr_cap_db: float | None = None,
+    *,
+    stations: Stations | None = None,
+) -> Tensor:
     r"""Every connection's rate, with the others' signals as noise.
 
     .. math::
@@ -83,6 +119,7 @@ def rates(links: TensorLike, covariances: TensorLike, sinr_cap_db: float | None 
         links: H, (..., receiver, transmitter, K, N, M) at a noise power of 1, as `export_episode` has them.
         covariances: Q, (..., U, K, M, M) in W.
         sinr_cap_db: the scenario's: above this SINR a subcarrier's rate grows no further. Not for MIMO links.
+        stations: the seat's, if they serve several connections. They say how signals are decoded, too.
 
     Returns:
         (..., U) in nats per channel use.
@@ -92,16 +129,20 @@ def rates(links: TensorLike, covariances: TensorLike, sinr_cap_db: float | None 
     if blocks.ndim < 4:
         raise InputError(f"covariances must have shape (..., U, K, M, M), not {tuple(blocks.shape)}")
     users, count, m = blocks.shape[-4:-1]
-    if (*channels.shape[-5:-2], *channels.shape[-1:]) != (users, users, count, m):
-        expected = f"(..., {users}, {users}, {count}, N, {m})"
-        raise InputError(f"links must have shape {expected}, not {tuple(channels.shape)}")
+    if not isinstance(stations, Stations | None) or (stations and len(stations.of) != users):
+        raise InputError(f"stations must be the `stations` of a team of {users} connections, or None")
+    receivers, transmitters = end_counts(stations, users)
+    if (*channels.shape[-5:-2], *channels.shape[-1:]) != (receivers, transmitters, count, m):
+        expected = f"(..., {receivers}, {transmitters}, {count}, N, {m})"
+        advice = "; if stations are shared, give the team's as `stations`" * (stations is None)
+        raise InputError(f"links must have shape {expected}, not {tuple(channels.shape)}{advice}")
     common_shape(links=channels.shape[:-5], covariances=blocks.shape[:-4])
-    received = _received(channels, blocks.unsqueeze(-5))
-    is_own = torch.eye(users, dtype=torch.bool, device=received.device)[..., None, None, None]
-    interference = torch.where(is_own, 0, received).sum(-4)
-    with_signal, without = _capacity(received.sum(-4)), _capacity(interference)
+    signal, interference = _at_stations(stations, channels, blocks) if stations else _apart(channels, blocks)
+    with_signal, without = _capacity(signal + interference), _capacity(interference)
     if sinr_cap_db is None:
         return (with_signal.sum(-1) - without.sum(-1)).to(blocks.dtype.to_real())
     may_be_mimo = min(channels.shape[-2:]) > 1  # or the second antennas are padding
-    most_nats = math.log1p(checked_sinr_cap(sinr_cap_db, channels.numpy(force=True) if may_be_mimo else None))
+    most_nats = math.log1p(
+        checked_sinr_cap(sinr_cap_db, channels.numpy(force=True) if may_be_mimo else None, stations)
+    )
     return (with_signal - without).clamp(max=most_nats).sum(-1).to(blocks.dtype.to_real())

@@ -19,7 +19,7 @@ from mxl_agents.layers.tensors import (
     tensors,
 )
 from mxl_gym import InputError, Seat, Team
-from mxl_gym.control import EXPONENT_RANGE
+from mxl_gym.control import EXPONENT_RANGE, Stations
 from mxl_gym.support import common_shape
 
 _BISECTIONS = {torch.float32: 32, torch.float64: 64}
@@ -244,10 +244,18 @@ def _of_seat(actions: Tensor, seat: Seat, nominal_power_w: Tensor) -> Tensor:
     return project_exponential(EXPONENT_RANGE * (blocks + shift), max_w, seat.caps_w)
 
 
+def _within_budgets(asked: Tensor, stations: Stations) -> Tensor:
+    """A station that runs out of power scales down all its covariances, (..., U, K, M, M), alike."""
+    asked_w, of = diagonals(asked).sum((-2, -1)), torch.tensor(stations.of, device=asked.device)
+    totals_w = asked_w.new_zeros(*asked_w.shape[:-1], stations.count).index_add(-1, of, asked_w)
+    return asked * (stations.power_w / totals_w.clamp(min=stations.power_w))[..., of, None, None, None]
+
+
 def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorLike) -> Tensor:
     """What the environment plays for these actions, under the seat's projection, power limit and mask.
 
-    As in the environment, actions are clipped to [-1, 1], so an entry outside has no gradient.
+    As in the environment, actions are clipped to [-1, 1], so an entry outside has no gradient. A station's
+    budget needs all its connections, so with `station_power_w` a lone seat is refused.
 
     Args:
         actions: (..., action size).
@@ -267,9 +275,16 @@ def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorL
     batch = (*given.shape[:-1], *([len(seat.seats)] if isinstance(seat, Team) else []))
     if common_shape(actions=batch, nominal_power_w=nominal_w.shape) != batch:
         raise InputError(f"nominal_power_w must be one number or {batch}, not {tuple(nominal_w.shape)}")
+    if isinstance(seat, Seat) and seat.stations and seat.stations.power_w < math.inf:
+        raise InputError(
+            "station_power_w is shared with other connections; give mxl_gym.team_of(env) as the seat"
+        )
     if isinstance(seat, Seat):
         return _of_seat(given, seat, nominal_w)
     parts = given.split([own.action_size for own in seat.seats], -1)
     played = map(_of_seat, parts, seat.seats, nominal_w.expand(batch).unbind(-1))
     m = max(own.tx_antennas for own in seat.seats)
-    return torch.stack([torch.nn.functional.pad(own, (0, m - own.shape[-1]) * 2) for own in played], -4)
+    asked = torch.stack([torch.nn.functional.pad(own, (0, m - own.shape[-1]) * 2) for own in played], -4)
+    return (
+        _within_budgets(asked, seat.stations) if seat.stations and seat.stations.power_w < math.inf else asked
+    )

@@ -1,4 +1,4 @@
-"""`learned-sum-rate` as an agent: from links to a graph of streams, and from their powers to covariances."""
+"""`learned-sum-rate` on scalar links: from links to a graph of streams, and from their powers to covariances."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from mxl_agents.baselines.link_forecast import LinkForecast, empty_memory, forec
 from mxl_agents.baselines.sum_rate import LinkAgent
 from mxl_agents.learned.graph_network import Graph, power_shares
 from mxl_agents.learned.network import Tensor
-from mxl_gym import Team, TeamFeedback
+from mxl_gym import InputError, Team, TeamFeedback
 from mxl_gym.support import Array
 
 _MATRIX_ITERATIONS = 8  # of WMMSE after the network's rounds, to turn the beams and share out the limit
@@ -34,6 +34,10 @@ class GraphAgent(LinkAgent):
 
     def __init__(self, seat: Team, network_weights: Mapping[str, Array]) -> None:
         super().__init__(seat)
+        if seat.stations:
+            raise InputError(
+                "a graph network does not allow for shared stations; train on this scenario, or on dense"
+            )
         self.network_weights = network_weights
         counts = np.array([min(own.rx_antennas, own.tx_antennas) for own in seat.seats])
         each_w = np.einsum("ukii->uk", self.full_power).real / counts[:, None]

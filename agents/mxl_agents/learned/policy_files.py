@@ -9,29 +9,36 @@ import numpy as np
 
 from mxl_agents.agent import Agent
 from mxl_agents.baselines import estimation
+from mxl_agents.baselines.sum_rate import has_scalar_links
 from mxl_agents.learned.agents import FlatAgent, LearnedAgent
 from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import GRAPH_LAYERS
 from mxl_agents.learned.network import LAYERS
 from mxl_agents.learned.queueing import queue_agent
-from mxl_gym import InputError, Seat, read_npz
+from mxl_agents.learned.unfolded import STEP_WEIGHTS, UnfoldedAgent
+from mxl_gym import InputError, Seat, Team, read_npz
 from mxl_gym.support import VERSION_KEY, Array, atomic_file, check_version, json_object, reading
 
-FORMAT_VERSION = 4  # up to 3, each adds kinds of features; 4 names a task's entries
+FORMAT_VERSION = 5  # up to 3, each adds kinds of features; 4 names a task's entries; 5 adds unfolded layers
 INFERRING_WEIGHTS = "learned-inferring"  # what `learned` plays with where the exact channel is not reported
+UNFOLDED_WEIGHTS = "learned-unfolded"  # what `learned-sum-rate` plays with where links are not scalar
+_SECOND_WEIGHTS = {"learned": INFERRING_WEIGHTS, "learned-sum-rate": UNFOLDED_WEIGHTS}
 POLICY_FILE = "policy.npz"
 _DESCRIPTION = "description"
 
 
-def shipped_path(name: str, seat: Seat | None = None) -> Path:
-    """The weights of a shipped policy; with a `seat`, those for its feedback."""
-    infers = name == "learned" and seat is not None and estimation.is_needed(seat)
-    return Path(__file__).with_name("weights") / f"{INFERRING_WEIGHTS if infers else name}.npz"
+def shipped_path(name: str, seat: Seat | Team | None = None) -> Path:
+    """The weights of a shipped policy; with a `seat` or a team, those for its feedback or its links."""
+    if name == "learned" and isinstance(seat, Seat) and estimation.is_needed(seat):
+        name = INFERRING_WEIGHTS
+    if name == "learned-sum-rate" and isinstance(seat, Team) and not has_scalar_links(seat):
+        name = UNFOLDED_WEIGHTS
+    return Path(__file__).with_name("weights") / f"{name}.npz"
 
 
 def shipped_paths(names: Sequence[str]) -> list[Path]:
     """All weights of these shipped policies."""
-    return [shipped_path(name) for name in (*names, *[INFERRING_WEIGHTS] * ("learned" in names))]
+    return [shipped_path(name) for name in (*names, *filter(None, map(_SECOND_WEIGHTS.get, names)))]
 
 
 def save_arrays(path: Path, description: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -67,19 +74,22 @@ def require_meaning(stored: dict[str, Any], seat: Seat) -> None:
 
 _STRUCTURED: dict[str, Callable[[Any, dict[str, Array]], Any]] = {
     "graph": GraphAgent,
+    "unfolded": UnfoldedAgent,
     "learned": LearnedAgent,
     "queue": queue_agent,
 }
 
 
 class StoredPolicy(NamedTuple):
-    description: dict[str, Any]  # "kind" is "learned", "queue", "graph" or "flat"; "command" made it
+    description: dict[
+        str, Any
+    ]  # "kind" is "learned", "queue", "graph", "unfolded" or "flat"; "command" made it
     arrays: dict[str, Array]
 
     @property
     def is_central(self) -> bool:
         """Whether its `agent` takes the whole team, and not a seat."""
-        return self.description["kind"] == "graph"
+        return self.description["kind"] in ("graph", "unfolded")
 
     def agent(self, seat: Any) -> Agent:
         if make_agent := _STRUCTURED.get(self.description["kind"]):
@@ -98,6 +108,7 @@ def load_policy(path: Path) -> StoredPolicy:
     needed = {
         "learned": [f"{layer}_{part}" for layer in LAYERS for part in ("weight", "bias")],
         "graph": [f"{layer}_{part}" for layer in GRAPH_LAYERS for part in ("weight", "bias")],
+        "unfolded": list(STEP_WEIGHTS),
         "queue": ["weight_0", "bias_0"],
         "flat": ["observation_mean", "observation_std", "action_scale", "weight_0", "bias_0"],
     }.get(description.get("kind", ""))

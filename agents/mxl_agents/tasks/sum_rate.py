@@ -5,21 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from mxl_agents.baselines.precoders import MMSE, ZeroForcing
 from mxl_agents.baselines.sum_rate import (
-    MMSE,
     WMMSE,
     ForecastAscent,
     FractionalProgramming,
     Greedy,
+    LinkAgent,
     SumRateMXL,
-    ZeroForcing,
+    has_scalar_links,
 )
 from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import initial_graph_weights
+from mxl_agents.learned.unfolded import UnfoldedAgent, initial_step_weights
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
 from mxl_agents.suite import Case, Column, Ranking, Roster, Scoring, Suite, Training
 from mxl_agents.tunable import Baseline, Parameter, ratios
-from mxl_gym import World
+from mxl_gym import Team
+from mxl_gym.support import Array
 
 _POLICY = "learned-sum-rate"
 _ITERATIONS, _STARTS = Parameter(1, 1_000_000), Parameter(1, 10_000)
@@ -42,7 +45,7 @@ _BASELINES = {
     "mmse": Baseline(MMSE, {}),
 }
 _LEARNED = Recipe(steps=600_000, learning_rate=3e-3, envs=64, arguments={"batch_work": 4000})
-_ALGORITHMS = {_POLICY: Algorithm(_LEARNED, "graph.trainer", can_vary=True, has_gamma=False)}
+_ALGORITHMS = {_POLICY: Algorithm(_LEARNED, "unfolded.trainer", can_vary=True, has_gamma=False)}
 
 
 def _ramp(count: int) -> list[float]:
@@ -59,6 +62,24 @@ _VARIATIONS: list[dict[str, Any]] = [
     {"scenario": "d2d", "weights": _ramp(50)},
     {"scenario": "gaussian-ic"},
     {"scenario": "dense"},
+]
+_FOUR_TO_ONE = {"connections": 4, "tx_antennas": 4, "rx_antennas": 1}
+_STATIONS = {
+    "layout": "downlink",
+    "users_per_cell": 4,
+    "tx_antennas": 4,
+    "rx_antennas": 1,
+    "station_power_w": 1.0,
+}
+_MATRIX_VARIATIONS: list[dict[str, Any]] = [
+    {},
+    {"scenario": "dense", **_STATIONS, "cells": 3},
+    {},
+    {"scenario": "dense", **_FOUR_TO_ONE, "weights": _ramp(4)},
+    {},
+    {"scenario": "dense", "tx_antennas": 1, "rx_antennas": 1},
+    {},
+    {"scenario": "mobile", "cells": 1, "users_per_cell": 4, "decoding": "successive"},
 ]
 _REPLAY: dict[str, Any] = {
     "buffer_size": 20_000,  # an observation holds every link
@@ -77,11 +98,15 @@ _ASCENTS = ("wmmse:starts=10", "forecast-ascent", "forecast-ascent:starts=10")
 _SIMPLE = ("greedy", "mxl-sum-rate", "zero-forcing", "mmse", "full-power")
 
 
-def _references(world: World) -> tuple[str, ...]:
-    if world.settings.sinr_cap_db is None:
-        return ("wmmse",)
-    # WMMSE ignores the cap, and `forecast-ascent` is WMMSE unless the links are scalar.
-    return ("forecast-ascent" if world.shape[1:] == (1, 1, 1) else "mxl-sum-rate",)
+def _features(team: Team, checkpoint: dict[str, Array] | None) -> str:
+    is_graph = "network/momentum" not in checkpoint if checkpoint else has_scalar_links(team)
+    return "graph" if is_graph else "unfolded"
+
+
+def _untrained(team: Team) -> LinkAgent:
+    if has_scalar_links(team):
+        return GraphAgent(team, initial_graph_weights(np.random.default_rng(0)))
+    return UnfoldedAgent(team, initial_step_weights())
 
 
 SUM_RATE_AGENTS = (*_BASELINES, _POLICY)
@@ -91,7 +116,7 @@ SUITE = Suite(
         _BASELINES,
         shipped=(_POLICY,),
         agents=(*SUM_RATE_AGENTS, "full-power", "random"),
-        references=_references,
+        references=lambda world: ("forecast-ascent",),
         strongest=("forecast-ascent",),
         tuned_presets=("dense", "gaussian-ic", "downlink", "d2d"),
     ),
@@ -115,19 +140,19 @@ SUITE = Suite(
         flat=_FLAT,
         reward_divisor=lambda world: world.shape.subcarriers * math.log(2),
         algorithms=_ALGORITHMS,
-        untrained=lambda team: GraphAgent(team, initial_graph_weights(np.random.default_rng(0))),
+        features=_features,
+        untrained=_untrained,
         is_central=True,
         rivals=("wmmse", "forecast-ascent", "greedy", "full-power"),
         variations=_VARIATIONS,
+        variations_by_features={"unfolded": _MATRIX_VARIATIONS},
     ),
     Ranking(
         cases=(
             Case("dense", {}),
             Case("dense, late", {"csi": "last"}),
-            Case(
-                "dense, 4 connections, 4 antennas to 1",
-                {"connections": 4, "tx_antennas": 4, "rx_antennas": 1},
-            ),
+            Case("dense, 4 connections, 4 antennas to 1", _FOUR_TO_ONE),
+            Case("7 stations of 4 antennas, 28 users", _STATIONS | {"wrap_around": True}),
             Case("gaussian-ic", {"scenario": "gaussian-ic"}),
             Case("gaussian-ic, 20 links", {"scenario": "gaussian-ic", "connections": 20}),
             Case("gaussian-ic, weights 1 to 10", {"scenario": "gaussian-ic", "weights": list(range(1, 11))}),

@@ -165,13 +165,13 @@ _CHANGES: list[dict[str, Any]] = [
 class _LocalOptimum(Comparator):
     """The `TeamOptimum` of each true frame. It is NaN unless all share a built-in utility."""
 
-    name, needs_links = "local optimum", True
+    name, needs_links, keeps_station_power = "local optimum", True, True
     note = "A local optimum that sees each frame in advance (not a lower bound) scores {}."
 
     def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
         super().__init__(seats, most_frames, best_fixed)
         self._utility = shared_utility(Team(seats)) if best_fixed else None
-        self._solver = TeamOptimum(*team_limits_w(Team(seats)))
+        self._solver = TeamOptimum(*team_limits_w(Team(seats)), self.seat.stations)
 
     @classmethod
     def is_same_for_all(cls, world: World) -> bool:

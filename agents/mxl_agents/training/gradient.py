@@ -69,7 +69,8 @@ class GradientTrainer:
         self.lessons = lessons(job, np.random.default_rng(job.stream.spawn(1)[0]))
         self._network = self.lessons.network.to(job.device)
         matrices, biases = ([p for p in self._network.parameters() if p.ndim == ndim] for ndim in (2, 1))
-        self._optimisers = {"matrices": Muon(matrices), "biases": torch.optim.Adam(biases, fused=True)}
+        self._optimisers: dict[str, torch.optim.Optimizer] = {"matrices": Muon(matrices)} if matrices else {}
+        self._optimisers["biases"] = torch.optim.Adam(biases, fused=True)
         self._parts: Parts = {"network": self._network, **self._optimisers}
         self._losses: dict[str, float] = {}
 

@@ -27,6 +27,9 @@ ADDED_SETTINGS = {
     "area_side_m": 1000.0,
     "pair_distance_m": [2.0, 65.0],
     "direct_gain_db": 0.0,
+    "decoding": "single-user",
+    "sectors": 1,
+    "wrap_around": False,
 }
 
 

@@ -21,15 +21,15 @@ from mxl_agents.learned.policy_files import POLICY_FILE, load_arrays, save_array
 from mxl_agents.results.comparison import Comparison, save_comparison
 from mxl_agents.results.figures import CurvePoint, draw_learning_curve
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM, Result, difference
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import suite_of, trained_place
 from mxl_agents.support.tables import write_csv
 from mxl_agents.support.terminal import Progress
 from mxl_agents.team import for_task
 from mxl_agents.training import folder as files
 from mxl_agents.training.plan import Plan, repeating_command
 from mxl_agents.training.trainer import Job, Trainer
-from mxl_agents.training.worlds import require_playable, with_varied_feedback, worlds_of
-from mxl_gym import InputError, seat_of
+from mxl_agents.training.worlds import require_playable, varied_worlds, with_varied_feedback, worlds_of
+from mxl_gym import InputError
 from mxl_gym.support import Array, one_save, require_extra
 
 _CHECKPOINTS = 20
@@ -66,7 +66,7 @@ class Run:
             require_extra("tensorboard", "train")
         self.worlds = worlds_of(plan)
         self._baselines = Tuning(self.worlds.test, self.worlds.tuning)
-        self._seat = seat_of(self.worlds.validation)
+        self._seat = trained_place(self.worlds.validation)
         require_playable(plan, self.worlds.validation)
 
     def _validate(self, agent: Agent) -> Result:
@@ -83,7 +83,10 @@ class Run:
     def _new_trainer(self, steps: int, checkpoint: dict[str, Array] | None) -> Trainer:
         """A run keeps the features that it began with."""
         plan, worlds, stream = self.plan, self.worlds.training, self.plan.stream(steps)
-        features = suite_of(plan.task).training.features(self._seat, checkpoint)
+        training = suite_of(plan.task).training
+        features = training.features(self._seat, checkpoint)
+        if plan.varied and features in training.variations_by_features:
+            worlds = varied_worlds(self.worlds.whole, training.variations_by_features[features])
         if plan.varied and features.endswith("inferring"):
             worlds = with_varied_feedback(worlds)
         module, _, name = plan.method.trainer.partition(".")

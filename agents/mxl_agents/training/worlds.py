@@ -2,10 +2,11 @@
 
 import itertools
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import suite_of, trained_place
 from mxl_agents.training.plan import Plan
 from mxl_gym import (
     Episodes,
@@ -16,8 +17,6 @@ from mxl_gym import (
     World,
     build_world,
     registered_tasks,
-    seat_of,
-    team_of,
 )
 
 # The shares of a trace after which its validation frames and its test frames begin.
@@ -94,10 +93,9 @@ def _variation(world: World, changes: dict[str, Any]) -> World | None:
     return varied
 
 
-def _variations(world: World) -> list[World]:
+def varied_worlds(world: World, variations: Sequence[dict[str, Any]]) -> list[World]:
     if replaced := world.settings.changed().keys() & suite_of(world).training.unvaried:
         raise InputError(f"--varied would replace your own {min(replaced)}, so it cannot go with them")
-    variations = suite_of(world).training.variations
     found = [_variation(world, changes) for changes in variations]
     if unsuited := found.count(None):
         total = sum(map(bool, variations))
@@ -113,7 +111,8 @@ def worlds_of(plan: Plan) -> Worlds:
     if plan.trace is not None:
         return _split_trace(plan)
     world = build_world({"preset": "mobile", **plan.settings}, task=plan.task)  # whatever the task's default
-    return Worlds(world, world, world, world, training=_variations(world) if plan.varied else [world])
+    training = varied_worlds(world, suite_of(world).training.variations) if plan.varied else [world]
+    return Worlds(world, world, world, world, training)
 
 
 def require_playable(plan: Plan, world: World) -> None:
@@ -122,7 +121,7 @@ def require_playable(plan: Plan, world: World) -> None:
     training = suite_of(world).training
     try:
         if plan.algorithm in training.algorithms and training.untrained:  # which refuses a useless feedback
-            training.untrained(team_of(world) if training.is_central else seat_of(world))
+            training.untrained(trained_place(world))
         elif world.task_object.team:
             SharedVectorEnv(1, world, task=world.task)  # which refuses connections that differ in size
     except InputError as error:

@@ -8,8 +8,8 @@ from scipy.special import j0
 
 from helpers import SUM_RATE_ID, play
 from mxl_gym import Drop, Episodes, InputError, build_world
-from mxl_gym.radio.fading import correlation_roots
-from mxl_gym.radio.placement import mast_positions_m
+from mxl_gym.radio.cells import mast_positions_m
+from mxl_gym.radio.fading import CORRELATIONS, correlation_root
 
 MASTS_M = mast_positions_m(20, 800 / 3**0.5)
 
@@ -115,7 +115,9 @@ def test_fading_follows_the_handsets_speed_and_is_shared_at_a_mast(layout, model
         np.testing.assert_allclose(
             found / powers, j0(lag * phases) if model == "jakes" else j0(phases) ** lag, atol=0.04
         )
-    at_mast, at_handset = (root @ root for root in correlation_roots("medium", *by_mast.shape[-2:]))
+    at_mast, at_handset = (
+        root @ root for root in map(correlation_root, CORRELATIONS["medium"], by_mast.shape[-2:])
+    )
     matrices = by_mast.reshape(-1, *by_mast.shape[-2:])
     np.testing.assert_allclose(
         (matrices @ matrices.conj().mT).mean(axis=0) / len(at_handset), at_mast, atol=0.06

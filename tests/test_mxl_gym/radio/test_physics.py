@@ -6,8 +6,8 @@ from scipy.special import j0
 
 from helpers import make, play, raw_links, rayleigh
 from mxl_gym import Scenario
+from mxl_gym.radio.cells import mast_positions_m
 from mxl_gym.radio.path_loss import hata_loss_db
-from mxl_gym.radio.placement import mast_positions_m
 from mxl_gym.radio.profiles import LTE_PROFILES as PROFILES
 
 

@@ -1,0 +1,48 @@
+"""`learned-sum-rate` on matrix links: a few iterations of `dual_link` as layers, with learned steps."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mxl_agents.agent import Memory
+from mxl_agents.baselines.link_forecast import empty_memory, forecast_links
+from mxl_agents.baselines.sum_rate import LinkAgent
+from mxl_gym import Team, TeamFeedback
+from mxl_gym.control import dual_link_steps
+from mxl_gym.support import Array
+
+LAYERS = 12
+STEP_WEIGHTS = ("momentum", "exponent", "harm", "noise")  # in the order of the columns of `dual_link_steps`
+_SCALE = 10.0  # of a weight, so that the learning rate of the graph network suits it too
+
+
+def initial_step_weights() -> dict[str, Array]:
+    """Each is (layers,). With these, the layers are the plain iteration."""
+    return {name: np.zeros(LAYERS, np.float32) for name in STEP_WEIGHTS}
+
+
+def steps_of(weights: Array) -> Array:
+    """Tables for `dual_link`, from the `STEP_WEIGHTS` as the columns of (..., layers, 4)."""
+    plain, changes = dual_link_steps(weights.shape[-2]), (_SCALE * weights).clip(-10.0, 10.0)
+    return np.concatenate(
+        [(plain + changes)[..., :2].clip(-2.0, 2.0), (plain * np.exp(changes))[..., 2:]], axis=-1
+    )
+
+
+class UnfoldedAgent(LinkAgent):
+    """The layers, on the same forecast as `forecast-ascent`.
+
+    Args:
+        seat: the team that it plays, of any size.
+        network_weights: as `initial_step_weights` names them.
+    """
+
+    def __init__(self, seat: Team, network_weights: Mapping[str, Array]) -> None:
+        super().__init__(seat)
+        self._steps = steps_of(np.column_stack([network_weights[name] for name in STEP_WEIGHTS]))
+
+    def start(self, feedback: TeamFeedback) -> Memory:
+        return empty_memory(self.seat, feedback)
+
+    def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
+        return self.dual_link(forecast_links(self.seat, feedback, memory).links, steps=self._steps)

@@ -1,0 +1,62 @@
+"""Hexagonal cells: their masts, their wrap-around, and their sectors' antennas."""
+
+import math
+
+import numpy as np
+
+from mxl_gym.support.arrays import Array
+
+WRAPPED_RINGS = {7: 1, 19: 2}  # by the number of cells
+BORESIGHTS_DEG = (30.0, 150.0, 270.0)  # from the x axis, so that each sector faces a neighbouring mast
+# Table 7.3-1 of TR 38.901.
+_BEAMWIDTH_DEG, _MOST_ATTENUATION_DB, _ELEMENT_GAIN_DBI = 65.0, 30.0, 8.0
+
+
+def _lattice_m(q: Array, r: Array, radius_m: float) -> Array:
+    """(..., 2), from a hexagon's axial coordinates."""
+    return radius_m * np.stack([1.5 * q, math.sqrt(3) * (r + q / 2)], axis=-1)
+
+
+def mast_positions_m(cells: int, radius_m: float) -> Array:
+    """(cells, 2): the central mast, then ring after ring. A cell has a corner on its x axis."""
+    rings = math.ceil(math.sqrt(cells / 3))
+    q, r = np.mgrid[-rings : rings + 1, -rings : rings + 1].reshape(2, -1)
+    x, y = _lattice_m(q, r, 1.0).T
+    order = np.lexsort((np.arctan2(y, x), np.abs([q, r, q + r]).max(axis=0)))[:cells]
+    return _lattice_m(q[order], r[order], radius_m)
+
+
+def image_shifts_m(cells: int, radius_m: float, wrap_around: bool) -> Array:
+    """(images, 2): where the whole grid stands, and with `wrap_around` its six copies around it."""
+    places = [(0, 0)]
+    if wrap_around:
+        q, r = 2 * WRAPPED_RINGS[cells] + 1, -WRAPPED_RINGS[cells]
+        for _ in range(6):
+            places.append((q, r))
+            q, r = -r, q + r  # a turn of 60 degrees
+    qs, rs = np.array(places).T
+    return _lattice_m(qs, rs, radius_m)
+
+
+def from_masts_m(positions_m: Array, masts_m: Array, shifts_m: Array) -> Array:
+    """(handset, mast, 2): the way to each of the `positions_m` from each mast's nearest image."""
+    ways_m = positions_m[:, None] - masts_m
+    nearest_m = ways_m
+    for shift_m in shifts_m[1:]:
+        is_nearer = ((ways_m - shift_m) ** 2).sum(axis=-1) < (nearest_m**2).sum(axis=-1)
+        nearest_m = np.where(is_nearer[..., None], ways_m - shift_m, nearest_m)
+    return nearest_m
+
+
+def sector_gains_db(ways_m: Array, drop_m: float, sectors: int) -> Array:
+    """(..., sectors), along `ways_m` (..., 2) to handsets `drop_m` below the antennas. There is no tilt.
+
+    A lone sector is omnidirectional.
+    """
+    if sectors == 1:
+        return np.zeros((*ways_m.shape[:-1], 1))
+    east_m, north_m = ways_m[..., :1], ways_m[..., 1:]
+    aside_deg = (np.degrees(np.arctan2(north_m, east_m)) - BORESIGHTS_DEG + 180) % 360 - 180
+    below_deg = np.degrees(np.arctan2(drop_m, np.hypot(east_m, north_m)))
+    attenuation_db = 12 * (aside_deg**2 + below_deg**2) / _BEAMWIDTH_DEG**2
+    return _ELEMENT_GAIN_DBI - np.minimum(attenuation_db, _MOST_ATTENUATION_DB)
