@@ -7,11 +7,11 @@ import pandas
 from timing import decision_times_s
 
 from mxl_agents import Result, Runs, compare, difference, evaluate_game, make, vary
-from mxl_agents.catalogue import playable, reference_for
-from mxl_agents.evaluation.leaderboard import board_agents, with_all_seeds
+from mxl_agents.catalogue import reference_for
+from mxl_agents.evaluation.leaderboard import board_agents, board_lineup, with_all_seeds
 from mxl_agents.results.board import case_rows
 from mxl_agents.results.curves import point_estimate
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import UNTRAINED, suite_of
 from mxl_gym import build_world
 
 GAME, DECISIONS = "all seats", "decision times"
@@ -26,8 +26,9 @@ TIMED = {
         "wmmse:iterations=1000",
     ),
     "wmmse, 1 to 100 starts": ("wmmse", "wmmse:starts=10", "wmmse:starts=100"),
-    "forecast-ascent, up to 10 starts": (
-        "forecast-ascent:iterations=20",
+    "forecast-ascent, 16 to 1,000 iterations": (
+        "forecast-ascent:iterations=16",
+        "forecast-ascent:iterations=30",
         "forecast-ascent",
         "forecast-ascent:starts=10",
     ),
@@ -37,6 +38,7 @@ TIMED = {
             "fractional-programming",
             "greedy",
             "learned-sum-rate",
+            UNTRAINED,
             "mxl-sum-rate",
             "zero-forcing",
             "mmse",
@@ -97,10 +99,15 @@ def delay_rows(holding_cost, seeds, methods):
 
 def timed_rows(preset, seeds, methods):
     world = build_world(preset, task="sum-rate").shortened(TIMED_FRAMES)
-    names = playable(world, TIMED_AGENTS)[0]
-    found = compare({name: with_all_seeds(name, world, methods) for name in names}, world, seeds, tune=False)
+    agents = board_lineup(world, [name for name in TIMED_AGENTS if name != UNTRAINED], methods)
+    found, names = (
+        compare(agents, world, seeds, tune=False),
+        [name for name in TIMED_AGENTS if name in agents],
+    )
     table = case_rows(found, names).set_index("agent").loc[names, ["share", "share_ci95"]]
-    return table.assign(preset=preset, decision_s=pandas.Series(decision_times_s(names, world))).reset_index()
+    times_s = decision_times_s([name for name in names if name != UNTRAINED], world)
+    times_s[UNTRAINED] = times_s["learned-sum-rate"]  # the same work
+    return table.assign(preset=preset, decision_s=pandas.Series(times_s)).reset_index()
 
 
 def extra_jobs(task, seeds, methods):

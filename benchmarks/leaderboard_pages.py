@@ -72,19 +72,21 @@ of the reference agent.
 ![Mean power, and loss over the reference's, against mean delay](<{}>)
 """
 SUM_RATE = """\
-[The sum-rate task](sum-rate.md) describes the agents. `wmmse` makes 100 iterations from full power. One
-network plays every case, and `untrained` is that network before training. "Late" is `csi="last"`.
+[The sum-rate task](sum-rate.md) describes the agents. `wmmse`, `forecast-ascent` and `mxl-sum-rate` make 100
+iterations, and ten times as many with `starts=10`. `learned-sum-rate` is one graph network in all cases with
+scalar links, and the same 16 unfolded layers in all others. `untrained` is either before training; for the
+layers, that is the plain iteration at equal time. "Late" is `csi="last"`.
 """
 SUM_RATE_KEY = """\
-`wmmse` is in bit/s/Hz, and the next two columns are divided by it. The network was not trained on any case
-with a number of links in its name. Learning's difference is the sum rate of `learned-sum-rate` minus that of
-the best agent in the next table, in bit/s/Hz.
+`wmmse` is in bit/s/Hz, and the next two columns are divided by it. The graph network was not trained on any
+case with a number of links in its name, nor the layers on late links or on 7 stations. Learning's difference
+is the sum rate of `learned-sum-rate` minus that of the best agent in the next table, in bit/s/Hz.
 """
 TIME_KEY = """\
 Each cell is the sum rate relative to `wmmse` in the first {frames} frames of each episode, and in brackets
 the median `predict` on one observation in ms, on one core, in the best of {rounds} rounds. Times depend on
-the machine, so compare the rows. The classical solvers are compiled, and the network runs in NumPy. The
-figure leaves out what is under 0.9.
+the machine, so compare the rows. All is compiled but the graph network, which runs in NumPy.
+The figure leaves out what is under 0.9.
 
 ![Sum rate against the time of one decision, for each preset]({figure})
 
@@ -283,6 +285,8 @@ def page_text(board, extras, methods, page):
     policies = dict(board.first)
     if inferring := board.cases.get("gradient-only", {}).get("learned"):  # which has weights of its own
         policies["learned, on the gradient"] = inferring
+    if graph := board.cases.get("gaussian-ic", {}).get("learned-sum-rate"):  # likewise
+        policies["learned-sum-rate, on gaussian-ic"] = graph
     seeds = board.seeds_table(policies)
     commands = [command for method in methods for command in method.commands]
     target = "make " + page.stem

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import cvxpy
+import gymnasium as gym
 import numpy as np
 from joblib import Parallel, delayed
 from numpy_sum_rate import scalar_wmmse
@@ -12,6 +14,7 @@ import mxl_agents
 import mxl_gym
 from mxl_agents import Estimate
 from mxl_agents.baselines.sum_rate import LinkAgent
+from mxl_agents.paper.common_receiver import MOST_GAP, TOLERANCE, run_common_receiver
 from mxl_agents.support.tables import markdown_table
 
 PAGE = Path(__file__).parents[1] / "docs" / "published.md"
@@ -81,8 +84,22 @@ This is the sum rate in bit/s/Hz. The figures are from the notebook on weighted 
 neural networks for scalable radio resource management*. They are over 500 drops of one frame, and their WMMSE
 starts from random powers. They give none for full power.
 
-{d2d}"""
+{d2d}
+## Shared stations
+
+{stations}
+The first two rows are the sum rate in bit/s/Hz of one station with 4 antennas and 4 single-antenna users, at
+a total power of 10, on {samples:,} channels of CN(0, 1). They are beside the beamforming example of
+[ElegantRL](https://github.com/AI4Finance-Foundation/ElegantRL), which gives 9.8 and, for regularised
+zero-forcing, "about 8.3". Its number of channels is unknown, so they agree if they are within 0.1.
+
+The others are means over test seeds 0 to {last_uplink_seed} of 4 users at one receiver, with 8 subcarriers
+and 2x2 antennas. The next two are in bit/s/Hz on `dense`, under successive decoding. The last is the loss in
+W of [the paper's remark](paper/README.md#a-common-receiver). They agree if the worst drop is within 0.001%,
+0.5% and 0.2%.
+"""
 INDEPENDENT_SAMPLES = 20_000
+UPLINK_SEEDS = range(20)
 
 
 class StoppedFP(LinkAgent):
@@ -157,6 +174,73 @@ def row(setting, method):
     return [*cells, text, f"{ours.mean / theirs.mean - 1:+.1%}", "yes" if agree else "**no**"]
 
 
+def one_station_rows():
+    channels = np.random.default_rng(0).standard_normal((INDEPENDENT_SAMPLES, 4, 4, 2)) @ [1, 1j] / np.sqrt(2)
+    world = mxl_gym.build_world(
+        trace=channels, axes="time,receiver,tx", noise_power=1, station_power_w=10, task="sum-rate"
+    )
+    for method, name, published in ((WMMSE, "wmmse", 9.8), ("regularised zero-forcing", "mmse", 8.3)):
+        frames = mxl_agents.evaluate(name, world, [0], record=True).recorded["rate_nats"][0]
+        ours = Estimate.of(frames.sum(axis=-1) / np.log(2))
+        cells = [
+            f"{ours.mean:.2f} ± {ours.half_width:.2f}",
+            f"{published} (ElegantRL)",
+            f"{ours.mean / published - 1:+.1%}",
+        ]
+        yield [method, *cells, "yes" if abs(ours.mean - published) <= 0.1 else "**no**"]
+
+
+def best_at_one_receiver(links, max_power_w, watt_cost):
+    """CVXPY's largest sum capacity in nats, less `watt_cost` nats for each W. `links` are (U, K, N, M)."""
+    users, count, n, m = links.shape
+    covariances = [[cvxpy.Variable((m, m), hermitian=True) for _ in range(count)] for _ in range(users)]
+    powers_w = cvxpy.hstack([cvxpy.real(sum(map(cvxpy.trace, own))) for own in covariances])
+    nats = -watt_cost * cvxpy.sum(powers_w)
+    for k in range(count):
+        # Whitened against what even powers would give, since the solver cannot span 80 dB.
+        usual = np.eye(n) + np.einsum(
+            "uij,u,ulj->il", links[:, k], max_power_w / (count * m), links[:, k].conj()
+        )
+        root = np.linalg.inv(np.linalg.cholesky(usual))
+        received = sum(
+            h @ own[k] @ h.conj().T for h, own in zip(root @ links[:, k], covariances, strict=True)
+        )
+        nats += cvxpy.log_det(root @ root.conj().T + received) + np.linalg.slogdet(usual)[1]
+    limits = [powers_w <= max_power_w, *(block >> 0 for own in covariances for block in own)]
+    return cvxpy.Problem(cvxpy.Maximize(nats), limits).solve(solver="CLARABEL")
+
+
+def uplink_row(check, ours, theirs, source, most_gap):
+    worst = np.abs(np.divide(ours, theirs) - 1).max()
+    cells = [f"{np.mean(ours):.3f}", f"{np.mean(theirs):.3f} ({source})", f"at most {worst:.3%}"]
+    return [check, *cells, "yes" if worst <= most_gap else "**no**"]
+
+
+def uplink_rows():
+    env = gym.make_vec(
+        "MXLPowerControlSumRate-v0", len(UPLINK_SEEDS), cells=1, users_per_cell=4, decoding="successive"
+    )
+    observations, info = env.reset(seed=list(UPLINK_SEEDS))
+    links, max_power_w = env.decode(observations).links[:, 0], np.full(4, env.seat.seats[0].max_power_w)
+    info = env.step(mxl_agents.make("forecast-ascent", env).predict(observations)[0])[4]
+    received = np.eye(2) + (links @ info["covariance"] @ links.conj().mT).sum(axis=1)
+    unit, sums = 8 * np.log(2), info["rate_nats"].sum(axis=1)
+    yield uplink_row(
+        "the sum of the rates",
+        sums / unit,
+        np.linalg.slogdet(received)[1].sum(axis=1) / unit,
+        "log det",
+        1e-5,
+    )
+    capacities = np.array([best_at_one_receiver(own, max_power_w, 0.0) for own in links])
+    yield uplink_row("`forecast-ascent`", sums / unit, capacities / unit, "CVXPY", 0.005)
+    found = run_common_receiver(UPLINK_SEEDS)
+    least_w = [
+        -TOLERANCE * best_at_one_receiver(own[0], found.max_power_w, 1 / TOLERANCE) for own in found.links
+    ]
+    yield uplink_row("MXL at a common receiver", found.social_losses_w, least_w, "CVXPY", MOST_GAP)
+
+
 def main():
     jobs = [(own, method) for own in SETTINGS for method in dict.fromkeys([FULL, WMMSE, FP, *own.published])]
     rows = Parallel(-1, "multiprocessing", verbose=5, batch_size=1)(delayed(row)(*job) for job in jobs)
@@ -174,7 +258,14 @@ def main():
         )
         for preset in dict.fromkeys(own.preset for own in SETTINGS)
     }
-    facts = {"last_seed": SEEDS[-1], "frames": FRAMES, "samples": INDEPENDENT_SAMPLES}
+    header = ["what", "ours", "theirs", "difference", "agree"]
+    tables["stations"] = markdown_table(header, [*one_station_rows(), *uplink_rows()])
+    facts = {
+        "last_uplink_seed": UPLINK_SEEDS[-1],
+        "last_seed": SEEDS[-1],
+        "frames": FRAMES,
+        "samples": INDEPENDENT_SAMPLES,
+    }
     PAGE.write_text(TEXT.format_map(tables | facts), encoding="utf-8")
 
 

@@ -36,7 +36,7 @@ from ratios import (
 )
 
 import mxl_agents
-from mxl_gym.control import wmmse
+from mxl_gym.control import dual_link, wmmse
 
 
 def pendulum():
@@ -155,11 +155,11 @@ def sum_rate():
     yield "batched NumPy's WMMSE over ours, `dense`", *times, at_least(3)
 
 
-def peak_bytes(**settings):
-    """Of making 16 environments, and a decision of `wmmse` and a step in each."""
+def peak_bytes(agent, **settings):
+    """Of making 16 environments, and a decision of this agent and a step in each."""
     tracemalloc.start()
     env = sum_rates(16, **settings)
-    env.step(mxl_agents.make("wmmse", env).predict(env.reset(seed=0)[0])[0])
+    env.step(mxl_agents.make(agent, env).predict(env.reset(seed=0)[0])[0])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -174,13 +174,43 @@ def sum_rate_scaling():
         title = f"for 64 x the cross links (256 connections over 32), `{name}`"
         yield f"a step's time {title}", *compared(stepper(more, 200), stepper(fewer, 200), 3), at_most(64)
         yield f"WMMSE's time {title}", *compared(solver(wmmse, more), solver(wmmse, fewer), 7), at_most(64)
-        peaks = [peak_bytes(scenario=name, connections=users) for users in (256, 32)]
+        peaks = [peak_bytes("wmmse", scenario=name, connections=users) for users in (256, 32)]
         yield (
             f"memory {title}",
             peaks[0] / peaks[1],
             f"{peaks[0] / 1e6:.0f} MB against {peaks[1] / 1e6:.1f} MB",
             at_most(64),
         )
+
+
+def stations():
+    downlink = {"layout": "downlink", "tx_antennas": 4, "rx_antennas": 1, "station_power_w": 40.0}
+    sizes = [{"cells": 7, "users_per_cell": users, **downlink} for users in (40, 4)]
+    more, fewer = (sum_rates(16, **own) for own in sizes)
+    title = "for 10 x the users of 7 stations (280 over 28)"
+    yield f"a step's time {title}", *compared(stepper(more, 200), stepper(fewer, 200), 3), at_most(12)
+    peaks = [peak_bytes("forecast-ascent:iterations=1", **own) for own in sizes]
+    yield (
+        f"memory {title}",
+        peaks[0] / peaks[1],
+        f"{peaks[0] / 1e6:.0f} MB against {peaks[1] / 1e6:.1f} MB",
+        at_most(12),
+    )
+    lengths = [env.single_observation_space.shape[0] for env in (more, fewer)]
+    yield (
+        f"the observation {title}",
+        lengths[0] / lengths[1],
+        "{:,} numbers against {:,}".format(*lengths),
+        at_most(10),
+    )
+    city = gym.make(SUM_RATE_ID, cells=19, sectors=3, users_per_cell=10, wrap_around=True, **downlink)
+    yield (
+        "a step of 570 users at 57 stations over one of 28 at 7, with 166 x the links",
+        *compared(stepper(city, 200), stepper(gym.make(SUM_RATE_ID, **sizes[1]), 200), 1),
+        None,
+    )
+    times = compared(solver(dual_link, env := sum_rates(32)), solver(wmmse, env), 7)
+    yield "100 dual-link iterations over 100 of WMMSE, `dense`", *times, at_most(1)
 
 
 def nr():
@@ -291,6 +321,7 @@ MEASUREMENTS = {
         queue,
         sum_rate,
         sum_rate_scaling,
+        stations,
         nr,
         scaling,
         memory,

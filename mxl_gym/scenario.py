@@ -203,7 +203,7 @@ class Scenario(Settings):
         return {name: value for name, value in self if value != defaults[name]}
 
     def chosen(self) -> dict[str, Any]:
-        """The changed settings as keywords, in the units that they were given in, and none that follows from them."""
+        """The changed settings as keywords, in the units that they were given in, less any derived one."""
         return {
             name: value
             for name, value in super().chosen().items()
@@ -229,7 +229,8 @@ class Scenario(Settings):
             count := self.cell_count * self.sectors * self.users_per_cell
         ):
             raise InputError(
-                f"connections = {self.connections}, but cells x sectors x users_per_cell is {count}; leave it out"
+                f"connections = {self.connections}, but cells x sectors x users_per_cell is {count}; "
+                "leave it out"
             )
         if self.shares_stations:
             self.stations_with([0], 1, self.layout == "uplink")

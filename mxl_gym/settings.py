@@ -237,7 +237,7 @@ class Settings(Validated):
         return bool(random & self.changed().keys())
 
     def stations_with(self, of: Sequence[int], count: int, is_uplink: bool) -> Stations:
-        """So many (`count`) stations under these settings. `of` is each connection's; in an `is_uplink` they receive."""
+        """Under these settings, the `Stations` that have this `of`, `count` and `is_uplink`."""
         if is_uplink and self.station_power_w is not None:
             raise InputError(
                 "station_power_w is for a downlink, and here the stations receive; give max_power_w"
@@ -251,7 +251,7 @@ class Settings(Validated):
         )
 
     def max_powers_w(self, connections: int, default: Sequence[float]) -> list[float]:
-        """The limit of each of so many `connections`: its own, or its station's, or else `default` in turn."""
+        """For each of so many `connections`: its own limit, or its station's, or else `default` in turn."""
         return self.each(
             "max_power_w", connections, [self.station_power_w] if self.station_power_w else default
         )

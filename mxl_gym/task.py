@@ -20,8 +20,8 @@ DEFAULT_TASK = "single"
 class Task:
     """A problem on the network. Subclass it with a `name` and a `loss`, and call `register_task`.
 
-    Its methods are given a `frame`: the keys of a step's `info`, `active` and `station`, as arrays with a leading axis
-    of E episodes. For a team, an axis of U connections follows it.
+    Its methods are given a `frame`: the keys of a step's `info`, `active` and `station`, as arrays with a
+    leading axis of E episodes. For a team, an axis of U connections follows it.
 
     Attributes:
         name: for `task=` and `--task`.

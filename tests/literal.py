@@ -75,3 +75,41 @@ def best_fixed_loss(channels, cost_of_rate, max_power_w, caps_w=None):
         for frame in channels
     ]
     return minimum(power + sum(map(cost_of_rate, rates)) / len(rates), limits)
+
+
+def shared_rates_nats(links, covariances, stations, noise=1.0):
+    """(U,), for one frame's links (receiver, transmitter, K, N, M) at shared stations."""
+    users, noise = len(covariances), np.broadcast_to(np.asarray(noise).T, (links.shape[2], len(links))).T
+
+    def link(to, of):
+        return links[stations.of[to], of] if stations.is_uplink else links[to, stations.of[of]]
+
+    def is_heard(u, v):
+        is_subtracted = stations.is_successive and v < u and stations.of[v] == stations.of[u]
+        return v != u and not is_subtracted
+
+    return np.array(
+        [
+            rate(
+                link(u, u),
+                covariances[u],
+                [(link(u, v), covariances[v]) for v in range(users) if is_heard(u, v)],
+                noise[stations.of[u] if stations.is_uplink else u],
+            )
+            for u in range(users)
+        ]
+    )
+
+
+def best_at_one_receiver(links, max_power_w, watt_cost=0.0):
+    """The largest sum capacity in nats, less `watt_cost` for each W, on links (U, K, N, M)."""
+    _, count, n, m = links.shape
+    blocks, powers, limits = zip(*(feasible_variables(count, m, most) for most in max_power_w), strict=True)
+    nats = -watt_cost * sum(powers)
+    for k, channels in enumerate(links.swapaxes(0, 1)):
+        # Whitened against what even powers would give, since the solver cannot span 80 dB.
+        usual = np.eye(n) + np.einsum("uij,u,ulj->il", channels, max_power_w / (count * m), channels.conj())
+        root = np.linalg.inv(np.linalg.cholesky(usual))
+        received = sum(h @ own[k] @ h.conj().T for h, own in zip(root @ channels, blocks, strict=True))
+        nats += log_det(root @ root.conj().T + received) + np.linalg.slogdet(usual)[1]
+    return -minimum(-nats, [limit for own in limits for limit in own])

@@ -42,8 +42,8 @@ class Comparator:
         has_budget = self.seat.stations and self.seat.stations.power_w < np.inf
         if self.name and has_budget and not self.keeps_station_power:
             raise InputError(
-                f"the {self.name} of one connection does not allow for station_power_w; unset it, or play the "
-                "team or the sum-rate task"
+                f"the {self.name} of one connection does not allow for station_power_w; unset it, or play "
+                "the team or the sum-rate task"
             )
         if self.gets_channels and channel_bytes(self.seat, most_frames) > MOST_KEPT_BYTES:
             message = (

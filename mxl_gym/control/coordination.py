@@ -102,10 +102,14 @@ def _measure(problem: _Problem, frame: int, work: _Work) -> float:
 
 
 @helper
-def _price_budgets(sharing: Sharing | None, work: _Work, nominal_w: Array, step: float) -> None:
-    """A W gets dearer at a station whose connections ask for more than it has, and otherwise cheaper."""
+def _price_budgets(sharing: Sharing | None, work: _Work, nominal_w: Array, step: float) -> float:
+    """A W gets dearer at a station whose connections ask for more than it has, and otherwise cheaper.
+
+    Returns the largest share of a budget by which the prices were still off.
+    """
+    most_off = 0.0
     if sharing is None or sharing.power_w == math.inf:
-        return
+        return most_off
     for station in range(len(work.watt_costs)):
         asked_w = score = 1e-200
         for u in range(len(nominal_w)):
@@ -114,11 +118,13 @@ def _price_budgets(sharing: Sharing | None, work: _Work, nominal_w: Array, step:
         change = math.log(max(asked_w / sharing.power_w, 0.5))
         cost = work.watt_costs[station]
         work.watt_costs[station] = max(cost + step * _BUDGET_STEP * change * (cost + score / asked_w), 0.0)
+        most_off = max(most_off, abs(change) if cost else change)
+    return most_off
 
 
 @helper
-def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Work) -> None:
-    """All connections move towards their best response to the prices, at once."""
+def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Work) -> float:
+    """All connections move towards their best response to the prices, at once. See `_price_budgets`."""
     blocks = work.blocks
     n, m = blocks.links.shape[3:]
     price(blocks, costs, math.inf)
@@ -136,7 +142,7 @@ def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Wo
         work.asked_w[u] = trace(work.response, m)
         scale_and_shift(blocks.covariances[u], 1.0 - step, 0.0, blocks.covariances[u], m)
         accumulate(blocks.covariances[u], step, work.response, m, m)
-    _price_budgets(blocks.sharing, work, problem.nominal_power_w[frame], step)
+    return _price_budgets(blocks.sharing, work, problem.nominal_power_w[frame], step)
 
 
 @helper
@@ -170,7 +176,8 @@ def _coordinate_all(problem: _Problem, work: _Work, costs: Array, out: Coordinat
             if stale_rounds == _PATIENCE:
                 step, stale_rounds = max(0.5 * step, _LEAST_STEP), 0
             last = score
-            _improve(problem, frame, step, costs, work)
+            if _improve(problem, frame, step, costs, work) > math.sqrt(problem.accuracy):
+                still_rounds = 0
 
 
 def coordinate(

@@ -146,9 +146,10 @@ def gather(
     n: int,
     m: int,
 ) -> None:
-    """out[u] = the sum of C X C^H over the cross links C that u hears, where X is what the others have `sent`.
+    """out[u] = the sum of C X C^H over the cross links C that u hears, where X is what others have `sent`.
 
-    In reverse it is the sum of C^H X C over those on which u is heard. Both are (U,) blocks; `row` is scratch.
+    In reverse it is the sum of C^H X C over those on which u is heard. Both are (U,) blocks.
+    `row` is scratch.
     """
     if sharing is None:
         for u in range(len(out)):

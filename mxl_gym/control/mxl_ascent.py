@@ -35,6 +35,8 @@ from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import whole_number
 
+_MOST_LOG = 300.0  # of a power that is asked for, in W
+
 
 class _Work(NamedTuple):
     """A *group* is a station with a budget, or else one connection."""
@@ -44,36 +46,68 @@ class _Work(NamedTuple):
     sums: Array  # (U,) blocks: Y, like the next two
     scores: Array  # S, or its eigenvalues
     vectors: Array  # its eigenvectors
-    log_divisors: Array  # (groups,) log(1 + tr exp S)
+    log_masses: Array  # (U, K) log tr exp S
+    levels: Array  # (3, groups): the log of the W for each unit of mass, and scratch
     squares: Array  # (groups, 2): the sums of the mean square eigenvalues of the benefit and the harm
     members: Array  # (groups,) how many connections each has
     spectrum: Spectrum
 
 
 @helper
+def _raise_levels(work: _Work, limits: Limits, budget_w: float) -> bool:
+    """Share what the masks and the own limits leave of each budget, by mass. True if any level has risen."""
+    log_levels, held_w, log_free = work.levels[0], work.levels[1], work.levels[2]
+    for group in range(len(log_levels)):
+        held_w[group] = log_free[group] = 0.0  # leaving power unused has a mass of 1
+    for u in range(len(work.group_of)):
+        group, masked_w, free_w, log_mass = work.group_of[u], 0.0, 0.0, -math.inf
+        for k in range(limits.caps_w.shape[1]):
+            asked_w = math.exp(min(work.log_masses[u, k] + log_levels[group], _MOST_LOG))
+            if asked_w > limits.caps_w[u, k]:
+                masked_w += limits.caps_w[u, k]
+            else:
+                free_w, log_mass = free_w + asked_w, np.logaddexp(log_mass, work.log_masses[u, k])
+        if masked_w + free_w > limits.max_power_w[u]:
+            held_w[group] += limits.max_power_w[u]
+        else:
+            held_w[group] += masked_w
+            log_free[group] = np.logaddexp(log_free[group], log_mass)
+    has_risen = False
+    for group in range(len(log_levels)):
+        log_level = math.log(max(budget_w - held_w[group], 1e-200)) - log_free[group]
+        if log_level > log_levels[group]:
+            log_levels[group], has_risen = log_level, True
+    return has_risen
+
+
+@helper
 def _share_out(work: _Work, limits: Limits, budget_w: float, out: Array) -> None:
-    """Each station's exponential map, scaled down into its connections' own masks and limits."""
+    """Each station's exponential map. Power that a mask or an own limit cuts off goes to the rest."""
     count, m = limits.caps_w.shape[1], out.shape[2]
-    for group in range(len(work.log_divisors)):
-        work.log_divisors[group] = 0.0
     for u in range(len(out)):
         diagonalise(work.scores[u], work.vectors[u], m)
+        work.levels[0, work.group_of[u]] = -math.inf
         for k in range(count):
+            work.log_masses[u, k] = -math.inf
             for i in range(m):
-                value, group = read(work.scores[u], k, i, i).real, work.group_of[u]
-                work.log_divisors[group] = np.logaddexp(work.log_divisors[group], value)
+                work.log_masses[u, k] = np.logaddexp(
+                    work.log_masses[u, k], read(work.scores[u], k, i, i).real
+                )
+    while _raise_levels(work, limits, budget_w):
+        pass
     for u in range(len(out)):
         values, total_w = work.scores[u], 1e-200
-        for k in range(LANES * len(values)):
-            asked_w = 1e-200
+        for k in range(count):
+            log_mass = work.log_masses[u, k]
+            power_w = min(
+                math.exp(min(log_mass + work.levels[0, work.group_of[u]], _MOST_LOG)), limits.caps_w[u, k]
+            )
+            total_w += power_w
             for i in range(m):
-                mode_w = budget_w * math.exp(read(values, k, i, i).real - work.log_divisors[work.group_of[u]])
-                write(values, k, i, i, mode_w)
-                asked_w += mode_w
-            allowed_w = min(asked_w, limits.caps_w[u, k]) if k < count else 0.0
+                write(values, k, i, i, power_w * math.exp(read(values, k, i, i).real - log_mass))
+        for k in range(count, LANES * len(values)):  # the spare lanes
             for i in range(m):
-                write(values, k, i, i, read(values, k, i, i).real * allowed_w / asked_w)
-            total_w += allowed_w
+                write(values, k, i, i, 0.0)
         scale_and_shift(values, min(limits.max_power_w[u] / total_w, 1.0), 0.0, values, m)
         compose(values, work.vectors[u], out[u], m)
 
@@ -220,7 +254,8 @@ def mxl_ascent(
             antennas.astype(np.intp),
             group_of,
             *blocks,
-            np.zeros(groups),
+            np.zeros((users, count)),
+            np.zeros((3, groups)),
             np.zeros((groups, 2)),
             np.bincount(group_of),
             Spectrum.allocate(count, m),

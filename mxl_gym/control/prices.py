@@ -51,7 +51,7 @@ def _write_harm(
     n: int,
     m: int,
 ) -> None:
-    """out = cost x (W^-1 - (W + H Q H^H)^-1), what interference costs a connection. It overwrites W, `without`."""
+    """out = cost x (W^-1 - (W + H Q H^H)^-1), what interference costs. It overwrites W, `without`."""
     received, root, row = scratch[1], scratch[2], scratch[4, 0]
     for i in range(n):
         for j in range(i + 1):

@@ -267,7 +267,7 @@ def effective_channels(
     Args:
         links: H, (T, receiver, transmitter, K, N, M), for T frames of U connections.
         covariances: Q, (U, K, M, M) or (T, U, K, M, M), in W.
-        noise: :math:`\sigma^2`, one number, or one for each receiver. Scale the links so that it is 1 or more.
+        noise: :math:`\sigma^2`, one number or one for each receiver. Scale the links so that it is 1 or more.
         stations: the seat's, if they serve several connections.
 
     Returns:

@@ -84,8 +84,8 @@ def connection_count(stations: Stations | None, ends: tuple[int, ...]) -> int:
     connections = ends[0] if stations is None else len(stations.of)
     if stations is None and ends[0] != ends[1]:
         raise InputError(
-            f"links must have as many receivers as transmitters, not {ends[0]} and {ends[1]}; where a station "
-            "serves several connections, give the seat's `stations`"
+            f"links must have as many receivers as transmitters, not {ends[0]} and {ends[1]}; where a "
+            "station serves several connections, give the seat's `stations`"
         )
     if (expected := end_counts(stations, connections)) != tuple(ends):
         raise InputError(f"these stations have {expected} receivers and transmitters, and the links {ends}")

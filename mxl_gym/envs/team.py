@@ -72,7 +72,7 @@ class TeamFeedback:
         return self.as_links(self.own_links)
 
     def as_links(self, own_links: Array) -> Array:
-        """Anything that is arranged like `own_links`, arranged like `links`. Only a shared uplink's differ."""
+        """Values in the order of `own_links`, in that of `links`. Only a shared uplink's differ."""
         return own_links.swapaxes(-5, -4) if self._stations and self._stations.is_uplink else own_links
 
 

@@ -54,7 +54,7 @@ def correlation_root(outermost: float, count: int) -> Array:
 
 
 class Fading(NamedTuple):
-    """The state of E networks' fading. An *entry* is a (mast, its antenna, the handset's antenna), flattened."""
+    """Of E networks. An *entry* is a (mast, its antenna, the handset's antenna), flattened."""
 
     tap_counts: Array  # (U,)
     amplitudes: Array  # (E, U, taps, packs of entries, S)

@@ -120,7 +120,7 @@ def placed_drop(
 def _station_gains(
     layout: Layout, rules: DropRules, positions_m: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The gains and the lines of sight, both (handset, station). A mast's sectors differ only by their pattern."""
+    """Gains and lines of sight, both (handset, station). A mast's sectors differ only by their pattern."""
     ways, ways_m = rules.propagation, from_masts_m(positions_m, rules.masts_m, rules.shifts_m)
     distances_m = _lengths_m(ways_m)
     shadows, (sight_luck, ground_luck) = (

@@ -47,7 +47,7 @@ class TeamEnv(PowerControlEnv):
     ## Rewards
 
     Minus the team's score: the mean over the connections of loss / nominal power. `info` has the usual keys
-    with `active` and `station`, each with the connection axis first. Matrices are padded to the most antennas.
+    and `active` and `station`, all with the connection axis first. Matrices are padded to the most antennas.
 
     ## Starting state and episode end
 

@@ -42,8 +42,8 @@ def _is_uplink(settings: TraceSettings, receivers: int, transmitters: int, is_ex
         return False
     if receivers == transmitters > 1:
         raise AmbiguousInput(
-            "its gain matrices are square, so the stations of station_of could be either end; for a downlink give "
-            "station_power_w too, and for an uplink give serving instead"
+            "its gain matrices are square, so the stations of station_of could be either end; for a "
+            "downlink give station_power_w too, and for an uplink give serving instead"
         )
     return len(settings.station_of or ()) == transmitters != receivers
 
@@ -58,7 +58,8 @@ def _shared(settings: TraceSettings, receivers: int, transmitters: int, is_expor
     if of is None and count > 1:
         asking = "decoding='successive'" if is_uplink else "station_power_w"
         raise AmbiguousInput(
-            f"{asking} makes its {count} {axis}s the stations; give each {handset_axis}'s with station_of, or check axes"
+            f"{asking} makes its {count} {axis}s the stations; give each {handset_axis}'s with station_of, "
+            "or check axes"
         )
     of = (0,) * handsets if of is None else of
     if len(of) != handsets or max(of) >= count:
@@ -72,8 +73,8 @@ def _shared(settings: TraceSettings, receivers: int, transmitters: int, is_expor
         and settings.serving is None
     ):
         raise AmbiguousInput(
-            f"station_of names only the first {max(of) + 1} of {count} {axis}s; if each connection has a copy of "
-            f"its station, name the first copy, and otherwise leave the idle {axis}s out of the trace"
+            f"station_of names only the first {max(of) + 1} of {count} {axis}s; if each connection has a "
+            f"copy of its station, name the first copy, and otherwise leave the idle {axis}s out"
         )
     chosen = selected("connections", settings.connections, handsets, MAX_CONNECTIONS)
     stations = settings.stations_with(np.array(of)[chosen].tolist(), count, is_uplink)
@@ -87,7 +88,7 @@ def _shared(settings: TraceSettings, receivers: int, transmitters: int, is_expor
 def played_ends(
     settings: TraceSettings, receivers: int, transmitters: int, carried: Mapping[str, Any]
 ) -> Ends:
-    """Of a trace with so many of each. `carried` are the settings in its file, if it is an exported episode."""
+    """Of a trace with so many of each. `carried` are the settings in an exported episode's file."""
     serving = settings.serving
     if serving is not None and (len(serving) != transmitters or max(serving) >= receivers):
         raise InputError(

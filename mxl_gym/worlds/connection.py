@@ -70,7 +70,7 @@ class Connection:
 
     @property
     def has_links(self) -> bool:
-        """Whether its observations hold the links into its receiver, or at shared stations those of its handset."""
+        """Whether its observations hold links: those into its receiver, or its handset's to each station."""
         return self.feedback == "links" or self.csi is not None
 
     @property

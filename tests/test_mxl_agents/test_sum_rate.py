@@ -151,12 +151,14 @@ def test_the_forecast_is_about_that_of_the_true_first_order_model(delay):
 
 
 def test_the_forecast_wins_back_what_late_links_lose():
-    (current,) = results(["wmmse"], range(4), episode_frames=30, connections=3)
-    late, forecast = results(
-        ["wmmse", "forecast-ascent"], range(4), episode_frames=30, connections=3, csi="last"
+    current, late = (
+        results(["wmmse", "forecast-ascent"], range(4), episode_frames=30, connections=3, csi=csi)
+        for csi in ("current", "last")
     )
-    losses = [np.mean((current.score_curve - own.score_curve)[:, 5:]) for own in (late, forecast)]
-    assert losses[1] < 0.25 * losses[0]
+    blind, forecast = (
+        np.mean((a.score_curve - b.score_curve)[:, 5:]) for a, b in zip(current, late, strict=True)
+    )
+    assert forecast < 0.25 * blind
 
 
 @pytest.mark.slow
@@ -176,7 +178,7 @@ def test_the_shipped_policy_reaches_its_share_of_wmmse(settings, least_share):
     learned, wmmse = results(["learned-sum-rate", "wmmse"], range(40), **{"episode_frames": 1} | settings)
     lead = difference(learned, wmmse)
     assert 1 + (lead.mean - lead.half_width) / wmmse.score.mean() > least_share
-    assert ROUNDS <= 12  # and 8 of WMMSE for matrices
+    assert ROUNDS <= 12
 
 
 @pytest.mark.slow

@@ -186,7 +186,7 @@ class ForecastAscent(WMMSE):
 
 
 class SumRateMXL(LinkAgent):
-    """So many `iterations` of `mxl_ascent` in each frame. Between two frames, Y loses the share `discount`."""
+    """So many `iterations` of `mxl_ascent` a frame. Between two frames, Y loses the share `discount`."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Redraw the paper's three experiments and check its claims over many drops."""
+"""Redraw the paper's three experiments, and check its claims and its remark over many drops."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""`learned-sum-rate` on scalar links: from links to a graph of streams, and from their powers to covariances."""
+"""The graph network as an agent: from links to a graph of streams, and from their powers to covariances."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -11,9 +11,9 @@ from mxl_gym import Team, TeamFeedback
 from mxl_gym.control import dual_link_steps
 from mxl_gym.support import Array
 
-LAYERS = 12
+LAYERS = 16
 STEP_WEIGHTS = ("momentum", "exponent", "harm", "noise")  # in the order of the columns of `dual_link_steps`
-_SCALE = 10.0  # of a weight, so that the learning rate of the graph network suits it too
+_SCALE = 15.0  # of a weight, so that the learning rate of the graph network suits it too
 
 
 def initial_step_weights() -> dict[str, Array]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mxl_agents.paper import common_receiver as remark
 from mxl_agents.paper.claims import CLAIMS, HEADINGS, VARIANTS, Verdict, Worst, judge, measure, worst_medians
 from mxl_agents.paper.experiments import DROPS_A_BATCH, EXPERIMENTS, in_batches, run_experiment
 from mxl_agents.paper.panels import draw_experiment
@@ -15,10 +16,10 @@ from mxl_agents.support.parallel import results_of
 from mxl_agents.support.tables import markdown_table
 from mxl_agents.support.terminal import Progress, say
 from mxl_gym import InputError, load_scenario
-from mxl_gym.support import Stored, write_text
+from mxl_gym.support import Array, Stored, write_text
 
 _PAGE = "README.md"
-FILES = (*(f"{name}.png" for name in EXPERIMENTS), _PAGE, "claims.json")
+FILES = (*(f"{name}.png" for name in EXPERIMENTS), remark.FIGURE, _PAGE, "claims.json")
 _MOST_PROCESSES = 4
 _TITLE = "# The paper, reproduced\n"
 _METHOD = """\
@@ -39,6 +40,23 @@ The median of the connection that does worst, on the same drops. Bold figures mi
 makes a missed target so cheap that the low-SINR connection gives up rate in its fades; a high one makes
 each miss throw the power up. The last row takes lambda and admission from the nominal powers, whose water
 level is several times too high for that connection.
+"""
+
+
+_REMARK = """\
+The remark after Theorem 1 says that MXL leads to a social optimum where all users send to one receiver. Here
+{users} users stand still in one cell, and each plays the same MXL for {frames:,} frames, with lambda =
+{tolerance:g} W/nat. The optimum comes from iterated water-filling.
+
+{findings}
+
+It needs a static channel, one receiver, the linear utility, the same lambda for all, and gradients that treat
+the others as noise. Each user's gradient is then that of total power minus lambda times the sum capacity,
+which is convex. The receiver gets that capacity only by successive decoding. Without it, the rates are those
+of the second finding, and a weak user's power may cost a strong one more than it earns. That gap is measured
+to a local optimum by iterated pricing, so the true one is at least as large.
+
+![MXL at a common receiver]({figure})
 """
 
 
@@ -86,7 +104,28 @@ def _factor_table(rows: dict[str, list[Worst]]) -> str:
     return markdown_table(header, [[label, *map(cell, row)] for label, row in rows.items()])
 
 
-def _report(verdicts: list[Verdict], by_factor: dict[str, list[Worst]], seeds: range, folder: Path) -> None:
+def _remark_findings(social_gaps: Array, single_user_gaps: Array) -> list[str]:
+    findings = []
+    for loss, gaps in (
+        ("total power minus lambda x sum capacity", social_gaps[:, -1]),
+        ("the sum of the single-user losses", single_user_gaps),
+    ):
+        missed = np.count_nonzero(gaps > remark.MOST_GAP)
+        verdict = f"does not hold in {missed} of {len(gaps)} drops" if missed else "holds in every drop"
+        findings.append(
+            f"Common receiver: within {remark.MOST_GAP:.1%} of the optimum of {loss}: {verdict} "
+            f"(median {np.median(gaps):.3%}, worst {gaps.max():.3%})"
+        )
+    return findings
+
+
+def _report(
+    verdicts: list[Verdict],
+    by_factor: dict[str, list[Worst]],
+    findings: list[str],
+    seeds: range,
+    folder: Path,
+) -> None:
     reasons = list(dict.fromkeys(verdict.claim.why_not for verdict in verdicts if verdict.failing))
     notes = [
         textwrap.fill(f"{number}. {why}", 110, subsequent_indent="   ")
@@ -100,6 +139,8 @@ def _report(verdicts: list[Verdict], by_factor: dict[str, list[Worst]], seeds: r
     for verdict in verdicts:
         say(f"{verdict.claim.text}: {_conclusion(verdict, reasons)}")
         say("    " + " | ".join(_cells(verdict)))
+    for finding in findings:
+        say(finding)
     print("", *notes, "", sep="\n")
     header = ["claim", *(f"connection {index}" for index in range(len(verdicts[0].shares))), "verdict"]
     table = markdown_table(header, [[v.claim.text, *_cells(v), _conclusion(v, reasons)] for v in verdicts])
@@ -118,6 +159,14 @@ def _report(verdicts: list[Verdict], by_factor: dict[str, list[Worst]], seeds: r
         _factor_table(by_factor),
         "## Figures\n",
         figures,
+        "## A common receiver\n",
+        _REMARK.format(
+            users=remark.USERS,
+            frames=remark.FRAMES,
+            tolerance=remark.TOLERANCE,
+            findings="\n".join(textwrap.fill(f"- {own}.", 110, subsequent_indent="  ") for own in findings),
+            figure=remark.FIGURE,
+        ),
     ]
     write_text(folder / _PAGE, "\n".join(sections))
     claims = [
@@ -134,7 +183,7 @@ def reproduce(seeds: range, folder: Path, progress: Progress) -> None:
     if page.exists() and not page.read_text("utf-8", errors="replace").startswith(_TITLE):
         raise InputError(f"{page} is not an earlier reproduction, and would be lost; choose another --out")
     jobs = list(itertools.product(EXPERIMENTS, in_batches(seeds)))
-    with progress.bar("drawing", len(EXPERIMENTS) + len(jobs) + len(VARIANTS)) as bar:
+    with progress.bar("drawing", len(EXPERIMENTS) + len(jobs) + len(VARIANTS) + 1) as bar:
         for name in EXPERIMENTS:
             draw_experiment(name, run_experiment(name, seeds[:1]), seeds[0], folder / f"{name}.png")
             bar.advance()
@@ -144,8 +193,18 @@ def reproduce(seeds: range, folder: Path, progress: Progress) -> None:
         bar.describe("trying other factors")
         variants = [partial(worst_medians, seeds, **changes) for changes in VARIANTS.values()]
         by_factor = dict(zip(VARIANTS, results_of(variants, bar.advance, most_jobs), strict=True))
+        bar.describe("a common receiver")
+        gaps = remark.run_common_receiver(seeds)[:2]
+        remark.draw_common_receiver(*gaps, folder / remark.FIGURE)
+        bar.advance()
     measured = {
         claim: np.concatenate([part[claim.measure] for part in parts if claim.measure in part])
         for claim in CLAIMS
     }
-    _report([judge(claim, values) for claim, values in measured.items()], by_factor, seeds, folder)
+    _report(
+        [judge(claim, values) for claim, values in measured.items()],
+        by_factor,
+        _remark_findings(*gaps),
+        seeds,
+        folder,
+    )

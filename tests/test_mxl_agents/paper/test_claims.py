@@ -12,7 +12,9 @@ import literal
 import mxl_agents
 import mxl_gym
 from helpers import make, rayleigh
+from literal import best_at_one_receiver
 from mxl_agents.paper.claims import CLAIMS, convergence, judge, worst_medians
+from mxl_agents.paper.common_receiver import TOLERANCE, run_common_receiver
 from mxl_agents.paper.experiments import Regret, run_experiment
 from mxl_gym.control import best_fixed, bound_minimising_eta, regret_bound
 from mxl_gym.presets import NOMINAL_PAPER_SETTINGS
@@ -125,3 +127,12 @@ def test_convergence_is_measured_as_the_claims_say():
     assert {name: values.item() for name, values in found.items()} == pytest.approx(
         {"first_near": 2, "stays_near": 4, "rate_error": 4.0, "mean_ratio": 7.06 / 6}
     )
+
+
+@pytest.mark.slow
+def test_mxl_at_a_common_receiver_reaches_the_social_optimum_but_not_that_of_the_own_losses():
+    found = run_common_receiver([10_000_000, 10_000_001])
+    least_w = -TOLERANCE * best_at_one_receiver(found.links[1, 0], found.max_power_w, 1 / TOLERANCE)
+    assert 1 - found.social_losses_w[1] / least_w == pytest.approx(found.social_gaps[1, -1], abs=1e-5)
+    assert 0 < found.social_gaps[:, -1].min() <= found.social_gaps[:, -1].max() < 0.002
+    assert found.single_user_gaps[1] > 0.2
