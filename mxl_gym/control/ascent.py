@@ -100,9 +100,10 @@ def _row_power_w(work: _Work, row: int) -> float:
 @helper
 def _raise_multipliers(work: _Work, first: int, stop: int, budget_w: float) -> None:
     """To one level at which the rows first..stop keep to a budget. Those that are higher stay."""
-    mu, is_capping = 0.0, True
+    mu, is_capping = math.inf, True
     while is_capping:
-        mu, is_capping = _multiplier(work, first, stop, budget_w), False
+        # It only falls, unless rounding leaves nothing of the budget.
+        mu, is_capping = min(mu, _multiplier(work, first, stop, budget_w)), False
         for row in range(first, stop):
             if work.multipliers[row] > mu and not work.is_capped[row]:
                 work.is_capped[row] = is_capping = True

@@ -34,8 +34,8 @@ from mxl_gym.support.limits import require_memory
 from mxl_gym.support.validation import whole_number
 
 MOMENTUM, EXPONENT, HARM, NOISE = range(4)  # the columns of a table of steps
-# These five were chosen on validation seeds.
-_MOMENTUM = 0.8
+# These were chosen on validation seeds.
+_MOMENTA, _EXPONENT = (0.5, 1.1), 1.2  # short and long steps in turn, as the learned layers take them
 _FIRST_HARM, _RISING_SHARE = 0.6, 0.6  # the harm counts in full only after this share of a start's iterations
 _ITERATIONS_A_START = 20
 _LOUDNESS_EXPONENT = 4  # many optima silence some links, so most random starts have some all but silent
@@ -399,7 +399,8 @@ def dual_link_steps(iterations: int, rising_share: float = _RISING_SHARE) -> Arr
     noise in W. The harm counts in full only after a `rising_share` of them, or else links are silenced before
     their beams have turned.
     """
-    steps = np.tile([_MOMENTUM, 1.0, 1.0, 1.0], (iterations, 1))
+    steps = np.ones((iterations, NOISE + 1))
+    steps[:, MOMENTUM], steps[:, EXPONENT] = np.resize(_MOMENTA, iterations), _EXPONENT
     rising = round(rising_share * iterations)
     steps[:rising, HARM] = np.linspace(_FIRST_HARM, 1.0, rising, endpoint=False)
     return steps
@@ -441,7 +442,7 @@ def dual_link(
 
         Q_u = w_u \big[B_u^{-1} - (B_u + H_u^H D_u H_u)^{-1}\big], \qquad B_u = \mu_u I + \sum C^H D C
 
-    Then :math:`\mu` is multiplied by the power over its limit, and Q is scaled into the limits. It has the
+    Then :math:`\mu` follows tr Q over its limit, and Q is scaled into the limits. It has the
     fixed points of `wmmse`, but does not creep at a high SINR. The first start is from the beams that leak
     least, and the others are random. The last iterations go on from the best start of each subcarrier.
 

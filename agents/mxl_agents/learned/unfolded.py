@@ -13,20 +13,23 @@ from mxl_gym.support import Array
 
 LAYERS = 16
 STEP_WEIGHTS = ("momentum", "exponent", "harm", "noise")  # in the order of the columns of `dual_link_steps`
+_FACTORS = slice(2, None)  # the columns whose logarithms are learned
+_BOUNDS = np.array([2.0, 2.0, 10.0, 10.0])
 _SCALE = 15.0  # of a weight, so that the learning rate of the graph network suits it too
 
 
 def initial_step_weights() -> dict[str, Array]:
     """Each is (layers,). With these, the layers are the plain iteration."""
-    return {name: np.zeros(LAYERS, np.float32) for name in STEP_WEIGHTS}
+    steps = dual_link_steps(LAYERS)
+    steps[:, _FACTORS] = np.log(steps[:, _FACTORS])
+    return dict(zip(STEP_WEIGHTS, np.array(steps.T / _SCALE, np.float32, order="C"), strict=True))
 
 
 def steps_of(weights: Array) -> Array:
     """Tables for `dual_link`, from the `STEP_WEIGHTS` as the columns of (..., layers, 4)."""
-    plain, changes = dual_link_steps(weights.shape[-2]), (_SCALE * weights).clip(-10.0, 10.0)
-    return np.concatenate(
-        [(plain + changes)[..., :2].clip(-2.0, 2.0), (plain * np.exp(changes))[..., 2:]], axis=-1
-    )
+    steps = (_SCALE * weights).clip(-_BOUNDS, _BOUNDS)
+    steps[..., _FACTORS] = np.exp(steps[..., _FACTORS])
+    return steps
 
 
 class UnfoldedAgent(LinkAgent):
