@@ -50,6 +50,7 @@ pictures: .venv/installed
 	"$(BIN)/python" examples/picture.py docs/team.png team
 	"$(BIN)/python" examples/picture.py docs/queue.png queue
 	"$(BIN)/python" examples/picture.py docs/sum-rate.png sum-rate
+	"$(BIN)/python" examples/picture.py docs/stations.png stations
 
 benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"

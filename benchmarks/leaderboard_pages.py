@@ -75,7 +75,8 @@ SUM_RATE = """\
 [The sum-rate task](sum-rate.md) describes the agents. `wmmse`, `forecast-ascent` and `mxl-sum-rate` make 100
 iterations, and ten times as many with `starts=10`. `learned-sum-rate` is one graph network in all cases with
 scalar links, and the same 16 unfolded layers in all others. `untrained` is either before training; for the
-layers, that is the plain iteration at equal time. "Late" is `csi="last"`.
+layers, that is the plain iteration at equal time. "Late" is `csi="last"`. The 7 stations are a downlink on
+`dense` with wrap-around, each with 4 antennas and 1 W for 4 users with one antenna.
 """
 SUM_RATE_KEY = """\
 `wmmse` is in bit/s/Hz, and the next two columns are divided by it. The graph network was not trained on any

@@ -152,7 +152,7 @@ SUITE = Suite(
             Case("dense", {}),
             Case("dense, late", {"csi": "last"}),
             Case("dense, 4 connections, 4 antennas to 1", _FOUR_TO_ONE),
-            Case("7 stations of 4 antennas, 28 users", _STATIONS | {"wrap_around": True}),
+            Case("7 stations, 28 users, 10 frames", _STATIONS | {"wrap_around": True, "episode_frames": 10}),
             Case("gaussian-ic", {"scenario": "gaussian-ic"}),
             Case("gaussian-ic, 20 links", {"scenario": "gaussian-ic", "connections": 20}),
             Case("gaussian-ic, weights 1 to 10", {"scenario": "gaussian-ic", "weights": list(range(1, 11))}),
