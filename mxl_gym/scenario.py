@@ -128,7 +128,7 @@ class Scenario(Settings):
         default=None, description="hexagonal cells; unset: 19, or one per connection if that is more"
     )
     sectors: _Sectors = Field(
-        default=1, description="stations on each mast: 1, or 3 with the antenna pattern of TR 38.901"
+        default=1, description="stations at each site: 1, or 3 with the antenna pattern of TR 38.901"
     )
     users_per_cell: _Users | None = Field(
         default=None,
@@ -216,7 +216,7 @@ class Scenario(Settings):
         if asked and not self.has_cells:
             raise InputError(f"{asked[0]} needs cells, and layout='{self.layout}' has none")
         if self.sectors == 2:
-            raise InputError("sectors = 2: a mast has 1 or 3")
+            raise InputError("sectors = 2: a site has 1 or 3")
         if self.wrap_around and self.cell_count not in WRAPPED_RINGS:
             raise InputError(f"wrap_around needs 7 or 19 cells, not {self.cell_count}; set cells")
         if self.shares_stations and (self.users_per_cell is None) == (self.positions_m is None):

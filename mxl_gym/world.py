@@ -63,7 +63,7 @@ class World:
 
     @property
     def link_shape(self) -> tuple[int, int, int, int, int]:
-        """Of a frame's links: receivers, transmitters, K, N and M."""
+        """The receivers, the transmitters, K, N and M of a frame's links."""
         return self.channels.link_shape
 
     @property

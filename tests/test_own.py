@@ -60,8 +60,8 @@ def test_the_loss_is_given_what_the_info_will_hold(team):
     envs = mxl_gym.TaskVectorEnv(2, task=Spy(), **sizes)
     envs.reset(seed=0)
     info = envs.step(envs.action_space.sample())[4]
-    assert seen.keys() == {key for key in info if key[0] != "_"} | {"active"}
-    for key in seen.keys() - {"active"}:
+    assert seen.keys() == {key for key in info if key[0] != "_"} | {"active", "station"}
+    for key in seen.keys() & info.keys():
         np.testing.assert_array_equal(seen[key], info[key], key)
 
 

@@ -392,16 +392,21 @@ def _starting_points(problem: Problem, limits: Limits, starts: int, seed: int) -
     return packs.to_blocks(filters), packs.to_blocks(loudness * limits.even_w[..., None, None])
 
 
-def dual_link_steps(iterations: int, rising_share: float = _RISING_SHARE) -> Array:
+def _plain_steps(iterations: int) -> Array:
+    steps = np.ones((iterations, NOISE + 1))
+    steps[:, MOMENTUM], steps[:, EXPONENT] = np.resize(_MOMENTA, iterations), _EXPONENT
+    return steps
+
+
+def dual_link_steps(iterations: int) -> Array:
     """The table (`iterations`, 4) that `dual_link` follows from a start.
 
     Its columns are the momentum, the exponent of mu's update, and the factors on the harm in B and on the
-    noise in W. The harm counts in full only after a `rising_share` of them, or else links are silenced before
-    their beams have turned.
+    noise in W. The harm does not count in full at first, or links would be silenced before their beams have
+    turned.
     """
-    steps = np.ones((iterations, NOISE + 1))
-    steps[:, MOMENTUM], steps[:, EXPONENT] = np.resize(_MOMENTA, iterations), _EXPONENT
-    rising = round(rising_share * iterations)
+    steps = _plain_steps(whole_number("iterations", iterations, MOST_ITERATIONS))
+    rising = round(_RISING_SHARE * iterations)
     steps[:rising, HARM] = np.linspace(_FIRST_HARM, 1.0, rising, endpoint=False)
     return steps
 
@@ -483,7 +488,7 @@ def dual_link(
         count * min(n, m) / np.maximum(limits.even_w.sum(axis=1), _TINY),
         *_starting_points(problem, limits, starts, seed),
         steps=dual_link_steps(each)[None] if steps is None else _checked_steps(steps, frames),
-        last_steps=dual_link_steps(iterations - starts * each, rising_share=0.0),
+        last_steps=_plain_steps(iterations - starts * each),
     )
     out = np.zeros((frames, users, count, m, m), complex)
     _solve_all(problem.links, problem.sharing, task, _Work.allocate(problem), out)

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mxl_gym.control import checks
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
+from mxl_gym.support.validation import whole_number
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Stations:
         return np.array(self.of, np.intp)
 
     def totals(self, values: Array) -> Array:
-        """The sums of `values`, (..., U), over each station's connections: (..., S)."""
+        """The sums (..., S) of `values` (..., U) over each station's connections."""
         sums = np.zeros((*values.shape[:-1], self.count))
         np.add.at(sums.T, self._numbers, values.T)
         return sums
@@ -62,9 +64,17 @@ class Stations:
         return np.minimum(self.power_w / np.maximum(self.totals(asked_w), 1e-200), 1.0)[..., self._numbers]
 
 
+def _require_stations(stations: object, connections: int | None = None) -> None:
+    if not isinstance(stations, Stations | None):
+        raise InputError(f"stations must be a seat's `stations` or None, not {type(stations).__name__}")
+    if stations and connections not in (None, len(stations.of)):
+        raise InputError(f"these stations serve {len(stations.of)} connections, not {connections}")
+
+
 def ends_of(stations: Stations | None, connections: int) -> tuple[Array, Array]:
     """The receiver and the transmitter of each of so many `connections` at these `stations`, both (U,)."""
-    own = np.arange(connections)
+    own = np.arange(whole_number("connections", connections, 2**31))
+    _require_stations(stations, connections)
     if stations is None:
         return own, own
     return (np.array(stations.of), own) if stations.is_uplink else (own, np.array(stations.of))
@@ -72,6 +82,7 @@ def ends_of(stations: Stations | None, connections: int) -> tuple[Array, Array]:
 
 def end_counts(stations: Stations | None, connections: int) -> tuple[int, int]:
     """How many receivers and transmitters so many `connections` at these `stations` have."""
+    _require_stations(stations, whole_number("connections", connections, 2**31))
     if stations is None:
         return connections, connections
     return (stations.count, connections) if stations.is_uplink else (connections, stations.count)
@@ -79,8 +90,7 @@ def end_counts(stations: Stations | None, connections: int) -> tuple[int, int]:
 
 def connection_count(stations: Stations | None, ends: tuple[int, ...]) -> int:
     """U, for links between so many receivers and transmitters. Any that do not fit are refused."""
-    if not isinstance(stations, Stations | None):
-        raise InputError(f"stations must be a seat's `stations` or None, not {type(stations).__name__}")
+    _require_stations(stations)
     connections = ends[0] if stations is None else len(stations.of)
     if stations is None and ends[0] != ends[1]:
         raise InputError(
@@ -92,9 +102,11 @@ def connection_count(stations: Stations | None, ends: tuple[int, ...]) -> int:
     return connections
 
 
-def full_powers_w(stations: Stations | None, max_power_w: Array) -> Array:
+def full_powers_w(stations: Stations | None, max_power_w: ArrayLike) -> Array:
     """What the connections get from their `stations` if all ask for their `max_power_w`, (U,)."""
-    return max_power_w if stations is None else max_power_w * stations.shares(max_power_w)
+    asked_w = checks.shaped("max_power_w", checks.amounts("max_power_w", max_power_w), ("U",))
+    _require_stations(stations, len(asked_w))
+    return asked_w if stations is None else asked_w * stations.shares(asked_w)
 
 
 def by_connection(stations: Stations | None, links: Array) -> Array:

@@ -94,7 +94,9 @@ def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
         axes.figure.legend(
             *axes.get_legend_handles_labels(), loc="lower left", ncols=_MOST_LABELS, frameon=False, fontsize=9
         )
-    axes.set(aspect="equal", adjustable="datalim", xlabel="km", ylabel="km", title=title)
+    axes.set(aspect="equal", adjustable="datalim", xlabel="km", title=title)
+    axes.set_ylabel("km", labelpad=0)  # a lone small cell has long tick labels
+    axes.locator_params("x", nbins=6)
 
 
 def _draw_bars(axes: Axes, scene: Scene, measure: str) -> None:

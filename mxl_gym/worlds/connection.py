@@ -70,12 +70,12 @@ class Connection:
 
     @property
     def has_links(self) -> bool:
-        """Whether its observations hold links: those into its receiver, or its handset's to each station."""
+        """Whether its observations hold the links into its receiver, or its handset's to each station."""
         return self.feedback == "links" or self.csi is not None
 
     @property
     def seen_ends(self) -> int:
-        """How many links those are: one from each connection's transmitter, or one for each station."""
+        """How many links it can see, which is one for each connection, or else for each station."""
         return self.stations.count if self.stations else len(self.network_tx_antennas)
 
     @property

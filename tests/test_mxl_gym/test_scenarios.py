@@ -29,7 +29,7 @@ SHARED_CHANGES = QUEUE_CHANGES | {
     "feedback_delay_frames": 1, "update_probability": 0.5, "background": "mxl", "background_eta": 1.0,
     "background_exponent": 0.3, "jammer_to_noise_db": 3.0, "mean_off_frames": 3, "mean_on_frames": 2,
     "target_swing": 0.2, "target_hold_frames": 2, "tx_antennas": 1, "rx_antennas": 1, "episode_frames": 7,
-    "sinr_cap_db": 0.0,
+    "sinr_cap_db": 0.0, "station_power_w": 0.5, "decoding": "successive",
 }  # fmt: skip
 SCENARIO_CHANGES = SHARED_CHANGES | {
     "connections": 3, "subcarriers": 4, "frame_duration_s": 1e-3, "speed_kmh": 9.0, "profile": "etu",
@@ -40,17 +40,19 @@ SCENARIO_CHANGES = SHARED_CHANGES | {
     "calibration": "equilibrium", "delay_spread_s": 1e-6, "tap_delays_s": [0, 2e-6],
     "tap_powers_db": [0, -9], "path_loss": "uma", "line_of_sight": False, "layout": "downlink",
     "random_speeds": True, "fading": "first-order", "area_side_m": 300.0, "pair_distance_m": (5, 9),
-    "direct_gain_db": 3.0,
+    "direct_gain_db": 3.0, "sectors": 3, "users_per_cell": 1, "wrap_around": True,
 }  # fmt: skip
 TRACE_CHANGES = SHARED_CHANGES | {
     "key": "b", "axes": "batch,time,transmitter,receiver,subcarrier,rx,tx", "frames": "5:",
     "subcarriers": ":2", "connections": "1:", "batch": 1, "serving": [1, 0], "noise_power": 2.0,
-    "mean_snr_db": 12.0, "nominal_power_w": 1.0, "episode_span": (0.5, 1.0),
+    "mean_snr_db": 12.0, "nominal_power_w": 1.0, "episode_span": (0.5, 1.0), "station_of": [1, 1],
 }  # fmt: skip
 OWN_TAPS = {"tap_delays_s": [0, 1e-6], "tap_powers_db": [0, -3]}
 NEEDS = {
     **{name: {"layout": "pairs"} for name in ("area_side_m", "pair_distance_m", "direct_gain_db")},
     "sinr_cap_db": {"rx_antennas": 1},
+    "sectors": {"cells": 1, "users_per_cell": 2},
+    "station_of": {"station_of": [0, 1], "station_power_w": 1.0},
     "burst_frames": {"traffic": "bursty"},
     "burst_share": {"traffic": "bursty"},
     "delay_spread_s": {"profile": "tdl-a"},
@@ -75,7 +77,11 @@ def assert_has_an_effect(base, name, value):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", Scenario.model_fields)
 def test_every_scenario_setting_has_an_effect(name):
-    assert_has_an_effect({}, name, SCENARIO_CHANGES[name])
+    shared = {"cells": 1, "users_per_cell": 2}
+    base = {"station_power_w": shared | {"layout": "downlink"}, "decoding": shared | {"focal": 1}}.get(
+        name, {}
+    )
+    assert_has_an_effect(base, name, SCENARIO_CHANGES[name])
 
 
 # A trace's frame duration only turns frames into delays, which the queue task's tests check. The others
@@ -96,6 +102,10 @@ def test_every_trace_setting_has_an_effect(name, tmp_path):
         "axes": "batch,time,receiver,transmitter,subcarrier,rx,tx",
         "batch": 0,
     }
+    base |= {
+        "station_power_w": {"station_of": [1, 1], "station_power_w": 1},
+        "decoding": {"serving": [1, 1], "focal": 1},
+    }.get(name, {})
     assert_has_an_effect(base, name, TRACE_CHANGES[name])
 
 

@@ -103,7 +103,12 @@ def test_reproduce_writes_its_figures_and_claims(cli):
     code, out, _ = cli("reproduce", "--drops", 3, "--out", "paper")
     assert code == 0
     assert all(claim.text in out for claim in CLAIMS)
-    assert {path.name for path in Path("paper").glob("*.png")} == {"static.png", "noisy.png", "mobile.png"}
+    assert {path.name for path in Path("paper").glob("*.png")} == {
+        "static.png",
+        "noisy.png",
+        "mobile.png",
+        "common-receiver.png",
+    }
     claims = json.loads(Path("paper/claims.json").read_text())["claims"]
     assert all(not claim["failing"] for claim in claims if "Theorem" in claim["claim"])
 

@@ -10,6 +10,7 @@ from mxl_gym.control import Objective
 H, Q, OBJECTIVE = rayleigh(5, 4, 3, 2), covariance(4, 2, 1.0), Objective(3.0, 1.0)
 LINKS = rayleigh(5, 2, 2, 4, 3, 2)
 LIMITS = {"max_power_w": 2.0, "caps_w": np.ones(4)}
+STATIONS = control.Stations((0, 0), 1, power_w=1.0)
 GOOD = {
     "best_fixed": {"channels": H, "objective": OBJECTIVE, **LIMITS},
     "best_fixed_of_episodes": {"channels": np.array([H, H]), "objective": OBJECTIVE, **LIMITS},
@@ -35,6 +36,20 @@ GOOD = {
         "starts": 2,
         **LIMITS,
     },
+    "dual_link": {"links": LINKS, "weights": 1.0, "iterations": 3, "starts": 2, "stations": None, **LIMITS},
+    "dual_link_steps": {"iterations": 3},
+    "mxl_ascent": {
+        "links": LINKS,
+        "eta": 1.0,
+        "quiet": 2.0,
+        "sums": Q,
+        "tx_antennas": 2,
+        "iterations": 2,
+        **LIMITS,
+    },
+    "ends_of": {"stations": STATIONS, "connections": 2},
+    "end_counts": {"stations": STATIONS, "connections": 2},
+    "full_powers_w": {"stations": STATIONS, "max_power_w": np.ones(2)},
     "ratio_ascent": {"links": LINKS[..., :1, :1, :1], "max_power_w": 2.0, "sinr_cap_db": 3.0, "seed": 1},
     "coordinate": {
         "links": LINKS,

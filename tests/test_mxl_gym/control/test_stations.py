@@ -140,7 +140,7 @@ def test_dual_link_is_the_literal_iteration():
 
 
 def test_a_table_of_steps_for_each_frame_is_followed_in_its_frame():
-    links, tables = 9 * rayleigh(2, 3, 3, 2, 2, 2), [dual_link_steps(5), dual_link_steps(5, 0.0)]
+    links, tables = 9 * rayleigh(2, 3, 3, 2, 2, 2), [dual_link_steps(5), np.ones((5, 4))]
     together = dual_link(links, 1.0, steps=tables)
     np.testing.assert_array_equal(together[0], dual_link(links[:1], 1.0, iterations=5)[0])
     np.testing.assert_array_equal(together[1], dual_link(links[1:], 1.0, steps=tables[1])[0])

@@ -195,7 +195,7 @@ def test_actions_are_clipped_and_bad_ones_leave_the_episode_alone():
         ({"target_nats": 764_600}, "unreachable"),
         ({"max_power_w": 1e-12}, "unreachable"),
         ({"gradient_noise": 0.5}, "leak"),
-        ({"connections": 10**6}, "256"),
+        ({"connections": 10**6}, "2048"),
         ({"connections": 256, "subcarriers": 16_384, "rx_antennas": 128}, "memory"),
     ],
 )

@@ -141,7 +141,7 @@ def test_connections_and_limits_follow_the_stations(tmp_path):
         ({"users_per_cell": 2, "connections": 5}, "cells x sectors x users_per_cell is 14"),
         ({"users_per_cell": 1000}, "the limit is 2,048"),
         ({"users_per_cell": 1, "positions_m": [[40, 0]] * 7}, "not both"),
-        ({"users_per_cell": 1, "sectors": 2}, "a mast has 1 or 3"),
+        ({"users_per_cell": 1, "sectors": 2}, "a site has 1 or 3"),
         ({"users_per_cell": 1, "cells": 2, "rx_antennas": [1, 2]}, "must all have as many"),
         ({"wrap_around": True, "cells": 12}, "7 or 19 cells, not 12"),
         ({"scenario": "d2d", "wrap_around": True}, "wrap_around needs cells"),

@@ -89,10 +89,16 @@ def test_a_drop_that_does_not_fit_is_refused_and_the_episode_goes_on(change, cau
     assert env.step(np.zeros(33))[1] == -play(make(), 5, 1, spread=0.0)["loss"][0]
 
 
+def test_a_drop_of_format_1_opens(tmp_path):
+    (drop := drop_of(1)).save(path := tmp_path / "drop.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 1}))
+    np.testing.assert_array_equal(Drop.load(path).gains, drop.gains)
+
+
 def test_bad_drop_files_and_traces_are_refused(tmp_path):
     path = tmp_path / "drop.json"
     drop_of(1).save(path)
-    for change, cause in (({"format_version": 2}, "later release"), ({"gains": [[1], [2, 3]]}, "finite")):
+    for change, cause in (({"format_version": 3}, "later release"), ({"gains": [[1], [2, 3]]}, "finite")):
         (tmp_path / "bad.json").write_text(json.dumps(json.loads(path.read_text()) | change))
         with pytest.raises(InputError, match=cause):
             Drop.load(tmp_path / "bad.json")
