@@ -225,15 +225,14 @@ class Scenario(Settings):
                 if self.users_per_cell
                 else f"{asked[0]} needs to know whom each station serves; give users_per_cell or positions_m"
             )
-        if self.users_per_cell and self.connections != (
-            count := self.cell_count * self.sectors * self.users_per_cell
-        ):
+        count = self.cell_count * self.sectors * (self.users_per_cell or 0)
+        if count not in (0, self.connections):
             raise InputError(
                 f"connections = {self.connections}, but cells x sectors x users_per_cell is {count}; "
                 "leave it out"
             )
         if self.shares_stations:
-            self.stations_with([0], 1, self.layout == "uplink")
+            self.stations_with([0], 1, self.layout == "uplink")  # which refuses those of the other direction
 
     def _check_radio(self) -> None:
         names, delays_s, powers_db = self._profile_names, self.tap_delays_s or (), self.tap_powers_db or ()

@@ -81,9 +81,8 @@ def _fields(mapping: Mapping[str, Any], changes: dict[str, Any]) -> dict[str, An
     preset = choice(values.pop("preset", "mobile"), PRESETS, "preset")
     earlier = NOMINAL_PAPER_SETTINGS if version == 1 and preset.startswith("paper-") else {}
     base = PRESETS[preset].settings | earlier
-    if any(
-        overridden(values, changes).get(name) is not None for name in ("station_power_w", "station_power_dbm")
-    ):
+    own = overridden(values, changes)
+    if own.get("station_power_w") is not None or own.get("station_power_dbm") is not None:
         base.pop("max_power_w", None)  # which then defaults to the station's
     return overridden(overridden(base, values), changes)
 

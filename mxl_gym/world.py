@@ -12,6 +12,7 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
 from mxl_gym.task import Task, refuse_foreign_settings, task_named
 from mxl_gym.traces.trace import Reading
+from mxl_gym.units import STORED_AS
 from mxl_gym.worlds.channels import Channels, Shape
 from mxl_gym.worlds.connection import Queue
 
@@ -149,6 +150,13 @@ class World:
         changes = setting_names(changes)
         of_task = {name: changes.pop(name) for name in dict(self._task.settings) if name in changes}
         refuse_foreign_settings(self._task, list(changes))
+        given = {STORED_AS.get(name, name) for name, value in changes.items() if value is not None}
+        is_first_budget = "station_power_w" in given and self.settings.station_power_w is None
+        if is_first_budget and self.settings.max_power_w is not None and "max_power_w" not in changes:
+            raise InputError(
+                "each connection would keep its max_power_w under station_power_w; make the environment with a "
+                "station_power_w, and then vary it"
+            )
         channels, targets_nats = self.channels.changed(changes), [c.target_nats for c in self.connections]
         is_set = (
             "target_nats" in changes

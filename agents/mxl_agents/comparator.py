@@ -37,20 +37,23 @@ class Comparator:
 
     def __init__(self, seats: Sequence[Seat], most_frames: int, best_fixed: bool) -> None:
         self.seat, self.gets_channels = seats[0], self.wants_channels(best_fixed)
-        if self.name and self.seat.sinr_cap_db is not None:  # which only an exported episode can bring here
-            raise InputError(f"the {self.name} does not allow for sinr_cap_db; set sinr_cap_db=None")
-        has_budget = self.seat.stations and self.seat.stations.power_w < np.inf
-        if self.name and has_budget and not self.keeps_station_power:
-            raise InputError(
-                f"the {self.name} of one connection does not allow for station_power_w; unset it, or play "
-                "the team or the sum-rate task"
-            )
+        self.require_allowed(self.seat)
         if self.gets_channels and channel_bytes(self.seat, most_frames) > MOST_KEPT_BYTES:
             message = (
                 f"the {self.hindsight} is skipped for episodes this large; lower episode_frames to get it"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
             self.gets_channels = False
+
+    @classmethod
+    def require_allowed(cls, seat: Seat) -> None:
+        if cls.name and seat.sinr_cap_db is not None:  # which only an exported episode can bring here
+            raise InputError(f"the {cls.name} does not allow for sinr_cap_db; set sinr_cap_db=None")
+        if cls.name and seat.stations and seat.stations.has_budget and not cls.keeps_station_power:
+            raise InputError(
+                f"the {cls.name} of one connection does not allow for station_power_w; unset it, or play "
+                "the team or the sum-rate task"
+            )
 
     @classmethod
     def wants_channels(cls, best_fixed: bool) -> bool:

@@ -49,6 +49,11 @@ class Stations:
             raise InputError("power_w is for a downlink: in an uplink the stations do not send")
         object.__setattr__(self, "of", tuple(numbers.tolist()))
 
+    @property
+    def has_budget(self) -> bool:
+        """Whether `power_w` is a limit."""
+        return self.power_w < math.inf
+
     @cached_property
     def _numbers(self) -> Array:
         return np.array(self.of, np.intp)

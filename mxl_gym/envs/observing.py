@@ -51,10 +51,8 @@ class SeenLinks(NamedTuple):
     def of(cls, network: Network) -> "SeenLinks":
         links = network.seen_links()
         parts, (n, m) = links.view(float).reshape(*links.shape[:3], -1), links.shape[-2:]
-        is_shared, is_uplink = (
-            (stations := network.channels.stations) is not None,
-            bool(stations and stations.is_uplink),
-        )
+        stations = network.channels.stations
+        is_shared, is_uplink = stations is not None, bool(stations and stations.is_uplink)
         return cls(parts, n, m, network.sees_current_links, is_shared, is_uplink, network.episode_keys)
 
 

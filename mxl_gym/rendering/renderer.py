@@ -39,7 +39,7 @@ def _status_lines(scene: Scene) -> list[str]:
             + f" {status['station']:>8}" * bool(stations)
             + ("" if status["active"] else "  away")
         )
-    if stations and stations.power_w < math.inf:
+    if stations and stations.has_budget:
         spent = " ".join(f"{spent_w:.3g}" for spent_w in stations.totals(scene.status["power_w"]))
         lines.append(f"the stations spend {spent} W, of {stations.power_w:.3g} W each")
     return lines

@@ -51,9 +51,8 @@ def _is_uplink(settings: TraceSettings, receivers: int, transmitters: int, is_ex
 def _shared(settings: TraceSettings, receivers: int, transmitters: int, is_exported: bool) -> Ends:
     """Every station stays, so that it keeps the file's number."""
     is_uplink = _is_uplink(settings, receivers, transmitters, is_exported)
-    (handsets, handset_axis), (count, axis) = [(receivers, "receiver"), (transmitters, "transmitter")][
-        :: -1 if is_uplink else 1
-    ]
+    count, handsets = (receivers, transmitters) if is_uplink else (transmitters, receivers)
+    axis, handset_axis = ("receiver", "transmitter") if is_uplink else ("transmitter", "receiver")
     of = settings.station_of if settings.serving is None else settings.serving
     if of is None and count > 1:
         asking = "decoding='successive'" if is_uplink else "station_power_w"
@@ -66,23 +65,17 @@ def _shared(settings: TraceSettings, receivers: int, transmitters: int, is_expor
         raise InputError(
             f"station_of must name one of the {count} {axis}s for each of {handsets} {handset_axis}s"
         )
-    if (
-        count == handsets
-        and max(of) + 1 == len(set(of)) < count
-        and not is_exported
-        and settings.serving is None
-    ):
+    may_be_labels = count == handsets and max(of) + 1 == len(set(of)) < count
+    if may_be_labels and not is_exported and settings.serving is None:
         raise AmbiguousInput(
             f"station_of names only the first {max(of) + 1} of {count} {axis}s; if each connection has a "
             f"copy of its station, name the first copy, and otherwise leave the idle {axis}s out"
         )
     chosen = selected("connections", settings.connections, handsets, MAX_CONNECTIONS)
     stations = settings.stations_with(np.array(of)[chosen].tolist(), count, is_uplink)
-    return (
-        Ends(chosen, np.arange(count), chosen, stations)
-        if is_uplink
-        else Ends(chosen, chosen, np.arange(count), stations)
-    )
+    if is_uplink:
+        return Ends(chosen, np.arange(count), chosen, stations)
+    return Ends(chosen, chosen, np.arange(count), stations)
 
 
 def played_ends(

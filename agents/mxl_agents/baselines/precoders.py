@@ -79,7 +79,7 @@ class MMSE(_Precoder):
         shapes, stations = super().solve(feedback, memory), self.seat.stations
         sizes = np.einsum("eukii->eku", shapes).real + 1e-300
         powers_w = np.broadcast_to(self.full_w, shapes.shape[:2])
-        if stations and stations.power_w < np.inf:
+        if stations and stations.has_budget:
             sizes = stations.totals(sizes)[..., self.transmitters]
             shares = (np.einsum("eukii->eku", shapes).real / sizes).mean(axis=1)
             powers_w = np.minimum(shares * stations.totals(self.full_w)[self.transmitters], self.max_power_w)

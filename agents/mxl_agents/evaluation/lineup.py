@@ -59,6 +59,8 @@ class Lineup(NamedTuple):
 
 def line_up(agents: AgentLike | None, worlds: Sequence[World]) -> Lineup:
     """The `agents` after the tuned reference, unless it is among them. None is all that can play."""
+    for world in worlds:  # now, and not after the tuning
+        suite_of(world).scoring.comparator.require_allowed(seat_of(world))
     skipped: dict[str, str] = {}
     if agents is None:
         agents = suite_of(worlds[0]).roster.agents

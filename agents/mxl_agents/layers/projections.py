@@ -275,7 +275,7 @@ def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorL
     batch = (*given.shape[:-1], *([len(seat.seats)] if isinstance(seat, Team) else []))
     if common_shape(actions=batch, nominal_power_w=nominal_w.shape) != batch:
         raise InputError(f"nominal_power_w must be one number or {batch}, not {tuple(nominal_w.shape)}")
-    if isinstance(seat, Seat) and seat.stations and seat.stations.power_w < math.inf:
+    if isinstance(seat, Seat) and seat.stations and seat.stations.has_budget:
         raise InputError(
             "station_power_w is shared with other connections; give mxl_gym.team_of(env) as the seat"
         )
@@ -285,6 +285,4 @@ def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorL
     played = map(_of_seat, parts, seat.seats, nominal_w.expand(batch).unbind(-1))
     m = max(own.tx_antennas for own in seat.seats)
     asked = torch.stack([torch.nn.functional.pad(own, (0, m - own.shape[-1]) * 2) for own in played], -4)
-    return (
-        _within_budgets(asked, seat.stations) if seat.stations and seat.stations.power_w < math.inf else asked
-    )
+    return _within_budgets(asked, seat.stations) if seat.stations and seat.stations.has_budget else asked

@@ -125,6 +125,8 @@ def test_connections_and_limits_follow_the_stations(tmp_path):
     assert [
         own.connections[0].max_power_w for own in (world, world.varied(station_power_w=3))
     ] == pytest.approx([10, 3])
+    with pytest.raises(InputError, match="would keep its max_power_w"):
+        build_world("dense", layout="downlink", users_per_cell=2).varied(station_power_w=3)
     assert build_world(scenario, max_power_w=2).connections[0].max_power_w == 2
 
 
