@@ -154,8 +154,8 @@ class World:
         is_first_budget = "station_power_w" in given and self.settings.station_power_w is None
         if is_first_budget and self.settings.max_power_w is not None and "max_power_w" not in changes:
             raise InputError(
-                "each connection would keep its max_power_w under station_power_w; make the environment with a "
-                "station_power_w, and then vary it"
+                "each connection would keep its max_power_w under station_power_w; make the environment "
+                "with a station_power_w, and then vary it"
             )
         channels, targets_nats = self.channels.changed(changes), [c.target_nats for c in self.connections]
         is_set = (

@@ -23,6 +23,7 @@ from mxl_gym.support.validation import whole_number
 _MOMENTA, _EXPONENT = (0.5, 1.1), 1.2  # short and long steps in turn, as the learned layers take them
 _FIRST_HARM, _RISING_SHARE = 0.6, 0.6  # the harm counts in full only after this share of a start's iterations
 _ITERATIONS_A_START = 20
+_LOUDNESS_UNDER_A_CAP = 0.01  # or strong links silence the weak before they have found their caps
 _LOUDNESS_EXPONENT = 4  # many optima silence some links, so most random starts have some all but silent
 
 
@@ -40,6 +41,8 @@ def _starting_points(problem: Problem, limits: Limits, starts: int, seed: int) -
     luck[0, ..., 0] = np.outer(np.arange(streams), np.arange(n)) / n  # full rank on any first antennas
     loudness = luck[..., :1, :1, 1] ** _LOUDNESS_EXPONENT
     loudness[0] = 1.0
+    if problem.sinr_cap < math.inf:
+        loudness *= _LOUDNESS_UNDER_A_CAP
     filters = np.exp(2j * np.pi * luck[..., 0]) / math.sqrt(n)
     return packs.to_blocks(filters), packs.to_blocks(loudness * limits.even_w[..., None, None])
 
@@ -112,7 +115,8 @@ def dual_link(
         starts: how many; by default as many as leave each 20 iterations.
         steps: a table like `dual_link_steps`, or one for each frame. It takes the place of `iterations` and
             `starts`, and is followed from the first start alone.
-        sinr_cap_db: above this SINR a subcarrier's rate grows no further; not for MIMO links.
+        sinr_cap_db: above this SINR a subcarrier's rate grows no further; not for MIMO links. Under it,
+            there is no momentum.
         seed: of the random starts.
         stations: the seat's, if they serve several connections. Each keeps to its power.
 

@@ -115,6 +115,18 @@ def test_dual_link_spends_no_power_beyond_an_sinr_cap():
     assert 1.05 * theirs < ours <= 6 * np.log(1 + 10**0.3)
 
 
+def test_under_a_low_cap_dual_link_keeps_weak_links_alive_as_mxl_does():
+    links = (
+        rayleigh(12, 7, 7, 4, 1, 2)
+        * 10 ** np.random.default_rng(0).normal(2 + np.eye(7), 0.5, (12, 7, 7))[..., None, None, None]
+    )
+    rival = mxl_ascent(links, 1.0, eta=0.5, sinr_cap_db=10)[0]
+    ours, theirs = (
+        sum_rate(links, own, 1.0, 10).nats.mean() for own in (dual_link(links, 1.0, sinr_cap_db=10), rival)
+    )
+    assert ours > theirs
+
+
 def test_dual_link_is_the_literal_iteration():
     """Its second iteration, from the result of its first. No limit binds but the total, which mu follows."""
     links, weights, step = 3 * rayleigh(1, 3, 3, 1, 2, 2), WEIGHTS[:3], [0.0, 0.0, 1.0, 1.0]
