@@ -158,11 +158,8 @@ class World:
                 "with a station_power_w, and then vary it"
             )
         channels, targets_nats = self.channels.changed(changes), [c.target_nats for c in self.connections]
-        is_set = (
-            "target_nats" in changes
-            or "connections" in changes
-            or len(channels.connections) != len(targets_nats)
-        )
+        is_set = "target_nats" in changes or "connections" in changes
+        is_set |= len(channels.connections) != len(targets_nats)
         is_set |= "target_kbps" in channels.settings.chosen()
         have_moved = not is_set and targets_nats != [c.target_nats for c in channels.connections]
         if have_moved and hold_targets is not False:
@@ -203,11 +200,8 @@ def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]
     changed = settings.changed()
     has_no_background = task.team or not isinstance(others, dict | None)
     layout, fading = changed.get("layout", "uplink"), changed.get("fading", "jakes")
-    is_admitting = getattr(settings, "admission", True) and not changed.keys() & {
-        "positions_m",
-        "layout",
-        "users_per_cell",
-    }
+    is_placed_otherwise = changed.keys() & {"positions_m", "layout", "users_per_cell"}
+    is_admitting = getattr(settings, "admission", True) and not is_placed_otherwise
     of_taps = ["profile", "delay_spread_s", "tap_delays_s", "tap_powers_db"]
     of_path_loss = [
         "path_loss",

@@ -35,9 +35,7 @@ class _Work(NamedTuple):
     spare: Array
     places: Array  # (U,) the rows of a connection begin at K x this, so that a station's lie together
     values: Array  # (rows, M)
-    masses: (
-        Array  # (rows, M) the power of the unregularised precoder in each mode, times the eigenvalue's square
-    )
+    masses: Array  # (rows, M) the unregularised precoder's power in each mode, times the eigenvalue's square
     multipliers: Array  # (rows,), like the next
     is_capped: Array
 
@@ -118,12 +116,8 @@ def _find_modes(blocks: Blocks, work: _Work, u: int, weight: float, limits: Limi
 
     With G the whitened Gram matrix, H^H U W is G V, and the own term of A is G - dR/dQ.
     """
-    count, m, channel, harm = (
-        limits.caps_w.shape[1],
-        work.values.shape[1],
-        blocks.channels[u],
-        blocks.prices[u],
-    )
+    count, m = limits.caps_w.shape[1], work.values.shape[1]
+    channel, harm = blocks.channels[u], blocks.prices[u]
     first, turned = work.places[u] * count, work.turned[u]
     for group in range(len(channel)):
         gram(channel[group], work.gram[group], channel.shape[1], m)

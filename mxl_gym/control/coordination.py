@@ -129,10 +129,8 @@ def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Wo
     n, m = blocks.links.shape[3:]
     price(blocks, costs, math.inf)
     for u in range(len(costs)):
-        nominal_w, watt_cost = (
-            problem.nominal_power_w[frame, u],
-            work.watt_costs[transmitter_of(blocks.sharing, u)],
-        )
+        nominal_w = problem.nominal_power_w[frame, u]
+        watt_cost = work.watt_costs[transmitter_of(blocks.sharing, u)]
         for group in range(len(work.gram)):
             gram(blocks.channels[u, group], work.gram[group], n, m)
         scale_and_shift(blocks.prices[u], nominal_w, 1.0 + nominal_w * watt_cost, work.metric, m)

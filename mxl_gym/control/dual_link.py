@@ -6,9 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
-from mxl_gym.compiled.packs import (
-    LANES,
-)
 from mxl_gym.control import checks
 from mxl_gym.control.ascent import MOST_ITERATIONS, MOST_STARTS
 from mxl_gym.control.dual_iteration import EXPONENT, HARM, MOMENTUM, NOISE, TINY, Constants, Work, solve_all
@@ -32,7 +29,7 @@ def _starting_points(problem: Problem, limits: Limits, starts: int, seed: int) -
     _, users, count, n, m = problem.sizes
     streams = min(n, m)
     require_memory(
-        64 * starts * users * (count + LANES) * streams * n,
+        64 * starts * users * (count + packs.LANES) * streams * n,
         f"an ascent from {starts} starts",
         "give fewer starts or iterations",
     )
@@ -125,10 +122,8 @@ def dual_link(
     """
     problem = Problem.of(links, weights, sinr_cap_db, stations)
     limits, (frames, users, count, n, m) = Limits.of(problem, max_power_w, caps_w, stations), problem.sizes
-    iterations, seed = (
-        whole_number("iterations", iterations, MOST_ITERATIONS),
-        whole_number("seed", seed, 2**64, least=0),
-    )
+    iterations = whole_number("iterations", iterations, MOST_ITERATIONS)
+    seed = whole_number("seed", seed, 2**64, least=0)
     if starts is None:
         starts = min(max(iterations // _ITERATIONS_A_START - 1, 1), MOST_STARTS)
     starts = whole_number("starts", starts, MOST_STARTS) if steps is None else 1

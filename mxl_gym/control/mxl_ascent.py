@@ -135,9 +135,8 @@ def _add_gradient(work: _Work, blocks: Blocks, weights: Array, count: int) -> No
         work.squares[group, 1] += m * mean_square(blocks.prices[u], count, m, m)
     for u in range(len(weights)):
         m, group = work.antennas[u], work.group_of[u]
-        size = (math.sqrt(work.squares[group, 0]) + math.sqrt(work.squares[group, 1])) / math.sqrt(
-            work.members[group]
-        )
+        norms = math.sqrt(work.squares[group, 0]) + math.sqrt(work.squares[group, 1])
+        size = norms / math.sqrt(work.members[group])
         accumulate(work.sums[u], weights[u] / (size + 1e-200), blocks.gradients[u], m, m)
         accumulate(work.sums[u], -1.0 / (size + 1e-200), blocks.prices[u], m, m)
 
@@ -230,10 +229,8 @@ def mxl_ascent(
         ) from None
     iterations = whole_number("iterations", iterations, MOST_ITERATIONS)
     if problem.is_scalar:
-        channel, both = (
-            scalar_solvers.Channel.allocate(problem.weights, limits.max_power_w),
-            np.zeros((2, frames, users)),
-        )
+        channel = scalar_solvers.Channel.allocate(problem.weights, limits.max_power_w)
+        both = np.zeros((2, frames, users))  # Y and Q
         both[0] = own_sums.real[..., 0, 0, 0]
         scalar_solvers.learn(
             problem.links[..., 0, 0, 0],

@@ -239,10 +239,8 @@ def checked_network(
     links: ArrayLike, covariances: ArrayLike, noise: ArrayLike, stations: Stations | None
 ) -> tuple[tuple[int, ...], Array, Array, Array]:
     """(T, U, K, N, M), and the blocks of the links, the covariances (1 or T, U) and each receiver's noise."""
-    (links, connections), covariances = (
-        checked_links(links, stations),
-        checked_covariance("covariances", covariances),
-    )
+    links, connections = checked_links(links, stations)
+    covariances = checked_covariance("covariances", covariances)
     noise = np.reshape(checks.amounts("noise", noise, positive=True), (-1, 1, 1, 1))
     frames, receivers, _, count, n, m = links.shape
     each = (connections, count, m, m)

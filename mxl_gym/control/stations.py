@@ -42,10 +42,8 @@ class Stations:
             raise InputError(f"of must give each connection's station, from 0 to {self.count - 1}")
         if self.is_successive and not self.is_uplink:
             raise InputError("is_successive needs is_uplink: a handset decodes only its own connection")
-        if (
-            checks.amounts("power_w", self.power_w, positive=True, unbounded=True) < math.inf
-            and self.is_uplink
-        ):
+        checks.amounts("power_w", self.power_w, positive=True, unbounded=True)
+        if self.has_budget and self.is_uplink:
             raise InputError("power_w is for a downlink: in an uplink the stations do not send")
         object.__setattr__(self, "of", tuple(numbers.tolist()))
 
@@ -131,6 +129,6 @@ def end_antennas(
     """Those of each receiver and of each transmitter, from those of each connection."""
     if stations is None:
         return list(rx), list(tx)
-    return (
-        ([rx[0]] * stations.count, list(tx)) if stations.is_uplink else (list(rx), [tx[0]] * stations.count)
-    )
+    if stations.is_uplink:
+        return [rx[0]] * stations.count, list(tx)
+    return list(rx), [tx[0]] * stations.count

@@ -49,10 +49,8 @@ class Problem(NamedTuple):
     ) -> "Problem":
         given, users = checked_links(links, stations)
         channels = np.require(given, complex, ["C", "A", "W", "E"])
-        each, cap = (
-            for_each_connection("weights", weights, users),
-            checked_sinr_cap(sinr_cap_db, channels, stations),
-        )
+        each = for_each_connection("weights", weights, users)
+        cap = checked_sinr_cap(sinr_cap_db, channels, stations)
         return cls(channels, each, cap, Sharing.of(stations, *channels.shape[3:]))
 
     @property
@@ -128,15 +126,11 @@ class Blocks(NamedTuple):
     def allocate(cls, links_shape: tuple[int, ...], users: int, sharing: Sharing | None) -> "Blocks":
         _, receivers, transmitters, count, n, m = links_shape
         groups = packs.groups(count)
-        noise, (covariances, gradients, prices) = (
-            packs.zeros((receivers, groups, 1, 1)),
-            packs.zeros((3, users, groups, m, m)),
-        )
+        noise = packs.zeros((receivers, groups, 1, 1))
         noise["real"] = 1.0
-        links, channels = (
-            packs.zeros((receivers, transmitters, groups, n, m)),
-            packs.zeros((users, groups, n, m)),
-        )
+        covariances, gradients, prices = packs.zeros((3, users, groups, m, m))
+        links = packs.zeros((receivers, transmitters, groups, n, m))
+        channels = packs.zeros((users, groups, n, m))
         return cls(links, noise, covariances, channels, gradients, prices, price_scratch(n, m), sharing)
 
     @classmethod

@@ -123,18 +123,13 @@ def _station_gains(
     """Gains and lines of sight, both (handset, station). A mast's sectors differ only by their pattern."""
     ways, ways_m = rules.propagation, from_masts_m(positions_m, rules.masts_m, rules.shifts_m)
     distances_m = _lengths_m(ways_m)
-    shadows, (sight_luck, ground_luck) = (
-        rng.standard_normal(distances_m.shape),
-        rng.random((2, *distances_m.shape)),
-    )
+    shadows = rng.standard_normal(distances_m.shape)
+    sight_luck, ground_luck = rng.random((2, *distances_m.shape))
     sighted = sight_luck < sight_probability.py_func(ways, distances_m)
-    gains_db = (
-        mean_gains_db(ways, distances_m, sighted, ground_luck)
-        + shadowing_deviations_db(ways, sighted) * shadows
-    )
-    gains_db = gains_db[..., None] + sector_gains_db(
-        ways_m, ways.mast_height_m - ways.handset_height_m, layout.sectors
-    )
+    gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck)
+    gains_db = gains_db + shadowing_deviations_db(ways, sighted) * shadows
+    pattern_db = sector_gains_db(ways_m, ways.mast_height_m - ways.handset_height_m, layout.sectors)
+    gains_db = gains_db[..., None] + pattern_db  # (handset, mast, sector)
     return 10 ** (gains_db.reshape(len(positions_m), -1) / 10), sighted.repeat(layout.sectors, axis=1)
 
 

@@ -19,9 +19,8 @@ _LEAST_DEVIATION_DB = 1e-6
 
 def _distances_m(rules: DropRules, drop: Drop) -> Array:
     """(receiver, transmitter)."""
-    return np.linalg.norm(
-        from_masts_m(drop.positions_m, rules.masts_m[drop.cells], rules.shifts_m), axis=-1
-    ).T.copy()
+    ways_m = from_masts_m(drop.positions_m, rules.masts_m[drop.cells], rules.shifts_m)
+    return np.linalg.norm(ways_m, axis=-1).T.copy()
 
 
 def shadowing_deviations_db(ways: Propagation, sighted: Array) -> Array:

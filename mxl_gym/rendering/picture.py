@@ -45,12 +45,8 @@ def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
     axes.plot(*masts_km.T, "^", color="#7a828e", markersize=4)
     if channels.layout.sectors > 1:  # the borders between sectors lie opposite their boresights
         borders = np.radians(np.add(BORESIGHTS_DEG, 180))
-        edges_km = (
-            channels.rules.cell_radius_m
-            / 1e3
-            * np.sqrt(0.75)
-            * np.column_stack([np.cos(borders), np.sin(borders)])
-        )
+        inner_radius_km = np.sqrt(0.75) * channels.rules.cell_radius_m / 1e3
+        edges_km = inner_radius_km * np.column_stack([np.cos(borders), np.sin(borders)])
         lines_km = [[mast_km, mast_km + edge_km] for mast_km in masts_km for edge_km in edges_km]
         axes.add_collection(LineCollection(lines_km, colors="#c3c8d0", linestyles="dotted", zorder=1))
     own_cells = cells if channels.layout.kind == "uplink" and not channels.stations else ()

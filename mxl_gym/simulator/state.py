@@ -157,9 +157,8 @@ class Rules(NamedTuple):
         users["estimation_error"] = settings.each("estimation_error", count)
         users["update_probability"] = settings.each("update_probability", count)
         users["receiver"] = receivers = ends_of(channels.stations, count)[0]
-        users["jammer_to_noise"][settings.focal] = jammer_to_noise(settings, channels.stations, count)[
-            receivers[settings.focal]
-        ]
+        at_receivers = jammer_to_noise(settings, channels.stations, count)
+        users["jammer_to_noise"][settings.focal] = at_receivers[receivers[settings.focal]]
         return cls(
             users=users,
             caps_w=caps_w,

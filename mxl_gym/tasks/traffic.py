@@ -119,9 +119,8 @@ def _most_packets(sample: Sample, connections: list[Connection], focal: Connecti
     count, _, m = sample.links.shape[-3:]
     mode_powers_w = sample.nominal_power_w / [c.dimensions for c in connections]
     covariances = mode_powers_w[:, None, None, None] * np.broadcast_to(np.eye(m), (count, m, m))
-    channels = effective_channels(sample.links, covariances, sample.noise, stations=focal.stations)[
-        :, focal.index
-    ]
+    of_all = effective_channels(sample.links, covariances, sample.noise, stations=focal.stations)
+    channels = of_all[:, focal.index]
     return oracle(channels, _ANY_RATE, focal.max_power_w, focal.caps_w).rate_nats.mean() / focal.target_nats
 
 

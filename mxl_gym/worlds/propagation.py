@@ -54,13 +54,9 @@ def stations_of(scenario: Scenario) -> Stations | None:
     count, sectors = scenario.cell_count * scenario.sectors, scenario.sectors
     of = np.arange(count).repeat(scenario.users_per_cell or 0)
     if scenario.positions_m is not None:
-        masts_m, points_m = (
-            mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
-            np.array(scenario.positions_m),
-        )
-        masts = serving_cells(
-            masts_m, scenario.cell_radius_m, MODELS[scenario.path_loss].least_distance_m, points_m
-        )
+        masts_m = mast_positions_m(scenario.cell_count, scenario.cell_radius_m)
+        points_m, least_m = np.array(scenario.positions_m), MODELS[scenario.path_loss].least_distance_m
+        masts = serving_cells(masts_m, scenario.cell_radius_m, least_m, points_m)
         of = sectors * masts + sector_gains_db(points_m - masts_m[masts], 0.0, sectors).argmax(axis=1)
     return scenario.stations_with(of.tolist(), count, scenario.layout == "uplink")
 

@@ -179,9 +179,8 @@ class SimulatedChannels(Channels):
 
     def bytes_per_env(self) -> int:
         users, count, n, m = self.shape
-        entries = (
-            self.link_shape[self._is_downlink] * n * m + 16
-        )  # with room for the padding, and for the phasors
+        masts = self.link_shape[1] if self._is_downlink else self.link_shape[0]
+        entries = masts * n * m + 16  # with room for the padding, and for the phasors
         amplitude_bytes = 5 * fading.SINUSOIDS * entries
         steering_bytes = 16 * (count + 8)
         return users * tap_slots(self.settings.profiles) * (amplitude_bytes + steering_bytes)

@@ -63,10 +63,8 @@ class LinkAgent(Agent[Team, TeamFeedback]):
                 "pursues the sum rate, so it needs MXLPowerControlSumRate-v0, or --task sum-rate"
             )
         super().__init__(seat, seed)
-        self.weights, self.sinr_cap_db = (
-            np.array([own.weight for own in seat.seats]),
-            seat.seats[0].sinr_cap_db,
-        )
+        self.weights = np.array([own.weight for own in seat.seats])
+        self.sinr_cap_db = seat.seats[0].sinr_cap_db
         self.sinr_cap = NO_CAP if self.sinr_cap_db is None else 10 ** (self.sinr_cap_db / 10)
         self.max_power_w, self.caps_w = team_limits_w(seat)
         self.full_w = full_powers_w(seat.stations, self.max_power_w)  # when all send

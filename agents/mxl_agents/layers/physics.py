@@ -91,10 +91,8 @@ def _at_stations(stations: Stations, links: Tensor, blocks: Tensor) -> tuple[Ten
     are_mates = serves[of] & (users[:, None] < users if stations.is_successive else users[:, None] != users)
     if stations.is_uplink:
         received = _received(links, blocks.unsqueeze(-5))  # (..., S, U, K, N, N)
-        signal, foreign = (
-            received[..., of, users, :, :, :],
-            torch.where(serves[..., None, None, None], 0, received),
-        )
+        signal = received[..., of, users, :, :, :]
+        foreign = torch.where(serves[..., None, None, None], 0, received)
         return signal, _sums(are_mates, signal) + foreign.sum(-4)[..., of, :, :, :]
     own, received = links[..., users, of, :, :, :], _received(links, _sums(serves, blocks).unsqueeze(-5))
     foreign = torch.where(serves.T[..., None, None, None], 0, received).sum(-4)

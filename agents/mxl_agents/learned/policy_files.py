@@ -81,9 +81,7 @@ _STRUCTURED: dict[str, Callable[[Any, dict[str, Array]], Any]] = {
 
 
 class StoredPolicy(NamedTuple):
-    description: dict[
-        str, Any
-    ]  # "kind" is "learned", "queue", "graph", "unfolded" or "flat"; "command" made it
+    description: dict[str, Any]  # "kind" is "flat" or one of `_STRUCTURED`; "command" made it
     arrays: dict[str, Array]
 
     @property

@@ -36,19 +36,15 @@ class CommonReceiver(NamedTuple):
     """What MXL reached on each drop. A gap is a share of the magnitude of the loss that it is measured to."""
 
     social_gaps: Array  # (drop, shown frame) to the least total power - lambda x sum capacity
-    single_user_gaps: (
-        Array  # (drop,) in the last frame, to a local optimum of the sum of the users' own losses
-    )
+    single_user_gaps: Array  # (drop,) in the last frame, to a local optimum of the sum of the own losses
     social_losses_w: Array  # (drop,) in the last frame
     links: Array  # (drop, 1, U, K, N, M)
     max_power_w: Array  # (U,)
 
 
 def _total_losses_w(links: Array, covariances: Array, stations: Stations) -> Array:
-    return (
-        total_power_w(covariances).sum(axis=1)
-        - TOLERANCE * sum_rate(links, covariances, stations=stations).nats
-    )
+    sum_nats = sum_rate(links, covariances, stations=stations).nats
+    return total_power_w(covariances).sum(axis=1) - TOLERANCE * sum_nats
 
 
 def _least_social_losses_w(links: Array, max_power_w: Array, stations: Stations) -> Array:
@@ -59,10 +55,8 @@ def _least_social_losses_w(links: Array, max_power_w: Array, stations: Stations)
         for u in range(users):
             channels = effective_channels(links, covariances, stations=stations)[:, u]
             covariances[:, u] = oracle(channels, _OBJECTIVE, max_power_w[u]).covariance
-        before_w, losses_w = (
-            losses_w,
-            _total_losses_w(links, covariances, replace(stations, is_successive=True)),
-        )
+        before_w = losses_w
+        losses_w = _total_losses_w(links, covariances, replace(stations, is_successive=True))
         if (before_w - losses_w <= _LEAST_CHANGE * np.abs(losses_w)).all():
             break
     return losses_w
@@ -79,11 +73,8 @@ def run_common_receiver(seeds: Sequence[int]) -> CommonReceiver:
         tolerance=TOLERANCE,
         episode_frames=FRAMES,
     )
-    arena, eta, stations = (
-        BareArena(world, None, None, True),
-        load_scenario("paper-static").background_eta,
-        world.stations,
-    )
+    arena, stations = BareArena(world, None, None, True), world.stations
+    eta = load_scenario("paper-static").background_eta
     assert stations
     played = []
     for number, frame in enumerate(play([Player(MXL(seat, eta)) for seat in arena.seats], arena, seeds), 1):

@@ -35,10 +35,8 @@ class ChangedSteps:
 
     def turn(self, place: int) -> tuple[int, Iterable[tuple[torch.Tensor, dict[str, float]]]]:
         solver, parts = self._solvers[place], list(link_frames(self._job.worlds[place], self._job, self._rng))
-        seen, links = (
-            np.concatenate([part[0].links for part in parts]),
-            np.concatenate([part[1] for part in parts]),
-        )
+        seen = np.concatenate([forecast.links for forecast, _ in parts])
+        links = np.concatenate([truth for _, truth in parts])
         weights = torch.stack([self.weights[name] for name in STEP_WEIGHTS], dim=1)  # (layers, 4)
         changes = _CHANGE * self._rng.standard_normal((len(links), *weights.shape))
         above_nats, below_nats = (
