@@ -26,9 +26,17 @@ _SHARING = ("users_per_cell", "station_power_w", "decoding", "sectors")
 
 _T = TypeVar("_T")
 _Decibels = Annotated[float, Field(ge=0, le=200)]
-_Cells = Annotated[int, Field(ge=1, le=10_000)]
-_Sectors = Annotated[int, Field(ge=1, le=3)]
-_Users = Annotated[int, Field(ge=1, le=MAX_CONNECTIONS)]
+_Cells = Annotated[
+    Annotated[int, Field(ge=1, le=10_000)] | None,
+    Field(description="hexagonal cells; unset: 19, or one per connection if that is more"),
+]
+_Sectors = Annotated[
+    int, Field(ge=1, le=3, description="stations at each site: 1, or 3 with the antenna pattern of TR 38.901")
+]
+_Users = Annotated[
+    Annotated[int, Field(ge=1, le=MAX_CONNECTIONS)] | None,
+    Field(description="each station serves this many, for whom it is the strongest; sets connections"),
+]
 _Distance = Annotated[float, Field(ge=1, le=1e6)]
 _ProfileName = Literal["epa", "eva", "etu", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "own"]
 _Taps = Annotated[
@@ -56,9 +64,9 @@ def defaults_of(path_loss: object) -> dict[str, float | None]:
 class _Grid(Validated):
     """The settings that `connections` may follow from."""
 
-    cells: _Cells | None = None
+    cells: _Cells = None
     sectors: _Sectors = 1
-    users_per_cell: _Users | None = None
+    users_per_cell: _Users = None
 
 
 def _with_connections(values: dict[str, Any]) -> dict[str, Any]:
@@ -124,16 +132,9 @@ class Scenario(Settings):
     band_subcarriers: Annotated[int, Field(ge=1, le=1 << 20)] | None = Field(
         default=None, description="subcarriers in the whole band; unset: 1024, or K if that is more"
     )
-    cells: _Cells | None = Field(
-        default=None, description="hexagonal cells; unset: 19, or one per connection if that is more"
-    )
-    sectors: _Sectors = Field(
-        default=1, description="stations at each site: 1, or 3 with the antenna pattern of TR 38.901"
-    )
-    users_per_cell: _Users | None = Field(
-        default=None,
-        description="each station serves this many, for whom it is the strongest; sets connections",
-    )
+    cells: _Cells = None
+    sectors: _Sectors = 1
+    users_per_cell: _Users = None
     wrap_around: bool = Field(
         default=False, description="7 or 19 cells repeat all around, and have no border"
     )

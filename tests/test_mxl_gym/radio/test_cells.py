@@ -141,6 +141,7 @@ def test_connections_and_limits_follow_the_stations(tmp_path):
         ({"users_per_cell": 2, "station_power_w": 1}, "station_power_w is for a downlink"),
         ({"users_per_cell": 2, "layout": "downlink", "decoding": "successive"}, "is for an uplink"),
         ({"users_per_cell": 2, "connections": 5}, "cells x sectors x users_per_cell is 14"),
+        ({"users_per_cell": 0}, "each station serves this many"),
         ({"users_per_cell": 1000}, "the limit is 2,048"),
         ({"users_per_cell": 1, "positions_m": [[40, 0]] * 7}, "not both"),
         ({"users_per_cell": 1, "sectors": 2}, "a site has 1 or 3"),
