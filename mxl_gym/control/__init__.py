@@ -6,12 +6,12 @@ Channels are scaled to a noise power of 1. An argument of the wrong shape or typ
 
 from mxl_gym.control.ascent import ratio_ascent, wmmse
 from mxl_gym.control.coordination import Coordination, coordinate
-from mxl_gym.control.dual_link import dual_link, dual_link_steps
+from mxl_gym.control.dual_solver import dual_link, dual_link_steps
 from mxl_gym.control.efficiency import efficient_powers, most_efficient
+from mxl_gym.control.exponential_ascent import mxl_ascent
 from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum, to_coordinates
 from mxl_gym.control.hindsight import BestFixed, best_fixed, best_fixed_of_episodes
 from mxl_gym.control.mxl import bound_minimising_eta, learning_rate, mxl_covariance, regret_bound, warm_prior
-from mxl_gym.control.mxl_ascent import mxl_ascent
 from mxl_gym.control.priced_filling import priced_water_fill
 from mxl_gym.control.prices import interference_prices
 from mxl_gym.control.projection import EXPONENT_RANGE, project_euclidean, project_scaled
