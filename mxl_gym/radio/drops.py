@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_gym.compiled.jit import allocating_helper, allocating_kernel, helper
+from mxl_gym.compiled.jit import allocating_kernel, helper
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.path_loss import (
@@ -40,7 +40,7 @@ class DropRules(NamedTuple):
     most_power_w: Array
 
 
-@allocating_helper
+@helper
 def _draw_gain(
     rules: DropRules, drop: Drop, receiver: int, transmitter: int, rng: np.random.Generator
 ) -> None:
@@ -66,7 +66,7 @@ def _draw_gain(
     drop.gains[receiver, transmitter] = math.exp(log_gain)
 
 
-@allocating_helper
+@helper
 def _place(rules: DropRules, drop: Drop, user: int, rng: np.random.Generator) -> None:
     """Uniformly in the user's hexagon, with the gain of its own link."""
     radius_m, x, y = rules.cell_radius_m, 0.0, 0.0
@@ -77,7 +77,7 @@ def _place(rules: DropRules, drop: Drop, user: int, rng: np.random.Generator) ->
     _draw_gain(rules, drop, user, user, rng)
 
 
-@allocating_helper
+@helper
 def _draw_interference(rules: DropRules, drop: Drop, user: int, rng: np.random.Generator) -> None:
     for receiver in range(len(drop.cells)):
         if receiver != user:
@@ -113,7 +113,7 @@ def _settle(rules: DropRules, drop: Drop) -> bool:
     return False
 
 
-@allocating_helper
+@helper
 def _replace_strays(rules: DropRules, drop: Drop, rng: np.random.Generator) -> int:
     """Move each user whose need is outside its window until it is inside."""
     for user in range(len(drop.cells)):
