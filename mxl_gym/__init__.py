@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from mxl_gym.control.utility import Utility
 from mxl_gym.envs.arguments import EnvLike, build_world, controller_of, seat_of, team_of, world_of
 from mxl_gym.envs.batch import Frame
+from mxl_gym.envs.cell_observations import CellFeedback
+from mxl_gym.envs.cells import Cells, StationSeat, team_from
 from mxl_gym.envs.episodes import Episodes, export_episode, watch
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.policies import Caller, own_copy
@@ -25,6 +27,7 @@ from mxl_gym.settings import Settings
 from mxl_gym.simulator.state import MEASURES
 from mxl_gym.task import DEFAULT_TASK, TASK_IDS, Task, registered_tasks
 from mxl_gym.tasks import TASKS
+from mxl_gym.tasks.cells import CellsEnv, CellsVectorEnv
 from mxl_gym.tasks.efficiency import EfficiencyEnv, EfficiencyVectorEnv
 from mxl_gym.tasks.queue import QUEUE_MEASURES, QueueEnv, QueueVectorEnv
 from mxl_gym.tasks.sum_rate import SumRateEnv, SumRateVectorEnv
@@ -35,7 +38,7 @@ from mxl_gym.traces.settings import TraceSettings
 from mxl_gym.traces.trace import Reading
 from mxl_gym.units import RadioUnits
 from mxl_gym.world import World
-from mxl_gym.worlds.connection import Queue
+from mxl_gym.worlds.connection import Queue, Service
 from mxl_gym.worlds.inspection import ConnectionSummary, TraceSummary, VariableSummary, inspect_trace
 
 if TYPE_CHECKING:
@@ -53,6 +56,10 @@ __all__ = [
     "TASK_IDS",
     "AmbiguousInput",
     "Caller",
+    "CellFeedback",
+    "Cells",
+    "CellsEnv",
+    "CellsVectorEnv",
     "ChannelModel",
     "ConnectionSummary",
     "Drop",
@@ -75,8 +82,10 @@ __all__ = [
     "Reading",
     "Scenario",
     "Seat",
+    "Service",
     "Settings",
     "SharedVectorEnv",
+    "StationSeat",
     "SumRateEnv",
     "SumRateVectorEnv",
     "Task",
@@ -104,6 +113,7 @@ __all__ = [
     "registered_tasks",
     "scenario_text",
     "seat_of",
+    "team_from",
     "team_of",
     "watch",
     "world_of",

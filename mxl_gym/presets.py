@@ -138,4 +138,28 @@ PRESETS: dict[str, Preset] = {
             "noise_figure_db": 0.0,
         },
     ),
+    "cells": Preset(
+        "Seven street cells with four users each, for the cells task",
+        {
+            **_SCALAR,
+            "layout": "downlink",
+            "cells": 7,
+            "wrap_around": True,
+            "users_per_cell": 4,
+            "cell_radius_m": 200 / 3**0.5,
+            "path_loss": "umi",
+            "line_of_sight": False,
+            "carrier_hz": 3.5e9,
+            "profile": "tdl-a",
+            "speed_kmh": 3.0,
+            "station_power_w": 10**1.1,  # 41 dBm
+            "noise_figure_db": 9.0,
+            "subcarriers": 8,
+            "band_subcarriers": "same",
+            "subcarrier_spacing_hz": 1.08e6,  # a subband of 6 resource blocks
+            "frame_duration_s": 1e-3,
+            "feedback_delay_frames": 4,
+            "estimation_error": 10**-0.75,  # -15 dB
+        },
+    ),
 }

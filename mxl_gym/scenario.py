@@ -129,8 +129,9 @@ class Scenario(Settings):
         default="low", description="antenna correlation: low, medium or high"
     )
     carrier_hz: float = Field(default=2.5e9, ge=1e8, le=1e11, description="carrier frequency in Hz")
-    band_subcarriers: Annotated[int, Field(ge=1, le=1 << 20)] | None = Field(
-        default=None, description="subcarriers in the whole band; unset: 1024, or K if that is more"
+    band_subcarriers: Annotated[int, Field(ge=1, le=1 << 20)] | Name[Literal["same"]] | None = Field(
+        default=None,
+        description="subcarriers in the whole band, or same for just the K; unset: 1024, or K if more",
     )
     cells: _Cells = None
     sectors: _Sectors = 1
@@ -293,6 +294,8 @@ class Scenario(Settings):
     @property
     def band_size(self) -> int:
         """The number of subcarriers that the K are drawn from."""
+        if isinstance(self.band_subcarriers, str):
+            return self.subcarriers
         return self.band_subcarriers or max(TABLE_BAND_SUBCARRIERS, self.subcarriers)
 
     @property

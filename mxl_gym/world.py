@@ -8,6 +8,7 @@ from mxl_gym.control.stations import Stations
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop, DropLike
 from mxl_gym.settings import Settings
+from mxl_gym.simulator.cells.network import cell_bytes
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
 from mxl_gym.task import Task, refuse_foreign_settings, task_named
@@ -120,8 +121,8 @@ class World:
         return self.channels.checked_drop(drop)
 
     def bytes_per_env(self) -> int:
-        """The memory that one network's channels take."""
-        return self.channels.bytes_per_env()
+        """The memory that one network's channels and their reports take."""
+        return self.channels.bytes_per_env() + cell_bytes(self.channels)
 
     def on(self, channels: Channels) -> "World":
         """The same world on a copy or a part of its `channels`."""

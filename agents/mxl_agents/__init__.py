@@ -10,6 +10,7 @@ from mxl_agents.evaluation.measuring import evaluate, evaluate_game
 from mxl_agents.evaluation.runs import Runs
 from mxl_agents.evaluation.tuning import tune
 from mxl_agents.results.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
+from mxl_agents.tasks.cells import CELL_AGENTS
 from mxl_agents.tasks.efficiency import EFFICIENCY_AGENTS
 from mxl_agents.tasks.queue import QUEUE_AGENTS
 from mxl_agents.tasks.single import AGENTS
@@ -44,6 +45,7 @@ _ON_FIRST_USE = {
 }
 __all__ = [
     "AGENTS",
+    "CELL_AGENTS",
     "EFFICIENCY_AGENTS",
     "QUEUE_AGENTS",
     "SUM_RATE_AGENTS",

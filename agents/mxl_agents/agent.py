@@ -7,7 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
-from mxl_gym import FEEDBACK_KINDS, TASK_IDS, Feedback, InputError, Seat, Team, TeamFeedback, registered_tasks
+from mxl_gym import (
+    FEEDBACK_KINDS,
+    TASK_IDS,
+    CellFeedback,
+    Cells,
+    Feedback,
+    InputError,
+    Seat,
+    StationSeat,
+    Team,
+    TeamFeedback,
+    registered_tasks,
+)
 from mxl_gym.control import identity, project_scaled
 from mxl_gym.support import Array, Numbers, one_blas_thread
 
@@ -16,7 +28,7 @@ __all__ = ["Agent", "Memory", "Policy", "pushed", "rows", "spread", "where", "ze
 Memory = dict[str, Array]  # each array has one row for each environment
 # A central agent is an `Agent[Team, TeamFeedback]`.
 SeatKind = TypeVar("SeatKind", Seat, Team, default=Seat)
-FeedbackKind = TypeVar("FeedbackKind", bound=Feedback | TeamFeedback, default=Feedback)
+FeedbackKind = TypeVar("FeedbackKind", bound=Feedback | TeamFeedback | CellFeedback, default=Feedback)
 _FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
@@ -68,11 +80,13 @@ def require_papers_gradient(seat: Seat) -> None:
         )
 
 
-def _opens_any(feedback: Feedback | TeamFeedback) -> bool:
+def _opens_any(feedback: Feedback | TeamFeedback | CellFeedback) -> bool:
     return np.count_nonzero(feedback.frames) < feedback.frames.size
 
 
-def _is_asked_again(feedback: Feedback | TeamFeedback, memory: Memory, observations: Array) -> bool:
+def _is_asked_again(
+    feedback: Feedback | TeamFeedback | CellFeedback, memory: Memory, observations: Array
+) -> bool:
     """The same report must not be taken in twice."""
     last = memory.get("observations")
     if last is None or last.shape != observations.shape or _opens_any(feedback):
@@ -97,7 +111,9 @@ class Agent(Generic[SeatKind, FeedbackKind]):
             for which they are the same.
         reads: the `task_entries` that its seat must have, such as the queue's "backlog_nats".
         is_central: it plays the whole team. Its seat is then a `mxl_gym.Team`, its feedback a
-            `mxl_gym.TeamFeedback`, and its covariances are (E, U, K, M, M).
+            `mxl_gym.TeamFeedback`, and its covariances are (E, U, K, M, M). In the cells task its seat
+            is a `mxl_gym.Cells` or a `mxl_gym.StationSeat`, its feedback a `mxl_gym.CellFeedback`, and
+            `covariances` gives what their `encode` takes.
     """
 
     batched = True
@@ -105,6 +121,7 @@ class Agent(Generic[SeatKind, FeedbackKind]):
     needs = "rate"
     reads: ClassVar[tuple[str, ...]] = ()
     is_built_in = False  # then it is thread-safe, and its covariances need no check
+    plays_stations = False  # a built-in one that can play the cells task
     SPACE_FIELDS: ClassVar[tuple[str, ...]] = Seat.SPACE_FIELDS
     relies_on: ClassVar[tuple[str, ...]] = (
         *SPACE_FIELDS,
@@ -120,6 +137,10 @@ class Agent(Generic[SeatKind, FeedbackKind]):
         cls.is_built_in = cls.__module__.startswith("mxl_agents.")
 
     def __init__(self, seat: SeatKind, seed: int = 0) -> None:
+        if self.is_built_in and not self.plays_stations and isinstance(seat, Cells | StationSeat):
+            raise InputError(
+                "is made for connections, and the cells task has stations; proportional-fair sends at full power"
+            )
         if self.is_central and not isinstance(seat, Team):
             raise InputError(
                 "plays the whole team, so it needs a task such as MXLPowerControlTeam-v0, or --task team"

@@ -16,7 +16,7 @@ from mxl_agents.support.values import read_parameters
 from mxl_agents.team import for_task
 from mxl_agents.tunable import BASELINES, Parameter, Registered, checked_value, require_keyword
 from mxl_agents.tuned import stored_parameters
-from mxl_gym import EnvLike, InputError, Seat, Team, World, seat_of, world_of
+from mxl_gym import EnvLike, InputError, Seat, Team, World, seat_of, team_of, world_of
 from mxl_gym.support import (
     canonical_name,
     is_maker,
@@ -103,14 +103,22 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
     """
     world, (kind, listed) = limited_world(env), parse_agent(name)
     if seat is not None:
-        number = str(seat).removeprefix("connection_")
-        seat = whole_number_or_text("seat", number, len(world.connections) - 1, least=0)
+        number = str(seat).removeprefix(seat_of(world, 0).name.removesuffix("0"))
+        seat = whole_number_or_text("seat", number, len(team_of(world).seats) - 1, least=0)
     elif is_game(env):
-        raise InputError("in the multi-agent game, say which connection the agent plays: seat='connection_0'")
+        raise InputError(
+            f"in the multi-agent game, say which connection the agent plays: seat='{seat_of(world, 0).name}'"
+        )
     try:
         return _made(kind, world, seat, listed | parameters)
     except InputError as error:
         raise InputError(f"{kind}: {error}") from None
+
+
+def own_world(name: str | None, world: World) -> World:
+    """Where a comparison plays the agent with this `name`: in `world`, unless a baseline needs other settings."""
+    baseline = BASELINES.get(str(name).partition(":")[0])
+    return world.for_task(world.task, **baseline.own_settings(world)) if baseline else world
 
 
 def playable(world: World, names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
@@ -118,7 +126,7 @@ def playable(world: World, names: Sequence[str]) -> tuple[list[str], dict[str, s
     skipped = {}
     for name in names:
         try:
-            make(name, world)
+            make(name, own_world(name, world))
         except InputError as error:
             skipped[name] = str(error).removeprefix(f"{name}: ")
     return [name for name in names if name not in skipped], skipped

@@ -98,14 +98,14 @@ class PowerControlVecEnv(VecEnv):
             r = -\text{scale} \cdot \text{knee} \cdot
             \operatorname{asinh} \frac{\ell - \ell_\text{oracle}}{\text{knee} \cdot P_\text{nominal}}
         """
-        task = self.world.task_object
+        task, games = self.world.task_object, self.num_envs // self._rows_a_game
         if self.reward_name == "own":
-            return -info["loss"]
+            return -info["loss"].reshape(self.num_envs, -1).mean(axis=1)
         if self.reward_name == "regret":
             regret = task.score(info | {"loss": info["loss"] - self._comparator.of_frames(info)[0]})
             return -self.reward_scale * self.regret_knee * np.arcsinh(regret / self.regret_knee)
         if isinstance(self.vector, SharedVectorEnv):
-            info = {name: info[name].reshape(-1, self._rows_a_game) for name in MEASURES}
+            info = {name: info[name].reshape(games, -1) for name in (*MEASURES, *task.info_keys)}
         sign = 1.0 if task.higher_is_better else -1.0
         return np.repeat(
             sign * task.score(info) if self.reward_name == "score" else task.reward(info), self._rows_a_game

@@ -19,6 +19,8 @@ REFERENCE = "mxl-warm"
 UNTRAINED = "untrained"  # on a leaderboard, the task's learned policy before any training
 GAP_COLUMNS = ("score", "difference", "gap_closed", "power_over_nominal")  # first, where there is an oracle
 _NONE: Mapping[str, Any] = MappingProxyType({})
+# From the connections' mean losses (E, U), their `Result.divisors` and the episodes' frames (E,).
+OfLosses = Callable[[Array, Array, Array], Array]
 Episode = dict[str, Array]  # a task's `info_keys` in each of its frames
 
 
@@ -28,9 +30,12 @@ class Column(NamedTuple):
     heading: str
     label: str  # of an axis
     text: Callable[[float], str] = number_text
+    has_interval: bool = False
 
-    def cell(self, value: float) -> str:
-        return "-" if math.isnan(value) else self.text(value)
+    def cell(self, value: float, half_width: float = math.nan) -> str:
+        return (
+            "-" if math.isnan(value) else self.text(value) + f" ± {self.text(half_width)}" * (half_width >= 0)
+        )
 
 
 class Case(NamedTuple):
@@ -75,6 +80,9 @@ class Scoring(NamedTuple):
     measures: Mapping[str, Column] = _NONE  # its own, for each episode
     # Their values, (E,), from the seat, the `Result`'s other measures and the episodes.
     measured: Callable[[Seat, Mapping[str, Array], list[Episode]], dict[str, Array]] = lambda *_: {}
+    scores: OfLosses | None = (
+        None  # (E,), where a team's score is not the mean of its losses over the divisors
+    )
     measures_field: str = "measures"  # of `Result`, which holds them
     other_seats: str | None = None  # the task that measures a connection by itself, unless this one does
     score_name: str = "score"
@@ -86,6 +94,9 @@ class Scoring(NamedTuple):
     columns: tuple[str, ...] = ("score", "difference", "power_w", "rate_over_target", "outage")
     paper_column: str = "power_w"  # with the score and the difference, it fits one column of a paper
     frame_plots: Mapping[str, tuple[str, str]] = _NONE  # further kinds of `plot`: a key in nats, and a label
+    user_plots: Mapping[str, tuple[OfLosses, str]] = (
+        _NONE  # and distributions over the users: (E, U), and a label
+    )
     # The rest are of `vary`. A column is a measure by its heading, with a text unless it has an interval.
     curve_columns: Mapping[str, tuple[str, Callable[[float], str] | None]] = MappingProxyType(
         {"outage": ("outage", percent_text)}

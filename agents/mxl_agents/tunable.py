@@ -75,7 +75,8 @@ def made_by(maker: Any, world: World, seat: int | None, /, **given: Any) -> Any:
             "a function is called to make the agent; for one that acts, give an object with predict"
         )
     if first == "env":
-        return make_one(TaskEnv(world if seat in (None, world.settings.focal) else world.varied(focal=seat)))
+        is_whole = seat in (None, world.settings.focal) or world.connections[0].service
+        return make_one(TaskEnv(world if is_whole else world.varied(focal=seat)))
     if len(needed) > 1:
         raise InputError(
             f"it needs {needed[1].name!r} besides its `seat`; give a function instead, as in lambda seat: ..."
@@ -95,6 +96,8 @@ class Baseline:
     step: str | None = None  # the parameter that is divided by n^exponent
     most_tuning_episodes: int = 2**63  # for a slow agent that has no rare blow-up to meet
     alternatives: tuple[dict[str, float], ...] = ()  # good in some cases, and too far for a search to find
+    # The settings of the task under which a comparison plays it, where a world's cannot express it.
+    own_settings: Callable[[World], dict[str, Any]] = lambda world: {}
     takes_arrays: ClassVar[bool] = True  # of parameters, with a value for each row, so trials share a batch
     is_thread_safe: ClassVar[bool] = True
 

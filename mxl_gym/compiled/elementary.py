@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from mxl_gym.compiled.jit import inlined
+from mxl_gym.compiled.packs import HALF_ROOT_BITS, MANTISSA_BITS
 
-_HALF_ROOT_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_MANTISSA_BITS, _PHASE_BITS = 52, 24
+_PHASE_BITS = 24
 _LN_2 = math.log(2.0)
 # Those of SplitMix64 (Steele, Lea and Flood, 2014).
 _STRIDE, _FIRST_MIX, _SECOND_MIX = map(
@@ -19,8 +19,8 @@ _STRIDE, _FIRST_MIX, _SECOND_MIX = map(
 def log(x: float) -> float:
     """Of a positive, finite number that is not subnormal, to about 15 digits."""
     bits = np.float64(x).view(np.int64)
-    exponent = (bits - _HALF_ROOT_BITS) >> _MANTISSA_BITS
-    mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)  # within sqrt(2) of 1
+    exponent = (bits - HALF_ROOT_BITS) >> MANTISSA_BITS
+    mantissa = np.int64(bits - (exponent << MANTISSA_BITS)).view(np.float64)  # within sqrt(2) of 1
     s = (mantissa - 1.0) / (mantissa + 1.0)
     s2 = s * s
     s4 = s2 * s2
@@ -37,14 +37,25 @@ def asinh(x: float) -> float:
 
 
 @inlined
-def gaussian(key: np.uint64, place: int, variance: float) -> complex:
-    """The number at this `place` in the stream `key` of independent CN(0, variance), by Box and Muller."""
+def _random_word(key: np.uint64, place: int) -> np.uint64:
     word = key + np.uint64(place) * _STRIDE
     word = (word ^ (word >> np.uint64(30))) * _FIRST_MIX
     word = (word ^ (word >> np.uint64(27))) * _SECOND_MIX
-    word ^= word >> np.uint64(31)
-    uniform = (np.int64(word >> np.uint64(_PHASE_BITS)) + 0.5) / 2.0 ** (64 - _PHASE_BITS)
-    radius = math.sqrt(-variance * log(uniform))
+    return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def uniform(key: np.uint64, place: int) -> float:
+    """The number at this `place` in the stream `key` of independent numbers between 0 and 1."""
+    return float(np.int64(_random_word(key, place) >> np.uint64(_PHASE_BITS)) + 0.5) / 2.0 ** (
+        64 - _PHASE_BITS
+    )
+
+
+@inlined
+def gaussian(key: np.uint64, place: int, variance: float) -> complex:
+    """The number at this `place` in the stream `key` of independent CN(0, variance), by Box and Muller."""
+    word, radius = _random_word(key, place), math.sqrt(-variance * log(uniform(key, place)))
     # A quarter of the phase is small enough for a short series.
     angle = (np.int64(word & np.uint64((1 << _PHASE_BITS) - 1)) / 2.0**_PHASE_BITS - 0.5) * (math.pi / 2)
     a2 = angle * angle

@@ -22,6 +22,8 @@ LANES = 8
 PACK = np.dtype([("real", np.float64, LANES), ("imag", np.float64, LANES)])
 NARROW_PACK = np.dtype([("real", np.int16, LANES), ("imag", np.int16, LANES)])  # widened on load
 
+MANTISSA_BITS, HALF_ROOT_BITS = 52, int(np.float64(math.sqrt(0.5)).view(np.int64))  # of a double
+
 Pack: TypeAlias = Any
 
 
@@ -68,6 +70,7 @@ PACK_TYPES: dict[Any, PackType] = {PACK: _pack, NARROW_PACK: PackType(narrow=Tru
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR] * 2, packed=True)  # packed: an unpickled array may be unaligned
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
 _ZERO = ir.Constant(_VECTOR, None)
 _FLAGS = ("contract", "nnan", "nsz")  # fuse multiply-adds, and drop the work on zero imaginary parts
 
@@ -163,6 +166,36 @@ reciprocal = _unary(lambda b, x: (b.fdiv(ir.Constant(_VECTOR, [1.0] * LANES), x[
 maximum = _binary(lambda b, x, y: (_call(b, "maxnum", x[0], y[0]),))
 minimum = _binary(lambda b, x, y: (_call(b, "minnum", x[0], y[0]),))
 copysign = _binary(lambda b, x, y: (_call(b, "copysign", x[0], y[0]),))
+
+
+@intrinsic
+def where_above(_: Any, x: Any, y: Any, chosen: Any, other: Any) -> Any:
+    """In each lane, the real part of `chosen` if that of x is above that of y, and else that of `other`."""
+
+    def emit(b: Any, x: Any, y: Any, chosen: Any, other: Any) -> tuple[Any, ...]:
+        return (b.select(b.fcmp_ordered(">", x[0], y[0]), chosen[0], other[0]),)
+
+    return _pack(x, y, chosen, other), _lowering(emit)
+
+
+def _logarithm(b: Any, x: Any) -> tuple[Any, ...]:
+    """As `elementary.log`, to 9 digits."""
+
+    def each(value: float) -> Any:
+        return ir.Constant(_WORDS if isinstance(value, int) else _VECTOR, [value] * LANES)
+
+    bits = b.bitcast(x[0], _WORDS)
+    exponent = b.ashr(b.sub(bits, each(HALF_ROOT_BITS)), each(MANTISSA_BITS))
+    mantissa = b.bitcast(b.sub(bits, b.shl(exponent, each(MANTISSA_BITS))), _VECTOR)
+    s = b.fdiv(b.fsub(mantissa, each(1.0)), b.fadd(mantissa, each(1.0)))
+    square, series = b.fmul(s, s), each(2 / 9)
+    for power in (7, 5, 3, 1):
+        series = b.fadd(b.fmul(series, square, flags=_FLAGS), each(2 / power), flags=_FLAGS)
+    octaves = b.sitofp(b.trunc(exponent, ir.VectorType(cgutils.int32_t, LANES)), _VECTOR)
+    return (b.fadd(b.fmul(octaves, each(math.log(2.0))), b.fmul(s, series), flags=_FLAGS),)
+
+
+log = _unary(_logarithm)  # of real parts that are positive and finite
 
 
 @intrinsic

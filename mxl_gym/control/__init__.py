@@ -5,12 +5,14 @@ Channels are scaled to a noise power of 1. An argument of the wrong shape or typ
 """
 
 from mxl_gym.control.ascent import ratio_ascent, wmmse
+from mxl_gym.control.cell_model import CellModel, Schedule
 from mxl_gym.control.coordination import Coordination, coordinate
 from mxl_gym.control.dual_solver import dual_link, dual_link_steps
 from mxl_gym.control.efficiency import efficient_powers, most_efficient
 from mxl_gym.control.exponential_ascent import mxl_ascent
 from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum, to_coordinates
 from mxl_gym.control.hindsight import BestFixed, best_fixed, best_fixed_of_episodes
+from mxl_gym.control.mcs import block_error_rate, mcs_table
 from mxl_gym.control.mxl import bound_minimising_eta, learning_rate, mxl_covariance, regret_bound, warm_prior
 from mxl_gym.control.priced_filling import priced_water_fill
 from mxl_gym.control.prices import interference_prices
@@ -26,14 +28,17 @@ __all__ = [
     "EXPONENT_RANGE",
     "Allocation",
     "BestFixed",
+    "CellModel",
     "Coordination",
     "Objective",
     "QueuePlan",
+    "Schedule",
     "Stations",
     "SumRate",
     "Utility",
     "best_fixed",
     "best_fixed_of_episodes",
+    "block_error_rate",
     "bound_minimising_eta",
     "checked_sinr_cap",
     "coordinate",
@@ -51,6 +56,7 @@ __all__ = [
     "interference_prices",
     "learning_rate",
     "loss_and_gradient",
+    "mcs_table",
     "mode_powers",
     "most_efficient",
     "mxl_ascent",

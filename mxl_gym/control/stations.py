@@ -56,6 +56,11 @@ class Stations:
     def _numbers(self) -> Array:
         return np.array(self.of, np.intp)
 
+    @cached_property
+    def places(self) -> Array:
+        """Each connection's number among those of its station, (U,) from 0."""
+        return np.tril(self._numbers[:, None] == self._numbers, -1).sum(axis=1)
+
     def totals(self, values: Array) -> Array:
         """The sums (..., S) of `values` (..., U) over each station's connections."""
         sums = np.zeros((*values.shape[:-1], self.count))

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from gymnasium.wrappers import TimeLimit
 
+from mxl_gym.envs.cells import seat_at, seat_count, team_from
 from mxl_gym.envs.fixed import refuse_assignments, refuse_long_limit
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
@@ -78,7 +79,9 @@ def build_world(
     world = World(channels, chosen, _checked_others(others, len(channels.connections)))
     exported = {name: value for name, value in world.exported_task_settings.items() if name in own_names}
     refuse_idle_settings(settings, world.settings, chosen, world.others)
-    return world.prepared(chosen, exported | of_task)
+    world = world.prepared(chosen, exported | of_task)
+    refuse_idle_settings(settings, world.settings, world.task_object, world.others)  # under its own settings
+    return world
 
 
 def _with_defaults(scenario: Any, task: Task, is_trace: bool) -> ScenarioLike:
@@ -130,8 +133,8 @@ def env_arguments(
 
 
 def played_connections(world: World) -> list[int]:
-    """Those that the world's task gives to the agent."""
-    return list(range(len(world.connections))) if world.task_object.team else [world.settings.focal]
+    """The seats that the world's task gives to the agent."""
+    return list(range(seat_count(world.connections))) if world.task_object.team else [world.settings.focal]
 
 
 def world_of(env: EnvLike) -> World:
@@ -156,17 +159,20 @@ def episode_frames_of(env: EnvLike) -> int:
 
 
 def seat_of(env: EnvLike, index: int | None = None) -> Seat:
-    """The `Seat` of connection `index` of `env`, an environment or a world; by default the focal one."""
-    world = world_of(env)
+    """The `Seat` of connection `index` of `env`, an environment or a world; by default the focal one.
+
+    In the cells task it is the `StationSeat` of that station, by default the first.
+    """
+    connections = world_of(env).connections
     if index is None:
-        index = world.settings.focal
-    connection = world.connections[whole_number("seat", index, len(world.connections) - 1, least=0)]
-    return Seat(**vars(connection), episode_frames=episode_frames_of(env))
+        index = 0 if connections[0].service else world_of(env).settings.focal
+    index = whole_number("seat", index, seat_count(connections) - 1, least=0)
+    return seat_at(connections, index, episode_frames_of(env))
 
 
 def team_of(env: EnvLike) -> Team:
-    """The `Team` of all connections of `env`, an environment or a world."""
-    return Team([seat_of(env, index) for index in range(len(world_of(env).connections))])
+    """The `Team` of all connections of `env`, an environment or a world; in the cells task, its `Cells`."""
+    return team_from([seat_of(env, index) for index in range(seat_count(world_of(env).connections))])
 
 
 def controller_of(env: EnvLike) -> Seat | Team:

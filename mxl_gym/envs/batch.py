@@ -7,43 +7,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.envs.cell_observations import CellObserver
+from mxl_gym.envs.cells import StationSeat, seat_at, seat_count, team_from
 from mxl_gym.envs.fixed import check_options
 from mxl_gym.envs.observing import Observer
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
-from mxl_gym.envs.seat import Seat
-from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
+from mxl_gym.simulator.cells.network import CellNetwork
 from mxl_gym.simulator.network import Network
 from mxl_gym.simulator.state import MEASURES
 from mxl_gym.support.arrays import Array
 from mxl_gym.world import World
 
 
-def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """The actions as an array of finite real numbers, or an error that says what is wrong with them."""
-    try:
-        array = np.asarray(actions)
-    except (TypeError, ValueError):
-        raise InputError(f"an action must be an array of shape {shape}") from None
-    if array.dtype.kind not in "fiu":
-        hint = "; `encode` turns a covariance into an action" if array.dtype.kind == "c" else ""
-        raise InputError(f"an action must hold real numbers, not {array.dtype}{hint}")
-    if array.shape != shape:
-        raise InputError(f"an action must have shape {shape}, not {array.shape}")
-    if np.count_nonzero(np.isfinite(array)) < array.size:
-        raise InputError(
-            f"the action is NaN or infinite at index {np.argwhere(~np.isfinite(array))[0].tolist()}"
-        )
-    return array
-
-
 class Frame(NamedTuple):
     """The true values of one frame in E episodes. They are for measurement, and not for agents.
 
     Attributes:
-        infos: for each controlled connection, a step's `info` with the episode axis first. It adds `active`,
-            which is False while that connection has left the network.
+        infos: for each controlled connection (in the cells task, each user), a step's `info` with the episode
+            axis first. It adds `active`, which is False while that connection has left the network.
         playing: (E,) which episodes played this frame; the other rows mean nothing.
         played: (E,) how many frames each episode has played, this one included.
         trace_starts: (E,) where in the trace each episode began; None unless they are parts of one recording.
@@ -69,17 +52,25 @@ class Batch(OwnsArrays):
         self, world: World, seated: list[int], envs: int = 1, threads: int = 1, most_frames: int | None = None
     ) -> None:
         others = other_indices(world, seated)
-        needs = world.task_object.needs(world.channels, seated + others)
-        self.network = Network(world.channels, seated + others, needs, envs, threads)
-        self.world, self._given_world = world.on(self.network.channels), world
         self.episode_frames = min(world.episode_frames, most_frames or world.episode_frames)
         self.seats, self._other_seats = (
-            [Seat(**vars(world.connections[index]), episode_frames=self.episode_frames) for index in indices]
+            [seat_at(world.connections, index, self.episode_frames) for index in indices]
             for indices in (seated, others)
         )
         self.controller: Any = self.seats[0]
         self.action_sizes = [seat.action_size for seat in self.seats]
-        self._observer = Observer(self.network)
+        needs = world.task_object.needs(world.channels, seated + others)
+        self.network: Network
+        self._observer: Observer | CellObserver
+        if world.connections[0].service:
+            self.network = CellNetwork(
+                world.channels, list(range(len(world.connections))), needs, envs, threads
+            )
+            self._observer = CellObserver(self.network, [seat.observation_size for seat in self.seats])
+        else:
+            self.network = Network(world.channels, seated + others, needs, envs, threads)
+            self._observer = Observer(self.network)
+        self.world, self._given_world = world.on(self.network.channels), world
         self._choose_stages()
         self.rewards = world.task_object.reward  # the controller's, for its `info`
         self._tells_station = world.task_object.team or world.stations is not None
@@ -110,9 +101,7 @@ class Batch(OwnsArrays):
         ):
             try:
                 actions = caller.call_rows(Batch.observations(self, slice(None), place), opening)
-                self.network.actions[:, place, : seat.action_size] = checked_actions(
-                    actions, (envs, seat.action_size)
-                )
+                self.network.actions[:, place, : seat.action_size] = seat.checked_action(actions, (envs,))
             except InputError as error:
                 raise InputError(f"the agent of connection {seat.index}: {error}") from None
 
@@ -154,10 +143,16 @@ class Batch(OwnsArrays):
 
     def frame(self, playing: Array) -> Frame:
         """The truth of the frame that these networks have just played."""
-        infos = [
-            Batch.info(self, slice(None), seat) | {"active": self.status(seat)["active"] != 0}
-            for seat in range(len(self.seats))
-        ]
+        if isinstance(self.network, CellNetwork):  # whose seats are not its connections
+            whole = self.whole_info(slice(None))
+            infos = [
+                {key: own[:, u] for key, own in whole.items()} for u in range(len(self.world.connections))
+            ]
+        else:
+            infos = [
+                Batch.info(self, slice(None), seat) | {"active": self.status(seat)["active"] != 0}
+                for seat in range(len(self.seats))
+            ]
         links = self.network.links() if self.world.task_object.team else None
         return Frame(
             infos, playing.copy(), self.network.state.frames.copy(), self.world.trace_starts(), links
@@ -170,9 +165,24 @@ class Batch(OwnsArrays):
         """A view of the seat's record in every network."""
         return self.network.state.status[:, self.seats[seat].index]
 
+    def whole_info(self, env: int | slice) -> dict[str, Any]:
+        """Of all connections, if all are seated: with their axis, after that of a slice of networks."""
+        status = self.network.state.status[env]
+        info = {name: status[name].copy() for name in MEASURES} | {
+            "covariance": self._observer.outputs.covariances[env].copy(),
+            "effective_channel": self._observer.outputs.channels[env].copy(),
+            "active": status["active"] != 0,
+            "station": status["station"].copy(),
+        }
+        return info | self.network.info(env) if isinstance(self.network, CellNetwork) else info
+
     def info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
         """The truth of the last frame: Python floats for one network, arrays for a slice of them."""
         spec = self.seats[seat]
+        if isinstance(spec, StationSeat):
+            return {
+                key: own.take(spec.users, isinstance(env, slice)) for key, own in self.whole_info(env).items()
+            }
         status, n, m = self.network.state.status[env, spec.index], spec.rx_antennas, spec.tx_antennas
         values = [status[name].copy() for name in MEASURES] if isinstance(env, slice) else status.item()
         info = dict(zip(MEASURES, values, strict=False))
@@ -186,15 +196,17 @@ class Batch(OwnsArrays):
 
     def encode(self, covariance: ArrayLike, env: int | slice, seat: int = 0) -> Array:
         self.network.require_started()
-        return self.seats[seat].encode(covariance, self.status(seat)["nominal_power_w"][env])
+        if isinstance(spec := self.seats[seat], StationSeat):
+            return spec.encode(covariance)
+        return spec.encode(covariance, self.status(seat)["nominal_power_w"][env])
 
 
 class TeamBatch(Batch):
-    """Every connection has a seat, and the controller is their `Team`."""
+    """Every seat is taken, and the controller is their `Team`."""
 
     def __init__(self, world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> None:
-        super().__init__(world, list(range(len(world.connections))), envs, threads, most_frames)
-        self.controller = Team(self.seats)
+        super().__init__(world, list(range(seat_count(world.connections))), envs, threads, most_frames)
+        self.controller = team_from(self.seats)
         # Where the concatenated numbers lie in the padded arrays; None where nothing is padded.
         self._observed = _places(self._observer.sizes, self._observer.outputs.observations.shape[-1])
         self._acted = _places(self.action_sizes, self.network.actions.shape[-1])
@@ -208,14 +220,7 @@ class TeamBatch(Batch):
         return flat.copy() if self._observed is None else flat.take(self._observed, axis=-1)
 
     def info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
-        """With a connection axis, after that of a slice of networks."""
-        status = self.network.state.status[env]
-        return {name: status[name].copy() for name in MEASURES} | {
-            "covariance": self._observer.outputs.covariances[env].copy(),
-            "effective_channel": self._observer.outputs.channels[env].copy(),
-            "active": status["active"] != 0,
-            "station": status["station"].copy(),
-        }
+        return self.whole_info(env)
 
     def encode(self, covariance: ArrayLike, env: int | slice, seat: int = 0) -> Array:
         self.network.require_started()

@@ -11,7 +11,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs.arguments import EnvLike, episode_frames_of, played_connections, seat_of, world_of
-from mxl_gym.envs.batch import Batch, Frame, checked_actions
+from mxl_gym.envs.batch import Batch, Frame
 from mxl_gym.envs.seat import Seat
 from mxl_gym.errors import InputError
 from mxl_gym.settings import Settings
@@ -35,6 +35,7 @@ class Episodes:
         env: any environment of mxl_gym, or its `World`. Only its settings are used, not its wrappers
             or step limit, and it is left as it is.
         seats: the numbers of the connections that you play; by default the focal one, or all of a team.
+            In the cells task they are all the stations.
         most_frames: ends the episodes early.
         with_links: for a team, each `Frame` holds the true links.
 
@@ -60,6 +61,8 @@ class Episodes:
         ]
         if not seats or len(set(seats)) < len(seats):
             raise InputError(f"seats = {seats}: name one or more connections, each once")
+        if self.seats[0].service and list(seats) != played_connections(self.world):
+            raise InputError("no station plays by itself, so leave seats out and give each one's actions")
         self._batch: Batch | None = None
         self._frames_left = 0
 
@@ -99,8 +102,10 @@ class Episodes:
             raise InputError(
                 f"step takes a list of {len(self.seats)} arrays of actions, one for each of `seats`"
             )
-        for place, (own, size) in enumerate(zip(actions, batch.action_sizes, strict=True)):
-            batch.network.actions[:, place, :size] = checked_actions(own, (batch.network.envs, size))
+        for place, (own, seat) in enumerate(zip(actions, batch.seats, strict=True)):
+            batch.network.actions[:, place, : seat.action_size] = seat.checked_action(
+                own, (batch.network.envs,)
+            )
         batch.play(batch.everyone)
         self._frames_left -= 1
         return self._observations(batch), batch.frame(batch.everyone)
@@ -184,7 +189,7 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
     source, frames = world_of(env).channels.trace_path, episode_frames_of(env)
     if source and source.exists() and user_path(path).exists() and source.samefile(user_path(path)):
         raise InputError(f"{path} is the trace that is played; an export must not overwrite its source")
-    batch = Batch(world_of(env), [0])
+    batch = Batch(world_of(env), played_connections(world_of(env)) if seat_of(env).service else [0])
     world = batch.world
     require_memory(frames * world.channels.link_bytes, "the episode", "lower episode_frames")
     batch.start({0: np.random.default_rng(whole_number("seed", seed, 2**64, least=0))})

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from gymnasium.utils import seeding
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from mxl_gym.envs.arguments import ANY_TASK, env_arguments
-from mxl_gym.envs.batch import Batch, checked_actions
+from mxl_gym.envs.batch import Batch
+from mxl_gym.envs.cells import StationSeat, seat_count, team_from
 from mxl_gym.envs.fixed import FixedSettings
 from mxl_gym.envs.shared import GAME_TASKS
-from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
@@ -31,6 +31,9 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     Agent "connection_i" has the spaces, reward and info of `PowerControlEnv` with focal=i. A connection that
     has left the network stays in `agents`: its action is ignored, its reward is 0, it gets no report, and its
     info has `active` False.
+
+    In the cells task the agents are "station_i". Each has its part of the spaces of `CellsEnv`, and its info
+    has an axis of its users. Its own reward is the mean of theirs.
 
     Args:
         scenario: as for `PowerControlEnv`.
@@ -65,14 +68,14 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         self._shares_reward = world.task_object.team and reward != "own"
         if world.others is not None:
             raise InputError("every connection of the game is an agent, so there are no others")
-        self.batch = Batch(world, list(range(len(world.connections))))
+        self.batch = Batch(world, list(range(seat_count(world.connections))))
         self.world, self.settings = self.batch.world, world.settings
-        self.seats = {f"connection_{seat.index}": seat for seat in self.batch.seats}
+        self.seats = {seat.name: seat for seat in self.batch.seats}
         self.possible_agents = list(self.seats)
         self.agents: list[str] = []
         self.observation_spaces = {name: seat.new_observation_space() for name, seat in self.seats.items()}
         self.action_spaces = {name: seat.new_action_space() for name, seat in self.seats.items()}
-        self.state_space = Team(self.batch.seats).new_observation_space()
+        self.state_space = team_from(self.batch.seats).new_observation_space()
         self.render_mode, self._renderer = render_mode, renderer(self.world, self.batch.network, render_mode)
         self._np_random: np.random.Generator | None = None
         self._fix_settings(self.world)
@@ -95,7 +98,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         """The space of the `agent` with this name."""
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Box:
+    def action_space(self, agent: str) -> Space[Any]:
         """The space of the `agent` with this name."""
         return self.action_spaces[agent]
 
@@ -129,7 +132,8 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         infos, active = {}, self.batch.network.state.status["active"][0].tolist()
         for index, name in enumerate(self.possible_agents):
             infos[name] = self.batch.info(0, index)
-            infos[name]["active"] = bool(active[index])
+            if "active" not in infos[name]:  # a station has it for each of its users
+                infos[name]["active"] = bool(active[index])
         return infos
 
     def step(self, actions: Mapping[str, ArrayLike]) -> tuple[dict[str, Any], ...]:
@@ -139,9 +143,9 @@ class PowerControlGame(FixedSettings, ParallelEnv):
             raise ResetNeeded("no episode is running; call reset()")
         if not isinstance(actions, Mapping) or set(actions) != set(names):
             raise InputError(f"step takes a dict with one action for each of {', '.join(names)}")
-        for index, (name, size) in enumerate(zip(names, batch.action_sizes, strict=True)):
+        for index, (name, seat) in enumerate(self.seats.items()):
             try:
-                batch.network.actions[0, index, :size] = checked_actions(actions[name], (size,))
+                batch.network.actions[0, index, : seat.action_size] = seat.checked_action(actions[name])
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
         batch.play(batch.everyone)
@@ -152,11 +156,17 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
 
     def last_rewards(self) -> list[float]:
-        """Each connection's reward for the frame just played."""
+        """Each agent's reward for the frame just played."""
         status = self.batch.network.state.status[0]
         if self._shares_reward:
-            return [float(self.batch.rewards(status))] * len(status)
-        return [-loss for loss in status["loss"].tolist()]
+            return [float(self.batch.rewards(status))] * len(self.seats)
+        losses = status["loss"].tolist()
+        return [
+            -sum(losses[u] for u in seat.users) / max(seat.user_count, 1)
+            if isinstance(seat, StationSeat)
+            else -losses[seat.index]
+            for seat in self.batch.seats
+        ]
 
     def encode(self, agent: str, covariance: ArrayLike) -> Array:
         """The action with which `agent` plays a feasible `covariance`, (K, M, M) in W, in this episode."""

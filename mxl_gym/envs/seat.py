@@ -2,20 +2,41 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs import actions
 from mxl_gym.envs.observations import PARTS, Feedback, is_observation, observation_bounds, observation_size
+from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.worlds.connection import Connection
 
+_Space = TypeVar("_Space", bound=Space[Any])
 FEEDBACK_KINDS = tuple(PARTS)  # each holds all that those before it do
 
 
-def marked(space: Box, connections: Sequence[Connection]) -> Box:
+def checked_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """The actions as an array of finite real numbers, or an error that says what is wrong with them."""
+    try:
+        array = np.asarray(actions)
+    except (TypeError, ValueError):
+        raise InputError(f"an action must be an array of shape {shape}") from None
+    if array.dtype.kind not in "fiu":
+        hint = "; `encode` turns a covariance into an action" if array.dtype.kind == "c" else ""
+        raise InputError(f"an action must hold real numbers, not {array.dtype}{hint}")
+    if array.shape != shape:
+        raise InputError(f"an action must have shape {shape}, not {array.shape}")
+    if np.count_nonzero(np.isfinite(array)) < array.size:
+        raise InputError(
+            f"the action is NaN or infinite at index {np.argwhere(~np.isfinite(array))[0].tolist()}"
+        )
+    return array
+
+
+def marked(space: _Space, connections: Sequence[Connection]) -> _Space:
     """The space, with each connection's `space_meaning` as `mxl_gym_seats`.
 
     A saved Stable-Baselines3 model keeps its spaces, and nothing else of its environment.
@@ -57,11 +78,17 @@ class Seat(Connection):
         reports_rate_gradient: its reports hold dR/dQ at every rate, and not only below a target.
         stations: the network's `mxl_gym.control.Stations`, or None where each connection has both ends to
             itself. A station that runs out of power scales down all that its connections ask for.
+        service: the stations' `Service` in the cells task, and otherwise None.
         episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
             limit of a `TimeLimit` wrapper.
     """
 
     episode_frames: int | None = None
+
+    @property
+    def name(self) -> str:
+        """As an agent of the PettingZoo game."""
+        return f"connection_{self.index}"
 
     @property
     def action_size(self) -> int:
@@ -81,6 +108,10 @@ class Seat(Connection):
     def new_action_space(self) -> Box:
         """A float32 box of `action_size`, from -1 to 1."""
         return marked(Box(-1.0, 1.0, (self.action_size,), np.float32), [self])
+
+    def checked_action(self, action: ArrayLike, rows: tuple[int, ...] = ()) -> Array:
+        """An `action`, or so many `rows` of them, as an array; or an error that says what is wrong."""
+        return checked_actions(action, (*rows, self.action_size))
 
     def gave(self, observation: Array) -> bool:
         """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""

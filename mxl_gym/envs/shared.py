@@ -7,7 +7,6 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from mxl_gym.envs.batch import checked_actions
 from mxl_gym.envs.fixed import FixedSettings
 from mxl_gym.envs.vector import TaskVectorEnv
 from mxl_gym.errors import InputError
@@ -23,7 +22,8 @@ GAME_TASKS = {"own": DEFAULT_TASK, "team": "team"}  # the default for each kind 
 class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
     """For a shared policy: G networks ("games") of U connections, as a vector environment of G x U rows.
 
-    Row g U + u is connection u of game g, with the spaces and the info of `PowerControlEnv`.
+    Row g U + u is connection u of game g, with the spaces and the info of `PowerControlEnv`. In the cells
+    task a row is a station, and its info has an axis of its users.
 
     Args:
         num_games: G. Game g gets seed + g.
@@ -54,7 +54,9 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
             )
         self.world, self.batch, self.seat = games.world, games.batch, games.batch.seats[0]
         if len({(seat.observation_size, seat.action_size) for seat in self.batch.seats}) > 1:
-            raise InputError("rows must be alike, and these connections differ in antennas; use parallel_env")
+            raise InputError(
+                "rows must be alike, and these seats differ in antennas or users; use parallel_env"
+            )
         self._users, self.episode_frames = len(self.batch.seats), games.episode_frames
         self.num_envs = games.num_envs * self._users
         self.metadata, self.render_mode = games.metadata, games.render_mode
@@ -102,23 +104,19 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
             elif key.startswith("_"):
                 rows[key] = np.repeat(values, self._users)
             else:
-                rows[key] = values.reshape(self.num_envs, *values.shape[2:])
+                by_seat = self.games.seat.by_seat(values)
+                rows[key] = by_seat.reshape(self.num_envs, *by_seat.shape[2:])
         return rows
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Play a frame with `actions`, (G U, action size). Returns a vector step's results, by row."""
-        joined = checked_actions(actions, (self.num_envs, self.seat.action_size)).reshape(
-            self.games.num_envs, -1
-        )
+        joined = self.seat.checked_action(actions, (self.num_envs,)).reshape(self.games.num_envs, -1)
         observations, *of_games, infos = self.games.step(joined)
         rewards, terminated, truncated = (np.repeat(values, self._users) for values in of_games)
         infos = self._rows(infos)
         if self._reward == "own":  # a row that has no info has a loss of 0 in it
-            rewards = (
-                np.zeros(self.num_envs)
-                - infos.get("loss", 0.0)
-                - infos.get("final_info", {}).get("loss", 0.0)
-            )
+            losses = infos.get("loss", 0.0) + infos.get("final_info", {}).get("loss", 0.0)
+            rewards = np.zeros(self.num_envs) - (np.mean(losses, axis=1) if np.ndim(losses) > 1 else losses)
         return observations.reshape(self.num_envs, -1), rewards, terminated, truncated, infos
 
     def render(self) -> Any:

@@ -8,7 +8,7 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mxl_gym.envs.arguments import ANY_TASK, env_arguments, require_trace
-from mxl_gym.envs.batch import checked_actions, controlled_batch
+from mxl_gym.envs.batch import controlled_batch
 from mxl_gym.envs.fixed import FixedSettings, StorableSpec
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.radio.drop import Drop
@@ -100,7 +100,7 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         self.observation_space = self.seat.new_observation_space()
         self.action_space = self.seat.new_action_space()
         self.render_mode, self._renderer = render_mode, renderer(self.world, self.batch.network, render_mode)
-        self._action_shape, self._frames_left = (self.seat.action_size,), 0
+        self._frames_left = 0
         self._fix_settings(self.world)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
@@ -148,7 +148,7 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         batch = self.batch
         if not self._frames_left:
             raise ResetNeeded("no episode is running; call reset()")
-        batch.put_actions(0, checked_actions(action, self._action_shape))
+        batch.put_actions(0, self.seat.checked_action(action))
         batch.play(batch.everyone)
         self._frames_left -= 1
         if self._renderer:

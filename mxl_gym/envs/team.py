@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import ArrayLike
 
 from mxl_gym.control.stations import Stations
 from mxl_gym.envs.actions import encode_scaled, require_station_budgets
 from mxl_gym.envs.observations import CLOCK, FRESH, HEADROOM, Feedback, read_headers, read_links
-from mxl_gym.envs.seat import Seat, marked
+from mxl_gym.envs.seat import Seat, checked_actions, marked
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, Numbers
 
@@ -125,7 +126,7 @@ class Team:
         bounds = np.concatenate([seat.new_observation_space().high for seat in self.seats])
         return marked(Box(-bounds, bounds, dtype=np.float32), self.seats)
 
-    def new_action_space(self) -> Box:
+    def new_action_space(self) -> Space[Any]:
         """A float32 box of `action_size`, from -1 to 1."""
         return marked(Box(-1.0, 1.0, (self.action_size,), np.float32), self.seats)
 
@@ -136,6 +137,14 @@ class Team:
     def split_action(self, action: ArrayLike) -> list[Array]:
         """Each connection's part of an `action`, (..., action size)."""
         return _parts(action, self._action_sizes, "an action")
+
+    def checked_action(self, action: ArrayLike, rows: tuple[int, ...] = ()) -> Array:
+        """An `action`, or so many `rows` of them, as an array; or an error that says what is wrong."""
+        return checked_actions(action, (*rows, self.action_size))
+
+    def by_seat(self, values: Array) -> Array:
+        """`values` (E, U, ...) of a step's `info`, as (E, seats, ...)."""
+        return values
 
     def gave(self, observation: Array) -> bool:
         """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.envs.arguments import ANY_TASK, env_arguments, require_trace
-from mxl_gym.envs.batch import checked_actions, controlled_batch
+from mxl_gym.envs.batch import controlled_batch
 from mxl_gym.envs.fixed import FixedSettings, StorableSpec, refuse_long_limit
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.errors import InputError
@@ -156,12 +156,12 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
             Observations (E, observation size), rewards (E,), terminations and truncations (E,), and
             `PowerControlEnv`'s infos with the environment axis first.
         """
-        batch, playing, size = self.batch, self._running, self.seat.action_size
+        batch, playing = self.batch, self._running
         batch.network.require_started()
         waiting = not playing.all()
         if waiting and self.autoreset_mode == AutoresetMode.DISABLED:
             raise ResetNeeded(f"environments {np.flatnonzero(~playing).tolist()} have ended; reset them")
-        batch.put_actions(_ALL, checked_actions(actions, (self.num_envs, size)))
+        batch.put_actions(_ALL, self.seat.checked_action(actions, (self.num_envs,)))
         batch.play(playing)
         truncated = playing & (batch.network.state.frames >= self.episode_frames)
         self._running = playing & ~truncated

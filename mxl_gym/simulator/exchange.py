@@ -92,7 +92,7 @@ def _price(rules: Rules, state: State, exchange: Exchange, env: int, work: Work)
 
 
 @helper
-def _keep_links(links: Array, noise: Array, out: Array) -> None:
+def keep_links(links: Array, noise: Array, out: Array) -> None:
     receivers, transmitters, count, n, m = out.shape
     for receiver in range(receivers):
         for k in range(count):
@@ -126,7 +126,7 @@ def look_ahead(state: State, inputs: Inputs, chosen: Array, share: Share, out: A
             for u in range(state.status.shape[1]):
                 if not state.status[env, u].next_active:
                     _clear_links(links, share.work.sharing, u)
-            _keep_links(links, state.noise[env], out[env, 0])
+            keep_links(links, state.noise[env], out[env, 0])
 
 
 @kernel
@@ -145,5 +145,5 @@ def play_exchanging_frame(
             if exchange.prices.shape[1]:
                 _price(rules, state, exchange, env, work)
             if link_slots:
-                _keep_links(work.links, state.noise[env], exchange.links[env, state.frames[env] % link_slots])
+                keep_links(work.links, state.noise[env], exchange.links[env, state.frames[env] % link_slots])
             finish_frame(rules, state, inputs, env, work)

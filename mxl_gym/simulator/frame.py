@@ -63,15 +63,18 @@ def _choose_covariance(rules: Rules, state: State, env: int, u: int, actions: Ar
 
 
 @inlined
-def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
-    """The first half: all connections' covariances, then their interference, rates and utilities."""
-    covariances = state.covariances[env]  # (U,) blocks of K x M x M
+def choose_covariances(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
     for u in range(len(rules.users)):
         status = state.status[env, u]
         status.active, status.target_nats = status.next_active, status.next_target_nats
         _choose_covariance(rules, state, env, u, actions, work)
-    keep_budgets(work.sharing, covariances)
+    keep_budgets(work.sharing, state.covariances[env])
 
+
+@inlined
+def receive(rules: Rules, state: State, env: int, work: Work) -> None:
+    """All connections' interference, rates and utilities."""
+    covariances = state.covariances[env]  # (U,) blocks of K x M x M
     # The effective channel is W^(-1/2) H, where W = noise + the sum of C Q C' over the cross links C.
     suppress_interference(
         work.links, covariances, state.noise[env], work.sharing, state.channels[env], work.matrices
@@ -87,6 +90,13 @@ def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -
             status.utility_w, status.slope = built_in_utility(
                 user.utility, status.rate_nats, status.target_nats, status.tolerance
             )
+
+
+@inlined
+def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
+    """The first half of a frame."""
+    choose_covariances(rules, state, env, actions, work)
+    receive(rules, state, env, work)
 
 
 @helper

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from mxl_gym.control.scheduling import top_sinr
 from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import Utility
 from mxl_gym.errors import InputError
@@ -13,7 +14,7 @@ from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import Validated
 
-_SET_BY_A_TASK = ("queue", "task_entries", "weight", "csi", "reports_rate_gradient")
+_SET_BY_A_TASK = ("queue", "task_entries", "weight", "csi", "reports_rate_gradient", "service")
 
 
 class Queue(NamedTuple):
@@ -30,6 +31,33 @@ class Queue(NamedTuple):
     buffer_frames: float
     holding_cost: float
     frame_duration_s: float
+
+
+class Service(NamedTuple):
+    """How the stations serve their users, in the cells task.
+
+    Attributes:
+        control: the kind of action: "power", "schedule" or "covariances".
+        link: "mcs" or "shannon".
+        csi: the links that they see: a "forecast", the "last" report, or the "current" ones.
+        mcs_table: 1 or 2, as for `mxl_gym.control.mcs_table`.
+        target_bler: the share of failed blocks that the outer loop aims at.
+        outer_step_db: how far a failed block lowers its user's offset.
+        frame_duration_s: turns a throughput into bits.
+    """
+
+    control: str
+    link: str
+    csi: str
+    mcs_table: int
+    target_bler: float
+    outer_step_db: float
+    frame_duration_s: float
+
+    @property
+    def sinr_cap(self) -> float:
+        """The SINR whose Shannon rate is that of the highest MCS, as a ratio; infinite without an MCS."""
+        return top_sinr(self.mcs_table if self.link == "mcs" else None)
 
 
 @dataclass(frozen=True)
@@ -62,6 +90,7 @@ class Connection:
     csi: str | None = None
     reports_rate_gradient: bool = False
     stations: Stations | None = None
+    service: Service | None = None
 
     def in_task(self, gradient_of: str | None, task_settings: Validated | None) -> Self:
         """A copy with a new task's `gradient_of` and `task_settings`, and nothing of an earlier task."""

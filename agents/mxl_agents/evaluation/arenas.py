@@ -33,6 +33,7 @@ from mxl_gym import (
     Seat,
     Team,
     World,
+    team_from,
     watch,
     world_of,
 )
@@ -128,7 +129,7 @@ class TeamArena(BareArena):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.team = Team(self.seats)
+        self.team = team_from(self.seats)
 
     def reset(self, seeds: Sequence[int]) -> list[Any]:
         return [np.concatenate(super().reset(seeds), axis=-1)]
@@ -303,5 +304,5 @@ def arena_for(env: EnvLike, seats: Sequence[int] | None, with_links: bool = Fals
         for layer in wrapper_layers(env):
             stack.enter_context(_statistics_held(layer))
         arena = _wrapped_kind(env)(env, offered, stack.enter_context(watch(env, with_links)))
-        arena.team = Team(offered) if seats is None else None
+        arena.team = team_from(offered) if seats is None else None
         yield arena

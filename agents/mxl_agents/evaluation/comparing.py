@@ -14,6 +14,7 @@ from mxl_agents.evaluation.entrants import AgentLike, Entrant, blaming, players_
 from mxl_agents.evaluation.lineup import (
     Lineup,
     differing_settings,
+    in_own_worlds,
     line_up,
     missing_strongest,
     notes_on_own_worlds,
@@ -94,17 +95,19 @@ def compare(
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
     lineup = line_up(agents, [world])
     tuning, scored = (tune, world) if isinstance(tune, Tuning) else tuned_apart(world, tune)
-    entrants = playing(lineup.rows)
+    given = playing(lineup.rows)
+    entrants = in_own_worlds(given, scored)
     players = fitting_players(entrants, scored)
-    notes = notes_on_own_worlds(entrants, players, world)
+    notes = notes_on_own_worlds(given, players, world)
     envs = {label: env if wrappers and not player.is_native else scored for label, player in players.items()}
-    envs |= {label: entrant.env for label, entrant in entrants.items() if entrant.env is not None}
+    envs |= {label: entrant.env for label, entrant in given.items() if entrant.env is not None}
     for label, own in envs.items():
         if scored is not world and own is not scored:
             raise InputError(
                 f"{label}: its environment plays the frames that the baselines are tuned on; make each "
                 "environment with episode_span=(0.25, 1), or give tune=False"
             )
+    envs |= {label: entrant.env for label, entrant in entrants.items() if entrant.env is not None}
     seeds = reported_seeds(scored, seeds, players.values())
     require_room(scored, wanted, len(seeds) * len(players))
 

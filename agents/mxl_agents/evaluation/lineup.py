@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import joblib
 import numpy as np
 
-from mxl_agents.catalogue import limited_world, playable, reference_for
+from mxl_agents.catalogue import limited_world, own_world, playable, reference_for
 from mxl_agents.evaluation.arenas import wrappers_of
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrant_of, entrants_of
 from mxl_agents.evaluation.players import Player, same_value
@@ -49,6 +49,15 @@ def playing(rows: Mapping[str, Entrant]) -> dict[str, Entrant]:
     for label, row in rows.items():
         pairs += [(run_label(label, name), run) for name, run in row.runs.items()] or [(label, row)]
     return _distinct(pairs)
+
+
+def in_own_worlds(entrants: Mapping[str, Entrant], world: World) -> dict[str, Entrant]:
+    """The same, and a baseline that needs other settings than those of `world` brings its `own_world`."""
+    worlds = {label: own_world(one.name, world) for label, one in entrants.items() if one.env is None}
+    return {
+        label: one if worlds.get(label, world) is world else one._replace(env=worlds[label])
+        for label, one in entrants.items()
+    }
 
 
 class Lineup(NamedTuple):
@@ -147,15 +156,18 @@ def notes_on_own_worlds(
 ) -> list[str]:
     """A line for each agent that brings wrappers or other settings. Those of another problem are refused."""
     notes = []
-    for label, entrant in entrants.items():
+    for label, entrant in in_own_worlds(entrants, world).items():
         if entrant.env is None:
             continue
         own = limited_world(entrant.env)
         if own.task != world.task:
             raise InputError(f"{label}: its environment has the {own.task} task, not the {world.task} task")
-        # Every projection reaches the same covariances, and `central` cannot play without the links.
+        # The kind of action is the agent's own choice, and `central` cannot play without the links.
         reads_links = any(one.needs_links and one.kind is players[label].kind for one in BASELINES.values())
-        names, allowed = differing_settings(world, own), ["projection", *["feedback"] * reads_links]
+        names, allowed = (
+            differing_settings(world, own),
+            ["projection", "control", *["feedback"] * reads_links],
+        )
         if unlike := [_text(own, name) for name in names if name not in allowed]:
             raise InputError(
                 f"{label}: its environment has {', '.join(unlike)}, unlike the others'; make both with the "

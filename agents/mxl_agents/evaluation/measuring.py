@@ -10,9 +10,9 @@ from typing import NamedTuple
 from mxl_agents.agent import Policy
 from mxl_agents.catalogue import limited_world
 from mxl_agents.comparator import MOST_KEPT_BYTES, channel_bytes
-from mxl_agents.evaluation.arenas import Arena, arena_for
+from mxl_agents.evaluation.arenas import Arena, arena_for, wrappers_of
 from mxl_agents.evaluation.entrants import AgentLike, blaming, entrant_of, lone_player, players_of
-from mxl_agents.evaluation.lineup import notes_on_own_worlds, playing
+from mxl_agents.evaluation.lineup import in_own_worlds, notes_on_own_worlds, playing
 from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
 from mxl_agents.evaluation.players import Player
 from mxl_agents.evaluation.recorder import RECORDED_MEASURES, Measures, Recorder, Wanted
@@ -22,7 +22,7 @@ from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.parallel import in_threads
 from mxl_agents.support.terminal import Progress
-from mxl_gym import MEASURES, EnvLike, InputError, World, world_of
+from mxl_gym import MEASURES, EnvLike, InputError, World, seat_of, team_of, world_of
 from mxl_gym.support import require_memory
 
 Advance = Callable[[float], None]  # hears how many more episodes are done
@@ -187,7 +187,7 @@ def evaluate(
     """
     world, row = limited_world(env), entrant_of(agent)
     wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
-    entrants = playing({"": row})
+    entrants = playing({"": row}) if wrappers_of(env) else in_own_worlds(playing({"": row}), world)
     players = players_of(entrants, world)
     notes_on_own_worlds(entrants, players, world)
     checked = unseen_seeds(seeds, players.values(), world)
@@ -224,10 +224,10 @@ def evaluate_game(
         measures: as for `evaluate`, applied to each connection separately.
 
     Returns:
-        A result for each connection.
+        A result for each connection; in the cells task, for each station's users.
     """
     world = limited_world(env)
-    seats = range(len(world.connections))
+    seats = range(len(team_of(world).seats))
     listed = (
         list(agents)
         if isinstance(agents, Sequence) and not isinstance(agents, str)
@@ -235,7 +235,7 @@ def evaluate_game(
     )
     if len(listed) != len(seats):
         raise InputError(
-            f"give one agent for all {len(seats)} connections, or one for each; got {len(listed)}"
+            f"give one agent for all {len(seats)} {'stations' if seat_of(world).service else 'connections'}, or one for each; got {len(listed)}"
         )
     players: list[Player] = []
     for seat, agent in enumerate(listed):

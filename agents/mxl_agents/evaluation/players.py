@@ -28,7 +28,7 @@ def same_value(ours: Any, theirs: Any, seat: Seat) -> bool:
     if isinstance(ours, Utility) and isinstance(theirs, Utility):  # equal functions may be separate objects
         rates_nats = np.linspace(0.0, 4.0 * seat.target_nats, 33)
         return np.allclose(ours(rates_nats), theirs(rates_nats), rtol=1e-9, atol=0.0)
-    if isinstance(ours, float):
+    if isinstance(ours, float) and isinstance(theirs, float):
         return bool(np.isclose(ours, theirs, rtol=1e-9, atol=0.0))
     return bool(ours == theirs)
 
@@ -51,12 +51,14 @@ def require_fit(agent: Policy, seat: Seat | Team) -> None:
 def _require_same(made_for: Seat, seat: Seat, fields: Sequence[str]) -> None:
     differing = [
         name
-        for name in (*fields, "gradient_of", "task_entries")
-        if not same_value(getattr(made_for, name), getattr(seat, name), seat)
+        for name in dict.fromkeys(
+            (*fields, *seat.SPACE_FIELDS[len(Seat.SPACE_FIELDS) :], "gradient_of", "task_entries")
+        )
+        if not same_value(getattr(made_for, name, None), getattr(seat, name, None), seat)
     ]
     if differing:
         theirs, ours = (
-            ", ".join(f"{name}={_value_text(getattr(one, name))}" for name in differing)
+            ", ".join(f"{name}={_value_text(getattr(one, name, None))}" for name in differing)
             for one in (made_for, seat)
         )
         raise OtherSeat(

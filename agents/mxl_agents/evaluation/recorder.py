@@ -1,6 +1,7 @@
 """From the frames of a batch of episodes to a `Result`. Only what is asked for grows with their length."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from mxl_agents.comparator import channel_bytes
 from mxl_agents.evaluation.arenas import Arena
 from mxl_agents.results.result import EPISODE_MEASURES, Result, with_own_measures
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import OfLosses, suite_of
 from mxl_gym import Frame, InputError, World
 from mxl_gym.support import Array, returned_numbers
 
@@ -59,7 +60,11 @@ class Recorder:
         self._task, self._place, self._seeds, self._wanted = world.task_object, place, seeds, wanted
         self._most_frames = most_frames = arena.episode_frames
         seats = arena.seats if arena.team else [arena.seats[place]]
-        self._team_shape = [len(seats)] if arena.team else []
+        # Whose infos it joins, where its agent plays several connections.
+        self._users = range(len(world.connections)) if arena.team else getattr(seats[0], "users", None)
+        if self._users is not None and not self._users:
+            raise InputError(f"{seats[0].name} serves nobody, so it has no result; use evaluate")
+        self._team_shape = [len(self._users)] if self._users else []
         self._suite = suite_of(world)
         is_controlled = arena.team or (not self._task.team and seats[0].index == world.settings.focal)
         if not is_controlled:
@@ -84,10 +89,10 @@ class Recorder:
 
     def add(self, frame: Frame) -> None:
         """Take in the next frame."""
-        info = frame.infos[self._place]
-        if self._team_shape:  # matrices are many and seldom read
+        info = frame.infos[0 if self._users else self._place]
+        if self._users:  # matrices are many and seldom read
             keys = [key for key in info if info[key].ndim == 1 or self._wanted.measures]
-            info = {key: side_by_side([own[key] for own in frame.infos]) for key in keys}
+            info = {key: side_by_side([frame.infos[u][key] for u in self._users]) for key in keys}
         truth = {key: values for key, values in info.items() if key != "covariance"}
         truth |= {name: self._measure(name, info, frame.playing) for name in self._wanted.measures}
         truth |= {"playing": frame.playing, "played": frame.played}
@@ -185,6 +190,16 @@ class Recorder:
             **{name: means[name] for name in _SUMMED},
         )
 
+    def _curve_of(self, scores: OfLosses, divisors: Array, points: int) -> Array:
+        """What each span of frames adds, so that its mean up to any point is the score of the episode so far."""
+        counts = self._counts[:, :points]
+        frames, losses = counts.cumsum(axis=1), self._sums["loss"].cumsum(axis=1)
+        totals = [
+            ends * scores(losses[:, point] / ends[:, None], divisors, ends)
+            for point, ends in enumerate(frames.T)
+        ]
+        return np.diff(np.transpose(totals), prepend=0.0) / np.where(counts > 0, counts, np.nan)
+
     def result(self, advance: Callable[[float], None]) -> Result:
         """What was measured. `advance` hears the share of the remaining work that has just been done."""
         if self._waiting:
@@ -198,5 +213,9 @@ class Recorder:
             advance(len(rows) / count)
         parts = [self._of_connection((..., *index), episodes) for index in np.ndindex(*self._team_shape)]
         result = Result.of_team(parts) if self._team_shape else parts[0]
+        if scores := self._suite.scoring.scores:
+            result = replace(
+                result, score_curve=self._curve_of(scores, result.divisors, result.score_curve.shape[1])
+            )
         means = {name: getattr(result, name) for name in EPISODE_MEASURES}
         return with_own_measures(result, self._suite.scoring.measured(self.comparator.seat, means, episodes))

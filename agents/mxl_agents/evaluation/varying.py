@@ -19,7 +19,7 @@ from mxl_agents.evaluation.comparing import (
     tuned_apart,
 )
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, players_of
-from mxl_agents.evaluation.lineup import line_up, playing
+from mxl_agents.evaluation.lineup import in_own_worlds, line_up, notes_on_own_worlds, playing
 from mxl_agents.evaluation.measuring import checked_measures, require_room
 from mxl_agents.evaluation.players import OtherSeat, Player
 from mxl_agents.evaluation.recorder import Measures, Wanted
@@ -45,7 +45,11 @@ def _play_point(
 ) -> dict[str, Played]:
     BASELINES.update(baselines)  # another process has not heard of those that a user registered
     tuning, scored = tuned_apart(world, tune)
-    players, envs = players_of(entrants, scored), dict.fromkeys(entrants, scored)
+    entrants = in_own_worlds(entrants, scored)
+    players, envs = (
+        players_of(entrants, scored),
+        {label: one.env or scored for label, one in entrants.items()},
+    )
     return play_all(entrants, players, envs, scored, seeds[:1] if scored.repeats else seeds, tuning, wanted)
 
 
@@ -67,7 +71,7 @@ def _checked_values(values: Iterable[Any]) -> list[Any]:
 def _players_at(point: str, entrants: dict[str, Entrant], world: World) -> dict[str, Player]:
     try:
         Episodes(world).reset([0])  # so that a value that cannot be played fails before any work
-        return fitting_players(entrants, world)
+        return fitting_players(in_own_worlds(entrants, world), world)
     except InputError as error:
         advice = ", by giving its name, its class or a function that makes it" * isinstance(error, OtherSeat)
         raise InputError(f"at {point}, {error}{advice}") from None
@@ -186,7 +190,13 @@ def vary(
     title, lineup = title or title_of(base), lineup._replace(skipped={})
     comparisons = [
         gathered(
-            title, world, lineup, players, point, tuning.note, _target_notes(base, world, setting, value)
+            title,
+            world,
+            lineup,
+            players,
+            point,
+            tuning.note,
+            [*_target_notes(base, world, setting, value), *notes_on_own_worlds(entrants, players, world)],
         )
         for value, world, point, tuning in zip(points, scored, played, tunings, strict=True)
     ]

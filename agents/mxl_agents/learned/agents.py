@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from gymnasium.spaces import MultiDiscrete
 from numpy.typing import ArrayLike
 
 from mxl_agents.agent import Agent, Memory, require_papers_gradient
@@ -91,11 +92,12 @@ class LearnedAgent(Agent):
 class FlatAgent(Agent):
     """The deterministic actor of a Stable-Baselines3 `MlpPolicy`, with its observation normalisation."""
 
-    relies_on = Agent.SPACE_FIELDS
+    relies_on, plays_stations = Agent.SPACE_FIELDS, True
 
     def __init__(self, seat: Seat, arrays: Mapping[str, Array], activation: str, squashed: bool) -> None:
         super().__init__(seat)
         self._arrays, self._activation, self._squashed = arrays, activation, squashed
+        self._is_discrete = isinstance(seat.new_action_space(), MultiDiscrete)
 
     def predict(
         self,
@@ -108,5 +110,7 @@ class FlatAgent(Agent):
         arrays = self._arrays
         values = (np.asarray(observation) - arrays["observation_mean"]) / arrays["observation_std"]
         values = flat_outputs(arrays, values.clip(-OBSERVATION_CLIP, OBSERVATION_CLIP), self._activation)
+        if self._is_discrete:  # the outputs are each subband's logits
+            return values.reshape(*values.shape[:-1], self.seat.subcarriers, -1).argmax(axis=-1), {}
         values = np.tanh(values) if self._squashed else values.clip(-1.0, 1.0)
         return (values * arrays["action_scale"]).astype(np.float32), {}

@@ -67,8 +67,10 @@ def require_meaning(stored: dict[str, Any], seat: Seat) -> None:
     # Up to format 3, "queue" stood for the only entry that a task could add.
     trained = {"task_entries": ["backlog_nats"] * stored.get("queue", False), "gradient_of": None} | stored
     found = seat.space_meaning
-    if differing := [name for name in found if trained[name] != found[name]]:
-        theirs, ours = (", ".join(f"{name}={one[name]!r}" for name in differing) for one in (trained, found))
+    if differing := [name for name in found if trained.get(name) != found[name]]:
+        theirs, ours = (
+            ", ".join(f"{name}={one.get(name)!r}" for name in differing) for one in (trained, found)
+        )
         raise InputError(f"trained with {theirs}, but the environment has {ours}")
 
 

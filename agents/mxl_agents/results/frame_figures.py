@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mxl_agents.results.canvas import finished
@@ -11,7 +12,7 @@ from mxl_agents.results.column_figures import COLUMN_DPI, Line, add_legend, colu
 from mxl_agents.results.figures import oracle_name
 from mxl_agents.results.intervals import Samples
 from mxl_agents.results.result import Result
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import OfLosses, suite_of
 from mxl_gym import InputError, registered_tasks
 from mxl_gym.support import Array, suggest
 
@@ -27,7 +28,9 @@ _SHOWN_QUANTILES = (0.005, 0.995)
 
 def plot_kinds(task: str) -> dict[str, str]:
     """Those that a task has, each with the label of its y axis."""
-    return _KINDS | {kind: text for kind, (_, text) in suite_of(task).scoring.frame_plots.items()}
+    scoring = suite_of(task).scoring
+    of_frames = {kind: text for kind, (_, text) in scoring.frame_plots.items()}
+    return _KINDS | of_frames | dict.fromkeys(scoring.user_plots, "share of users below")
 
 
 def _rows(result: Result, seed: int | None) -> Array:
@@ -85,9 +88,20 @@ def _over_time(name: str, result: Result, kind: str, seed: int | None) -> Line:
     return Line(name, frames, centres, half_widths if result.trace_starts is None else None)
 
 
-def _distribution(name: str, result: Result, seed: int | None) -> Line:
+def _distribution(name: str, values: Array | list[Array]) -> Line:
     shares = np.linspace(*_SHOWN_QUANTILES, _MOST_POINTS)
-    return Line(name, np.nanquantile(_of_each_run(result, "rate", seed), shares), shares)
+    return Line(name, np.nanquantile(values, shares), shares)
+
+
+def _draw_users(axes: Axes, results: Mapping[str, Result], of_users: OfLosses, seed: int | None) -> None:
+    values = {
+        name: [run.of_losses(of_users)[_rows(own, seed)] for run in own.each_run]
+        for name, own in results.items()
+    }
+    draw_lines(axes, [_distribution(name, own) for name, own in values.items()])
+    axes.set_xlim(
+        0, max(np.quantile(own, 0.98) for own in values.values()) or 1.0
+    )  # the best few lie far out
 
 
 def plot(
@@ -103,7 +117,8 @@ def plot(
         results: made with `record=True`: one, or several by their labels.
         kind: "power", "rate", a queue's "backlog", or "regret" against the oracle, through the episode, each
             as the mean over the episodes with its 95% band; or "rate-distribution", of rate over target in
-            all frames. A task without targets shows rates in nats.
+            all frames. A task without targets shows rates in nats. In the cells task, "throughput" is the
+            distribution over all episodes' users, and needs no record.
         path: where to save it, as .pdf, .svg or .png.
         seed: show this episode alone.
 
@@ -122,8 +137,13 @@ def plot(
     has_targets = _has_targets(first)
     names = plot_kinds(first.task) | ({} if has_targets else {"rate": "rate a connection (nats)"})
     with column(1, 2.1) as (figure, (axes,)):
-        if kind == "rate-distribution":
-            draw_lines(axes, [_distribution(name, result, seed) for name, result in named.items()])
+        if own := suite_of(first.task).scoring.user_plots.get(kind):
+            _draw_users(axes, named, own[0], seed)
+            axes.set(xlabel=own[1], ylim=(0, 1))
+        elif kind == "rate-distribution":
+            draw_lines(
+                axes, [_distribution(name, _of_each_run(one, "rate", seed)) for name, one in named.items()]
+            )
             if has_targets:
                 axes.axvline(1.0, color="black", linewidth=0.6)
             axes.set(xlabel=names["rate"], ylim=(0, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_agents.results.intervals import Samples, student_half_width
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import OfLosses, suite_of
 from mxl_agents.support.terminal import number_text
 from mxl_gym import DEFAULT_TASK, InputError
 from mxl_gym.support import Array, for_stdout, suggest
@@ -244,7 +244,13 @@ class Result:
     @property
     def score(self) -> Array:
         """Each episode's score, (E,). In most tasks it is the loss / the nominal power. See `sign`."""
-        return self._over("loss", self.divisors)
+        if (scores := suite_of(self.task).scoring.scores) is None:
+            return self._over("loss", self.divisors)
+        return np.mean([run.of_losses(scores) for run in self.each_run], axis=0)
+
+    def of_losses(self, function: OfLosses) -> Array:
+        """What a `function` makes of each connection's `loss`, the `divisors` and the `frames`."""
+        return function(self._each("loss"), self.divisors, self.frames)
 
     @property
     def median_score(self) -> float:

@@ -64,7 +64,9 @@ def summary_table(results: Mapping[str, Result], reference: Result) -> pandas.Da
         for key, estimate in estimates.items():
             row |= {key: estimate.mean, f"{key}_ci95": estimate.half_width}
         row |= {key: float(np.mean(values)) for key, values in means.items()}
-        row |= {key: result.estimate_of(key).mean for key in result.more_measures}
+        for key, column in more_columns(result.task, result.more_measures).items():
+            mean, half_width = result.estimate_of(key)
+            row |= {key: mean, f"{key}_ci95": half_width} if column.has_interval else {key: mean}
         rows.append(row)
     return pandas.DataFrame(rows)
 
@@ -113,7 +115,9 @@ def table_cells(
             raise InputError(f"unknown column {key!r}; {suggest(key, headings)}")
     rows = []
     for row in table.to_dict("records"):
-        cells = cells_of(row, row["agent"] == reference) | {key: more[key].cell(row[key]) for key in more}
+        cells = cells_of(row, row["agent"] == reference) | {
+            key: more[key].cell(row[key], row.get(f"{key}_ci95", np.nan)) for key in more
+        }
         rows.append([row["agent"], *(cells[key] for key in columns)])
     return ["agent", *(headings[key] for key in columns)], rows
 

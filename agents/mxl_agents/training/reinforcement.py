@@ -18,6 +18,7 @@ from mxl_agents.training.queue_envs import QueueTrainingEnv
 from mxl_agents.training.shared_policy import LearnedPolicy, WithMemory
 from mxl_agents.training.stock import model_arguments
 from mxl_agents.training.trainer import Job, episode_seeds, restore_torch_state, to_array, torch_state
+from mxl_gym import team_of
 from mxl_gym.support import Array
 
 _ACTIVATIONS = {torch.nn.Tanh: "tanh", torch.nn.ReLU: "relu"}  # those that `FlatAgent` has
@@ -33,7 +34,7 @@ class _TrainingEnv(PowerControlVecEnv):
         recipe, world = job.recipe, job.worlds[0]
         is_team, reward = world.task_object.team, suite_of(world).training.rewards[0]
         # A team has as many rows as a lone connection would, all sharing the policy.
-        games = max(recipe.envs // len(world.connections), 1) if is_team else recipe.envs
+        games = max(recipe.envs // len(team_of(world).seats), 1) if is_team else recipe.envs
         super().__init__(games, task=world.task, shared=is_team, reward=reward, scenario=world)
         self.seed_each(episode_seeds(job.stream.spawn(1)[0], self.num_envs))
         self.reward_scale, self.regret_knee = recipe.reward_scale, recipe.regret_knee

@@ -31,6 +31,13 @@ def _name_of(algorithm: str | type) -> str:
     raise InputError(f"no hyperparameters are tuned for {names[0]!r}; choose from: {', '.join(FLAT)}")
 
 
+def require_actions(algorithm: str, space: gymnasium.Space[Any]) -> None:
+    if algorithm != "ppo" and isinstance(space, gymnasium.spaces.MultiDiscrete):
+        raise InputError(
+            f"{algorithm.upper()} cannot choose a schedule, which is discrete; take ppo, or another control"
+        )
+
+
 def _recipe_for(algorithm: str | type, world: World, envs: int) -> Recipe:
     recipes = flat_recipes(_name_of(algorithm), world.task)
     recipe = recipes.batch if envs >= _LEAST_BATCH else recipes.lone
@@ -114,6 +121,7 @@ def hyperparameters(algorithm: str | type, env: EnvLike) -> dict[str, Any]:
             f"Stable-Baselines3 cannot train on a {type(env).__name__}; "
             "use gym.make or mxl_agents.make_vec_env"
         )
+    require_actions(_name_of(algorithm), env.action_space)
     return model_arguments(_recipe_for(algorithm, world, getattr(env, "num_envs", 1)), world, env)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import suite_of, trained_place
 from mxl_agents.training.plan import Plan
+from mxl_agents.training.stock import require_actions
 from mxl_gym import (
     Episodes,
     InputError,
@@ -123,7 +124,8 @@ def require_playable(plan: Plan, world: World) -> None:
         if plan.algorithm in training.algorithms and training.untrained:  # which refuses a useless feedback
             training.untrained(trained_place(world))
         elif world.task_object.team:
-            SharedVectorEnv(1, world, task=world.task)  # which refuses connections that differ in size
+            shared = SharedVectorEnv(1, world, task=world.task)  # which refuses seats that differ in size
+            require_actions(plan.algorithm, shared.single_action_space)
     except InputError as error:
         raise InputError(f"{plan.algorithm}: {error}") from None
 

@@ -1,0 +1,268 @@
+"""The classical agents of the cells task. Each plays under any kind of action that can express it."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.agent import Agent, Memory, where
+from mxl_agents.baselines.sum_rate import whole_count
+from mxl_gym import CellFeedback, Cells, InputError, Seat, StationSeat, Team
+from mxl_gym.control import CellModel, dual_link, from_spectrum, mxl_ascent, spectrum
+from mxl_gym.support import Array, Numbers
+
+Model = Callable[[], CellModel]  # made when it is first needed
+_LEAST_SINR = 0.1  # a layer that is expected to have less would only lower its block's MCS
+
+
+class CellAgent(Agent[Any, CellFeedback]):
+    """It chooses the stations' powers, and leaves the rest to the proportionally fair scheduler.
+
+    Under control="schedule" a station sends where it would spend at least half its even power.
+
+    Args:
+        seat: the `Cells`, or for an agent that `is_local` one `StationSeat`.
+        margin_db: it plans as if each user's own link were so much weaker.
+    """
+
+    is_central = plays_stations = True
+    is_local = False  # a station can play it from its own observation
+    relies_on = (
+        *StationSeat.SPACE_FIELDS,
+        "stations",
+        "service",
+        "subcarrier_spacing_hz",
+        "user_rx_antennas",
+    )
+
+    def __init__(self, seat: Seat | Team, margin_db: Numbers = 0.0, seed: int = 0) -> None:
+        if not isinstance(seat, Cells | StationSeat):
+            raise InputError("schedules users, so it needs MXLPowerControlCells-v0, or --task cells")
+        if isinstance(seat, StationSeat) and not (self.is_local and seat.user_count):
+            raise InputError("plays all stations together, or none that has no users; leave seat out")
+        self.cells, self.margin_db = seat if isinstance(seat, Cells) else Cells([seat]), margin_db
+        self.is_central = self.cells is seat
+        super().__init__(seat, seed)
+        self.stations, self.service, first = self.cells.stations, self.cells.service, self.cells.seats[0]
+        self.subbands, self.even_w = first.subcarriers, self.stations.power_w / first.subcarriers
+        self.has_beams = self.service.control == "covariances" and first.tx_antennas > 1
+
+    def full_power_w(self, feedback: CellFeedback) -> Array:
+        """(E, S, K)."""
+        return np.full((len(feedback.frames), self.stations.count, self.subbands), self.even_w)
+
+    def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
+        """(E, S, K), within each station's budget."""
+        raise NotImplementedError
+
+    def users(self, feedback: CellFeedback, powers_w: Array, model: Model) -> Array:
+        """Who gets those powers, (E, S, K)."""
+        return model().schedule(powers_w).users
+
+    def _model(self, feedback: CellFeedback) -> CellModel:
+        return CellModel(
+            feedback.gains(self.margin_db), feedback.weights, self.stations, self.service.sinr_cap
+        )
+
+    def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
+        """The choice that `Cells.encode` takes."""
+        model, played = cache(partial(self._model, feedback)), len(self.cells.seats)
+        powers_w = self.powers_w(feedback, memory, model)
+        if self.service.control == "power":
+            return powers_w[:, :played]
+        if self.service.control == "schedule":
+            sends = powers_w >= self.even_w / 2
+            return np.where(sends, self.users(feedback, sends * self.even_w, model), -1)[:, :played]
+        own = list(self.stations.of)
+        is_served = self.users(feedback, powers_w, model)[:, own] == np.arange(len(own))[:, None]
+        beams = feedback.modes[1]
+        return (is_served * powers_w[:, own])[..., None, None] * beams[..., None] * beams.conj()[..., None, :]
+
+    def act(self, feedback: CellFeedback, memory: Memory) -> Array:
+        return self.cells.encode(self.covariances(feedback, memory), check=not self.is_built_in)
+
+    def beam_links(self, feedback: CellFeedback) -> Array:
+        """For the matrix solvers: the links over a noise that holds what the forecast misses, at full power."""
+        noises = 1 + self.even_w * feedback.variances.sum(axis=-1) * 10 ** (
+            np.reshape(self.margin_db, (-1, 1)) / 10
+        )
+        return feedback.links / np.sqrt(noises)[..., None, None, None, None]
+
+    def without_weak_layers(self, links: Array, covariances: Array) -> Array:
+        """The matrix solvers leave a little power everywhere, and every layer counts in a block."""
+        own = list(self.stations.of)
+        powers_w, beams = spectrum(covariances)
+        signals = (np.abs(links[:, np.arange(len(own)), own] @ beams) ** 2).sum(axis=-2) * powers_w
+        sent = np.zeros((len(links), self.stations.count, *covariances.shape[2:]), complex)
+        np.add.at(sent, (slice(None), own), covariances)
+        heard = ((links @ sent[:, None]) * links.conj()).real.sum(axis=(2, 4, 5))
+        noises = 1 + (heard - signals.sum(axis=-1)).clip(0.0) / links.shape[-2]
+        return from_spectrum(np.where(signals > _LEAST_SINR * noises[..., None], powers_w, 0.0), beams)
+
+
+class ProportionalFair(CellAgent):
+    """Full power, spread evenly."""
+
+    is_local = True
+
+    def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
+        return self.full_power_w(feedback)
+
+
+class RoundRobin(ProportionalFair):
+    """Each station's users take turns on each subband, at full power."""
+
+    def __init__(self, seat: Seat | Team, seed: int = 0) -> None:
+        super().__init__(seat, seed=seed)
+        if self.service.control == "power":
+            raise InputError("picks the users itself, so it needs control='schedule' or 'covariances'")
+
+    def users(self, feedback: CellFeedback, powers_w: Array, model: Model) -> Array:
+        counts = np.bincount(self.stations.of, minlength=self.stations.count)[:, None]
+        by_station = np.append(np.argsort(self.stations.of, kind="stable"), -1)
+        turns = (feedback.frames[:, None, None] + np.arange(self.subbands)) % np.maximum(counts, 1)
+        return np.where(counts > 0, by_station[counts.cumsum()[:, None] - counts + turns], -1)
+
+
+class SoftReuse(CellAgent):
+    """Each station has one of so many `colours`, and spends `low` times as much on the others' subbands.
+
+    Subbands take the colours in turn. When every user has reported, the stations pick theirs one after
+    another, each the colour in which it is least coupled to those before it. The pattern then stays.
+    """
+
+    def __init__(self, seat: Seat | Team, colours: Numbers = 3, low: Numbers = 0.1, seed: int = 0) -> None:
+        super().__init__(seat, seed=seed)
+        if np.any(np.mod(colours, 1)):
+            raise InputError(f"colours = {colours}: must be a whole number")
+        self.colours = np.minimum(np.reshape(colours, (-1, 1)), self.subbands).astype(int)
+        self.low = np.reshape(low, (-1, 1, 1))
+
+    def start(self, feedback: CellFeedback) -> Memory:
+        return {"powers_w": self.full_power_w(feedback), "is_set": np.zeros(len(feedback.frames), bool)}
+
+    def _pattern_w(self, feedback: CellFeedback) -> Array:
+        gains, own = feedback.gains().mean(axis=-1, dtype=float), list(self.stations.of)
+        ratios = gains / (gains[:, np.arange(len(own)), own, None] + gains + 1e-300)
+        couplings = self.stations.totals(ratios.swapaxes(1, 2))  # (E, S, S)
+        couplings += couplings.swapaxes(1, 2)
+        palette = np.arange(self.colours.max())
+        chosen = np.zeros((*couplings.shape[:2], len(palette)), bool)
+        for station in range(self.stations.count):
+            costs = (couplings[:, station, :, None] * chosen).sum(axis=1)
+            chosen[:, station] = (
+                np.where(palette < self.colours, costs, np.inf).argmin(axis=1)[:, None] == palette
+            )
+        is_own = chosen.argmax(axis=-1)[..., None] == (np.arange(self.subbands) % self.colours)[:, None]
+        shares = np.where(is_own, 1.0, self.low)
+        if self.service.control == "schedule":  # which knows only an even power and none
+            return shares * self.even_w
+        return self.stations.power_w * shares / shares.sum(axis=-1, keepdims=True)
+
+    def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
+        if not memory["is_set"].all():
+            is_due = feedback.links.any(axis=(2, 3, 4, 5)).all(axis=1) & ~memory["is_set"]
+            memory["powers_w"] = where(is_due, self._pattern_w(feedback), memory["powers_w"])
+            memory["is_set"] = memory["is_set"] | is_due
+        return memory["powers_w"]
+
+
+class CellMXL(CellAgent):
+    """So many `iterations` of MXL a frame, on the weighted rates' gradient with its prices.
+
+    It is `mxl_ascent` with the users picked anew in each iteration. Between frames Y loses the share `discount`.
+    """
+
+    def __init__(
+        self,
+        seat: Seat | Team,
+        eta: Numbers = 3.0,
+        discount: Numbers = 0.3,
+        quiet: Numbers = 2.0,
+        margin_db: Numbers = 0.0,
+        iterations: int = 20,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(seat, margin_db, seed)
+        self.eta, self.discount, self.quiet = (np.reshape(one, (-1, 1, 1)) for one in (eta, discount, quiet))
+        self.iterations = whole_count("iterations", iterations)
+
+    def start(self, feedback: CellFeedback) -> Memory:
+        m = self.cells.seats[0].tx_antennas
+        blocks = np.zeros((len(feedback.frames), len(self.stations.of), self.subbands, m, m), complex)
+        return {"sum": blocks if self.has_beams else 0 * self.full_power_w(feedback)}
+
+    def _played_w(self, sums: Array) -> Array:
+        scores = self.eta * sums - self.quiet
+        top = scores.max(axis=-1, keepdims=True).clip(0.0)
+        masses = np.exp(scores - top)
+        return self.stations.power_w * masses / (np.exp(-top) + masses.sum(axis=-1, keepdims=True))
+
+    def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
+        sums = (1 - self.discount) * memory["sum"]
+        for _ in range(self.iterations):
+            _, _, benefits, prices = model().schedule(self._played_w(sums))
+            norms = sum(
+                np.sqrt(np.einsum("esk,esk->es", one, one) / self.subbands) for one in (benefits, prices)
+            )
+            sums = sums + (benefits - prices) / (np.asarray(norms)[..., None] + 1e-200)
+        memory["sum"] = sums
+        return self._played_w(sums)
+
+    def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
+        if not self.has_beams:
+            return super().covariances(feedback, memory)
+        links, sums = self.beam_links(feedback), (1 - self.discount[..., None, None]) * memory["sum"]
+        etas, quiets = (np.broadcast_to(one.ravel(), len(links)) for one in (self.eta, self.quiet))
+        ascent = partial(mxl_ascent, iterations=self.iterations, stations=self.stations)
+        found = [
+            ascent(
+                links[[row]],
+                self.stations.power_w,
+                weights / weights.mean(),
+                eta=etas[row],
+                quiet=quiets[row],
+                sums=sums[[row]],
+            )
+            for row, weights in enumerate(feedback.weights)
+        ]
+        covariances, memory["sum"] = map(np.concatenate, zip(*found, strict=True))
+        return self.without_weak_layers(links, covariances)
+
+
+class CellPricing(CellAgent):
+    """The best on/off pattern from so many `starts`, and then `iterations` of priced water-filling.
+
+    Where it may choose the beams too, it makes those iterations with `dual_link` instead.
+    """
+
+    def __init__(
+        self,
+        seat: Seat | Team,
+        margin_db: Numbers = 0.0,
+        starts: int = 5,
+        iterations: int = 10,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(seat, margin_db, seed)
+        self.starts, self.iterations = whole_count("starts", starts), whole_count("iterations", iterations)
+
+    def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
+        switched_w = model().best_switching(self.starts)
+        return (
+            switched_w
+            if self.service.control == "schedule"
+            else model().priced_filling(switched_w, self.iterations)
+        )
+
+    def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
+        if not self.has_beams:
+            return super().covariances(feedback, memory)
+        links = self.beam_links(feedback)
+        solve = partial(dual_link, iterations=self.iterations, stations=self.stations)
+        found = [
+            solve(links[[row]], self.stations.power_w, weights / weights.mean())
+            for row, weights in enumerate(feedback.weights)
+        ]
+        return self.without_weak_layers(links, np.concatenate(found))

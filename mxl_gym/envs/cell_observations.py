@@ -1,0 +1,231 @@
+"""The observations of the cells task: their layout, the kernel that writes them, and their decoding.
+
+`CellsEnv`'s docstring has the layout as a table.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.compiled.elementary import asinh
+from mxl_gym.compiled.jit import CheckedOnce, helper, kernel
+from mxl_gym.compiled.linalg import unpack_matrices
+from mxl_gym.compiled.packs import read
+from mxl_gym.control.hermitian import adjoint, spectrum
+from mxl_gym.control.scheduling import SHANNON_GAP_DB
+from mxl_gym.control.stations import Stations
+from mxl_gym.envs.observations import CLOCK
+from mxl_gym.envs.observing import Outputs
+from mxl_gym.simulator.cells.network import CellNetwork
+from mxl_gym.simulator.cells.state import CellState, LinkRules
+from mxl_gym.simulator.stages import Stage
+from mxl_gym.simulator.state import Share, State
+from mxl_gym.support.arrays import Array
+from mxl_gym.worlds.connection import Connection
+
+_EFFICIENCY, _OFFSET, _VARIANCES = range(3)  # in a user's part. The links follow the S variances.
+_OFFSET_UNIT_DB = 10.0
+
+
+def _link_shape(seat: Connection) -> tuple[int, ...]:
+    """With one antenna at each end no phase matters, so a link is its magnitudes."""
+    n, m = seat.rx_antennas, seat.tx_antennas
+    return seat.subcarriers, n, m, 1 if n * m == 1 else 2
+
+
+def observation_size(seat: Connection, users: int) -> int:
+    """Of a station with so many `users`."""
+    return 1 + users * (_VARIANCES + seat.seen_ends * (1 + math.prod(_link_shape(seat))))
+
+
+class Places(NamedTuple):
+    """Where each user's numbers lie in an observation."""
+
+    clocks: Array  # one for each station that it holds
+    firsts: Array  # (U,)
+    variances: Array  # (U, S)
+    links: Array  # (U, S, K, N, M, 1 or 2)
+    rx_antennas: Array  # (U,)
+
+    def holds(self, values: Array) -> bool:
+        """Whether `values` could have come from the simulator, with nothing scaled or shifted since."""
+        clocks = values[..., self.clocks].astype(float)
+        if not (((clocks > 0) & (clocks <= 1.001)).all() and np.isfinite(values.sum())):
+            return False
+        frames = clocks**-2
+        return bool((np.abs(frames - np.rint(frames)) < 1e-3 * frames).all())
+
+
+def seen_users(seat: Connection, counts: Sequence[int], rx_antennas: Sequence[int], users: Array) -> Places:
+    """For stations with these `counts` of users. `rx_antennas` and the numbers of the `users` follow them."""
+    stations, shape, part = seat.seen_ends, _link_shape(seat), observation_size(seat, 1) - 1
+    own, order = np.repeat(np.arange(len(counts)), counts), users.argsort()
+    firsts = (1 + own + part * np.arange(len(own)))[order]
+    turns = (np.arange(stations) - own[order, None]) % stations  # a user's own station comes first
+    links = firsts[:, None] + _VARIANCES + stations + turns * math.prod(shape)
+    return Places(
+        clocks=np.arange(len(counts)) + part * (np.cumsum(counts) - counts),
+        firsts=firsts,
+        variances=firsts[:, None] + _VARIANCES + turns,
+        links=links[:, :, None, None, None, None] + np.arange(math.prod(shape)).reshape(shape),
+        rx_antennas=np.array(rx_antennas, int)[order],
+    )
+
+
+class CellFeedback:
+    """Observations of the cells task in physical units, as `Cells.decode` gives them.
+
+    Each attribute has the observations' leading axes (...). For one station, U counts its own users, and it
+    is station 0.
+
+    Args:
+        seat: any station's.
+        stations: who serves whom.
+        places: the layout.
+        observation: (..., observation size).
+
+    Attributes:
+        frames: how many have been played.
+        stations: as they were given.
+        known_bits: (..., U), what each user has got so far as its station knows it. A block whose outcome is
+            still under way counts with its expected bits.
+        offsets_db: (..., U), what the outer loop adds to each user's expected SINR.
+        nominal_power_w: a station's even power on one subband.
+    """
+
+    def __init__(self, seat: Connection, stations: Stations, places: Places, observation: Array) -> None:
+        assert seat.service
+        self.stations, self._places, self._values = stations, places, np.array(observation, np.float32)
+        self.nominal_power_w, self._has_mcs = stations.power_w / seat.subcarriers, seat.service.link == "mcs"
+        self.frames = np.rint(self._values[..., CLOCK].astype(float) ** -2 - 1).astype(np.int64)
+        symbols = seat.subcarriers * seat.subcarrier_spacing_hz * seat.service.frame_duration_s
+        efficiencies = np.exp(self._values[..., places.firsts + _EFFICIENCY].astype(float))
+        self.known_bits = np.maximum(efficiencies * symbols * (1 + self.frames[..., None]) - 1, 0.0)
+        self.offsets_db = _OFFSET_UNIT_DB * self._values[..., places.firsts + _OFFSET].astype(float)
+
+    @cached_property
+    def _amplitudes(self) -> Array:
+        """Every entry, as if it were a link's."""
+        amplitudes = np.exp(self._values)  # NumPy's sinh takes ten times as long
+        amplitudes -= 1 / amplitudes
+        amplitudes *= np.float32(0.5 / math.sqrt(self.nominal_power_w))
+        return amplitudes
+
+    @property
+    def weights(self) -> Array:
+        """(..., U), the slope of each user's utility by one more bit: 1 / (1 + `known_bits`)."""
+        return 1 / (1 + self.known_bits)
+
+    @cached_property
+    def links(self) -> Array:
+        """The expected channels, (..., U, S, K, N, M) at a noise power of 1. Scalar ones have no phase."""
+        parts = self._amplitudes.take(self._places.links, axis=-1).astype(float)
+        return parts[..., 0].astype(complex) if parts.shape[-1] == 1 else parts.view(complex)[..., 0]
+
+    @cached_property
+    def variances(self) -> Array:
+        """(..., U, S), that of each entry of `links` around its expected value."""
+        return self._amplitudes.take(self._places.variances, axis=-1) ** 2
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        """The gain (..., U, K) of each user's strongest mode on its own link, and that beam, (..., U, K, M)."""
+        own = self.links[..., np.arange(len(self.stations.of)), self.stations.of, :, :, :]
+        gains, vectors = spectrum(adjoint(own) @ own)
+        return gains[..., -1], vectors[..., -1]
+
+    @property
+    def trust(self) -> Array:
+        """(..., U), the factor on a SINR after which its Shannon rate is about what the MCS will carry."""
+        return 10 ** ((self.offsets_db - SHANNON_GAP_DB * self._has_mcs) / 10)
+
+    def gains(self, margin_db: Array | float = 0.0) -> Array:
+        """What the stations schedule on, as `CellModel` takes it: (..., U, S, K) in 1/W, in single precision.
+
+        From its own station a user has its strongest mode, times its `trust`, less `margin_db`, which is a
+        number or (...). From any other it has the mean gain of the link's entries. Both add the variance.
+        """
+        places = self._places
+        own = ..., np.arange(len(self.stations.of)), self.stations.of, slice(None)
+        if places.links.shape[-1] == 1:
+            gains = self._amplitudes.take(places.links[..., 0, 0, 0], axis=-1)
+            gains *= gains
+        else:
+            entries = places.rx_antennas[:, None, None] * places.links.shape[-2]
+            gains = ((self.links.real**2 + self.links.imag**2).sum(axis=(-2, -1)) / entries).astype(
+                np.float32
+            )
+            gains[own] = self.modes[0]
+        gains += self.variances[..., None]
+        gains[own] *= (self.trust * 10 ** (-np.asarray(margin_db)[..., None] / 10))[..., None]
+        return gains
+
+
+@helper
+def _write_user(
+    link: LinkRules, cells: CellState, env: int, u: int, frames: int, row: Array, out: Array
+) -> None:
+    """`row` is scratch, in which the variances and the links wait for one loop to take their asinh."""
+    user, (stations, _, n, m), count = cells.users[env, u], cells.seen.shape[2:], cells.layers.shape[2]
+    out[_EFFICIENCY] = math.log((1.0 + user.known_bits) / ((1 + frames) * count * link.symbols))
+    out[_OFFSET] = user.offset_db / _OFFSET_UNIT_DB
+    place = stations
+    for turn in range(stations):
+        station = (link.station_of[u] + turn) % stations
+        row[turn], blocks = math.sqrt(cells.variances[env, u, station]), cells.seen[env, u, station]
+        if n * m == 1:
+            for k in range(count):
+                entry = read(blocks, k, 0, 0)
+                row[place + k] = math.sqrt(entry.real**2 + entry.imag**2)
+            place += count
+            continue
+        for k in range(count):
+            for i in range(n):
+                for j in range(m):
+                    entry = read(blocks, k, i, j)
+                    row[place], row[place + 1], place = entry.real, entry.imag, place + 2
+    scale, rest = math.sqrt(link.power_w / count), out[_VARIANCES:]
+    for index in range(len(row)):
+        rest[index] = asinh(scale * row[index])
+
+
+@kernel
+def _write_outputs(
+    state: State, link: LinkRules, cells: CellState, outputs: Outputs, chosen: Array, share: Share, row: Array
+) -> None:
+    for env in range(share.first, share.stop):
+        if not chosen[env]:
+            continue
+        frames, observations = state.frames[env], outputs.observations[env]
+        for station in range(len(observations)):
+            observations[station, CLOCK] = 1.0 / math.sqrt(1.0 + frames)
+        for u in range(len(link.station_of)):
+            first = 1 + link.places[u] * (_VARIANCES + len(row))
+            _write_user(link, cells, env, u, frames, row, observations[link.station_of[u], first:])
+            unpack_matrices(state.covariances[env, u], outputs.covariances[env, u])
+            unpack_matrices(state.channels[env, u], outputs.channels[env, u])
+
+
+class CellObserver(OwnsArrays):
+    """As `Observer`. Its `outputs` have the observations by station, and the matrices by user."""
+
+    def __init__(self, network: CellNetwork, sizes: list[int]) -> None:
+        (users, count, n, m), envs = network.channels.shape, network.envs
+        self.sizes, self._network, self._write_outputs = sizes, network, CheckedOnce(_write_outputs)
+        self._row_size = (max(sizes) - 1) // (network.link.places.max() + 1) - _VARIANCES
+        self.outputs = Outputs(
+            observations=np.zeros((envs, len(sizes), max(sizes)), np.float32),
+            covariances=np.zeros((envs, users, count, m, m), complex),
+            channels=np.zeros((envs, users, count, n, m), complex),
+        )
+
+    def stages(self, is_opening: bool) -> list[Stage]:
+        return [Stage(self._write, is_split=True)]
+
+    def _write(self, chosen: Array, share: Share) -> None:
+        network, row = self._network, np.empty(self._row_size)
+        self._write_outputs(network.state, network.link, network.cells, self.outputs, chosen, share, row)

@@ -1,0 +1,1 @@
+"""The frame of the cells task: stations schedule users, adapt their links, and hear of the channels late."""

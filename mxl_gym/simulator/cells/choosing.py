@@ -1,0 +1,140 @@
+"""From each kind of action to the users' covariances."""
+
+from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import helper, inlined, kernel
+from mxl_gym.compiled.linalg import clear, diagonalise, gram
+from mxl_gym.compiled.packs import LANES, Pack, conj, read, real, repeated, store, write
+from mxl_gym.control.projection import scaled_power_w
+from mxl_gym.control.scheduling import NOBODY, Gains, pick_users
+from mxl_gym.simulator.cells.state import CellState, CellWork, LinkRules
+from mxl_gym.simulator.frame import choose_covariances
+from mxl_gym.simulator.state import Rules, Share, State
+from mxl_gym.support.arrays import Array
+
+
+@inlined
+def _squared_norm(matrix: Array) -> Pack:
+    result = repeated(0.0)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            result += real(matrix[i, j] * conj(matrix[i, j]))
+    return result
+
+
+@helper
+def _find_modes(link: Array, work: CellWork) -> None:
+    """The eigenvalues of H^H H go on the diagonals of `work.modes`."""
+    _, n, m = link.shape
+    for group in range(len(link)):
+        gram(link[group], work.modes[group], n, m)
+    diagonalise(work.modes, work.vectors, m)
+
+
+@helper
+def _expect_gains(rules: Rules, link: LinkRules, cells: CellState, env: int, work: CellWork) -> None:
+    """A station beams to its own user's strongest mode. The others' beams are not known yet."""
+    users, stations, groups, n, m = cells.seen.shape[1:]
+    for u in range(users):
+        user, own, seen = cells.users[env, u], link.station_of[u], cells.seen[env, u]
+        work.weights[u] = 1.0 / (1.0 + user.known_bits)
+        trust, entries = 10.0 ** ((user.offset_db - link.gap_db) / 10.0), rules.users[u].n * m
+        if min(n, m) > 1:
+            _find_modes(seen[own], work)
+        for group in range(groups):
+            for station in range(stations):
+                gain = (
+                    _squared_norm(seen[station, group]) * (1.0 / entries) + cells.variances[env, u, station]
+                )
+                store(work.cross[u, station], LANES * group, gain * (0.0 if station == own else 1.0))
+            strongest = _squared_norm(seen[own, group]) if min(n, m) == 1 else repeated(0.0)
+            for i in range(m if min(n, m) > 1 else 0):
+                strongest = packs.maximum(strongest, work.modes[group, i, i])
+            store(work.direct[u], LANES * group, (strongest + cells.variances[env, u, own]) * trust)
+
+
+@helper
+def _send_beams(link: LinkRules, cells: CellState, env: int, work: CellWork, covariances: Array) -> None:
+    """Each station's `work.powers_w` go to the strongest modes of the users in `work.picks`."""
+    m = covariances.shape[2]
+    for u in range(len(covariances)):
+        clear(covariances[u])
+        own, has_modes = link.station_of[u], m == 1
+        for k in range(cells.layers.shape[2]):
+            power_w = work.powers_w[own, k]
+            if work.picks.users[own, k] != u or power_w == 0.0:
+                continue
+            if not has_modes:
+                _find_modes(cells.seen[env, u, own], work)
+                has_modes = True
+            top = 0
+            for i in range(1, m):
+                top = i if read(work.modes, k, i, i).real > read(work.modes, k, top, top).real else top
+            for i in range(m):
+                for j in range(m):
+                    beam = read(work.vectors, k, i, top) * read(work.vectors, k, j, top).conjugate()
+                    write(covariances[u], k, i, j, power_w * (beam if m > 1 else 1.0 + 0.0j))
+
+
+@kernel
+def from_powers(
+    rules: Rules,
+    state: State,
+    link: LinkRules,
+    cells: CellState,
+    actions: Array,
+    playing: Array,
+    share: Share,
+    work: CellWork,
+) -> None:
+    """control="power": `actions` (E, S, K) are levels, and the stations schedule proportionally fairly."""
+    count, powers_w = actions.shape[2], work.powers_w
+    gains = Gains(work.direct, work.cross, work.weights, link.station_of, link.sinr_cap)
+    for env in range(share.first, share.stop):
+        if not playing[env]:
+            continue
+        for station in range(len(powers_w)):
+            asked_w = 0.0
+            for k in range(count):
+                level = min(max(actions[env, station, k], -1.0), 1.0)
+                powers_w[station, k] = scaled_power_w(level, link.power_w / count, link.power_w)
+                asked_w += powers_w[station, k]
+            granted = link.power_w / max(asked_w, link.power_w) if link.has_users[station] else 0.0
+            for k in range(count):
+                powers_w[station, k] *= granted
+        _expect_gains(rules, link, cells, env, work)
+        pick_users(gains, powers_w, 0.0, work.picks)
+        _send_beams(link, cells, env, work, state.covariances[env])
+
+
+@kernel
+def from_schedule(
+    rules: Rules,
+    state: State,
+    link: LinkRules,
+    cells: CellState,
+    actions: Array,
+    playing: Array,
+    share: Share,
+    work: CellWork,
+) -> None:
+    """control="schedule": `actions` (E, S, K) count each station's own users from 1, and 0 is nobody."""
+    _, stations, count = actions.shape
+    for env in range(share.first, share.stop):
+        if not playing[env]:
+            continue
+        for station in range(stations):
+            for k in range(count):
+                work.picks.users[station, k], work.powers_w[station, k] = NOBODY, link.power_w / count
+        for u in range(len(link.station_of)):
+            for k in range(count):
+                if actions[env, link.station_of[u], k] == link.places[u] + 1:
+                    work.picks.users[link.station_of[u], k] = u
+        _send_beams(link, cells, env, work, state.covariances[env])
+
+
+@kernel
+def from_covariances(rules: Rules, state: State, actions: Array, playing: Array, share: Share) -> None:
+    """control="covariances": `actions` has a row for each user, as in the team task."""
+    for env in range(share.first, share.stop):
+        if playing[env]:
+            choose_covariances(rules, state, env, actions, share.work)
