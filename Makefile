@@ -12,7 +12,7 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
 
 LINK_GLOSSARY := "$(BIN)/python" docs/glossary_links.py
 
-.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate published stock-results paper tune
+.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells published stock-results paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -51,6 +51,7 @@ pictures: .venv/installed
 	"$(BIN)/python" examples/picture.py docs/queue.png queue
 	"$(BIN)/python" examples/picture.py docs/sum-rate.png sum-rate
 	"$(BIN)/python" examples/picture.py docs/stations.png stations
+	"$(BIN)/python" examples/picture.py docs/cells.png cells
 
 benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"
@@ -61,7 +62,7 @@ leaderboard: .venv/installed  ## with the measured traces, where TRACES holds th
 	"$(BIN)/python" benchmarks/leaderboards.py single $(ONLY) $(if $(wildcard $(TRACES)),$(TRACE_CASES))
 	$(LINK_GLOSSARY)
 
-leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate: leaderboard-%: .venv/installed
+leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells: leaderboard-%: .venv/installed
 	"$(BIN)/python" benchmarks/leaderboards.py $* $(ONLY)
 	$(LINK_GLOSSARY)
 

@@ -26,6 +26,7 @@ POLICIES = {
     "team": ["team-policies/*.npz", "policies/learned-?.npz", "policies/ppo-learned-?.npz"],
     "queue": ["queue-policies/*.npz"],
     "sum-rate": ["sum-rate-policies/*.npz"],
+    "cells": ["cells-policies/*.npz"],
 }
 
 

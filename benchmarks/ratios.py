@@ -9,8 +9,8 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-ID, TEAM_ID, QUEUE_ID, SUM_RATE_ID = (
-    f"MXLPowerControl{task}-v0" for task in ("", "Team", "Queue", "SumRate")
+ID, TEAM_ID, QUEUE_ID, SUM_RATE_ID, CELLS_ID = (
+    f"MXLPowerControl{task}-v0" for task in ("", "Team", "Queue", "SumRate", "Cells")
 )
 
 

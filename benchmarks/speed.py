@@ -15,6 +15,7 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import cell_speed
 import gymnasium as gym
 import h5py
 import numpy as np
@@ -322,6 +323,7 @@ MEASUREMENTS = {
         sum_rate,
         sum_rate_scaling,
         stations,
+        cell_speed.cells,
         nr,
         scaling,
         memory,

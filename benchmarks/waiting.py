@@ -82,13 +82,14 @@ def start_up():
     yield "import to first step with a full one (s)", warm_s, "", at_most(2)
 
 
-def first_compare():
-    def compare_s(variables, *options):
-        start_s, command = time.perf_counter(), [sys.executable, "-m", "mxl_agents", "compare", *options]
-        with tempfile.TemporaryDirectory() as folder:
-            subprocess.run(command, cwd=folder, env=os.environ | variables, check=True, capture_output=True)
-        return time.perf_counter() - start_s
+def compare_s(variables, *options):
+    start_s, command = time.perf_counter(), [sys.executable, "-m", "mxl_agents", "compare", *options]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(command, cwd=folder, env=os.environ | variables, check=True, capture_output=True)
+    return time.perf_counter() - start_s
 
+
+def first_compare():
     rounds = []
     with new_installation() as variables:
         compare_s(variables, "--episodes", "2")  # for the bytecode

@@ -141,7 +141,6 @@ PRESETS: dict[str, Preset] = {
     "cells": Preset(
         "Seven street cells with four users each, for the cells task",
         {
-            **_SCALAR,
             "layout": "downlink",
             "cells": 7,
             "wrap_around": True,
@@ -154,10 +153,12 @@ PRESETS: dict[str, Preset] = {
             "speed_kmh": 3.0,
             "station_power_w": 10**1.1,  # 41 dBm
             "noise_figure_db": 9.0,
-            "subcarriers": 8,
+            "tx_antennas": 1,
+            "rx_antennas": 1,
             "band_subcarriers": "same",
             "subcarrier_spacing_hz": 1.08e6,  # a subband of 6 resource blocks
             "frame_duration_s": 1e-3,
+            "feedback": "rate",
             "feedback_delay_frames": 4,
             "estimation_error": 10**-0.75,  # -15 dB
         },

@@ -8,7 +8,7 @@ from mxl_agents.catalogue import make, register
 from mxl_agents.evaluation.drawing import draw_channels
 from mxl_agents.evaluation.measuring import evaluate, evaluate_game
 from mxl_agents.evaluation.runs import Runs
-from mxl_agents.evaluation.tuning import tune
+from mxl_agents.evaluation.tuning import tune, tune_settings
 from mxl_agents.results.result import Estimate, Result, difference, gap_closed, gap_closed_estimate
 from mxl_agents.tasks.cells import CELL_AGENTS
 from mxl_agents.tasks.efficiency import EFFICIENCY_AGENTS
@@ -70,6 +70,7 @@ __all__ = [
     "plot",
     "register",
     "tune",
+    "tune_settings",
     "vary",
     "zoo_hyperparameters",
 ]

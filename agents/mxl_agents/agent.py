@@ -139,7 +139,7 @@ class Agent(Generic[SeatKind, FeedbackKind]):
     def __init__(self, seat: SeatKind, seed: int = 0) -> None:
         if self.is_built_in and not self.plays_stations and isinstance(seat, Cells | StationSeat):
             raise InputError(
-                "is made for connections, and the cells task has stations; proportional-fair sends at full power"
+                "is made for connections, and the cells task has stations; try proportional-fair"
             )
         if self.is_central and not isinstance(seat, Team):
             raise InputError(

@@ -116,7 +116,7 @@ def make(name: str | os.PathLike[str], env: EnvLike, seat: int | str | None = No
 
 
 def own_world(name: str | None, world: World) -> World:
-    """Where a comparison plays the agent with this `name`: in `world`, unless a baseline needs other settings."""
+    """Where a comparison plays the agent of this `name`: in `world`, unless it needs other settings."""
     baseline = BASELINES.get(str(name).partition(":")[0])
     return world.for_task(world.task, **baseline.own_settings(world)) if baseline else world
 

@@ -70,6 +70,8 @@ class Roster(NamedTuple):
     tuned_presets: tuple[str, ...] = ()  # those that have a case "preset/task" in tuned.csv; its own is first
     # Where these differ from that preset's, the nearest preset is better.
     tuned_settings: tuple[str, ...] = ()
+    # The task's own settings that belong to the stations' method, with the values that `tune_settings` tries.
+    setting_ladders: Callable[[World], Mapping[str, tuple[float, ...]]] = lambda world: _NONE
     tunes_guests: bool = True  # other tasks' baselines, even on a tuned preset
 
 

@@ -62,6 +62,9 @@ def case_name(preset: str, focal: int | str) -> str:
 
 def _network_changes(world: World) -> dict[str, Any]:
     ignored = ("focal", *world.task_object.scenario_settings)
+    ignored += ("connections",) * bool(
+        getattr(world.settings, "users_per_cell", None)
+    )  # which follows from that
     return {name: value for name, value in world.settings.changed().items() if name not in ignored}
 
 

@@ -37,7 +37,8 @@ def asinh(x: float) -> float:
 
 
 @inlined
-def _random_word(key: np.uint64, place: int) -> np.uint64:
+def random_word(key: np.uint64, place: int) -> np.uint64:
+    """The 64 bits at this `place` in the stream `key`."""
     word = key + np.uint64(place) * _STRIDE
     word = (word ^ (word >> np.uint64(30))) * _FIRST_MIX
     word = (word ^ (word >> np.uint64(27))) * _SECOND_MIX
@@ -47,7 +48,7 @@ def _random_word(key: np.uint64, place: int) -> np.uint64:
 @inlined
 def uniform(key: np.uint64, place: int) -> float:
     """The number at this `place` in the stream `key` of independent numbers between 0 and 1."""
-    return float(np.int64(_random_word(key, place) >> np.uint64(_PHASE_BITS)) + 0.5) / 2.0 ** (
+    return float(np.int64(random_word(key, place) >> np.uint64(_PHASE_BITS)) + 0.5) / 2.0 ** (
         64 - _PHASE_BITS
     )
 
@@ -55,7 +56,7 @@ def uniform(key: np.uint64, place: int) -> float:
 @inlined
 def gaussian(key: np.uint64, place: int, variance: float) -> complex:
     """The number at this `place` in the stream `key` of independent CN(0, variance), by Box and Muller."""
-    word, radius = _random_word(key, place), math.sqrt(-variance * log(uniform(key, place)))
+    word, radius = random_word(key, place), math.sqrt(-variance * log(uniform(key, place)))
     # A quarter of the phase is small enough for a short series.
     angle = (np.int64(word & np.uint64((1 << _PHASE_BITS) - 1)) / 2.0**_PHASE_BITS - 0.5) * (math.pi / 2)
     a2 = angle * angle

@@ -1,6 +1,7 @@
 """What the stations of the cells task expect of a choice of powers, and the classical ways to choose them."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from mxl_gym.control import checks
 from mxl_gym.control.cell_search import (
     Scratch,
     Served,
+    copy_powers,
     fill_with_prices,
     gather_served,
     price_of,
@@ -36,12 +38,14 @@ class Schedule(NamedTuple):
 
     Attributes:
         users: (T, S, K), and -1 at a station without users.
-        weighted_nats: (T, S, K), that user's weighted rate.
+        sinrs: (T, S, K), that user's, as a ratio.
+        weighted_nats: (T, S, K), its weighted rate.
         benefits: (T, S, K), its slope by the station's own power, in 1/W.
         prices: (T, S, K), what the other stations' users lose by one more W from this station.
     """
 
     users: Array
+    sinrs: Array
     weighted_nats: Array
     benefits: Array
     prices: Array
@@ -69,9 +73,10 @@ def _schedule_all(gains: Gains, powers_w: Array, least_w: float, work: Scratch, 
                 sinr = gain * load(own_w[station], k)
                 benefit = where_above(sinr, cap, 0.0, weight * gain * reciprocal(sinr + 1.0))
                 store(out[0, frame, station], k, load(picks.users[station], k))
-                store(out[1, frame, station], k, weight * packs.log(minimum(sinr, cap) + 1.0))
-                store(out[2, frame, station], k, benefit)
-                store(out[3, frame, station], k, price_of(served, picks.noises, own_w, cap, station, k))
+                store(out[1, frame, station], k, sinr)
+                store(out[2, frame, station], k, weight * packs.log(minimum(sinr, cap) + 1.0))
+                store(out[3, frame, station], k, benefit)
+                store(out[4, frame, station], k, price_of(served, picks.noises, own_w, cap, station, k))
 
 
 @kernel
@@ -99,10 +104,16 @@ def _switch_all(gains: Gains, even_w: float, starts: Array, work: Scratch, out: 
 
 @kernel
 def _fill_all(
-    gains: Gains, budget_w: float, least_w: float, iterations: int, work: Scratch, out: Array
+    gains: Gains, budget_w: float, least_w: float, iterations: int, starts_w: Array, work: Scratch, out: Array
 ) -> None:
+    """`starts_w` is (starts, T, S, K)."""
     for frame in range(len(out)):
-        fill_with_prices(_frame(gains, frame), budget_w, least_w, iterations, work, out[frame])
+        best = -1.0
+        for start_w in starts_w:
+            copy_powers(start_w[frame], work.powers_w)
+            best = fill_with_prices(
+                _frame(gains, frame), budget_w, least_w, iterations, best, work, out[frame]
+            )
 
 
 def _padded(values: Array) -> Array:
@@ -193,8 +204,8 @@ class CellModel:
             _switch_all(self._gains, self.even_w, sending, self._work, powers_w)
         return powers_w[..., :subbands]
 
-    def priced_filling(self, powers_w: ArrayLike, iterations: int = 10) -> Array:
-        r"""Improve feasible `powers_w`, (T, S, K), in so many `iterations`. It returns the best that it meets.
+    def priced_filling(self, starts_w: Sequence[ArrayLike], iterations: int = 10) -> Array:
+        r"""The best powers (T, S, K) that it meets in so many `iterations` from each of `starts_w`.
 
         An iteration picks the users anew. Then each station in turn fills water against its prices:
 
@@ -204,9 +215,14 @@ class CellModel:
 
         :math:`\lambda_s` keeps it to its budget.
         """
+        if not isinstance(starts_w, list | tuple) or not starts_w:
+            raise InputError("starts_w must be a list of one or more arrays of powers")
+        padded_w = np.array([self._powers_w(start_w) for start_w in starts_w])
         best_w, iterations = (
-            self._powers_w(powers_w),
+            np.empty_like(padded_w[0]),
             whole_number("iterations", iterations, _MOST_ROUNDS, least=0),
         )
-        _fill_all(self._gains, self._budget_w, _LEAST_SHARE * self.even_w, iterations, self._work, best_w)
+        _fill_all(
+            self._gains, self._budget_w, _LEAST_SHARE * self.even_w, iterations, padded_w, self._work, best_w
+        )
         return best_w[..., : self._shape[-1]]

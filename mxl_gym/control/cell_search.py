@@ -184,14 +184,17 @@ def _respond(work: Scratch, sinr_cap: float, budget_w: float, station: int) -> N
 
 
 @helper
-def fill_with_prices(
-    gains: Gains, budget_w: float, least_w: float, iterations: int, work: Scratch, out: Array
-) -> None:
-    """From the powers in `out`, and leave the best that it meets there."""
-    best = -1.0
+def copy_powers(powers_w: Array, out: Array) -> None:
     for station in range(len(out)):
-        for k in range(out.shape[1]):
-            work.powers_w[station, k] = out[station, k]
+        for k in range(0, out.shape[1], LANES):
+            store(out[station], k, load(powers_w[station], k))
+
+
+@helper
+def fill_with_prices(
+    gains: Gains, budget_w: float, least_w: float, iterations: int, best: float, work: Scratch, out: Array
+) -> float:
+    """From `work.powers_w`. Powers whose sum beats the `best` go to `out`. Returns the best sum."""
     for number in range(iterations + 1):
         pick_users(gains, work.powers_w, least_w, work.picks)
         value = 0.0
@@ -200,10 +203,9 @@ def fill_with_prices(
                 value += total(maximum(load(work.picks.values[station], k), 0.0))
         if value > best:
             best = value
-            for station in range(len(out)):
-                for k in range(out.shape[1]):
-                    out[station, k] = work.powers_w[station, k]
+            copy_powers(work.powers_w, out)
         if number < iterations:
             gather_served(gains, work.picks, work.served)
             for station in range(len(out)):
                 _respond(work, gains.sinr_cap, budget_w, station)
+    return best

@@ -70,7 +70,7 @@ def weighted_rate(gains: Gains, u: int, power_w: Pack, noise: Pack, k: int) -> P
 
 @helper
 def pick_users(gains: Gains, powers_w: Array, least_w: float, picks: Picks) -> None:
-    """Each station picks the user with the highest weighted rate, as if it spent at least `least_w` itself."""
+    """Each station picks the user with the highest weighted rate, as if it spent `least_w` or more."""
     for k in range(0, powers_w.shape[1], LANES):
         for station in range(len(powers_w)):
             store(picks.users[station], k, repeated(NOBODY))

@@ -66,7 +66,7 @@ class Batch(OwnsArrays):
             self.network = CellNetwork(
                 world.channels, list(range(len(world.connections))), needs, envs, threads
             )
-            self._observer = CellObserver(self.network, [seat.observation_size for seat in self.seats])
+            self._observer = CellObserver(self.network, self.seats)
         else:
             self.network = Network(world.channels, seated + others, needs, envs, threads)
             self._observer = Observer(self.network)

@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mxl_gym.compiled import packs
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.compiled.elementary import asinh
-from mxl_gym.compiled.jit import CheckedOnce, helper, kernel
+from mxl_gym.compiled.jit import CheckedOnce, helper, inlined, kernel
 from mxl_gym.compiled.linalg import unpack_matrices
-from mxl_gym.compiled.packs import read
+from mxl_gym.compiled.packs import LANES, conj, read, real
 from mxl_gym.control.hermitian import adjoint, spectrum
 from mxl_gym.control.scheduling import SHANNON_GAP_DB
 from mxl_gym.control.stations import Stations
 from mxl_gym.envs.observations import CLOCK
 from mxl_gym.envs.observing import Outputs
+from mxl_gym.envs.seat import Seat
 from mxl_gym.simulator.cells.network import CellNetwork
 from mxl_gym.simulator.cells.state import CellState, LinkRules
 from mxl_gym.simulator.stages import Stage
@@ -133,7 +135,7 @@ class CellFeedback:
 
     @cached_property
     def modes(self) -> tuple[Array, Array]:
-        """The gain (..., U, K) of each user's strongest mode on its own link, and that beam, (..., U, K, M)."""
+        """The gain (..., U, K) of the strongest mode of each user's own link, and its beam (..., U, K, M)."""
         own = self.links[..., np.arange(len(self.stations.of)), self.stations.of, :, :, :]
         gains, vectors = spectrum(adjoint(own) @ own)
         return gains[..., -1], vectors[..., -1]
@@ -166,31 +168,43 @@ class CellFeedback:
 
 
 @helper
+def _write_magnitudes(blocks: Array, even_w: float, out: Array) -> None:
+    """Of a scalar link, (K,)."""
+    for group in range(len(blocks)):
+        snr = real(blocks[group, 0, 0] * conj(blocks[group, 0, 0])) * even_w
+        values = packs.log(packs.sqrt(snr) + packs.sqrt(snr + 1.0))  # asinh
+        for index in range(min(LANES, len(out) - LANES * group)):
+            out[LANES * group + index] = packs.lane(values, index)
+
+
+@helper
+def _write_parts(blocks: Array, even_w: float, row: Array, out: Array) -> None:
+    """Of any other link, (K, N, M, 2). `row` is scratch, so that the asinh is one loop."""
+    _, n, m = blocks.shape
+    for k in range(len(out) // (2 * n * m)):
+        for i in range(n):
+            for j in range(m):
+                entry, place = read(blocks, k, i, j), 2 * ((k * n + i) * m + j)
+                row[place], row[place + 1] = entry.real, entry.imag
+    for index in range(len(out)):
+        out[index] = asinh(math.sqrt(even_w) * row[index])
+
+
+@inlined
 def _write_user(
     link: LinkRules, cells: CellState, env: int, u: int, frames: int, row: Array, out: Array
 ) -> None:
-    """`row` is scratch, in which the variances and the links wait for one loop to take their asinh."""
     user, (stations, _, n, m), count = cells.users[env, u], cells.seen.shape[2:], cells.layers.shape[2]
     out[_EFFICIENCY] = math.log((1.0 + user.known_bits) / ((1 + frames) * count * link.symbols))
-    out[_OFFSET] = user.offset_db / _OFFSET_UNIT_DB
-    place = stations
-    for turn in range(stations):
-        station = (link.station_of[u] + turn) % stations
-        row[turn], blocks = math.sqrt(cells.variances[env, u, station]), cells.seen[env, u, station]
+    out[_OFFSET], even_w = user.offset_db / _OFFSET_UNIT_DB, link.power_w / count
+    for station in range(stations):
+        turn = station - link.station_of[u] + (stations if station < link.station_of[u] else 0)
+        out[_VARIANCES + turn] = asinh(math.sqrt(even_w * cells.variances[env, u, station]))
+        first = _VARIANCES + stations + turn * len(row)
         if n * m == 1:
-            for k in range(count):
-                entry = read(blocks, k, 0, 0)
-                row[place + k] = math.sqrt(entry.real**2 + entry.imag**2)
-            place += count
-            continue
-        for k in range(count):
-            for i in range(n):
-                for j in range(m):
-                    entry = read(blocks, k, i, j)
-                    row[place], row[place + 1], place = entry.real, entry.imag, place + 2
-    scale, rest = math.sqrt(link.power_w / count), out[_VARIANCES:]
-    for index in range(len(row)):
-        rest[index] = asinh(scale * row[index])
+            _write_magnitudes(cells.seen[env, u, station], even_w, out[first : first + len(row)])
+        else:
+            _write_parts(cells.seen[env, u, station], even_w, row, out[first : first + len(row)])
 
 
 @kernel
@@ -204,7 +218,7 @@ def _write_outputs(
         for station in range(len(observations)):
             observations[station, CLOCK] = 1.0 / math.sqrt(1.0 + frames)
         for u in range(len(link.station_of)):
-            first = 1 + link.places[u] * (_VARIANCES + len(row))
+            first = 1 + link.places[u] * (_VARIANCES + len(observations) * (1 + len(row)))
             _write_user(link, cells, env, u, frames, row, observations[link.station_of[u], first:])
             unpack_matrices(state.covariances[env, u], outputs.covariances[env, u])
             unpack_matrices(state.channels[env, u], outputs.channels[env, u])
@@ -213,10 +227,11 @@ def _write_outputs(
 class CellObserver(OwnsArrays):
     """As `Observer`. Its `outputs` have the observations by station, and the matrices by user."""
 
-    def __init__(self, network: CellNetwork, sizes: list[int]) -> None:
+    def __init__(self, network: CellNetwork, seats: Sequence[Seat]) -> None:
+        sizes = [seat.observation_size for seat in seats]
         (users, count, n, m), envs = network.channels.shape, network.envs
         self.sizes, self._network, self._write_outputs = sizes, network, CheckedOnce(_write_outputs)
-        self._row_size = (max(sizes) - 1) // (network.link.places.max() + 1) - _VARIANCES
+        self._row_size = math.prod(_link_shape(seats[0]))
         self.outputs = Outputs(
             observations=np.zeros((envs, len(sizes), max(sizes)), np.float32),
             covariances=np.zeros((envs, users, count, m, m), complex),

@@ -49,7 +49,7 @@ class StationSeat(Seat):
         """That of a `station`, from all `connections` of the network."""
         stations = connections[0].stations
         assert stations
-        own = {
+        own: dict[str, Any] = {
             "index": station,
             "rx_antennas": max(connection.rx_antennas for connection in connections),
             "user_rx_antennas": tuple(c.rx_antennas for c in connections if stations.of[c.index] == station),
@@ -168,8 +168,8 @@ class Cells(Team):
             if (wrong := (array < 0) | (array > most) | (array % 1 != 0)).any():
                 place = np.argwhere(wrong)[0].tolist()
                 raise InputError(
-                    f"the action is {array[*place]} at index {place}; a schedule has 0 for nobody, or one of the "
-                    f"station's users from 1 to {most[place[-1]]}"
+                    f"the action is {array[*place]} at index {place}; a schedule has 0 for nobody, or "
+                    f"one of the station's users from 1 to {most[place[-1]]}"
                 )
         return array
 
@@ -219,9 +219,9 @@ class Cells(Team):
 
     def _levels(self, powers_w: Array, check: bool) -> Array:
         count, budget_w = powers_w.shape[-1], self.stations.power_w
-        if check and np.max(checks.amounts("the powers", powers_w)) > 0:
-            if (spent_w := powers_w.sum(axis=-1).max()) > budget_w * (1 + _SLACK):
-                raise InputError(f"a station would spend {spent_w:.6g} W; station_power_w is {budget_w:.6g}")
+        spent_w = np.sum(checks.amounts("the powers", powers_w), axis=-1).max() if check else 0.0
+        if spent_w > budget_w * (1 + _SLACK):
+            raise InputError(f"a station would spend {spent_w:.6g} W; station_power_w is {budget_w:.6g}")
         ratios = (powers_w * (count / budget_w)).astype(np.float32)
         above = np.log(np.maximum(ratios, 1.0)) / math.log(max(count, 2))
         return np.minimum(np.minimum(ratios, 1.0) - 1.0 + above, 1.0)

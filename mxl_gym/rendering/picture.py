@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mxl_gym.radio.cells import BORESIGHTS_DEG, from_masts_m
+from mxl_gym.rendering.cell_panels import draw_schedule, draw_throughputs
 from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Scene
 from mxl_gym.simulator.needs import TaskState
 from mxl_gym.support.arrays import Array
@@ -185,6 +186,20 @@ def _draw_task_state(axes: Axes, scene: Scene, state: TaskState) -> None:
     axes.set_xlim(first, first + min(HISTORY_FRAMES, scene.world.episode_frames))
 
 
+def _draw_panels(upper: Axes, lower: Axes, scene: Scene) -> None:
+    if scene.mean_mbps is not None:
+        draw_schedule(upper, scene)
+        draw_throughputs(lower, scene, _colours(scene))
+        return
+    (_draw_team_powers if scene.focal is None else _draw_powers)(upper, scene)
+    if scene.task_state:
+        _draw_task_state(lower, scene, scene.task_state)
+    elif scene.focal is None and not scene.world.task_object.has_targets:
+        _draw_team_scores(lower, scene)
+    else:
+        _draw_rates(lower, scene)
+
+
 class Picture:
     """One figure that is drawn again for each scene: in a window, or into an array."""
 
@@ -220,13 +235,7 @@ class Picture:
             _draw_map(self._axes["network"], scene, channels)
         else:
             _draw_totals(self._axes["network"], scene)
-        (_draw_team_powers if scene.focal is None else _draw_powers)(self._axes["powers"], scene)
-        if scene.task_state:
-            _draw_task_state(self._axes["rates"], scene, scene.task_state)
-        elif scene.focal is None and not scene.world.task_object.has_targets:
-            _draw_team_scores(self._axes["rates"], scene)
-        else:
-            _draw_rates(self._axes["rates"], scene)
+        _draw_panels(self._axes["powers"], self._axes["rates"], scene)
         if not self._window:
             self._canvas.draw()
             return np.asarray(self._canvas.buffer_rgba())[..., :3].copy()

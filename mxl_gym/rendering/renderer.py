@@ -30,6 +30,7 @@ def _status_lines(scene: Scene) -> list[str]:
     heading = f"  {'connection':>10} {'power (W)':>10} {'limit (W)':>10} {'rate (nats)':>12}"
     stations = scene.world.stations
     lines = [heading + f" {'target':>9}" * has_targets + f" {'station':>8}" * bool(stations)]
+    lines[0] += f" {'Mbit/s so far':>14}" * (scene.mean_mbps is not None)
     for index, status in enumerate(scene.status):
         mark = "*" if index == scene.focal else " "
         lines.append(
@@ -37,6 +38,7 @@ def _status_lines(scene: Scene) -> list[str]:
             f"{status['max_power_w']:>10.3g} {status['rate_nats']:>12.4g}"
             + f" {status['target_nats']:>9.4g}" * has_targets
             + f" {status['station']:>8}" * bool(stations)
+            + ("" if scene.mean_mbps is None else f" {scene.mean_mbps[index]:>14.3g}")
             + ("" if status["active"] else "  away")
         )
     if stations and stations.has_budget:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.packs import from_blocks
+from mxl_gym.simulator.cells.network import CellNetwork
 from mxl_gym.simulator.needs import TaskState
 from mxl_gym.simulator.network import Network
 from mxl_gym.support.arrays import Array
@@ -30,8 +31,9 @@ def moment_of(world: World, network: Network, env: int) -> Moment:
     focal = world.settings.focal
     of_task = network.task_state.info(env) if network.task_state else {}
     task = world.task_object
+    is_scored = task.team and not isinstance(network, CellNetwork)  # whose score is of all frames together
     return Moment(
-        ratios, float(status["power_w"][focal]), of_task, float(task.score(status)) if task.team else np.nan
+        ratios, float(status["power_w"][focal]), of_task, float(task.score(status)) if is_scored else np.nan
     )
 
 
@@ -47,6 +49,8 @@ class Scene(NamedTuple):
     of_task: dict[str, Array]  # each of its `Task.info_keys`, (recent frames,)
     team_scores: Array  # (recent frames,)
     task_state: TaskState | None  # which shows `of_task`
+    is_served: Array  # (U, K), in the cells task
+    mean_mbps: Array | None  # (U,) each user's throughput so far, if that is the task
 
     @property
     def focal(self) -> int | None:
@@ -55,6 +59,8 @@ class Scene(NamedTuple):
 
     @property
     def team_score(self) -> float:
+        if self.mean_mbps is not None:
+            return float(np.exp(np.log(self.mean_mbps).mean())) if self.mean_mbps.all() else 0.0
         return float(self.world.task_object.score(self.status))
 
 
@@ -64,6 +70,12 @@ def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment])
     focal = world.connections[world.settings.focal]
     padded = from_blocks(state.covariances[env], focal.subcarriers)
     covariance = padded[focal.index, :, : focal.tx_antennas, : focal.tx_antennas]
+    state_keys = world.task_object.info_keys if network.task_state else ()
+    is_served, mean_mbps = np.zeros((0, 0), bool), None
+    if isinstance(network, CellNetwork):
+        is_served = network.cells.layers[env] > 0
+        seconds = max(state.frames[env], 1) * network.link.frame_duration_s
+        mean_mbps = network.info(env)["delivered_bits"] / seconds / 1e6
     return Scene(
         world=world,
         env=env,
@@ -73,7 +85,9 @@ def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment])
         subcarrier_powers_w=np.einsum("ukii->uk", padded).real.clip(0.0),
         rate_ratios=np.reshape([moment.rate_ratios for moment in recent], (-1, len(world.connections))),
         peak_power_w=max((moment.focal_power_w for moment in recent), default=0.0),
-        of_task={key: np.array([own.of_task[key] for own in recent]) for key in world.task_object.info_keys},
+        of_task={key: np.array([own.of_task[key] for own in recent]) for key in state_keys},
         team_scores=np.array([moment.team_score for moment in recent]),
         task_state=network.task_state,
+        is_served=is_served,
+        mean_mbps=mean_mbps,
     )

@@ -55,7 +55,7 @@ class CellSettings(Validated):
         default=2, ge=1, le=2, description="cells task: 1 ends at 64-QAM, and 2 at 256-QAM"
     )
     target_bler: float = Field(
-        default=0.1,
+        default=0.03,
         ge=1e-4,
         le=0.9,
         description="cells task: the share of failed blocks that the outer loop aims at",
@@ -79,8 +79,9 @@ class CellsTask(Task):
         settings, given = self.settings, world.settings.changed()
         if not (world.stations and world.stations.has_budget):
             raise InputError(
-                "the cells task needs a downlink whose stations share their power; start from its preset 'cells', "
-                "or give layout='downlink', users_per_cell and station_power_w (on a trace, station_of for the first two)"
+                "the cells task needs a downlink whose stations share their power; start from the preset "
+                "'cells', or give station_power_w with layout='downlink' and users_per_cell (on a trace, "
+                "with station_of)"
             )
         if unmodelled := [name for name in _NOT_MODELLED if name in given]:
             raise InputError(f"the cells task does not model {unmodelled[0]}; leave it out")
@@ -105,7 +106,7 @@ class CellsTask(Task):
         return self._bits_a_mbps
 
     def score(self, frame: Info) -> Numbers:
-        """What the frame adds to the geometric mean of the users' bits, so that its mean is that in Mbit/s."""
+        """What the frame adds to the geometric mean of the users' bits; its mean is that in Mbit/s."""
         after = np.log1p(frame["delivered_bits"]).mean(axis=-1)
         return -np.exp(after) * np.expm1(frame["loss"].mean(axis=-1)) / self._bits_a_mbps
 

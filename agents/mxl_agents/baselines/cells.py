@@ -13,7 +13,12 @@ from mxl_gym.control import CellModel, dual_link, from_spectrum, mxl_ascent, spe
 from mxl_gym.support import Array, Numbers
 
 Model = Callable[[], CellModel]  # made when it is first needed
-_LEAST_SINR = 0.1  # a layer that is expected to have less would only lower its block's MCS
+_LEAST_SINR = 0.3  # a layer that is expected to have less would only lower its block's MCS
+
+
+def without_weak_subbands(powers_w: Array, model: Model) -> Array:
+    """For an agent whose powers never reach 0: every subband with any power counts in its user's block."""
+    return np.where(model().schedule(powers_w).sinrs > _LEAST_SINR, powers_w, 0.0)
 
 
 class CellAgent(Agent[Any, CellFeedback]):
@@ -36,7 +41,9 @@ class CellAgent(Agent[Any, CellFeedback]):
         "user_rx_antennas",
     )
 
-    def __init__(self, seat: Seat | Team, margin_db: Numbers = 0.0, seed: int = 0) -> None:
+    def __init__(
+        self, seat: Seat | Team, margin_db: Numbers = 0.0, least_sinr_db: Numbers | None = None, seed: int = 0
+    ) -> None:
         if not isinstance(seat, Cells | StationSeat):
             raise InputError("schedules users, so it needs MXLPowerControlCells-v0, or --task cells")
         if isinstance(seat, StationSeat) and not (self.is_local and seat.user_count):
@@ -61,9 +68,9 @@ class CellAgent(Agent[Any, CellFeedback]):
         return model().schedule(powers_w).users
 
     def _model(self, feedback: CellFeedback) -> CellModel:
-        return CellModel(
-            feedback.gains(self.margin_db), feedback.weights, self.stations, self.service.sinr_cap
-        )
+        weights = feedback.weights
+        weights = weights / weights.mean(axis=1, keepdims=True)
+        return CellModel(feedback.gains(self.margin_db), weights, self.stations, self.service.sinr_cap)
 
     def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
         """The choice that `Cells.encode` takes."""
@@ -83,7 +90,7 @@ class CellAgent(Agent[Any, CellFeedback]):
         return self.cells.encode(self.covariances(feedback, memory), check=not self.is_built_in)
 
     def beam_links(self, feedback: CellFeedback) -> Array:
-        """For the matrix solvers: the links over a noise that holds what the forecast misses, at full power."""
+        """For the matrix solvers: the links over a noise that holds what the forecast misses."""
         noises = 1 + self.even_w * feedback.variances.sum(axis=-1) * 10 ** (
             np.reshape(self.margin_db, (-1, 1)) / 10
         )
@@ -94,8 +101,7 @@ class CellAgent(Agent[Any, CellFeedback]):
         own = list(self.stations.of)
         powers_w, beams = spectrum(covariances)
         signals = (np.abs(links[:, np.arange(len(own)), own] @ beams) ** 2).sum(axis=-2) * powers_w
-        sent = np.zeros((len(links), self.stations.count, *covariances.shape[2:]), complex)
-        np.add.at(sent, (slice(None), own), covariances)
+        sent = np.einsum("us,eukij->eskij", np.eye(self.stations.count)[own], covariances)
         heard = ((links @ sent[:, None]) * links.conj()).real.sum(axis=(2, 4, 5))
         noises = 1 + (heard - signals.sum(axis=-1)).clip(0.0) / links.shape[-2]
         return from_spectrum(np.where(signals > _LEAST_SINR * noises[..., None], powers_w, 0.0), beams)
@@ -162,7 +168,7 @@ class SoftReuse(CellAgent):
 
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
         if not memory["is_set"].all():
-            is_due = feedback.links.any(axis=(2, 3, 4, 5)).all(axis=1) & ~memory["is_set"]
+            is_due = np.all(np.any(feedback.links, axis=(2, 3, 4, 5)), axis=1) & ~memory["is_set"]
             memory["powers_w"] = where(is_due, self._pattern_w(feedback), memory["powers_w"])
             memory["is_set"] = memory["is_set"] | is_due
         return memory["powers_w"]
@@ -171,7 +177,7 @@ class SoftReuse(CellAgent):
 class CellMXL(CellAgent):
     """So many `iterations` of MXL a frame, on the weighted rates' gradient with its prices.
 
-    It is `mxl_ascent` with the users picked anew in each iteration. Between frames Y loses the share `discount`.
+    It is `mxl_ascent`, with the users picked anew each time. Between frames Y loses the share `discount`.
     """
 
     def __init__(
@@ -202,13 +208,13 @@ class CellMXL(CellAgent):
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
         sums = (1 - self.discount) * memory["sum"]
         for _ in range(self.iterations):
-            _, _, benefits, prices = model().schedule(self._played_w(sums))
+            *_, benefits, prices = model().schedule(self._played_w(sums))
             norms = sum(
                 np.sqrt(np.einsum("esk,esk->es", one, one) / self.subbands) for one in (benefits, prices)
             )
             sums = sums + (benefits - prices) / (np.asarray(norms)[..., None] + 1e-200)
         memory["sum"] = sums
-        return self._played_w(sums)
+        return without_weak_subbands(self._played_w(sums), model)
 
     def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
         if not self.has_beams:
@@ -234,7 +240,8 @@ class CellMXL(CellAgent):
 class CellPricing(CellAgent):
     """The best on/off pattern from so many `starts`, and then `iterations` of priced water-filling.
 
-    Where it may choose the beams too, it makes those iterations with `dual_link` instead.
+    It fills from the last frame's powers too, and plays the better end. Where it may choose the beams, it
+    makes its iterations with `dual_link` instead.
     """
 
     def __init__(
@@ -248,13 +255,15 @@ class CellPricing(CellAgent):
         super().__init__(seat, margin_db, seed)
         self.starts, self.iterations = whole_count("starts", starts), whole_count("iterations", iterations)
 
+    def start(self, feedback: CellFeedback) -> Memory:
+        return {"powers_w": self.full_power_w(feedback)}
+
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
         switched_w = model().best_switching(self.starts)
-        return (
-            switched_w
-            if self.service.control == "schedule"
-            else model().priced_filling(switched_w, self.iterations)
-        )
+        if self.service.control == "schedule":
+            return switched_w
+        memory["powers_w"] = model().priced_filling([switched_w, memory["powers_w"]], self.iterations)
+        return memory["powers_w"]
 
     def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
         if not self.has_beams:

@@ -16,10 +16,11 @@ from mxl_agents.cli.options import (
     check_unused,
     check_writable,
     chosen_world,
+    flag,
     given_settings,
     whole,
 )
-from mxl_agents.evaluation.tuning import tune, tune_each, tuning_episodes
+from mxl_agents.evaluation.tuning import tune, tune_each, tune_settings, tuning_episodes
 from mxl_agents.suite import SUITES, suite_of
 from mxl_agents.support.terminal import Progress, say
 from mxl_agents.support.values import parameters_text, read_parameters
@@ -90,6 +91,7 @@ def _preset_worlds() -> dict[str, World]:
     """Those of tuned.csv. A preset that is only for another task has no case of its own."""
     in_tasks = [(name, suite.task) for suite in SUITES.values() for name in suite.roster.tuned_presets]
     foreign = {name for suite in SUITES.values() for name in suite.roster.tuned_presets[1:]}
+    foreign |= {name for name, task in in_tasks if name == task}
     seats = [
         (name, focal)
         for name in PRESETS
@@ -106,6 +108,14 @@ def _print_options(case: str, world: World, texts: dict[str, str]) -> None:
     say(f"{case}: --agents {' '.join(f'{name}:{texts[name]}' for name in texts if name not in linked)}")
     if linked:
         say(f"{case}: --feedback links --agents {' '.join(f'{name}:{texts[name]}' for name in linked)}")
+
+
+def _print_settings(case: str, world: World, texts: dict[str, str], episodes: int) -> None:
+    """The task's own, for its strongest agent if that was tuned."""
+    for name in texts.keys() & suite_of(world).roster.strongest:
+        if found := tune_settings(f"{name}:{texts[name]}", world, tuning_episodes(world, episodes)):
+            words = " ".join(f"{flag(setting)} {value:g}" for setting, value in found.items())
+            say(f"{case}: {words} (for {name})")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -136,6 +146,8 @@ def run(options: argparse.Namespace) -> None:
             rows = table[table["case"] == case]
             texts = dict(zip(rows["agent"], rows["parameters"], strict=True))
             _print_options(case, worlds[case], texts)
+            if suite_of(worlds[case]).roster.setting_ladders(worlds[case]):
+                _print_settings(case, worlds[case], texts, options.episodes)
             found[case] = {name: read_parameters(text) for name, text in texts.items()}
         if options.out:
             check_unused([options.out], options.overwrite)

@@ -42,14 +42,26 @@ class Method(NamedTuple):
     paths: dict[str, Path]  # by their training seeds
     commands: list[str]  # that trained them
     is_shipped: bool  # one of them is a built-in agent's weights
+    settings: dict[str, Any]  # those of the task that it needs to be otherwise
+
+
+def _needed_settings(description: dict[str, Any], world: World) -> dict[str, Any]:
+    """Those of the task that give a flat network the spaces that it was trained on."""
+    fitted_to = description.get("fitted_to", {})
+    return {
+        name: fitted_to[name]
+        for name, value in world.task_object.settings
+        if fitted_to.get(name, value) != value
+    }
 
 
 def _label(description: dict[str, Any], seeds: Sequence[str], world: World) -> str:
     """Of a policy that does not ship."""
     algorithm = description["algorithm"]
     is_shared = world.task_object.team and algorithm not in suite_of(world).training.algorithms
-    gamma = f", gamma {description['gamma']:g}" if "--gamma" in description["command"] else ""
-    return f"{algorithm}{', shared' * is_shared}{gamma} (seed{'s' * (len(seeds) > 1)} {', '.join(seeds)})"
+    marks = f", gamma {description['gamma']:g}" if "--gamma" in description["command"] else ""
+    marks += "".join(f", {value}" for value in _needed_settings(description, world).values())
+    return f"{algorithm}{', shared' * is_shared}{marks} (seed{'s' * (len(seeds) > 1)} {', '.join(seeds)})"
 
 
 def methods_of(world: World, policies: Sequence[Path]) -> list[Method]:
@@ -68,7 +80,10 @@ def methods_of(world: World, policies: Sequence[Path]) -> list[Method]:
         label = _label(first.policy.description, list(paths), world)
         label += f", {first.path}" if any(label == method.label for method in methods) else ""
         commands = [run.policy.description["command"] for run in runs.values()]
-        methods.append(Method(label, paths, commands, not set(paths.values()).isdisjoint(shipped)))
+        is_shipped = not set(paths.values()).isdisjoint(shipped)
+        methods.append(
+            Method(label, paths, commands, is_shipped, _needed_settings(first.policy.description, world))
+        )
     return methods
 
 
@@ -95,10 +110,14 @@ def board_lineup(world: World, names: Sequence[str], methods: Sequence[Method] =
     return agents
 
 
-def _guests(methods: Sequence[Method]) -> dict[str, Any]:
+def _guests(methods: Sequence[Method], world: World) -> dict[str, Any]:
     """The policies that do not ship."""
-    paths = {method.label: method.paths for method in methods if not method.is_shipped}
-    return {label: Runs(own) if len(own) > 1 else next(iter(own.values())) for label, own in paths.items()}
+    guests: dict[str, Any] = {}
+    for label, paths, _, is_shipped, settings in methods:
+        if not is_shipped:
+            agent = Runs(paths) if len(paths) > 1 else next(iter(paths.values()))
+            guests[label] = (agent, world.for_task(world.task, **settings)) if settings else agent
+    return guests
 
 
 def _play_case(world: World, episodes: int, methods: Sequence[Method], is_first: bool) -> pandas.DataFrame:
@@ -109,7 +128,7 @@ def _play_case(world: World, episodes: int, methods: Sequence[Method], is_first:
     )
     if is_first:
         agents |= {name: (name, world.varied(feedback="links")) for name in suite.ranking.linked_agents}
-        agents |= _guests(methods)
+        agents |= _guests(methods, world)
     seeds = range(reported_episodes(world, episodes))
     found = compare(agents, world, seeds, best_fixed=is_first and suite.scoring.comparator.needs_links)
     return case_rows(
@@ -142,7 +161,7 @@ def board_cases(
         )
     first = next(iter(worlds.values()))
     methods = methods_of(first, policies)
-    players_of(playing(dict(entrants_of(_guests(methods)))), first)
+    players_of(playing(dict(entrants_of(_guests(methods, first)))), first)
     jobs = {
         title: partial(_play_case, world, episodes, methods, world is first)
         for title, world in worlds.items()

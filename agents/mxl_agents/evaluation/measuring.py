@@ -234,8 +234,9 @@ def evaluate_game(
         else [agents] * len(seats)
     )
     if len(listed) != len(seats):
+        players_name = "stations" if seat_of(world).service else "connections"
         raise InputError(
-            f"give one agent for all {len(seats)} {'stations' if seat_of(world).service else 'connections'}, or one for each; got {len(listed)}"
+            f"give one agent for all {len(seats)} {players_name}, or one for each; got {len(listed)}"
         )
     players: list[Player] = []
     for seat, agent in enumerate(listed):

@@ -191,7 +191,7 @@ class Recorder:
         )
 
     def _curve_of(self, scores: OfLosses, divisors: Array, points: int) -> Array:
-        """What each span of frames adds, so that its mean up to any point is the score of the episode so far."""
+        """What each span of frames adds, so that the mean up to any point is the score so far."""
         counts = self._counts[:, :points]
         frames, losses = counts.cumsum(axis=1), self._sums["loss"].cumsum(axis=1)
         totals = [

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from joblib import parallel_config
 
-from mxl_agents.catalogue import is_agent_name, limited_world, make
+from mxl_agents.catalogue import is_agent_name, limited_world, make, own_world
 from mxl_agents.evaluation.arenas import task_arena
-from mxl_agents.evaluation.entrants import Entrant, player_of
+from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrant_of, player_of
 from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
 from mxl_agents.evaluation.players import Player
 from mxl_agents.evaluation.search import Point, search
@@ -27,6 +27,7 @@ from mxl_gym.support import Array, canonical_name, suggest, whole_number
 
 Trial = tuple[dict[str, Any], int]  # parameters, and a seed
 TUNING_EPISODES = 64
+_SETTING_EPISODES = 32
 _MOST_LISTED_POINTS = 16  # a user's grid of up to so many is played whole
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _FULL_SEARCH_COST = 16  # in default episodes; where one costs more, the search is narrower
@@ -200,6 +201,44 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
 
     sizes, breadth = [len(ladder) for ladder in grid.ladders.values()], cheapness * _FULL_SEARCH_COST
     return grid.values(search(scorer, sizes, episodes, guesses, min(breadth, 1.0)))
+
+
+def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISODES) -> dict[str, float]:
+    """Search the link adaptation of the cells task for one agent, on validation seeds.
+
+    Args:
+        agent: as for `compare`. A baseline plays with the nearest preset's parameters, unless it has its own.
+        env: as for `tune`.
+        episodes: how many validation episodes decide the final choice.
+
+    Returns:
+        `target_bler` and `outer_step_db` as keywords of `gym.make`; nothing without link adaptation.
+    """
+    world = _before_span(limited_world(env)).shortened(_MOST_FRAMES)
+    ladders, entrant = suite_of(world).roster.setting_ladders(world), entrant_of(agent)
+    if entrant.env is not None:
+        raise InputError("give one agent here, without an environment of its own")
+
+    def values(point: Point) -> dict[str, float]:
+        return {name: ladder[rung] for (name, ladder), rung in zip(ladders.items(), point, strict=True)}
+
+    def scores_at(point: Point, seeds: list[int]) -> Array:
+        own = own_world(entrant.name, world.for_task(world.task, **values(point)))
+        player = entrant.player(own)
+        batches = even_batches(seeds, batch_rows(own) if player.batched else 1)
+        return np.concatenate([_batch_scores(own, player, batch) for batch in batches])
+
+    def scorer(wanted: list[tuple[Point, int]]) -> Array:
+        alike = itertools.groupby(wanted, lambda pair: pair[0])
+        return np.concatenate(
+            [scores_at(point, [VALIDATION_SEEDS_FROM + one for _, one in pairs]) for point, pairs in alike]
+        )
+
+    present = tuple(
+        _rung(ladder, getattr(world.task_object.settings, name)) for name, ladder in ladders.items()
+    )
+    sizes, episodes = list(map(len, ladders.values())), whole_number("episodes", episodes, 10**6)
+    return values(search(scorer, sizes, episodes, [present], breadth=0.1)) if ladders else {}
 
 
 def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from mxl_agents.agent import Agent
 from mxl_agents.baselines import estimation
 from mxl_agents.baselines.sum_rate import has_scalar_links
 from mxl_agents.learned.agents import FlatAgent, LearnedAgent
+from mxl_agents.learned.cell_network import CELL_LAYERS, LearnedCells
 from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import GRAPH_LAYERS
 from mxl_agents.learned.network import LAYERS
@@ -19,7 +20,7 @@ from mxl_agents.learned.unfolded import STEP_WEIGHTS, UnfoldedAgent
 from mxl_gym import InputError, Seat, Team, read_npz
 from mxl_gym.support import VERSION_KEY, Array, atomic_file, check_version, json_object, reading
 
-FORMAT_VERSION = 5  # up to 3, each adds kinds of features; 4 names a task's entries; 5 adds unfolded layers
+FORMAT_VERSION = 6  # docs/development.md says what each adds
 INFERRING_WEIGHTS = "learned-inferring"  # what `learned` plays with where the exact channel is not reported
 UNFOLDED_WEIGHTS = "learned-unfolded"  # what `learned-sum-rate` plays with where links are not scalar
 _SECOND_WEIGHTS = {"learned": INFERRING_WEIGHTS, "learned-sum-rate": UNFOLDED_WEIGHTS}
@@ -75,6 +76,7 @@ def require_meaning(stored: dict[str, Any], seat: Seat) -> None:
 
 
 _STRUCTURED: dict[str, Callable[[Any, dict[str, Array]], Any]] = {
+    "cells": LearnedCells,
     "graph": GraphAgent,
     "unfolded": UnfoldedAgent,
     "learned": LearnedAgent,
@@ -89,7 +91,7 @@ class StoredPolicy(NamedTuple):
     @property
     def is_central(self) -> bool:
         """Whether its `agent` takes the whole team, and not a seat."""
-        return self.description["kind"] in ("graph", "unfolded")
+        return self.description["kind"] in ("cells", "graph", "unfolded")
 
     def agent(self, seat: Any) -> Agent:
         if make_agent := _STRUCTURED.get(self.description["kind"]):
@@ -108,6 +110,7 @@ def load_policy(path: Path) -> StoredPolicy:
     needed = {
         "learned": [f"{layer}_{part}" for layer in LAYERS for part in ("weight", "bias")],
         "graph": [f"{layer}_{part}" for layer in GRAPH_LAYERS for part in ("weight", "bias")],
+        "cells": [f"{layer}_{part}" for layer in CELL_LAYERS for part in ("weight", "bias")],
         "unfolded": list(STEP_WEIGHTS),
         "queue": ["weight_0", "bias_0"],
         "flat": ["observation_mean", "observation_std", "action_scale", "weight_0", "bias_0"],

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mxl_agents.baselines.cells import CellMXL, CellPricing, ProportionalFair, RoundRobin, SoftReuse
-from mxl_agents.recipes import FLAT
+from mxl_agents.learned.cell_network import LearnedCells, initial_cell_weights
+from mxl_agents.recipes import FLAT, Algorithm, Recipe
 from mxl_agents.suite import Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
 from mxl_agents.tunable import Baseline, Parameter, ratios
 from mxl_gym import Seat, World
@@ -18,6 +19,15 @@ def _picking_users(world: World) -> dict[str, Any]:
     return {"control": "schedule"} if service and service.control == "power" else {}
 
 
+def _link_ladders(world: World) -> Mapping[str, tuple[float, ...]]:
+    service = world.connections[0].service
+    return _LINK_LADDERS if service and service.link == "mcs" else {}
+
+
+_LINK_LADDERS = {
+    "target_bler": (0.005, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4),
+    "outer_step_db": (0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 1, 1.5, 2),
+}
 _COUNT = Parameter(1, 1_000_000)
 _MARGIN_DB = Parameter(-30, 30, (-6, -4, -2, -1, 0, 1, 2, 3, 4, 6, 8, 11))
 _BASELINES = {
@@ -41,7 +51,10 @@ _BASELINES = {
         },
         most_tuning_episodes=32,
     ),
-    "cell-pricing": Baseline(CellPricing, {"margin_db": _MARGIN_DB, "starts": _COUNT, "iterations": _COUNT}),
+    "cell-pricing": Baseline(
+        CellPricing,
+        {"margin_db": _MARGIN_DB, "starts": _COUNT, "iterations": _COUNT},
+    ),
 }
 
 _MEASURES = {
@@ -86,15 +99,29 @@ _FLAT = {
     "td3": FLAT["td3"].but(level_scale=1.0, block_scale=1.0, **_REPLAY),
 }
 
-CELL_AGENTS = (*_BASELINES,)
+_POLICY = "learned-cells"
+_LEARNED = Recipe(steps=400_000, learning_rate=1e-2, envs=8, arguments={"batch_size": 32, "reuse": 2})
+# With `--varied`, batches of episodes take turns among these.
+_VARIATIONS: list[dict[str, Any]] = [
+    {},
+    {"speed_kmh": 30},
+    {},
+    {"cells": 19},
+    {},
+    {"speed_kmh": 15, "users_per_cell": 6},
+]
+
+CELL_AGENTS = (*_BASELINES, _POLICY)
 SUITE = Suite(
     "cells",
     Roster(
         _BASELINES,
+        shipped=(_POLICY,),
         agents=CELL_AGENTS,
         references=lambda world: ("mxl-cells",),
         strongest=("cell-pricing",),
         tuned_presets=("cells",),
+        setting_ladders=_link_ladders,
     ),
     Scoring(
         measures=_MEASURES,
@@ -104,8 +131,8 @@ SUITE = Suite(
         headroom=0.2,
         service="5th percentile {percentile_5_mbps:.3g} Mbit/s, sum {sum_mbps:.3g} Mbit/s",
         score_notes=(
-            "Mbit/s is the geometric mean of the users' throughputs; higher is better. It and the other measures "
-            "are found in each episode, and then averaged.",
+            "Mbit/s is the geometric mean of the users' throughputs; higher is better. It and the other "
+            "measures are found in each episode, and then averaged.",
         ),
         aim_notes=(),
         columns=("score", "difference", *_MEASURES),
@@ -114,6 +141,28 @@ SUITE = Suite(
         curve_columns={"5th percentile": ("percentile_5_mbps", None), "sum": ("sum_mbps", None)},
         curve_panels=("score", "percentile_5_mbps"),
     ),
-    Training(flat=_FLAT, rivals=("proportional-fair", "cell-pricing")),
-    Ranking(cases=(Case("default", {}),), yardstick="proportional-fair"),
+    Training(
+        flat=_FLAT,
+        algorithms={_POLICY: Algorithm(_LEARNED, "cells.trainer", can_vary=True, has_gamma=False)},
+        untrained=lambda cells: LearnedCells(cells, initial_cell_weights(np.random.default_rng(0))),
+        is_central=True,
+        rivals=("proportional-fair", "cell-pricing"),
+        variations=_VARIATIONS,
+    ),
+    Ranking(
+        cases=(
+            Case("default", {}),
+            Case("30 km/h", {"speed_kmh": 30}),
+            Case("19 cells", {"cells": 19}),
+            Case("19 cells, 30 km/h", {"cells": 19, "speed_kmh": 30}),
+            Case("57 cells", {"cells": 19, "sectors": 3}),
+            Case("the last report", {"csi": "last"}),
+            Case("the current channel", {"csi": "current"}),
+            Case("Shannon rates", {"link": "shannon"}),
+            Case("schedules", {"control": "schedule"}),
+            Case("4 antennas", {"tx_antennas": 4}),
+            Case("4 antennas, covariances", {"tx_antennas": 4, "control": "covariances"}),
+        ),
+        yardstick="proportional-fair",
+    ),
 )

@@ -4,6 +4,7 @@ A user gets one block in a frame, on all layers of all its subbands.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def _count_layers(covariance: Array, rx_antennas: int, least_w: float, work: Cel
 
 @helper
 def _layer_sinrs(channel: Array, covariance: Array, layers: Array, work: CellWork, row: Array) -> int:
-    """Put the largest eigenvalues of H Q H^H in `work.sinrs_db`, not yet in dB. Returns how many there are."""
+    """Put the largest eigenvalues of H Q H^H in `work.sinrs_db`, not yet in dB. Returns their number."""
     (groups, n, m), count = channel.shape, 0
     clear(work.modes)
     for group in range(groups):
@@ -84,7 +85,7 @@ def _expect_noise(link: LinkRules, variances: Array, covariances: Array, work: C
 def _add_unknown_part(
     variance: float, layers: Array, powers_w: Array, roots: Array, n: int, sinrs: Array
 ) -> None:
-    """Of the user's own link. `whiten` has left the inverse roots of its noise on the diagonals of `roots`."""
+    """Of the user's own link. `whiten` has left its noise's inverse roots on the diagonals of `roots`."""
     count = 0
     for k in range(len(layers)):
         for _ in range(layers[k]):
@@ -110,7 +111,8 @@ def adapt_links(
     work: CellWork,
 ) -> None:
     """Pick each user's MCS from the links that the stations see, and from what all of them will send."""
-    sharing, matrices = share.work.sharing, share.work.matrices
+    sharing: Any = share.work.sharing  # which this task always has
+    matrices = share.work.matrices
     least_w = _LEAST_LAYER * link.power_w / cells.layers.shape[2]
     for env in range(share.first, share.stop):
         if not playing[env]:
@@ -143,7 +145,7 @@ def adapt_links(
 def deliver(
     state: State, link: LinkRules, cells: CellState, env: int, key: np.uint64, shared: Work, work: CellWork
 ) -> None:
-    """Once the true effective channels are known: what arrives, and the loss. A failed block brings nothing."""
+    """From the true effective channels: what arrives, and the loss. A failed block brings nothing."""
     frame, users = state.frames[env], cells.users.shape[1]
     for u in range(users):
         user, status, bits = cells.users[env, u], state.status[env, u], 0.0

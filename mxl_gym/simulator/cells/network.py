@@ -35,7 +35,7 @@ class _Reporting(NamedTuple):
 
     keys: Array  # (E,) which the random numbers follow from
     true_links: Array  # `Work.links` as numbers
-    noise: Array  # one user's links, as complex numbers
+    parts: Array  # scratch for the numbers of one link
     is_sent: bool  # False where the stations see the current links
 
 
@@ -53,7 +53,7 @@ def _transmit(
     work: CellWork,
     reporting: _Reporting,
 ) -> None:
-    """The true channels: interference, rates and blocks, and the reports that set out. `kept` is `Exchange.links`."""
+    """On the true channels: rates, blocks, and the reports that set out. `kept` is `Exchange.links`."""
     for env in range(share.first, share.stop):
         if not playing[env]:
             continue
@@ -63,7 +63,7 @@ def _transmit(
         deliver(state, link, cells, env, key, share.work, work)
         for u in range(len(rules.users) if reporting.is_sent else 0):
             error = rules.users[u].estimation_error
-            write_report(reports, env, u, frame, reporting.true_links[u], error, key, reporting.noise)
+            write_report(reports, env, u, frame, reporting.true_links[u], error, key, reporting.parts)
         if kept.shape[1]:
             keep_links(share.work.links, state.noise[env], kept[env, 0])
         state.frames[env] += 1
@@ -174,8 +174,8 @@ class CellNetwork(Network):
         )
 
     def _play_blocks(self, playing: Array, share: Share) -> None:
-        noise = np.zeros(self._reports.history.shape[-1] // 2, complex)
-        reporting = _Reporting(self.episode_keys, as_numbers(share.work.links), noise, self._taps > 0)
+        parts = np.empty(self._reports.is_real.shape[1])
+        reporting = _Reporting(self.episode_keys, as_numbers(share.work.links), parts, self._taps > 0)
         kept, work = self.exchange.links if self.exchange else self._no_links, self._work[share.first]
         self._transmit(
             self.rules,
@@ -222,6 +222,7 @@ class CellNetwork(Network):
         self.state.status["nominal_power_w"][env] = self._even_shares_w
         for values in (
             cells.users,
+            cells.layers,
             cells.seen,
             reports.mean_squares,
             reports.sums,

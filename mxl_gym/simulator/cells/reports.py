@@ -6,12 +6,13 @@ A link is handled as the real numbers of its blocks.
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from mxl_gym.compiled import packs
-from mxl_gym.compiled.elementary import gaussian
+from mxl_gym.compiled.elementary import random_word
 from mxl_gym.compiled.jit import helper, inlined, summing
 from mxl_gym.simulator.cells.state import link_numbers
 from mxl_gym.support.arrays import Array
@@ -21,6 +22,10 @@ TAPS = 16
 _KEPT = 0.998  # of the sums at each report, once the first have faded
 _PRIOR_SAMPLES = 30.0  # the filter that repeats the last report counts as so many real samples
 _FIT_EVERY = 8  # reports, after as many as the filter has taps
+# An error is one of these equally likely quantiles, which is far cheaper than a logarithm and a sine.
+_NORMALS = np.array([NormalDist().inv_cdf((rank + 0.5) / 2048) for rank in range(2048)])
+_NORMALS /= _NORMALS.std()
+_PICKS_A_WORD = 4
 
 
 class Reports(NamedTuple):
@@ -57,7 +62,7 @@ class Reports(NamedTuple):
 
 
 def ring_frames(channels: Channels, is_forecast: bool) -> int:
-    """A power of two, so that a mask finds a slot. It holds the reports under way and those that a fit reads."""
+    """A power of two, so that a mask finds a slot: for the reports under way and those that a fit reads."""
     ahead = 1 + max(connection.feedback_delay_frames for connection in channels.connections)
     return 1 << (2 * ahead + TAPS - 2 if is_forecast else ahead - 1).bit_length()
 
@@ -77,34 +82,34 @@ def _dot(left: Array, right: Array) -> float:
 
 @inlined
 def _slot(reports: Reports, frame: int) -> int:
-    return max(frame, 0) & (reports.history.shape[2] - 1)
+    """Older reports lie further on, since the processor fetches ahead only in that direction."""
+    return -max(frame, 0) & (reports.history.shape[2] - 1)
 
 
 @helper
 def write_report(
-    reports: Reports, env: int, u: int, frame: int, links: Array, error: float, key: np.uint64, noise: Array
+    reports: Reports, env: int, u: int, frame: int, links: Array, error: float, key: np.uint64, parts: Array
 ) -> None:
-    """Of the true `links`, (S, numbers), each with an `error` in proportion to its rms. `noise` is scratch."""
+    """Of the true `links`, (S, numbers), with errors in proportion to their rms. `parts` is scratch."""
     (stations, size), is_real = links.shape, reports.is_real[u]
-    out, first = (
-        reports.history[env, u, _slot(reports, frame)],
-        (frame * len(reports.is_real) + u) * len(noise),
-    )
-    for index in range(len(noise) if error else 0):
-        noise[index] = gaussian(key, first + index, 1.0)
-    parts, entries = noise.view(np.float64), _dot(is_real, is_real) / 2
+    out, entries = reports.history[env, u, _slot(reports, frame)], _dot(is_real, is_real) / 2
     for station in range(stations):
-        link, own_parts, own_out = links[station], parts[station * size :], out[station * size :]
-        spread = error * math.sqrt(_dot(link, link) / entries)
+        link, own_out = links[station], out[station * size :]
+        spread = error * math.sqrt(_dot(link, link) / (2 * entries))
+        first = ((frame * len(reports.is_real) + u) * stations + station) * size // _PICKS_A_WORD
+        for place in range(size // _PICKS_A_WORD):
+            word = random_word(key, first + place)
+            for pick in range(_PICKS_A_WORD):
+                parts[_PICKS_A_WORD * place + pick] = _NORMALS[
+                    (word >> np.uint64(16 * pick)) % np.uint64(len(_NORMALS))
+                ]
         for index in range(size):
-            own_parts[index] = link[index] + spread * is_real[index] * own_parts[index]
+            parts[index] = link[index] + spread * is_real[index] * parts[index]
         if frame == 0:
-            reports.scales[env, u, station] = (
-                math.sqrt(_dot(own_parts[:size], own_parts[:size]) / entries) or 1.0
-            )
+            reports.scales[env, u, station] = math.sqrt(_dot(parts, parts) / entries) or 1.0
         inverse = 1.0 / reports.scales[env, u, station]
         for index in range(size):
-            own_out[index] = own_parts[index] * inverse
+            own_out[index] = parts[index] * inverse
 
 
 @helper

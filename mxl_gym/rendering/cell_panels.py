@@ -1,0 +1,48 @@
+"""The picture's two panels for the cells task: who is served where, and what each user has got."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mxl_gym.rendering.scene import Scene
+
+_MOST_LABELLED = (8, 16)  # stations and subbands whose squares have room for numbers
+_MOST_NAMED = 2  # users in one square
+
+
+def draw_schedule(axes: Axes, scene: Scene) -> None:
+    stations, powers_w = scene.world.stations, scene.subcarrier_powers_w
+    assert stations
+    shares = stations.totals(powers_w.T).T * powers_w.shape[1] / stations.power_w  # (S, K), of the even power
+    axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0.0, vmax=np.sqrt(powers_w.shape[1]), aspect="auto")
+    is_labelled = (np.array(shares.shape) <= _MOST_LABELLED).all()
+    for station, k in np.argwhere(is_labelled & (shares > 0)).tolist():
+        users = np.flatnonzero((np.array(stations.of) == station) & scene.is_served[:, k])
+        text = " ".join(str(scene.world.connection_number(u)) for u in users[:_MOST_NAMED])
+        colour = "white" if shares[station, k] > 0.4 * powers_w.shape[1] else "black"
+        axes.text(
+            k,
+            station,
+            text + "+" * (len(users) > _MOST_NAMED),
+            ha="center",
+            va="center",
+            color=colour,
+            fontsize=8,
+        )
+    axes.set(
+        xlabel="subband",
+        ylabel="station",
+        title="Power (darker is more)" + ", and who gets it" * bool(is_labelled),
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+
+
+def draw_throughputs(axes: Axes, scene: Scene, colours: list[str]) -> None:
+    assert scene.mean_mbps is not None
+    axes.bar(np.arange(len(colours)), scene.mean_mbps, 0.7, color=colours)
+    axes.axhline(scene.team_score, color="black", linestyle="dashed", linewidth=1)
+    title = f"Throughput so far; its geometric mean is {scene.team_score:.3g} Mbit/s"
+    axes.set(xlabel="user", ylabel="Mbit/s", title=title, xlim=(-1, len(colours)))
+    axes.set_ylim(0, 1.05 * scene.mean_mbps.max() or 1.0)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
