@@ -236,5 +236,5 @@ def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]
 def refuse_idle_settings(given: Collection[str], settings: Settings, task: Task, others: Any) -> None:
     """Only those `given` as keywords: a preset or a file may well hold some that are overridden."""
     for name, reason in idle_settings(settings, task, others).items():
-        if name in given:
+        if name in map(STORED_AS.get, given, given):
             raise InputError(f"{name} has no effect {reason}; leave it out")

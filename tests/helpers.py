@@ -11,7 +11,9 @@ TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 ID, TRACE_ID = "MXLPowerControl-v0", "MXLPowerControlTrace-v0"
 TEAM_ID, QUEUE_ID = "MXLPowerControlTeam-v0", "MXLPowerControlQueue-v0"
-SUM_RATE_ID = "MXLPowerControlSumRate-v0"
+SUM_RATE_ID, CELLS_ID = "MXLPowerControlSumRate-v0", "MXLPowerControlCells-v0"
+# Cells whose sizes all differ: 2 stations, 6 users and 5 subbands.
+FEW_CELLS = {"cells": 2, "wrap_around": False, "users_per_cell": 3, "subcarriers": 5, "episode_frames": 12}
 
 
 def make(**settings):

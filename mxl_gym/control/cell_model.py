@@ -218,6 +218,8 @@ class CellModel:
         if not isinstance(starts_w, list | tuple) or not starts_w:
             raise InputError("starts_w must be a list of one or more arrays of powers")
         padded_w = np.array([self._powers_w(start_w) for start_w in starts_w])
+        if padded_w.sum(axis=-1).max() > self._budget_w * (1 + checks.ROUNDING):
+            raise InputError(f"starts_w must keep to each station's budget of {self._budget_w:.6g} W")
         best_w, iterations = (
             np.empty_like(padded_w[0]),
             whole_number("iterations", iterations, _MOST_ROUNDS, least=0),

@@ -180,9 +180,8 @@ class Batch(OwnsArrays):
         """The truth of the last frame: Python floats for one network, arrays for a slice of them."""
         spec = self.seats[seat]
         if isinstance(spec, StationSeat):
-            return {
-                key: own.take(spec.users, isinstance(env, slice)) for key, own in self.whole_info(env).items()
-            }
+            users, axis = np.array(spec.users, np.intp), int(isinstance(env, slice))
+            return {key: own.take(users, axis) for key, own in self.whole_info(env).items()}
         status, n, m = self.network.state.status[env, spec.index], spec.rx_antennas, spec.tx_antennas
         values = [status[name].copy() for name in MEASURES] if isinstance(env, slice) else status.item()
         info = dict(zip(MEASURES, values, strict=False))

@@ -85,6 +85,8 @@ class CellsTask(Task):
             )
         if unmodelled := [name for name in _NOT_MODELLED if name in given]:
             raise InputError(f"the cells task does not model {unmodelled[0]}; leave it out")
+        if world.settings.feedback != "rate" and "feedback" in given:
+            raise InputError("the cells task does not model feedback; csi says what its stations see")
         if (frame_duration_s := dict(world.settings)["frame_duration_s"]) is None:
             raise InputError("the cells task counts the bits in a frame; set frame_duration_s")
         self.unused_settings = (*_OF_TARGETS, "focal", "calibration", "nominal_power_w")

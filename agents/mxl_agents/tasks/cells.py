@@ -37,7 +37,7 @@ _BASELINES = {
         SoftReuse,
         {
             "low": Parameter(0, 1, (0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.6, 1)),
-            "colours": Parameter(1, 10_000, (2, 3, 4)),
+            "colours": Parameter(1, 10_000, (2, 3, 4, 5, 6, 7, 8)),
         },
     ),
     "mxl-cells": Baseline(
