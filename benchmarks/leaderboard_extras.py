@@ -1,18 +1,20 @@
-"""What our leaderboards measure beyond their cases: games, decision times and a curve."""
+"""What our leaderboards measure beyond their cases: games, decision times, curves and link adaptation."""
 
 from functools import partial
 
 import numpy as np
 import pandas
+from ratios import in_turns
 from timing import decision_times_s
+from waiting import decider
 
-from mxl_agents import Result, Runs, compare, difference, evaluate_game, make, vary
+from mxl_agents import Result, Runs, compare, difference, evaluate, evaluate_game, make, tune_settings, vary
 from mxl_agents.catalogue import reference_for
 from mxl_agents.evaluation.leaderboard import board_agents, board_lineup, with_all_seeds
 from mxl_agents.results.board import case_rows
 from mxl_agents.results.curves import point_estimate
 from mxl_agents.suite import UNTRAINED, suite_of
-from mxl_gym import build_world
+from mxl_gym import TaskVectorEnv, build_world
 
 GAME, DECISIONS = "all seats", "decision times"
 HOLDING_COSTS = (0.001, 0.005, 0.0125, 0.04, 0.12)  # along the curve of power against delay
@@ -48,6 +50,17 @@ TIMED = {
     },
 }
 TIMED_AGENTS = list(dict.fromkeys(name for line in TIMED.values() for name in line))
+LINK_AGENTS = ("proportional-fair", "mxl-cells", "cell-pricing", "learned-cells")
+PERCENTILES = (1, 2, *range(5, 100, 5), 98)
+EFFORT_EPISODES = {7: 100, 19: 25}  # by the number of cells
+EFFORTS = (
+    "cell-pricing",
+    "cell-pricing:iterations=3",
+    "cell-pricing:starts=1,iterations=3",
+    "cell-pricing:starts=1,iterations=1",
+    "mxl-cells",
+    "learned-cells",
+)
 
 
 def _game(name, world, seeds, methods):
@@ -110,6 +123,39 @@ def timed_rows(preset, seeds, methods):
     return table.assign(preset=preset, decision_s=pandas.Series(times_s)).reset_index()
 
 
+def link_rows(speed_kmh, seeds):
+    """Each agent under the default link adaptation, and under the one that is best for it."""
+    world, rows = build_world(task="cells", speed_kmh=speed_kmh), []
+    for name in LINK_AGENTS:
+        tuned = tune_settings(name, world)
+        usual, own = (evaluate(name, one, seeds) for one in (world, world.varied(**tuned)))
+        row = {"agent": name, "speed_kmh": speed_kmh, "score": usual.score.mean(), **tuned}
+        row["tuned"], row["tuned_ci95"] = own.estimate
+        rows.append(row | {f"quantile_{share}": mbps for share, mbps in _user_quantiles(usual).items()})
+    return pandas.DataFrame(rows)
+
+
+def _user_quantiles(result):
+    of_users, _ = suite_of("cells").scoring.user_plots["throughput"]
+    return dict(zip(PERCENTILES, np.percentile(result.of_losses(of_users), PERCENTILES), strict=True))
+
+
+def effort_rows(cells, seeds):
+    world = build_world(task="cells", cells=cells)
+    seeds, batch = (
+        seeds[: EFFORT_EPISODES[cells]],
+        TaskVectorEnv(EFFORT_EPISODES[cells], world.shortened(50), task="cells"),
+    )
+    results = {name: evaluate(name, world, seeds) for name in EFFORTS}
+    times_us = in_turns([decider(name, batch, 1) for name in EFFORTS], 7).min(axis=0)
+    rows = []
+    for (name, result), time_us in zip(results.items(), times_us, strict=True):
+        paired, size = difference(result, results["cell-pricing"]), results["cell-pricing"].score.mean()
+        row = {"agent": name, "cells": cells, "decision_s": time_us / 1e6}
+        rows.append(row | {"share": 1 + paired.mean / size, "share_ci95": paired.half_width / size})
+    return pandas.DataFrame(rows)
+
+
 def extra_jobs(task, seeds, methods):
     """By their cases' titles, and how many may run at once: times are taken on a quiet machine."""
     if task == "single":
@@ -118,5 +164,10 @@ def extra_jobs(task, seeds, methods):
         return {
             f"holding cost {cost}": partial(delay_rows, cost, seeds, methods) for cost in HOLDING_COSTS
         }, None
+    if task == "cells":
+        links = {f"link adaptation at {speed} km/h": partial(link_rows, speed, seeds) for speed in (3, 30)}
+        return links | {
+            f"time on {count} cells": partial(effort_rows, count, seeds) for count in EFFORT_EPISODES
+        }, 1
     presets = suite_of(task).roster.tuned_presets if task == "sum-rate" else ()
     return {f"time on {preset}": partial(timed_rows, preset, seeds, methods) for preset in presets}, 1

@@ -3,7 +3,16 @@
 from functools import partial
 
 import numpy as np
-from leaderboard_extras import DECISIONS, GAME, TIMED, TIMED_AGENTS, TIMED_FRAMES
+from leaderboard_extras import (
+    DECISIONS,
+    EFFORT_EPISODES,
+    EFFORTS,
+    GAME,
+    PERCENTILES,
+    TIMED,
+    TIMED_AGENTS,
+    TIMED_FRAMES,
+)
 from matplotlib.ticker import FormatStrFormatter, LogLocator
 from timing import TIMING_ROUNDS
 
@@ -92,6 +101,34 @@ The figure leaves out what is under 0.9.
 ![Sum rate against the time of one decision, for each preset]({figure})
 
 The highest rate within the time that `{policy}` takes:
+"""
+CELLS = """\
+[The cells task](cells.md) describes the agents. `untrained` is `learned-cells` before any training. The rows
+of `ppo` are Stable-Baselines3's `MlpPolicy`, shared by all stations, on powers and on schedules.
+"""
+CELLS_KEY = """\
+`proportional-fair` is in Mbit/s, and the other agents are divided by it. `learned-cells` was trained with one
+antenna, forecasts and MCS links, on 7 and 19 cells. Learning's difference is its score minus that of the best
+classical agent, in Mbit/s.
+"""
+LINK = """\
+## Link adaptation
+
+All cases above have the default link adaptation. Here each agent also gets the one that `tune_settings` finds
+for it on validation seeds. The baselines have the preset's parameters, and the policy is that of seed 0.
+
+{table}
+Under the default one, the users' throughputs in all episodes are distributed like this:
+
+![The share of users below each throughput, at 3 and at 30 km/h]({figure})
+"""
+EFFORT = """\
+## Throughput against decision time
+
+Each cell is the score relative to `cell-pricing`, and in brackets the time of one decision in µs, on one core
+in a batch of {} episodes. Times depend on the machine, so compare the rows. The classical solvers are
+compiled, and the network runs in NumPy.
+
 """
 
 
@@ -271,12 +308,70 @@ def sum_rate_sections(board, extras, page):
     ]
 
 
+def link_section(rows, figure):
+    with column(2, 3.3) as (drawn, panels):
+        for axes, (speed_kmh, own) in zip(panels, rows.groupby("speed_kmh"), strict=True):
+            quantiles = own[[f"quantile_{share}" for share in PERCENTILES]].to_numpy()
+            draw_lines(
+                axes,
+                [
+                    Line(*line, np.array(PERCENTILES) / 100)
+                    for line in zip(own["agent"], quantiles, strict=True)
+                ],
+            )
+            axes.set(ylabel=f"share below, {speed_kmh:g} km/h", ylim=(0, 1))
+        axes.set(xlabel="throughput (Mbit/s)", xlim=0)
+        add_legend(drawn)
+    finished(drawn, figure, COLUMN_DPI)
+    cells = [
+        [
+            f"`{row['agent']}`",
+            *(f"{row[name]:g}" for name in ("speed_kmh", "target_bler", "outer_step_db")),
+            estimate_text(row, "tuned"),
+            f"{row['tuned'] / row['score'] - 1:+.1%}",
+        ]
+        for row in rows.to_dict("records")
+    ]
+    header = ["tuned for", "km/h", "`target_bler`", "`outer_step_db`", "Mbit/s", "over the default"]
+    return LINK.format(table=markdown_table(header, cells), figure=figure.name)
+
+
+def effort_section(rows):
+    by_agent = {name: own.to_dict("records") for name, own in rows.groupby("agent")}
+    cells = [
+        [
+            f"`{name}`",
+            *(f"{estimate_text(row, 'share')} ({1e6 * row['decision_s']:.0f})" for row in by_agent[name]),
+        ]
+        for name in EFFORTS
+    ]
+    table = markdown_table(["effort", *(f"{count} cells" for count in EFFORT_EPISODES)], cells)
+    return EFFORT.format(" or ".join(map(str, EFFORT_EPISODES.values()))) + table
+
+
+def cells_sections(board, extras, page):
+    yardstick, policy = suite_of(board.task).ranking.yardstick, board_agents(board.task)[-1]
+    shares = {
+        f"`{name}`": lambda case, name=name: estimate_text(case.get(name), "share")
+        for name in board_agents(board.task)
+        if name != yardstick
+    }
+    leads = {"best classical": best_classical, "learning's difference": lead(board, policy)}
+    return [
+        f"## Every case\n\n{CELLS_KEY}{board.LEAD_KEY}\n",
+        board.table(board.scores([yardstick]) | shares | leads | board.episodes),
+        link_section(extras.dropna(subset="speed_kmh"), page.with_name(f"{page.stem}-throughput.png")),
+        effort_section(extras.dropna(subset="cells")),
+    ]
+
+
 PAGES = {
     "single": (SINGLE, single_sections),
     "team": (TEAM, team_sections),
     "queue": (QUEUE, queue_sections),
     "efficiency": (EFFICIENCY, efficiency_sections),
     "sum-rate": (SUM_RATE, sum_rate_sections),
+    "cells": (CELLS, cells_sections),
 }
 
 

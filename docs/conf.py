@@ -8,6 +8,7 @@ from pathlib import Path
 from docutils import nodes
 
 from mxl_gym import (
+    CellsEnv,
     EfficiencyEnv,
     PowerControlEnv,
     QueueEnv,
@@ -58,7 +59,14 @@ napoleon_use_ivar = True
 napoleon_attr_annotations = False
 
 # As in Gymnasium, these environments' docstrings are Markdown and make a page.
-_ENVS = (PowerControlEnv, TeamEnv, QueueEnv, EfficiencyEnv, SumRateEnv)
+_ENVS = (
+    PowerControlEnv,
+    TeamEnv,
+    QueueEnv,
+    EfficiencyEnv,
+    SumRateEnv,
+    CellsEnv,
+)
 
 
 def _insert_manual(app, name, source):

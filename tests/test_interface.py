@@ -35,7 +35,9 @@ def parameters(value):
     if not inspect.isclass(value):
         return list(inspect.signature(value).parameters)
     if dataclasses.is_dataclass(value):
-        return [field.name for field in dataclasses.fields(value)]
+        bases = [own for _, _, own in public_names() if any(own is base for base in value.__bases__)]
+        inherited = {name for base in bases for name in parameters(base)}
+        return [field.name for field in dataclasses.fields(value) if field.name not in inherited]
     return list(getattr(value, "_fields", parameters(value.__init__) if is_ours(value.__init__) else []))
 
 

@@ -119,7 +119,7 @@ class CellFeedback:
 
     @property
     def weights(self) -> Array:
-        """(..., U), the slope of each user's utility by one more bit: 1 / (1 + `known_bits`)."""
+        """(..., U), the slope of each user's utility by one more bit, which is 1 / (1 + `known_bits`)."""
         return 1 / (1 + self.known_bits)
 
     @cached_property

@@ -46,7 +46,7 @@ class StationSeat(Seat):
 
     @classmethod
     def of(cls, connections: Sequence[Connection], station: int, episode_frames: int) -> "StationSeat":
-        """That of a `station`, from all `connections` of the network."""
+        """That of a `station`, from all `connections` of the network and its `episode_frames`."""
         stations = connections[0].stations
         assert stations
         own: dict[str, Any] = {

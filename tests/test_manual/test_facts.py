@@ -68,7 +68,7 @@ def test_a_table_of_settings_has_the_real_defaults(page, owner):
         assert not field or row["setting"].endswith("†") == (name in owner.one_or_each_fields()), name
 
 
-@pytest.mark.parametrize("task", ["queue", "efficiency", "sum-rate"])
+@pytest.mark.parametrize("task", ["queue", "efficiency", "sum-rate", "cells"])
 def test_a_tasks_stated_defaults_change_nothing(task):
     rows = rows_with(f"docs/{task}.md", "setting")
     stated = {row["setting"]: stated_value(row["default"]) for row in rows if row["default"]}

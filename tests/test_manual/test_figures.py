@@ -8,7 +8,7 @@ from manual import prose, rows_of, rows_with
 from mxl_agents import Comparison
 from mxl_gym import TASKS
 
-UNITS = {"efficiency": "Mbit/J", "sum-rate": "bit/s/Hz"}
+UNITS = {"efficiency": "Mbit/J", "sum-rate": "bit/s/Hz", "cells": "Mbit/s"}
 
 
 def board(task):

@@ -94,9 +94,11 @@ _REPLAY: dict[str, Any] = {
     "replay_buffer_kwargs": {"centre": 0.0, "knee": 1.0, "scale": 10.0},
 }
 _FLAT = {
-    "ppo": FLAT["ppo"].but(level_scale=1.0, block_scale=1.0, log_std_init=-0.5),
-    "sac": FLAT["sac"].but(level_scale=1.0, block_scale=1.0, **_REPLAY),
-    "td3": FLAT["td3"].but(level_scale=1.0, block_scale=1.0, **_REPLAY),
+    "ppo": FLAT["ppo"].but(
+        block_scale=1.0, log_std_init=0.0, net_arch=[64, 64], batch={"learning_rate": 2e-3}
+    ),
+    "sac": FLAT["sac"].but(block_scale=1.0, **_REPLAY),
+    "td3": FLAT["td3"].but(block_scale=1.0, **_REPLAY),
 }
 
 _POLICY = "learned-cells"
@@ -143,6 +145,7 @@ SUITE = Suite(
     ),
     Training(
         flat=_FLAT,
+        reward_divisor=lambda world: 1 / world.episode_frames,  # a late frame then earns about 1
         algorithms={_POLICY: Algorithm(_LEARNED, "cells.trainer", can_vary=True, has_gamma=False)},
         untrained=lambda cells: LearnedCells(cells, initial_cell_weights(np.random.default_rng(0))),
         is_central=True,

@@ -110,7 +110,7 @@ def hyperparameters(algorithm: str | type, env: EnvLike) -> dict[str, Any]:
         algorithm: "ppo", "sac" or "td3", or its class.
         env: the one that it will train on: from `gym.make`, or a `VecEnv` of any size. The values follow its
             task and its number of environments. They were tuned on each task's default scenario, and are not
-            tuned for the sum rate or for a task of your own.
+            tuned for the sum rate or for a task of your own, and hardly for the cells task.
 
     Returns:
         A new dict, without `seed`, `device` or `verbose`.

@@ -111,7 +111,8 @@ def test_an_export_does_not_replace_its_source_under_any_name(tmp_path, monkeypa
 
 @pytest.mark.parametrize("task", mxl_gym.TASKS)
 def test_a_replay_has_the_episodes_feedback_and_step_limit(task, tmp_path):
-    env = gym.make(mxl_gym.TASK_IDS[task], feedback="gradient", max_episode_steps=3)
+    told = {"csi": "last", "feedback_delay_frames": 0} if task == "cells" else {"feedback": "gradient"}
+    env = gym.make(mxl_gym.TASK_IDS[task], max_episode_steps=3, **told)
     mxl_gym.export_episode(env, tmp_path / "episode.npz", 4)
     replay = gym.make(mxl_gym.TASK_IDS[task], trace=tmp_path / "episode.npz")
     ours, theirs = play(env, 4), play(replay, 4)

@@ -138,12 +138,18 @@ def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
         "antenna_gain_db": -1e-3,
     }
     uncapped = {} if task == "sum-rate" else {"sinr_cap_db": None}
-    for title, settings in (
+    of_cells = (
+        ("cells", {"sectors": 3, "control": "schedule", "target_bler": 0.2}),
+        ("a file", {"users_per_cell": None, "positions_m": own["positions_m"], "connections": 2}),
+        ("h", trace | {"station_of": [1, 0], "station_power_w": 4}),
+    )
+    of_others = (
         *(("a file", {"scenario": name, **uncapped}) for name in PRESETS if name != "large"),
         ("nr-uma", {"scenario": "nr-uma", "fading": "first-order"}),  # which leaves its profile idle
         ("h", trace | {"feedback": "channel", "frame_duration_s": 0.01}),
         ("mobile", own),
-    ):
+    )
+    for title, settings in of_cells if task == "cells" else of_others:
         world = build_world(task=task, **settings)
         plan = Plan.of(title, world, gamma=0.1234567)
         options = _parse(shlex.split(repeating_command(plan, world))[1:])

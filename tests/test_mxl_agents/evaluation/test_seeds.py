@@ -74,8 +74,9 @@ def test_the_interval_in_closed_form():
 def test_runs_are_one_row_in_every_table_and_survive_saving(task, tmp_path):
     env = build_world(task=task, episode_frames=8)
     agents = ["uniform", "random", "full-power"]
+    agents = ["proportional-fair", "soft-reuse", "cell-pricing"] if task == "cells" else agents
     measures = {"squared": lambda frame: frame["power_w"] ** 2}
-    given = {"mine": Runs(agents), "random": "random"}
+    given = {"mine": Runs(agents), "random": agents[1]}
     found = mxl_agents.compare(given, env, range(4), record=True, measures=measures, **OPTIONS)
     result = found.results["mine"]
     np.testing.assert_array_equal(result.runs["1"].score, found.results["random"].score)
