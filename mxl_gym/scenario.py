@@ -220,7 +220,9 @@ class Scenario(Settings):
         if self.sectors == 2:
             raise InputError("sectors = 2: a site has 1 or 3")
         if self.wrap_around and self.cell_count not in WRAPPED_RINGS:
-            raise InputError(f"wrap_around needs 7 or 19 cells, not {self.cell_count}; set cells")
+            raise InputError(
+                f"wrap_around needs 7 or 19 cells, not {self.cell_count}; set cells, or wrap_around=False"
+            )
         if self.shares_stations and (self.users_per_cell is None) == (self.positions_m is None):
             raise InputError(
                 "give users_per_cell or positions_m, not both"

@@ -123,6 +123,11 @@ class CellFeedback:
         return 1 / (1 + self.known_bits)
 
     @cached_property
+    def has_links(self) -> Array:
+        """(..., U), whether anything is known of each user's links yet."""
+        return self._values.take(self._places.links[:, :, 0, 0, 0, 0], axis=-1).any(axis=-1)
+
+    @cached_property
     def links(self) -> Array:
         """The expected channels, (..., U, S, K, N, M) at a noise power of 1. Scalar ones have no phase."""
         parts = self._amplitudes.take(self._places.links, axis=-1).astype(float)

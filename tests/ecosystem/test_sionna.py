@@ -5,8 +5,10 @@ import pytest
 import torch
 from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 from sionna.phy.channel.tr38901 import TDL, PanelArray, UMaScenario, UMiScenario
+from sionna.phy.nr.utils import decode_mcs_index
 
 from mxl_gym import Scenario
+from mxl_gym.control import mcs_table
 from test_mxl_gym.radio.test_physics import fading
 from test_mxl_gym.radio.test_tr38901 import losses_db
 from test_mxl_gym.traces.test_forms import played
@@ -78,3 +80,10 @@ def test_saved_paths_play_as_sionna_transforms_them(count, tmp_path):
     band = {"band_subcarriers": count, "subcarrier_spacing_hz": 3e4}
     ours = played(tmp_path / "cir.npz", axes="sionna-paths", batch=2, **band)
     np.testing.assert_allclose(ours, theirs.transpose(4, 0, 2, 5, 1, 3), atol=1e-4)
+
+
+@pytest.mark.parametrize("table", [1, 2])
+def test_the_mcs_tables_are_sionnas(table):
+    symbol_bits, code_rates = mcs_table(table)
+    theirs = decode_mcs_index(torch.arange(len(symbol_bits)), table_index=table, is_pusch=False)
+    np.testing.assert_allclose(np.array(theirs), [symbol_bits, code_rates], rtol=1e-6)

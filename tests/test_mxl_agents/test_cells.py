@@ -82,6 +82,12 @@ def test_round_robin_takes_turns_and_needs_to_pick_the_users():
     assert in_power.score == in_schedule.score
 
 
+@pytest.mark.parametrize("control", CONTROLS)
+def test_an_agent_sends_at_full_power_until_the_first_report(control):
+    spent_w = powers_w("mxl-cells", make(control=control, tx_antennas=4)).sum(axis=(1, 2))
+    assert np.isclose(spent_w[:6], 2 * 10**1.1, rtol=1e-6).tolist() == [True] * 5 + [False]
+
+
 def test_soft_reuse_gives_neighbours_different_subbands():
     by_station = (
         powers_w("soft-reuse:colours=2,low=0.25", make(subcarriers=4))[-1].reshape(2, 3, 4).sum(axis=1)
@@ -90,7 +96,7 @@ def test_soft_reuse_gives_neighbours_different_subbands():
 
 
 def test_mxl_follows_its_rule():
-    env, sums = make(link="shannon"), 0
+    env, sums = make(link="shannon", csi="current"), 0
     agent, observation = (
         mxl_agents.make("mxl-cells:eta=2,discount=0.25,quiet=1,margin_db=0,iterations=3", env),
         env.reset(seed=0)[0],

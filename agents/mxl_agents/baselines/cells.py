@@ -24,6 +24,7 @@ def without_weak_subbands(powers_w: Array, model: Model) -> Array:
 class CellAgent(Agent[Any, CellFeedback]):
     """It chooses the stations' powers, and leaves the rest to the proportionally fair scheduler.
 
+    It plays full power until it has seen any link.
     Under control="schedule" a station sends where it would spend at least half its even power.
 
     Args:
@@ -72,10 +73,23 @@ class CellAgent(Agent[Any, CellFeedback]):
         weights = weights / weights.mean(axis=1, keepdims=True)
         return CellModel(feedback.gains(self.margin_db), weights, self.stations, self.service.sinr_cap)
 
+    def shared_beams(self, feedback: CellFeedback, memory: Memory) -> Array | None:
+        """Covariances (E, U, K, M, M) in place of `powers_w`, where it `has_beams` and has a use for them."""
+        return None
+
     def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
         """The choice that `Cells.encode` takes."""
-        model, played = cache(partial(self._model, feedback)), len(self.cells.seats)
-        powers_w = self.powers_w(feedback, memory, model)
+        model, knows = cache(partial(self._model, feedback)), np.any(feedback.has_links, axis=1)
+        choice = self.shared_beams(feedback, memory) if self.has_beams else None
+        if choice is None:
+            choice = self._choice(feedback, self.powers_w(feedback, memory, model), model)
+        if knows.all():
+            return choice
+        memory |= {name: where(knows, memory[name], first) for name, first in self.start(feedback).items()}
+        return where(knows, choice, self._choice(feedback, self.full_power_w(feedback), model))
+
+    def _choice(self, feedback: CellFeedback, powers_w: Array, model: Model) -> Array:
+        played = len(self.cells.seats)
         if self.service.control == "power":
             return powers_w[:, :played]
         if self.service.control == "schedule":
@@ -168,7 +182,7 @@ class SoftReuse(CellAgent):
 
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
         if not memory["is_set"].all():
-            is_due = np.all(np.any(feedback.links, axis=(2, 3, 4, 5)), axis=1) & ~memory["is_set"]
+            is_due = np.all(feedback.has_links, axis=1) & ~memory["is_set"]
             memory["powers_w"] = where(is_due, self._pattern_w(feedback), memory["powers_w"])
             memory["is_set"] = memory["is_set"] | is_due
         return memory["powers_w"]
@@ -216,9 +230,7 @@ class CellMXL(CellAgent):
         memory["sum"] = sums
         return without_weak_subbands(self._played_w(sums), model)
 
-    def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
-        if not self.has_beams:
-            return super().covariances(feedback, memory)
+    def shared_beams(self, feedback: CellFeedback, memory: Memory) -> Array:
         links, sums = self.beam_links(feedback), (1 - self.discount[..., None, None]) * memory["sum"]
         etas, quiets = (np.broadcast_to(one.ravel(), len(links)) for one in (self.eta, self.quiet))
         ascent = partial(mxl_ascent, iterations=self.iterations, stations=self.stations)
@@ -265,9 +277,7 @@ class CellPricing(CellAgent):
         memory["powers_w"] = model().priced_filling([switched_w, memory["powers_w"]], self.iterations)
         return memory["powers_w"]
 
-    def covariances(self, feedback: CellFeedback, memory: Memory) -> Array:
-        if not self.has_beams:
-            return super().covariances(feedback, memory)
+    def shared_beams(self, feedback: CellFeedback, memory: Memory) -> Array:
         links = self.beam_links(feedback)
         solve = partial(dual_link, iterations=self.iterations, stations=self.stations)
         found = [

@@ -107,9 +107,12 @@ def add_settings(
         group.add_argument(flag(name), metavar="X", help=text)
     if not of_tasks:
         return
-    for name, field in task_fields().items():
+    each_tasks = [type(task.settings).model_fields for task in registered_tasks().values()]
+    for name in task_fields():
         with suppress(argparse.ArgumentError):  # the command has an option of this name
-            text = (field.description or "").replace("%", "%%")
+            text = "; ".join(own[name].description or "" for own in each_tasks if name in own).replace(
+                "%", "%%"
+            )
             group.add_argument(flag(name), dest=_OF_TASK + name, metavar="X", help=text)
 
 

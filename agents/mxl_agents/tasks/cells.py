@@ -102,7 +102,7 @@ _FLAT = {
 }
 
 _POLICY = "learned-cells"
-_LEARNED = Recipe(steps=400_000, learning_rate=1e-2, envs=8, arguments={"batch_size": 32, "reuse": 2})
+_LEARNED = Recipe(steps=240_000, learning_rate=1e-2, envs=8, arguments={"batch_size": 32, "reuse": 2})
 # With `--varied`, batches of episodes take turns among these.
 _VARIATIONS: list[dict[str, Any]] = [
     {},
