@@ -27,11 +27,9 @@ def _sionna_slots(envs, slots):
     sinrs = 10 * torch.empty(*shape, 1, SUBBANDS, EACH).exponential_()
 
     def run():
-        bits, feedback, effective = (
-            torch.ones(*shape, EACH),
-            -torch.ones(*shape, EACH, dtype=torch.int32),
-            None,
-        )
+        bits = torch.ones(*shape, EACH)
+        feedback = -torch.ones(*shape, EACH, dtype=torch.int32)
+        effective = None
         for _ in range(slots):
             is_scheduled = scheduler(bits.float(), torch.log2(1 + sinrs))
             resources = SYMBOLS * is_scheduled.sum((-1, -3, -4)).int()

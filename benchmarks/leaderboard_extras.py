@@ -142,10 +142,8 @@ def _user_quantiles(result):
 
 def effort_rows(cells, seeds):
     world = build_world(task="cells", cells=cells)
-    seeds, batch = (
-        seeds[: EFFORT_EPISODES[cells]],
-        TaskVectorEnv(EFFORT_EPISODES[cells], world.shortened(50), task="cells"),
-    )
+    seeds = seeds[: EFFORT_EPISODES[cells]]
+    batch = TaskVectorEnv(EFFORT_EPISODES[cells], world.shortened(50), task="cells")
     results = {name: evaluate(name, world, seeds) for name in EFFORTS}
     times_us = in_turns([decider(name, batch, 1) for name in EFFORTS], 7).min(axis=0)
     rows = []

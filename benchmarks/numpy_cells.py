@@ -67,10 +67,8 @@ class NumpyCells:
         spread = np.sqrt(
             (fading.real**2 + fading.imag**2).mean(axis=-1, keepdims=True) * np.float32(10**-1.5 / 2)
         )
-        report, slot = (
-            (fading + spread * noise).view(np.float32).reshape(*fading.shape[:2], -1),
-            self.frame % RING,
-        )
+        report = (fading + spread * noise).view(np.float32).reshape(*fading.shape[:2], -1)
+        slot = self.frame % RING
         self.history[:, :, slot] = report
         self.products[:, :, slot] = self.products[..., slot] = (self.history @ report[..., None])[..., 0]
         used = np.append(slot - AHEAD - np.arange(TAPS), slot) % RING
@@ -119,10 +117,8 @@ class NumpyCells:
             self.seen.shape
         )
         sinrs = self._sinrs((fading.real**2 + fading.imag**2) * self.gains, shares)
-        modulations, efficiencies = (
-            on_subbands(self.schemes.modulations[mcs])[..., None],
-            self.schemes.efficiencies[mcs],
-        )
+        modulations = on_subbands(self.schemes.modulations[mcs])[..., None]
+        efficiencies = self.schemes.efficiencies[mcs]
         bits, dispersions, _ = (
             one[..., 0] for one in self._information(of_users(sinrs), users, 0.0, modulations)
         )

@@ -118,8 +118,9 @@ def _fill_all(
 
 def _padded(values: Array) -> Array:
     """A copy in doubles, with whole packs on its last axis."""
-    padded = np.zeros((*values.shape[:-1], padded_count(values.shape[-1])))
-    padded[..., : values.shape[-1]] = values
+    count = values.shape[-1]
+    padded = np.empty((*values.shape[:-1], padded_count(count)))
+    padded[..., :count], padded[..., count:] = values, 0.0
     return padded
 
 
@@ -220,10 +221,8 @@ class CellModel:
         padded_w = np.array([self._powers_w(start_w) for start_w in starts_w])
         if padded_w.sum(axis=-1).max() > self._budget_w * (1 + checks.ROUNDING):
             raise InputError(f"starts_w must keep to each station's budget of {self._budget_w:.6g} W")
-        best_w, iterations = (
-            np.empty_like(padded_w[0]),
-            whole_number("iterations", iterations, _MOST_ROUNDS, least=0),
-        )
+        best_w = np.empty_like(padded_w[0])
+        iterations = whole_number("iterations", iterations, _MOST_ROUNDS, least=0)
         _fill_all(
             self._gains, self._budget_w, _LEAST_SHARE * self.even_w, iterations, padded_w, self._work, best_w
         )

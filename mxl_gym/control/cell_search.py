@@ -67,10 +67,8 @@ def try_all_patterns(gains: Gains, even_w: float, k: int, work: Scratch, out: Ar
         pattern ^= 1 << switched
         change_w = even_w if pattern >> switched & 1 else -even_w
         for u in range(len(noises)):
-            noise, own = (
-                load(noises[u], 0) + load(gains.cross[u, switched], k) * change_w,
-                gains.station_of[u],
-            )
+            noise = load(noises[u], 0) + load(gains.cross[u, switched], k) * change_w
+            own = gains.station_of[u]
             store(noises[u], 0, noise)
             if pattern >> own & 1:
                 value = weighted_rate(gains, u, repeated(even_w), maximum(noise, 1.0), k)

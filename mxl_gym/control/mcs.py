@@ -156,10 +156,8 @@ def block_error_rate(sinr_db: ArrayLike, mcs: ArrayLike, block_bits: ArrayLike, 
         (...), from 0 to 1.
     """
     schemes, indices = schemes_of(table), checks.numbers("mcs", mcs, real=True)
-    sinrs_db, sizes = (
-        checks.numbers("sinr_db", sinr_db, real=True),
-        checks.amounts("block_bits", block_bits, True),
-    )
+    sinrs_db = checks.numbers("sinr_db", sinr_db, real=True)
+    sizes = checks.amounts("block_bits", block_bits, True)
     if np.isnan(sinrs_db).any():
         raise InputError("sinr_db holds NaN")
     if not np.isin(indices, range(count := len(schemes.efficiencies))).all():

@@ -22,6 +22,7 @@ from mxl_gym.control.stations import Stations
 from mxl_gym.envs.observations import CLOCK
 from mxl_gym.envs.observing import Outputs
 from mxl_gym.envs.seat import Seat
+from mxl_gym.errors import InputError
 from mxl_gym.simulator.cells.network import CellNetwork
 from mxl_gym.simulator.cells.state import CellState, LinkRules
 from mxl_gym.simulator.stages import Stage
@@ -125,7 +126,7 @@ class CellFeedback:
     @cached_property
     def has_links(self) -> Array:
         """(..., U), whether anything is known of each user's links yet."""
-        return self._values.take(self._places.links[:, :, 0, 0, 0, 0], axis=-1).any(axis=-1)
+        return np.asarray(self._values.take(self._places.links[:, :, 0, 0, 0, 0], axis=-1).any(axis=-1))
 
     @cached_property
     def links(self) -> Array:
@@ -156,20 +157,52 @@ class CellFeedback:
         From its own station a user has its strongest mode, times its `trust`, less `margin_db`, which is a
         number or (...). From any other it has the mean gain of the link's entries. Both add the variance.
         """
-        places = self._places
-        own = ..., np.arange(len(self.stations.of)), self.stations.of, slice(None)
+        places, station_of = self._places, np.array(self.stations.of[: len(self._places.firsts)], np.intp)
+        factors = self.trust * 10 ** (-np.asarray(margin_db)[..., None] / 10)
+        if factors.shape != self.known_bits.shape:
+            raise InputError(f"margin_db must be one number or of shape {self.frames.shape}")
         if places.links.shape[-1] == 1:
-            gains = self._amplitudes.take(places.links[..., 0, 0, 0], axis=-1)
-            gains *= gains
-        else:
-            entries = places.rx_antennas[:, None, None] * places.links.shape[-2]
-            gains = ((self.links.real**2 + self.links.imag**2).sum(axis=(-2, -1)) / entries).astype(
-                np.float32
+            gains = np.empty((*self.frames.shape, *places.links.shape[:3]), np.float32)
+            rows = (
+                own.reshape(self.frames.size, *own.shape[self.frames.ndim :])
+                for own in (self._amplitudes, factors, gains)
             )
-            gains[own] = self.modes[0]
+            _read_scalar_gains(
+                places.variances.copy(),
+                places.links[:, :, 0, 0, 0, 0].copy(),
+                station_of,
+                *map(np.ascontiguousarray, rows),
+            )
+            return gains
+        own, entries = (
+            (..., np.arange(len(station_of)), station_of, slice(None)),
+            places.rx_antennas * places.links.shape[-2],
+        )
+        squares = (self.links.real**2 + self.links.imag**2).sum(axis=(-2, -1))
+        gains = (squares / entries[:, None, None]).astype(np.float32)
+        gains[own] = self.modes[0]
         gains += self.variances[..., None]
-        gains[own] *= (self.trust * 10 ** (-np.asarray(margin_db)[..., None] / 10))[..., None]
+        gains[own] *= factors[..., None]
         return gains
+
+
+@kernel
+def _read_scalar_gains(
+    variances_at: Array, links_at: Array, station_of: Array, amplitudes: Array, factors: Array, out: Array
+) -> None:
+    """`CellFeedback.gains` with one antenna at each end, where NumPy would take longer than a decision."""
+    rows, users, stations, count = out.shape
+    for row in range(rows):
+        for u in range(users):
+            for station in range(stations):
+                spread, link = (
+                    amplitudes[row, variances_at[u, station]],
+                    amplitudes[row, links_at[u, station] :],
+                )
+                for k in range(count):
+                    out[row, u, station, k] = link[k] * link[k] + spread * spread
+            for k in range(count):
+                out[row, u, station_of[u], k] *= factors[row, u]
 
 
 @helper

@@ -97,10 +97,8 @@ def test_soft_reuse_gives_neighbours_different_subbands():
 
 def test_mxl_follows_its_rule():
     env, sums = make(link="shannon", csi="current"), 0
-    agent, observation = (
-        mxl_agents.make("mxl-cells:eta=2,discount=0.25,quiet=1,margin_db=0,iterations=3", env),
-        env.reset(seed=0)[0],
-    )
+    agent = mxl_agents.make("mxl-cells:eta=2,discount=0.25,quiet=1,margin_db=0,iterations=3", env)
+    observation = env.reset(seed=0)[0]
     for _ in range(8):
         seen = env.unwrapped.decode(observation[None])
         model, sums = CellModel(seen.gains(), seen.weights, seen.stations), 0.75 * sums + np.zeros((1, 2, 5))

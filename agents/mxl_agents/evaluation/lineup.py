@@ -164,10 +164,8 @@ def notes_on_own_worlds(
             raise InputError(f"{label}: its environment has the {own.task} task, not the {world.task} task")
         # The kind of action is the agent's own choice, and `central` cannot play without the links.
         reads_links = any(one.needs_links and one.kind is players[label].kind for one in BASELINES.values())
-        names, allowed = (
-            differing_settings(world, own),
-            ["projection", "control", *["feedback"] * reads_links],
-        )
+        names = differing_settings(world, own)
+        allowed = ["projection", *["control"] * bool(seat_of(world).service), *["feedback"] * reads_links]
         if unlike := [_text(own, name) for name in names if name not in allowed]:
             raise InputError(
                 f"{label}: its environment has {', '.join(unlike)}, unlike the others'; make both with the "

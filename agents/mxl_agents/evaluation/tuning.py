@@ -108,10 +108,8 @@ def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
 def _batch_scores(world: World, player: Player, seeds: list[int]) -> Array:
     arena = task_arena(world)
     if scores := suite_of(world).scoring.scores:
-        losses, frames = (
-            np.zeros((len(seeds), len(world.connections))),
-            np.full(len(seeds), arena.episode_frames),
-        )
+        losses = np.zeros((len(seeds), len(world.connections)))
+        frames = np.full(len(seeds), arena.episode_frames)
         for frame in play([player], arena, seeds):
             losses += np.column_stack([info["loss"] for info in frame.infos])
         sign = -1 if world.task_object.higher_is_better else 1

@@ -46,10 +46,8 @@ def _play_point(
     BASELINES.update(baselines)  # another process has not heard of those that a user registered
     tuning, scored = tuned_apart(world, tune)
     entrants = in_own_worlds(entrants, scored)
-    players, envs = (
-        players_of(entrants, scored),
-        {label: one.env or scored for label, one in entrants.items()},
-    )
+    players = players_of(entrants, scored)
+    envs = {label: one.env or scored for label, one in entrants.items()}
     return play_all(entrants, players, envs, scored, seeds[:1] if scored.repeats else seeds, tuning, wanted)
 
 

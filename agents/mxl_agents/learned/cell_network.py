@@ -32,7 +32,7 @@ Measure = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 def initial_cell_weights(rng: np.random.Generator) -> dict[str, Array]:
-    """With its output layers near zero, the network starts at half the even power."""
+    """With its output layers near zero, the network starts by keeping the even power."""
     weights = {}
     for name, (outputs, inputs) in CELL_LAYERS.items():
         scale = (0.06 if name.startswith("out") else 0.6) / np.sqrt(inputs)
@@ -41,13 +41,11 @@ def initial_cell_weights(rng: np.random.Generator) -> dict[str, Array]:
     return weights
 
 
-def _features(shares: Tensor, measure: Measure, ops: Any) -> Tensor:
-    """(B, features, S, K), of the order of 1."""
+def _features(shares: Tensor, measure: Measure, ops: Any) -> list[Tensor]:
+    """Two groups of (B, features, S, K), of the order of 1."""
     sinrs, weighted_nats, benefits, prices = measure(shares)
     logs = ops.log(ops.stack([shares, sinrs, benefits, prices], 1) + 1e-3) / 3
-    return ops.cat(
-        [logs, ops.stack([weighted_nats / 2, benefits * shares, prices * shares], 1).clip(0.0, 5.0)], 1
-    )
+    return [logs, ops.stack([weighted_nats / 2, benefits * shares, prices * shares], 1).clip(0.0, 5.0)]
 
 
 def power_shares(
@@ -57,16 +55,14 @@ def power_shares(
 
     def layer(name: str, inputs: Tensor) -> Tensor:
         # A product for each episode, since one for the whole batch would round by the batch's size.
-        outputs = (
-            weights[f"{name}_weight"] @ inputs.reshape(*inputs.shape[:2], -1)
-            + weights[f"{name}_bias"][:, None]
-        )
+        outputs = weights[f"{name}_weight"] @ inputs.reshape(*inputs.shape[:2], -1)
+        outputs += weights[f"{name}_bias"][:, None]
         return outputs.reshape(len(inputs), -1, *inputs.shape[2:])
 
     shares = shares + _WAKING_SHARE
     logs, state = ops.log(shares), ops.stack([0 * shares] * _STATE, 1)
     for number in range(ROUNDS):
-        hidden = layer(f"hidden_{number}", ops.cat([_features(shares, measure, ops), state], 1))
+        hidden = layer(f"hidden_{number}", ops.cat([*_features(shares, measure, ops), state], 1))
         outputs = layer(f"out_{number}", hidden.clip(0.0))
         logs, state = (logs + 2 * outputs[:, 0]).clip(*_LOG_RANGE), state + outputs[:, 1:]
         asked = ops.exp(logs)
@@ -91,11 +87,9 @@ class LearnedCells(CellAgent):
 
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
         def measure(shares: Array) -> tuple[Array, ...]:
-            _, sinrs, weighted_nats, *slopes = model().schedule(shares * self.even_w)
-            return tuple(
-                one.astype(np.float32)
-                for one in (sinrs, weighted_nats, *(own * self.even_w for own in slopes))
-            )
+            _, sinrs, weighted_nats, benefits, prices = model().schedule(shares * self.even_w)
+            measures = sinrs, weighted_nats, benefits * self.even_w, prices * self.even_w
+            return tuple(one.astype(np.float32) for one in measures)
 
         memory["shares"] = power_shares(self._network_weights, memory["shares"], measure)
         return without_weak_subbands(self.even_w * memory["shares"], model)

@@ -40,10 +40,8 @@ class TorchModel:
         is_own = torch.eye(stations.count, device=gains.device)[:, None, :, None]
         by_station = gains[:, users]  # (B, S, place, S, K)
         self._direct, self._cross = (by_station * is_own).sum(3), by_station * (1 - is_own)
-        self._weights, self._cap = (
-            (weights[:, users] * weights.new_tensor(users >= 0))[..., None],
-            min(sinr_cap, 1e30),
-        )
+        self._weights = (weights[:, users] * weights.new_tensor(users >= 0))[..., None]
+        self._cap = min(sinr_cap, 1e30)
 
     def measure(self, shares: torch.Tensor) -> tuple[torch.Tensor, ...]:
         """A `Measure`."""

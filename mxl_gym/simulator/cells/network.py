@@ -123,16 +123,12 @@ class CellNetwork(Network):
         assert service
         what = f"keeping the reports of {self.envs} networks"
         require_memory(self.envs * cell_bytes(channels), what, "use fewer, or make them smaller")
-        self.is_scalar, self.sees_current_links, self._control = (
-            False,
-            service.csi == "current",
-            service.control,
-        )
+        self.is_scalar = False
+        self.sees_current_links = service.csi == "current"
+        self._control = service.control
         self._taps = {"forecast": TAPS, "last": 1, "current": 0}[service.csi]
-        self.link, self.cells = (
-            LinkRules.of(channels, service),
-            CellState.allocate(self.envs, slots, channels),
-        )
+        self.link = LinkRules.of(channels, service)
+        self.cells = CellState.allocate(self.envs, slots, channels)
         self._reports = Reports.allocate(self.envs, channels, self._taps > 1)
         self._work = {share.first: CellWork.allocate(channels) for share in self._shares}
         self._no_links = np.zeros((self.envs, 0, *channels.link_shape), complex)

@@ -167,11 +167,9 @@ def _fit(sums: Array, real_samples: float, root: Array, taps: Array) -> float:
 def take_in(reports: Reports, env: int, u: int, frame: int, ahead: int, error: float, root: Array) -> None:
     """The report of this `frame` has arrived: fit the filter that looks `ahead` so many frames."""
     stations, is_real = reports.scales.shape[2], reports.is_real[u]
-    newest, size, numbers = (
-        reports.history[env, u, _slot(reports, frame)],
-        len(is_real),
-        _dot(is_real, is_real),
-    )
+    newest = reports.history[env, u, _slot(reports, frame)]
+    size = len(is_real)
+    numbers = _dot(is_real, is_real)
     for station in range(stations):
         link = newest[station * size : (station + 1) * size]
         change = 2.0 * _dot(link, link) / numbers - reports.mean_squares[env, u, station]

@@ -29,10 +29,8 @@ def literal(gains, weights, powers_w, cap=np.inf, stations=STATIONS):
 @pytest.mark.parametrize("cap", [np.inf, 5.0])
 def test_a_schedule_has_the_best_users_and_their_rates(cap):
     (gains, weights), powers_w = problem(), np.random.default_rng(1).uniform(0.1, 2, (3, 4, 11))
-    found, (values, sums) = (
-        CellModel(gains, weights, STATIONS, cap).schedule(powers_w),
-        literal(gains, weights, powers_w, cap),
-    )
+    found = CellModel(gains, weights, STATIONS, cap).schedule(powers_w)
+    (values, sums) = literal(gains, weights, powers_w, cap)
     np.testing.assert_allclose(found.weighted_nats.sum(axis=1), sums, rtol=1e-8)
     picked = np.take_along_axis(values, found.users[:, [0, 2, 3]], axis=1)
     np.testing.assert_allclose(picked, found.weighted_nats[:, [0, 2, 3]], rtol=1e-8)

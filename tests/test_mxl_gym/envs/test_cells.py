@@ -237,10 +237,8 @@ def test_every_interface_plays_the_same_episode(control):
     settings = FEW_CELLS | {"control": control, "tx_antennas": 4}
     frames = played(make(**settings), 7, seed=4)
     vector = gym.make_vec(CELLS_ID, 3, threads=2, **settings)
-    shared, game = (
-        mxl_gym.SharedVectorEnv(1, task="cells", reward="own", **settings),
-        mxl_gym.parallel_env(task="cells", **settings),
-    )
+    shared = mxl_gym.SharedVectorEnv(1, task="cells", reward="own", **settings)
+    game = mxl_gym.parallel_env(task="cells", **settings)
     seen = vector.reset(seed=3)[0][1], shared.reset(seed=4)[0].ravel(), game.reset(seed=4) and game.state()
     for observation, action, reward, loss in zip(
         *map(frames.get, ("observation", "action", "reward", "loss")), strict=True
