@@ -8,12 +8,24 @@ from ratios import in_turns
 from timing import decision_times_s
 from waiting import decider
 
-from mxl_agents import Result, Runs, compare, difference, evaluate, evaluate_game, make, tune_settings, vary
+from mxl_agents import (
+    Result,
+    Runs,
+    compare,
+    difference,
+    evaluate,
+    evaluate_game,
+    make,
+    tune,
+    tune_settings,
+    vary,
+)
 from mxl_agents.catalogue import reference_for
 from mxl_agents.evaluation.leaderboard import board_agents, board_lineup, with_all_seeds
 from mxl_agents.results.board import case_rows
 from mxl_agents.results.curves import point_estimate
 from mxl_agents.suite import UNTRAINED, suite_of
+from mxl_agents.support.values import parameters_text
 from mxl_gym import TaskVectorEnv, build_world
 
 GAME, DECISIONS = "all seats", "decision times"
@@ -51,6 +63,7 @@ TIMED = {
 }
 TIMED_AGENTS = list(dict.fromkeys(name for line in TIMED.values() for name in line))
 LINK_AGENTS = ("proportional-fair", "mxl-cells", "cell-pricing", "learned-cells")
+LINK_CASES = {"3 km/h": {}, "30 km/h": {"speed_kmh": 30}, "the last report": {"csi": "last"}}
 PERCENTILES = (1, 2, *range(5, 100, 5), 98)
 EFFORT_EPISODES = {7: 100, 19: 25}  # by the number of cells
 EFFORTS = (
@@ -123,13 +136,15 @@ def timed_rows(preset, seeds, methods):
     return table.assign(preset=preset, decision_s=pandas.Series(times_s)).reset_index()
 
 
-def link_rows(speed_kmh, seeds):
+def link_rows(title, seeds):
     """Each agent under the default link adaptation, and under the one that is best for it."""
-    world, rows = build_world(task="cells", speed_kmh=speed_kmh), []
+    world, rows = build_world(task="cells", **LINK_CASES[title]), []
     for name in LINK_AGENTS:
-        tuned = tune_settings(name, world)
-        usual, own = (evaluate(name, one, seeds) for one in (world, world.varied(**tuned)))
-        row = {"agent": name, "speed_kmh": speed_kmh, "score": usual.score.mean(), **tuned}
+        is_tuned = LINK_CASES[title] and name in ("mxl-cells", "cell-pricing")
+        agent = f"{name}:{parameters_text(tune(name, world))}" if is_tuned else name
+        tuned = tune_settings(agent, world)
+        usual, own = (evaluate(agent, one, seeds) for one in (world, world.varied(**tuned)))
+        row = {"agent": name, "link_case": title, "score": usual.score.mean(), **tuned}
         row["tuned"], row["tuned_ci95"] = own.estimate
         rows.append(row | {f"quantile_{share}": mbps for share, mbps in _user_quantiles(usual).items()})
     return pandas.DataFrame(rows)
@@ -163,7 +178,7 @@ def extra_jobs(task, seeds, methods):
             f"holding cost {cost}": partial(delay_rows, cost, seeds, methods) for cost in HOLDING_COSTS
         }, None
     if task == "cells":
-        links = {f"link adaptation at {speed} km/h": partial(link_rows, speed, seeds) for speed in (3, 30)}
+        links = {f"link adaptation, {title}": partial(link_rows, title, seeds) for title in LINK_CASES}
         return links | {
             f"time on {count} cells": partial(effort_rows, count, seeds) for count in EFFORT_EPISODES
         }, 1

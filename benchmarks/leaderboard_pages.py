@@ -115,10 +115,10 @@ LINK = """\
 ## Link adaptation
 
 All cases above have the default link adaptation. Here each agent also gets the one that `tune_settings` finds
-for it on validation seeds. The baselines have the preset's parameters, and the policy is that of seed 0.
+for it on validation seeds. The baselines' parameters are tuned first, and the policy is that of seed 0.
 
 {table}
-Under the default one, the users' throughputs in all episodes are distributed like this:
+Under the default link adaptation, the users' throughputs in all episodes are distributed like this:
 
 ![The share of users below each throughput, at 3 and at 30 km/h]({figure})
 """
@@ -310,7 +310,8 @@ def sum_rate_sections(board, extras, page):
 
 def link_section(rows, figure):
     with column(2, 3.3) as (drawn, panels):
-        for axes, (speed_kmh, own) in zip(panels, rows.groupby("speed_kmh"), strict=True):
+        for axes, title in zip(panels, ("3 km/h", "30 km/h"), strict=True):
+            own = rows[rows["link_case"] == title]
             quantiles = own[[f"quantile_{share}" for share in PERCENTILES]].to_numpy()
             draw_lines(
                 axes,
@@ -319,20 +320,21 @@ def link_section(rows, figure):
                     for line in zip(own["agent"], quantiles, strict=True)
                 ],
             )
-            axes.set(ylabel=f"share below, {speed_kmh:g} km/h", ylim=(0, 1))
+            axes.set(ylabel=f"share below, {title}", ylim=(0, 1))
         axes.set(xlabel="throughput (Mbit/s)", xlim=0)
         add_legend(drawn)
     finished(drawn, figure, COLUMN_DPI)
     cells = [
         [
             f"`{row['agent']}`",
-            *(f"{row[name]:g}" for name in ("speed_kmh", "target_bler", "outer_step_db")),
+            row["link_case"],
+            *(f"{row[name]:g}" for name in ("target_bler", "outer_step_db")),
             estimate_text(row, "tuned"),
             f"{row['tuned'] / row['score'] - 1:+.1%}",
         ]
         for row in rows.to_dict("records")
     ]
-    header = ["tuned for", "km/h", "`target_bler`", "`outer_step_db`", "Mbit/s", "over the default"]
+    header = ["tuned for", "case", "`target_bler`", "`outer_step_db`", "Mbit/s", "over the default"]
     return LINK.format(table=markdown_table(header, cells), figure=figure.name)
 
 
@@ -360,7 +362,7 @@ def cells_sections(board, extras, page):
     return [
         f"## Every case\n\n{CELLS_KEY}{board.LEAD_KEY}\n",
         board.table(board.scores([yardstick]) | shares | leads | board.episodes),
-        link_section(extras.dropna(subset="speed_kmh"), page.with_name(f"{page.stem}-throughput.png")),
+        link_section(extras.dropna(subset="link_case"), page.with_name(f"{page.stem}-throughput.png")),
         effort_section(extras.dropna(subset="cells")),
     ]
 

@@ -69,6 +69,10 @@ def test_the_page_on_upgrading_has_the_present_scores():
         ("team", "the paper's network, with prices", "+", "on the paper's sparse network"),
         ("queue", "a buffer of 3 packets", "+", "with a small buffer"),
         ("queue", "low SINR (connection 1)", "+", "at a low SINR"),
+        ("cells", "30 km/h", "-", "at 30 km/h"),
+        ("cells", "Shannon rates", "-", "with Shannon rates"),
+        ("cells", "schedules", "-", "on schedules"),
+        ("cells", "4 antennas, covariances", "-", "where pricing"),
     ],
 )
 def test_a_tasks_page_quotes_the_leaderboards_lead(task, case, sign, words):

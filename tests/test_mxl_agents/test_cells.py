@@ -82,6 +82,15 @@ def test_round_robin_takes_turns_and_needs_to_pick_the_users():
     assert in_power.score == in_schedule.score
 
 
+def test_on_schedules_an_agent_of_powers_still_serves_those_that_need_little():
+    env = gym.make(CELLS_ID, control="schedule", episode_frames=60)
+    fair, *others = (
+        mxl_agents.evaluate(name, env, [0]).score[0]
+        for name in ("proportional-fair", "mxl-cells", "learned-cells")
+    )
+    assert min(others) > 1.05 * fair
+
+
 @pytest.mark.parametrize("control", CONTROLS)
 def test_an_agent_sends_at_full_power_until_the_first_report(control):
     spent_w = powers_w("mxl-cells", make(control=control, tx_antennas=4)).sum(axis=(1, 2))

@@ -14,6 +14,7 @@ from mxl_gym.support import Array, Numbers
 
 Model = Callable[[], CellModel]  # made when it is first needed
 _LEAST_SINR = 0.3  # a layer that is expected to have less would only lower its block's MCS
+_LEAST_SCHEDULED = 0.1  # of a station's mean power; the best on validation seeds
 
 
 def without_weak_subbands(powers_w: Array, model: Model) -> Array:
@@ -25,7 +26,7 @@ class CellAgent(Agent[Any, CellFeedback]):
     """It chooses the stations' powers, and leaves the rest to the proportionally fair scheduler.
 
     It plays full power until it has seen any link.
-    Under control="schedule" a station sends where it would spend at least half its even power.
+    Under control="schedule" a station sends where it would spend over a tenth of its mean power.
 
     Args:
         seat: the `Cells`, or for an agent that `is_local` one `StationSeat`.
@@ -93,7 +94,7 @@ class CellAgent(Agent[Any, CellFeedback]):
         if self.service.control == "power":
             return powers_w[:, :played]
         if self.service.control == "schedule":
-            sends = powers_w >= self.even_w / 2
+            sends = powers_w > _LEAST_SCHEDULED * powers_w.mean(axis=-1, keepdims=True)
             return np.where(sends, self.users(feedback, sends * self.even_w, model), -1)[:, :played]
         own = list(self.stations.of)
         is_served = self.users(feedback, powers_w, model)[:, own] == np.arange(len(own))[:, None]
@@ -177,7 +178,7 @@ class SoftReuse(CellAgent):
         is_own = chosen.argmax(axis=-1)[..., None] == (np.arange(self.subbands) % self.colours)[:, None]
         shares = np.where(is_own, 1.0, self.low)
         if self.service.control == "schedule":  # which knows only an even power and none
-            return shares * self.even_w
+            return (shares >= 0.5) * self.even_w
         return self.stations.power_w * shares / shares.sum(axis=-1, keepdims=True)
 
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
