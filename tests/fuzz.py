@@ -14,11 +14,12 @@ from collections import Counter
 from functools import cache
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 
 import mxl_agents
 from channel_files import add_matlab_object, cells, save, structs
-from helpers import make, rayleigh
+from helpers import CELLS_ID, FEW_CELLS, make, rayleigh
 from mxl_gym import (
     PRESETS,
     QUEUE_SETTINGS,
@@ -210,6 +211,20 @@ def radio_and_traffic(rng, _):
     return attempt
 
 
+def cell_settings(rng, _):
+    names = ["mcs_table", "target_bler", "outer_step_db", "csi", "station_power_w", "subcarrier_spacing_hz"]
+    names += ["frame_duration_s", "feedback_delay_frames", "estimation_error", "speed_kmh", "subcarriers"]
+    settings = FEW_CELLS | {"control": rng.choice(["power", "schedule", "covariances"])}
+    settings |= {"feedback_delay_frames": 0} | {name: odd_value(rng) for name in rng.sample(names, 1)}
+    agent = rng.choice(mxl_agents.CELL_AGENTS)
+
+    def attempt():
+        env = gym.make(CELLS_ID, **settings)
+        play_briefly(env, mxl_agents.make(agent, env))
+
+    return attempt
+
+
 def agent_string(rng, _):
     keys = ["eta", "exponent", "step", "clip", "margin", "smoothing", "trust", "perturbation", "seed"]
     pairs = ",".join(f"{rng.choice(keys)}={odd_value(rng)}" for _ in range(rng.randint(0, 2)))
@@ -241,8 +256,9 @@ def drop_file(rng, folder):
 @cache
 def stored_results(task):
     with tempfile.TemporaryDirectory() as folder:
-        world = build_world(task=task, connections=2, episode_frames=2)
-        mxl_agents.compare(["uniform"], world, range(2), tune=False).save(folder)
+        size, agent = (FEW_CELLS, "soft-reuse") if task == "cells" else ({"connections": 2}, "uniform")
+        world = build_world(task=task, **size | {"episode_frames": 2})
+        mxl_agents.compare([agent], world, range(2), tune=False).save(folder)
         return Path(folder, "results.json").read_text()
 
 
@@ -259,6 +275,7 @@ KINDS = [
     damaged_header,
     scenario_file,
     radio_and_traffic,
+    cell_settings,
     agent_string,
     drop_file,
     results_file,

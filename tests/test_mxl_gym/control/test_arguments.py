@@ -14,6 +14,8 @@ STATIONS = control.Stations((0, 0), 1, power_w=1.0)
 GOOD = {
     "best_fixed": {"channels": H, "objective": OBJECTIVE, **LIMITS},
     "best_fixed_of_episodes": {"channels": np.array([H, H]), "objective": OBJECTIVE, **LIMITS},
+    "block_error_rate": {"sinr_db": np.ones(5), "mcs": np.arange(5), "block_bits": 500, "table": 1},
+    "mcs_table": {"table": 1},
     "bound_minimising_eta": {"dimensions": 8, "gradient_norm": 1.0},
     "efficient_powers": {"gains": np.ones((5, 4, 2)), "circuit_power_w": 0.1, **LIMITS},
     "most_efficient": {"gram": H.conj().mT @ H, "circuit_power_w": 0.1, **LIMITS},
