@@ -36,6 +36,16 @@ def total(pack: Pack) -> float:
 
 
 @inlined
+def squared_norm(matrix: Array) -> Pack:
+    """Frobenius's, of the whole array."""
+    result = repeated(0.0)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            result += real(matrix[i, j] * conj(matrix[i, j]))
+    return result
+
+
+@inlined
 def set_identity(out: Array, scale: Pack, n: int) -> None:
     """out = scale x I, for an n x n matrix."""
     for i in range(n):

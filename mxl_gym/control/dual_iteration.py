@@ -7,7 +7,7 @@ import numpy as np
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import TWO, accumulate, clear, gram, total, unpack_matrices, whiten
+from mxl_gym.compiled.linalg import TWO, accumulate, clear, gram, squared_norm, total, unpack_matrices, whiten
 from mxl_gym.compiled.packs import (
     LANES,
     Pack,
@@ -181,15 +181,6 @@ def _transmit(work: Work, sharing: Sharing | None, given: Constants, harm: float
 
 
 @inlined
-def _power(factor: Array) -> Pack:
-    power = repeated(0.0)
-    for s in range(factor.shape[0]):
-        for j in range(factor.shape[1]):
-            power += real(factor[s, j] * conj(factor[s, j]))
-    return power
-
-
-@inlined
 def _scale(factor: Array, scale: Pack) -> None:
     for s in range(factor.shape[0]):
         for j in range(factor.shape[1]):
@@ -204,7 +195,7 @@ def _keep_limits(work: Work, sharing: Sharing | None, given: Constants) -> None:
     for u in range(len(given.weights)):
         masked_w = repeated(0.0)
         for group in range(work.costs.shape[1]):
-            power_w = work.powers_w[u, group, 0, 0] = _power(work.precoders[u, group])
+            power_w = work.powers_w[u, group, 0, 0] = squared_norm(work.precoders[u, group])
             masked_w += power_w * reciprocal(maximum(power_w * given.inverse_caps[u, group, 0, 0], 1.0))
         work.asked_w[u] = total(masked_w) + TINY
         work.station_asked_w[transmitter_of(sharing, u)] += min(work.asked_w[u], given.max_power_w[u])
@@ -225,7 +216,7 @@ def _open_costs(work: Work, sharing: Sharing | None, given: Constants) -> None:
     for u in range(len(given.weights)):
         station, worth = transmitter_of(sharing, u), TINY
         for group in range(work.costs.shape[1]):
-            worth += total(_power(work.filters[u, group]))
+            worth += total(squared_norm(work.filters[u, group]))
         work.own_costs[u] = worth / given.max_power_w[u]
         work.station_costs[station] += worth / given.budgets_w[station]
     for u in range(len(given.weights)):
@@ -262,12 +253,12 @@ def _transmit_within_cap(work: Work, sharing: Sharing | None, given: Constants, 
     for u in range(len(work.shares)):
         for group in range(work.shares.shape[1]):
             sinr = maximum(reciprocal(work.spreads[u, group, 0, 0] * work.spreads[u, group, 0, 0]) - 1.0, 0.0)
-            work.gains[u, group, 0, 0] = sinr * reciprocal(_power(work.precoders[u, group]) + TINY)
+            work.gains[u, group, 0, 0] = sinr * reciprocal(squared_norm(work.precoders[u, group]) + TINY)
     _transmit(work, sharing, given, harm)
     for u in range(len(work.shares)):
         for group in range(work.shares.shape[1]):
             share, precoder = work.shares[u, group, 0, 0], work.precoders[u, group]
-            sinr = work.gains[u, group, 0, 0] * _power(precoder) + TINY
+            sinr = work.gains[u, group, 0, 0] * squared_norm(precoder) + TINY
             wanted = minimum(share * reciprocal(sinr) * given.sinr_cap, 1.0)
             _scale(precoder, sqrt(wanted * reciprocal(share)))
             work.shares[u, group, 0, 0] = (share + wanted) * 0.5
@@ -330,7 +321,7 @@ def _start(work: Work, sharing: Sharing | None, given: Constants, start: int) ->
     _transmit(work, sharing, given, 1.0)
     for u in range(len(given.weights)):
         for group in range(work.costs.shape[1]):
-            inverse = reciprocal(_power(work.precoders[u, group]) + TINY)
+            inverse = reciprocal(squared_norm(work.precoders[u, group]) + TINY)
             _scale(work.precoders[u, group], sqrt(given.first_powers_w[start, u, group, 0, 0] * inverse))
 
 

@@ -1,24 +1,15 @@
 """From each kind of action to the users' covariances."""
 
 from mxl_gym.compiled import packs
-from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import clear, diagonalise, gram
-from mxl_gym.compiled.packs import LANES, Pack, conj, read, real, repeated, store, write
+from mxl_gym.compiled.jit import helper, kernel
+from mxl_gym.compiled.linalg import clear, diagonalise, gram, squared_norm
+from mxl_gym.compiled.packs import LANES, read, repeated, store, write
 from mxl_gym.control.projection import scaled_power_w
 from mxl_gym.control.scheduling import NOBODY, Gains, pick_users
 from mxl_gym.simulator.cells.state import CellState, CellWork, LinkRules
 from mxl_gym.simulator.frame import choose_covariances
 from mxl_gym.simulator.state import Rules, Share, State
 from mxl_gym.support.arrays import Array
-
-
-@inlined
-def _squared_norm(matrix: Array) -> Pack:
-    result = repeated(0.0)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            result += real(matrix[i, j] * conj(matrix[i, j]))
-    return result
 
 
 @helper
@@ -42,11 +33,9 @@ def _expect_gains(rules: Rules, link: LinkRules, cells: CellState, env: int, wor
             _find_modes(seen[own], work)
         for group in range(groups):
             for station in range(stations):
-                gain = (
-                    _squared_norm(seen[station, group]) * (1.0 / entries) + cells.variances[env, u, station]
-                )
+                gain = squared_norm(seen[station, group]) * (1.0 / entries) + cells.variances[env, u, station]
                 store(work.cross[u, station], LANES * group, gain * (0.0 if station == own else 1.0))
-            strongest = _squared_norm(seen[own, group]) if min(n, m) == 1 else repeated(0.0)
+            strongest = squared_norm(seen[own, group]) if min(n, m) == 1 else repeated(0.0)
             for i in range(m if min(n, m) > 1 else 0):
                 strongest = packs.maximum(strongest, work.modes[group, i, i])
             store(work.direct[u], LANES * group, (strongest + cells.variances[env, u, own]) * trust)
