@@ -1,6 +1,7 @@
 """Decorators that compile with numba."""
 
 import gc
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -65,6 +66,23 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.entry_for(arguments)(*arguments)
+
+    def drawing(self, *arguments: Any) -> Any:
+        """A call with a random generator, during which Ctrl-C waits.
+
+        numba takes the generator in through Python code, and crashes the process if that is interrupted.
+        """
+        entry, handler = self.entry_for(arguments), signal.getsignal(signal.SIGINT)
+        if not callable(handler) or threading.current_thread() is not threading.main_thread():
+            return entry(*arguments)
+        interrupts: list[tuple[Any, ...]] = []
+        signal.signal(signal.SIGINT, lambda *interrupt: interrupts.append(interrupt))
+        try:
+            return entry(*arguments)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if interrupts:
+                handler(*interrupts[0])
 
     def entry_for(self, arguments: tuple[Any, ...]) -> Entry:
         """The code for arguments of these types, compiled now if need be."""
@@ -148,7 +166,7 @@ def kernel(function: Callable[..., Any]) -> Kernel:
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Kernel:
-    """An entry point from Python that may allocate and draw from a NumPy generator."""
+    """An entry point from Python that may allocate, and through `drawing` take a NumPy generator."""
     return Kernel(function, allocates=True)
 
 

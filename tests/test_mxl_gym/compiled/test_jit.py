@@ -1,12 +1,15 @@
 """Kernels get only what they were compiled for, and start whatever state their cache or numba is in."""
 
+import ctypes
 import os
+import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
+from helpers import make
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.arguments import fit_for_kernels
 from mxl_gym.compiled.jit import Kernel
@@ -102,3 +105,20 @@ def test_numba_disable_jit_is_named(tmp_path):
     done = run("import mxl_gym; mxl_gym.PowerControlEnv().reset()", tmp_path, NUMBA_DISABLE_JIT="1")
     assert "InputError" in done.stderr.splitlines()[-1]
     assert "NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.usefixtures("interruptible")
+def test_ctrl_c_while_numba_takes_in_a_generator_is_an_ordinary_interrupt(monkeypatch):
+    env, cast = make(), ctypes.cast
+    expected = env.reset(seed=0)[0]
+
+    def interrupted_cast(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return cast(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ctypes, "cast", interrupted_cast)
+        with pytest.raises(KeyboardInterrupt):
+            env.reset()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    np.testing.assert_array_equal(env.reset(seed=0)[0], expected)
