@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 from mxl_gym.compiled import ahead, shortcuts
@@ -55,6 +56,21 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _call_uninterrupted(entry: Entry, *arguments: Any) -> Any:
+    """Ctrl-C waits: numba takes in a generator through Python code, and crashes if that is interrupted."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        return entry(*arguments)
+    interrupts: list[tuple[Any, ...]] = []
+    signal.signal(signal.SIGINT, lambda *interrupt: interrupts.append(interrupt))
+    try:
+        return entry(*arguments)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if interrupts:
+            handler(*interrupts[0])
+
+
 class Kernel:
     """A compiled function that Python calls. Each call gets code that was compiled for its arguments."""
 
@@ -67,30 +83,15 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return self.entry_for(arguments)(*arguments)
 
-    def drawing(self, *arguments: Any) -> Any:
-        """A call with a random generator, during which Ctrl-C waits.
-
-        numba takes the generator in through Python code, and crashes the process if that is interrupted.
-        """
-        entry, handler = self.entry_for(arguments), signal.getsignal(signal.SIGINT)
-        if not callable(handler) or threading.current_thread() is not threading.main_thread():
-            return entry(*arguments)
-        interrupts: list[tuple[Any, ...]] = []
-        signal.signal(signal.SIGINT, lambda *interrupt: interrupts.append(interrupt))
-        try:
-            return entry(*arguments)
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            if interrupts:
-                handler(*interrupts[0])
-
     def entry_for(self, arguments: tuple[Any, ...]) -> Entry:
         """The code for arguments of these types, compiled now if need be."""
         key = fingerprint(arguments)
         if (entry := self._entries.get(key)) is None:
             with _COMPILING:
                 if key not in self._entries:
-                    self._entries[key] = self._compile(tuple(map(numba_type, arguments)))
+                    entry = self._compile(tuple(map(numba_type, arguments)))
+                    draws = any(isinstance(one, np.random.Generator) for one in arguments)
+                    self._entries[key] = partial(_call_uninterrupted, entry) if draws else entry
             entry = self._entries[key]
         return entry
 
@@ -166,7 +167,7 @@ def kernel(function: Callable[..., Any]) -> Kernel:
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Kernel:
-    """An entry point from Python that may allocate, and through `drawing` take a NumPy generator."""
+    """An entry point from Python that may allocate and draw from a NumPy generator."""
     return Kernel(function, allocates=True)
 
 

@@ -201,7 +201,7 @@ def with_strays_moved(
         most_power_w=np.where(strays, rules.most_power_w / margin, np.inf),
     )
     moved = copy.deepcopy(drop._replace(nominal_power_w=powers_w))
-    if _move_strays.drawing(measured, moved, rng) != _UNSETTLED:
+    if _move_strays(measured, moved, rng) != _UNSETTLED:
         return None
     _find_nominal_powers(rules._replace(least_power_w=np.zeros(len(powers_w))), moved)
     return moved
@@ -244,7 +244,7 @@ def draw_drop(
         cells = serving_cells(rules.masts_m, rules.cell_radius_m, rules.least_distance_m, positions_m)
     points_m = np.empty((users, 2)) if positions_m is None else positions_m.copy()
     drop = Drop(cells, points_m, np.empty((users, users)), np.empty(users), np.zeros((users, users), bool))
-    outcome = _draw.drawing(rules, drop, positions_m is not None, admit, np.arange(len(rules.masts_m)), rng)
+    outcome = _draw(rules, drop, positions_m is not None, admit, np.arange(len(rules.masts_m)), rng)
     if outcome == _DONE:
         return drop
     sinr_db = 10 * math.log10(rules.demands.max() / rules.subcarriers)
