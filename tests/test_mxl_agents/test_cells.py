@@ -180,6 +180,8 @@ def test_vary_plays_each_kind_of_action():
     )
     first, second = (found.results["round-robin"].score for found in curves.comparisons)
     np.testing.assert_array_equal(first, second)
+    jain = curves.comparisons[0].results["round-robin"].estimate_of("jain_index")
+    assert f"{jain.mean:.3f} ± {jain.half_width:.3f}" in str(curves)
 
 
 def test_agents_of_other_tasks_and_other_actions_are_refused():

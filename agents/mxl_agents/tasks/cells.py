@@ -140,7 +140,11 @@ SUITE = Suite(
         columns=("score", "difference", *_MEASURES),
         paper_column="percentile_5_mbps",
         user_plots={"throughput": (_mbps, "throughput (Mbit/s)")},
-        curve_columns={"5th percentile": ("percentile_5_mbps", None), "sum": ("sum_mbps", None)},
+        curve_columns={
+            "5th percentile": ("percentile_5_mbps", None),
+            "Jain's index": ("jain_index", None),
+            "sum": ("sum_mbps", None),
+        },
         curve_panels=("score", "percentile_5_mbps"),
     ),
     Training(
