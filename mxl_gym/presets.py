@@ -35,6 +35,28 @@ _NR = {
 }
 # The settings of the sum-rate literature, whose agents read only the links.
 _SCALAR = {"subcarriers": 1, "tx_antennas": 1, "rx_antennas": 1, "feedback": "rate"}
+_CELLS = {
+    "layout": "downlink",
+    "cells": 7,
+    "wrap_around": True,
+    "users_per_cell": 4,
+    "cell_radius_m": 200 / 3**0.5,
+    "path_loss": "umi",
+    "line_of_sight": False,
+    "carrier_hz": 3.5e9,
+    "profile": "tdl-a",
+    "speed_kmh": 3.0,
+    "station_power_w": 10**1.1,  # 41 dBm
+    "noise_figure_db": 9.0,
+    "tx_antennas": 1,
+    "rx_antennas": 1,
+    "band_subcarriers": "same",
+    "subcarrier_spacing_hz": 1.08e6,  # a subband of 6 resource blocks
+    "frame_duration_s": 1e-3,
+    "feedback": "rate",
+    "feedback_delay_frames": 4,
+    "estimation_error": 10**-0.75,  # -15 dB
+}
 _NOISY = {"feedback": "gradient", "gradient_noise": 0.5}
 
 PRESETS: dict[str, Preset] = {
@@ -138,29 +160,15 @@ PRESETS: dict[str, Preset] = {
             "noise_figure_db": 0.0,
         },
     ),
-    "cells": Preset(
-        "Seven street cells with four users each, for the cells task",
+    "cells": Preset("Seven street cells with four users each, for the cells task", _CELLS),
+    "handover": Preset(
+        "The same cells, with users who drive 83 m in an episode",
         {
-            "layout": "downlink",
-            "cells": 7,
-            "wrap_around": True,
-            "users_per_cell": 4,
-            "cell_radius_m": 200 / 3**0.5,
-            "path_loss": "umi",
-            "line_of_sight": False,
-            "carrier_hz": 3.5e9,
-            "profile": "tdl-a",
-            "speed_kmh": 3.0,
-            "station_power_w": 10**1.1,  # 41 dBm
-            "noise_figure_db": 9.0,
-            "tx_antennas": 1,
-            "rx_antennas": 1,
-            "band_subcarriers": "same",
-            "subcarrier_spacing_hz": 1.08e6,  # a subband of 6 resource blocks
-            "frame_duration_s": 1e-3,
-            "feedback": "rate",
-            "feedback_delay_frames": 4,
-            "estimation_error": 10**-0.75,  # -15 dB
+            **{name: value for name, value in _CELLS.items() if name != "feedback_delay_frames"},
+            "moving": True,
+            "speed_kmh": 60.0,
+            "frame_duration_s": 0.01,
+            "episode_frames": 500,
         },
     ),
 }

@@ -108,6 +108,15 @@ class Scenario(Settings):
     random_speeds: bool = Field(
         default=False, description="in each episode, draw each speed uniformly from 0 to speed_kmh"
     )
+    moving: bool = Field(
+        default=False, description="handsets change their positions, and in a downlink their stations"
+    )
+    handover_margin_db: _Decibels = Field(
+        default=3.0, description="in a moving downlink: by how many dB another station must be stronger"
+    )
+    handover_time_s: float = Field(
+        default=0.16, ge=0, le=3600, description="in a moving downlink: for how long it must be so, in s"
+    )
     fading: Name[Literal["jakes", "first-order", "independent"]] = Field(
         default="jakes",
         description="jakes: tapped delay lines; first-order: Gauss-Markov; independent: new in each frame",
@@ -270,12 +279,19 @@ class Scenario(Settings):
                 f"area_side_m = {self.area_side_m:g}"
             )
 
+    def _check_motion(self) -> None:
+        if self.moving and self.layout == "symmetric":
+            raise InputError("moving needs positions, and layout='symmetric' has none")
+        if self.hands_over and len(set(self.each("tx_antennas", self.connections))) > 1:
+            raise InputError("in a moving downlink, tx_antennas are those of every station; give one number")
+
     def _check(self) -> None:
         super()._check()
         self._check_stations()
         self.check_sizes(self.connections, self.subcarriers)
         self._check_radio()
         self._check_layout()
+        self._check_motion()
         if self.headroom_db[0] >= self.headroom_db[1]:
             raise InputError(f"headroom_db = {self.headroom_db}: give the smaller number of dB first")
         if self.subcarriers > self.band_size:
@@ -304,6 +320,11 @@ class Scenario(Settings):
     def has_cells(self) -> bool:
         """Whether its `layout` has base stations in hexagonal cells."""
         return self.layout in ("uplink", "downlink")
+
+    @property
+    def hands_over(self) -> bool:
+        """Whether handsets change their stations, as they do in a moving downlink."""
+        return self.moving and self.layout == "downlink"
 
     @property
     def cell_count(self) -> int:

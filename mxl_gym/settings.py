@@ -11,7 +11,15 @@ from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import UTILITIES, Utility
 from mxl_gym.errors import InputError, suggest
 from mxl_gym.support.limits import MAX_ANTENNAS, MAX_FRAMES
-from mxl_gym.support.validation import Name, OneOrEach, Validated, choice, setting_names
+from mxl_gym.support.validation import (
+    Name,
+    OneListOrEach,
+    OneOrEach,
+    Validated,
+    choice,
+    is_table,
+    setting_names,
+)
 from mxl_gym.units import (
     STORED_AS,
     RadioUnits,
@@ -29,7 +37,7 @@ def _utility(value: Any) -> str | Utility:
 def _nesting(value: Any) -> str:
     if not isinstance(value, list | tuple):
         return "number"
-    return "table" if value and isinstance(value[0], list | tuple) else "list"
+    return "table" if is_table(value) else "list"
 
 
 def _any_set(value: float | tuple[float, ...]) -> bool:
@@ -151,9 +159,9 @@ class Settings(Validated):
         default=None,
         description="queue task: what a nat costs for each frame it waits, as a share of lambda; unset: 1/80",
     )
-    traffic: Name[Literal["poisson", "bursty"]] | None = Field(
+    traffic: Name[Literal["poisson", "bursty", "files"]] | None = Field(
         default=None,
-        description="queue task: poisson, or bursty for a source that is on or off; unset: poisson",
+        description="queue task: poisson (if unset) or bursty; cells task: files, or unset for full buffers",
     )
     burst_frames: Annotated[float, Field(ge=1, le=1e9)] | None = Field(
         default=None, description="queue task: the mean length of a burst in frames; unset: 10"
@@ -161,8 +169,9 @@ class Settings(Validated):
     burst_share: Annotated[float, Field(ge=1e-6, le=1)] | None = Field(
         default=None, description="queue task: the share of the time that bursts take; unset: 0.25"
     )
-    arrivals: tuple[Annotated[float, Field(ge=0, le=1e9)], ...] | None = Field(
-        default=None, description="queue task: your own packets in each frame, instead of load and traffic"
+    arrivals: OneListOrEach[Annotated[float, Field(ge=0, le=1e9)]] | None = Field(
+        default=None,
+        description="your own packets in each frame of the queue task; cells task: each user's list of files",
     )
 
     # What was given for fields that follow from other settings, so that a copy derives them anew.

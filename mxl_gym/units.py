@@ -10,7 +10,7 @@ from pydantic import Field
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_FRAMES
-from mxl_gym.support.validation import OneOrEach, Validated, setting_names
+from mxl_gym.support.validation import OneListOrEach, OneOrEach, Validated, is_table, setting_names
 
 STORED_AS = {
     "max_power_dbm": "max_power_w",
@@ -41,8 +41,8 @@ class RadioUnits(Validated):
     target_kbps: OneOrEach[Annotated[float, Field(ge=1e-9, le=1e12)]] | None = Field(
         default=None, description="rate target in kbit/s, instead of target_nats"
     )
-    arrival_times_s: Annotated[tuple[float, ...], Field(min_length=1)] | None = Field(
-        default=None, description="queue task: each packet's time in s, or its date, instead of arrivals"
+    arrival_times_s: OneListOrEach[float] | None = Field(
+        default=None, description="each packet's or file's time in s, or its date, instead of arrivals"
     )
     positions_deg: tuple[_Place, ...] | None = Field(
         default=None, description="[latitude, longitude] of each handset, instead of positions_m"
@@ -78,10 +78,12 @@ def _resolution_s(times_s: Array) -> float:
     return float(np.spacing(np.abs(single if (single == times_s).all() else times_s).max()))
 
 
-def _packets_by_frame(given_s: Sequence[float], frame_duration_s: float) -> list[int]:
-    """Frame 0 begins with the first packet."""
-    times_s = np.array(given_s)
-    if (falls := np.flatnonzero(np.diff(times_s) < 0)).size or times_s[-1] == times_s[0]:
+def _packets_by_frame(given_s: Any, frame_duration_s: float) -> list[Any]:
+    """From one list of times, or one for each user. Frame 0 begins with the first packet of all."""
+    rows = [np.array(row) for row in (given_s if is_table(given_s) else [given_s])]
+    times_s = np.sort(np.concatenate(rows))
+    falls = np.concatenate([np.flatnonzero(np.diff(row) < 0) for row in rows])
+    if falls.size or not times_s.size or times_s[-1] == times_s[0]:
         where = f"falls at packet {falls[0] + 1} (from 0)" if falls.size else "never rises"
         raise InputError(f"arrival_times_s {where}; sort times in order, or give the cumulative sum of gaps")
     span_s, resolution_s = times_s[-1] - times_s[0], _resolution_s(times_s)
@@ -96,8 +98,13 @@ def _packets_by_frame(given_s: Sequence[float], frame_duration_s: float) -> list
             f"arrival_times_s has {len(times_s):,} packets in {span_s / frame_duration_s:,.0f} frames; check "
             f"that they are in seconds, and give at most {MAX_FRAMES:,} frames, or sparse counts as arrivals"
         )
-    frames = (times_s - times_s[0] + resolution_s) / frame_duration_s + 1e-6  # an edge must not round down
-    return np.bincount(frames.astype(int)).tolist()
+
+    def frames_of(own_s: Array) -> Array:
+        frames = (own_s - times_s[0] + resolution_s) / frame_duration_s + 1e-6  # an edge must not round down
+        return frames.astype(int)
+
+    counts = [np.bincount(frames_of(row), minlength=frames_of(times_s[-1]) + 1).tolist() for row in rows]
+    return counts if is_table(given_s) else counts[0]
 
 
 def _east_and_north_m(places_deg: Sequence[_Place], origin_deg: _Place) -> list[list[float]]:
@@ -119,7 +126,7 @@ def in_stored_units(
         "station_power_dbm": for_each(watts_of, given.station_power_dbm),
         "target_kbps": for_each(lambda kbps: kbps / kbps_per_nat(subcarrier_spacing_hz), given.target_kbps),
     }
-    if given.arrival_times_s:
+    if given.arrival_times_s is not None:
         if frame_duration_s is None:
             raise InputError(
                 "arrival_times_s needs the time between the trace's frames; give frame_duration_s"

@@ -64,6 +64,11 @@ class World:
         return self.channels.stations
 
     @property
+    def hands_over(self) -> bool:
+        """Whether handsets change their stations during an episode."""
+        return self.channels.hands_over
+
+    @property
     def link_shape(self) -> tuple[int, int, int, int, int]:
         """The receivers, the transmitters, K, N and M of a frame's links."""
         return self.channels.link_shape
@@ -201,6 +206,7 @@ def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]
     changed = settings.changed()
     has_no_background = task.team or not isinstance(others, dict | None)
     layout, fading = changed.get("layout", "uplink"), changed.get("fading", "jakes")
+    is_moving = "moving" in changed
     is_placed_otherwise = changed.keys() & {"positions_m", "layout", "users_per_cell"}
     is_admitting = getattr(settings, "admission", True) and not is_placed_otherwise
     of_taps = ["profile", "delay_spread_s", "tap_delays_s", "tap_powers_db"]
@@ -218,7 +224,13 @@ def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]
         (["target_hold_frames"], "target_swing" not in changed, "without target_swing"),
         (["headroom_db"], not is_admitting, "without admission"),
         (of_taps, fading != "jakes", f"with fading='{fading}'"),
-        (["speed_kmh", "random_speeds"], fading == "independent", "with fading='independent'"),
+        (
+            ["speed_kmh", "random_speeds"],
+            fading == "independent" and not is_moving,
+            "with fading='independent'",
+        ),
+        (["handover_margin_db", "handover_time_s"], not is_moving, "without moving=True"),
+        (["handover_margin_db", "handover_time_s"], layout != "downlink", "without layout='downlink'"),
         ([*of_taps, "fading"], "channel_model" in changed, "beside channel_model"),
         (["area_side_m", "pair_distance_m"], layout != "pairs", "without layout='pairs'"),
         (["cells", "cell_radius_m"], layout in ("pairs", "symmetric"), f"with layout='{layout}'"),

@@ -105,7 +105,8 @@ class PowerControlVecEnv(VecEnv):
             regret = task.score(info | {"loss": info["loss"] - self._comparator.of_frames(info)[0]})
             return -self.reward_scale * self.regret_knee * np.arcsinh(regret / self.regret_knee)
         if isinstance(self.vector, SharedVectorEnv):
-            info = {name: info[name].reshape(games, -1) for name in (*MEASURES, *task.info_keys)}
+            held = info["user"] >= 0 if "user" in info else ...  # a station may have empty places
+            info = {name: info[name][held].reshape(games, -1) for name in (*MEASURES, *task.info_keys)}
         sign = 1.0 if task.higher_is_better else -1.0
         return np.repeat(
             sign * task.score(info) if self.reward_name == "score" else task.reward(info), self._rows_a_game

@@ -85,6 +85,8 @@ class Scoring(NamedTuple):
     scores: OfLosses | None = (
         None  # (E,), where a team's score is not the mean of its losses over the divisors
     )
+    # (E,), where what the losses are divided by is known only when the episodes have ended.
+    divisors: Callable[[Seat, list[Episode]], Array] | None = None
     measures_field: str = "measures"  # of `Result`, which holds them
     other_seats: str | None = None  # the task that measures a connection by itself, unless this one does
     score_name: str = "score"
@@ -136,18 +138,24 @@ class Ranking(NamedTuple):
 
 
 class Suite(NamedTuple):
-    task: str
+    task: str  # for a `Task.variant`, the task's name and the variant's, with a hyphen between them
     roster: Roster = Roster()
     scoring: Scoring = Scoring()
     training: Training = Training()
     ranking: Ranking = Ranking()
+    variant_of: Mapping[str, Any] = _NONE  # for a variant, the keywords of `build_world` that give it
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `build_world` that give its task."""
+        return dict(self.variant_of or {"task": self.task})
 
 
 SUITES: dict[str, Suite] = {}  # by their tasks' names
 
 
 def suite_of(task: World | str) -> Suite:
-    name = task if isinstance(task, str) else task.task
+    name = task if isinstance(task, str) else "-".join(filter(None, [task.task, task.task_object.variant]))
     return SUITES.get(name) or Suite(name)
 
 

@@ -22,6 +22,7 @@ class Parameter(NamedTuple):
     least: float
     most: float
     ladder: tuple[Any, ...] = ()  # the values that tuning tries
+    matters: Callable[[World], bool] = lambda world: True  # elsewhere it is not tuned
 
 
 def ratios(least: float, most: float, per_decade: int) -> tuple[float, ...]:
@@ -56,7 +57,7 @@ def checked_value(name: str, value: Any, known: Mapping[str, Parameter]) -> Any:
         raise InputError(f"has no parameter {name!r}; {suggest(name, [*known, 'seed'])}")
     if name == "eta" and canonical_name(value) == "bound":
         return "bound"
-    least, most, _ = known[name]
+    least, most = known[name][:2]
     try:
         if least <= float(value) <= most:
             return float(value)

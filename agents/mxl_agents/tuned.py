@@ -126,7 +126,7 @@ def stored_parameters(world: World, seat: int | None = None) -> Parameters:
 
 @cache
 def _task_defaults(task: str, preset: str) -> dict[str, Any]:
-    world = build_world(preset, task=task)
+    world = build_world(preset, **suite_of(task).keywords)
     return world.task_object.settings_in_effect(world.channels)
 
 
@@ -139,6 +139,6 @@ def is_tuned_for(world: World) -> bool:
         return case_name(preset, focal) in _cases() and _network_changes(world) == PRESETS[preset].settings
     return (task.team or focal == 0) and any(
         preset_changes(world) == PRESETS[name].settings
-        and task.settings_in_effect(world.channels) == _task_defaults(world.task, name)
+        and task.settings_in_effect(world.channels) == _task_defaults(suite_of(world).task, name)
         for name in suite_of(world).roster.tuned_presets
     )

@@ -12,6 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 from mxl_gym.compiled import ahead, shortcuts
 from mxl_gym.compiled.arguments import fingerprint, numba_type
@@ -190,6 +191,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 def summing(function: Callable[..., Any]) -> Any:
     """A helper whose sums may be taken in any order, so that they use SIMD instructions."""
     return _helper(function, fastmath={"reassoc", "contract"}, **_NO_ALLOCATION)
+
+
+def formula(function: Callable[..., Any]) -> Any:
+    """A plain function of numbers or arrays, which compiled code may call with numbers."""
+    return register_jitable(error_model="numpy", **_NO_ALLOCATION)(function)
 
 
 def allocating_helper(function: Callable[..., Any]) -> Any:

@@ -37,7 +37,7 @@ class Schedule(NamedTuple):
     """Whom each of S stations serves on each of K subbands in T frames, and to what effect.
 
     Attributes:
-        users: (T, S, K), and -1 at a station without users.
+        users: (T, S, K), and -1 at a station that has no user with a weight over 0.
         sinrs: (T, S, K), that user's, as a ratio.
         weighted_nats: (T, S, K), its weighted rate.
         benefits: (T, S, K), its slope by the station's own power, in 1/W.
@@ -153,6 +153,7 @@ class CellModel:
         weights = checks.shaped("weights", checks.amounts("weights", weights), ("T", "U"))
         if not (isinstance(stations, Stations) and stations.has_budget):
             raise InputError("stations must be those of a downlink, with a power_w")
+        stations.require_fixed()
         frames, users, count, subbands = gains.shape
         if (users, count) != (len(stations.of), stations.count) or weights.shape != (frames, users):
             raise InputError(

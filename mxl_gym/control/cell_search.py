@@ -67,6 +67,8 @@ def try_all_patterns(gains: Gains, even_w: float, k: int, work: Scratch, out: Ar
         pattern ^= 1 << switched
         change_w = even_w if pattern >> switched & 1 else -even_w
         for u in range(len(noises)):
+            if not gains.weights[u]:
+                continue
             noise = load(noises[u], 0) + load(gains.cross[u, switched], k) * change_w
             own = gains.station_of[u]
             store(noises[u], 0, noise)
@@ -83,6 +85,8 @@ def try_all_patterns(gains: Gains, even_w: float, k: int, work: Scratch, out: Ar
 @helper
 def _sum_if_switched(gains: Gains, switched: int, change_w: Pack, k: int, work: Scratch) -> Pack:
     for u in range(len(work.noises)):
+        if not gains.weights[u]:
+            continue
         own = gains.station_of[u]
         noise = maximum(load(work.noises[u], 0) + load(gains.cross[u, switched], k) * change_w, 1.0)
         power_w = load(work.powers_w[own], k) + change_w * (1.0 if own == switched else 0.0)
@@ -120,7 +124,9 @@ def gather_served(gains: Gains, picks: Picks, served: Served) -> None:
     for own in range(len(picks.users)):
         for k in range(picks.users.shape[1]):
             u = int(picks.users[own, k])
-            if u != NOBODY:
+            if u == NOBODY:
+                served.weights[own, k] = served.direct[own, k] = 0.0
+            else:
                 served.weights[own, k], served.direct[own, k] = gains.weights[u], gains.direct[u, k]
                 for station in range(len(picks.users)):
                     served.cross[own, station, k] = gains.cross[u, station, k]

@@ -27,7 +27,7 @@ from mxl_gym.support.arrays import Array
 class Sharing(NamedTuple):
     """`Stations` as kernels take them, with one thread's scratch. Its blocks have the larger of N and M."""
 
-    station_of: Array  # (U,)
+    station_of: Array  # (U,) in the network that the thread is playing
     is_uplink: bool
     is_successive: bool
     power_w: float
@@ -51,6 +51,14 @@ class Sharing(NamedTuple):
             packs.zeros((stations.count, *blocks)),
             *packs.zeros((3, len(stations.of), *blocks)),
         )
+
+
+@inlined
+def follow_handovers(sharing: Sharing | None, statuses: Array) -> None:
+    """Take who serves whom from one network's records, (U,), each of which has a `station`."""
+    if sharing is not None:
+        for u in range(len(statuses)):
+            sharing.station_of[u] = statuses[u].station
 
 
 @inlined

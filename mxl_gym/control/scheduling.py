@@ -44,7 +44,7 @@ class Gains(NamedTuple):
 class Picks(NamedTuple):
     """Of each station on each subband, all (S, K)."""
 
-    users: Array  # as doubles; NOBODY at a station without users
+    users: Array  # as doubles; NOBODY at a station with no user that has a weight
     values: Array  # that user's weighted rate
     noises: Array  # its noise plus interference
 
@@ -77,6 +77,8 @@ def pick_users(gains: Gains, powers_w: Array, least_w: float, picks: Picks) -> N
             store(picks.values[station], k, repeated(-1.0))
             store(picks.noises[station], k, repeated(1.0))
         for u in range(len(gains.weights)):
+            if not gains.weights[u]:
+                continue
             own, noise = gains.station_of[u], noise_at(gains, u, powers_w, k)
             value = weighted_rate(gains, u, packs.maximum(load(powers_w[own], k), least_w), noise, k)
             best = load(picks.values[own], k)

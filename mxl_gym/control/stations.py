@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class Stations:
         is_successive: in an uplink, a station decodes its connections in the order of their numbers, and
             subtracts each. Otherwise all others are noise.
         power_w: in a downlink, what a station may spend on all its connections together.
+        hands_over: connections change stations as they move, and `of` says only where they start. Functions
+            of links then take those of one frame, from `serving`.
     """
 
     of: tuple[int, ...]
@@ -35,6 +37,7 @@ class Stations:
     is_uplink: bool = False
     is_successive: bool = False
     power_w: float = math.inf
+    hands_over: bool = False
 
     def __post_init__(self) -> None:
         numbers = checks.shaped("of", self.of, ("U",), real=True)
@@ -60,6 +63,20 @@ class Stations:
     def places(self) -> Array:
         """Each connection's number among those of its station, (U,) from 0."""
         return np.tril(self._numbers[:, None] == self._numbers, -1).sum(axis=1)
+
+    def serving(self, of: ArrayLike) -> "Stations":
+        """The same stations while they serve as `of`, (U,), says: a step's `info["station"]`, for one."""
+        if np.shape(of) != (len(self.of),):
+            raise InputError(f"of must give the station of each of {len(self.of)} connections")
+        return replace(self, of=tuple(np.asarray(of).tolist()), hands_over=False)
+
+    def require_fixed(self) -> None:
+        """Refuse them if they hand over, since `of` may then be out of date."""
+        if self.hands_over:
+            raise InputError(
+                "these stations hand over, so who serves whom differs by frame; "
+                'give stations.serving(info["station"]), or set moving=False'
+            )
 
     def totals(self, values: Array) -> Array:
         """The sums (..., S) of `values` (..., U) over each station's connections."""
@@ -99,6 +116,8 @@ def end_counts(stations: Stations | None, connections: int) -> tuple[int, int]:
 def connection_count(stations: Stations | None, ends: tuple[int, ...]) -> int:
     """U, for links between so many receivers and transmitters. Any that do not fit are refused."""
     _require_stations(stations)
+    if stations:
+        stations.require_fixed()
     connections = ends[0] if stations is None else len(stations.of)
     if stations is None and ends[0] != ends[1]:
         raise InputError(

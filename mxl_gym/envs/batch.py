@@ -73,7 +73,7 @@ class Batch(OwnsArrays):
         self.world, self._given_world = world.on(self.network.channels), world
         self._choose_stages()
         self.rewards = world.task_object.reward  # the controller's, for its `info`
-        self._tells_station = world.task_object.team or world.stations is not None
+        self._tells_station = world.task_object.team or world.stations is not None or world.hands_over
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
         self._other_callers: list[Caller] = []  # made at the first start, when a model in training exists
@@ -174,14 +174,14 @@ class Batch(OwnsArrays):
             "active": status["active"] != 0,
             "station": status["station"].copy(),
         }
+        info |= self.network.motion_info(env)
         return info | self.network.info(env) if isinstance(self.network, CellNetwork) else info
 
     def info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
         """The truth of the last frame: Python floats for one network, arrays for a slice of them."""
         spec = self.seats[seat]
         if isinstance(spec, StationSeat):
-            users, axis = np.array(spec.users, np.intp), int(isinstance(env, slice))
-            return {key: own.take(users, axis) for key, own in self.whole_info(env).items()}
+            return spec.own_info(self.whole_info(env))
         status, n, m = self.network.state.status[env, spec.index], spec.rx_antennas, spec.tx_antennas
         values = [status[name].copy() for name in MEASURES] if isinstance(env, slice) else status.item()
         info = dict(zip(MEASURES, values, strict=False))
@@ -189,6 +189,10 @@ class Batch(OwnsArrays):
             info |= task.info(env)
         if self._tells_station:
             info["station"] = status["station"].copy() if isinstance(env, slice) else int(status["station"])
+        if self.world.channels.moves:
+            for key, values in self.network.motion_info(env).items():
+                own = values[:, spec.index] if isinstance(env, slice) else values[spec.index]
+                info[key] = own if own.ndim else own.item()
         info["covariance"] = self._observer.outputs.covariances[env, seat, :, :m, :m].copy()
         info["effective_channel"] = self._observer.outputs.channels[env, seat, :, :n, :m].copy()
         return info

@@ -17,7 +17,7 @@ from mxl_gym.compiled.jit import CheckedOnce, helper, inlined, kernel
 from mxl_gym.compiled.linalg import unpack_matrices
 from mxl_gym.compiled.packs import LANES, conj, read, real
 from mxl_gym.control.hermitian import adjoint, spectrum
-from mxl_gym.control.scheduling import SHANNON_GAP_DB
+from mxl_gym.control.scheduling import NOBODY, SHANNON_GAP_DB
 from mxl_gym.control.stations import Stations
 from mxl_gym.envs.observations import CLOCK
 from mxl_gym.envs.observing import Outputs
@@ -30,8 +30,19 @@ from mxl_gym.simulator.state import Share, State
 from mxl_gym.support.arrays import Array
 from mxl_gym.worlds.connection import Connection
 
-_EFFICIENCY, _OFFSET, _VARIANCES = range(3)  # in a user's part. The links follow the S variances.
+_EFFICIENCY, _OFFSET, _BACKLOG = range(3)  # among a user's entries, before the S variances and the links
 _OFFSET_UNIT_DB = 10.0
+
+
+def user_entries(seat: Connection) -> tuple[str, ...]:
+    """The names of those that open a user's part."""
+    assert seat.service
+    return (
+        "known_bits",
+        "offset_db",
+        *["backlog_bits"] * bool(seat.service.file_bits),
+        *["user"] * seat.hands_over,
+    )
 
 
 def _link_shape(seat: Connection) -> tuple[int, ...]:
@@ -42,7 +53,7 @@ def _link_shape(seat: Connection) -> tuple[int, ...]:
 
 def observation_size(seat: Connection, users: int) -> int:
     """Of a station with so many `users`."""
-    return 1 + users * (_VARIANCES + seat.seen_ends * (1 + math.prod(_link_shape(seat))))
+    return 1 + users * (len(user_entries(seat)) + seat.seen_ends * (1 + math.prod(_link_shape(seat))))
 
 
 class Places(NamedTuple):
@@ -52,7 +63,8 @@ class Places(NamedTuple):
     firsts: Array  # (U,)
     variances: Array  # (U, S)
     links: Array  # (U, S, K, N, M, 1 or 2)
-    rx_antennas: Array  # (U,)
+    numbers: Array  # of the users in the network, unless they hand over
+    rx_antennas: Array  # by those numbers
 
     def holds(self, values: Array) -> bool:
         """Whether `values` could have come from the simulator, with nothing scaled or shifted since."""
@@ -63,19 +75,23 @@ class Places(NamedTuple):
         return bool((np.abs(frames - np.rint(frames)) < 1e-3 * frames).all())
 
 
-def seen_users(seat: Connection, counts: Sequence[int], rx_antennas: Sequence[int], users: Array) -> Places:
-    """For stations with these `counts` of users. `rx_antennas` and the numbers of the `users` follow them."""
+def seen_users(
+    seat: Connection, counts: Sequence[int], users: Array, numbers: Array, rx_antennas: Sequence[int]
+) -> Places:
+    """For stations with these `counts` of users, which decoding numbers as `users` says."""
+    entries = len(user_entries(seat))
     stations, shape, part = seat.seen_ends, _link_shape(seat), observation_size(seat, 1) - 1
     own, order = np.repeat(np.arange(len(counts)), counts), users.argsort()
     firsts = (1 + own + part * np.arange(len(own)))[order]
     turns = (np.arange(stations) - own[order, None]) % stations  # a user's own station comes first
-    links = firsts[:, None] + _VARIANCES + stations + turns * math.prod(shape)
+    links = firsts[:, None] + entries + stations + turns * math.prod(shape)
     return Places(
         clocks=np.arange(len(counts)) + part * (np.cumsum(counts) - counts),
         firsts=firsts,
-        variances=firsts[:, None] + _VARIANCES + turns,
+        variances=firsts[:, None] + entries + turns,
         links=links[:, :, None, None, None, None] + np.arange(math.prod(shape)).reshape(shape),
-        rx_antennas=np.array(rx_antennas, int)[order],
+        numbers=numbers,
+        rx_antennas=np.array(rx_antennas, int),
     )
 
 
@@ -83,7 +99,7 @@ class CellFeedback:
     """Observations of the cells task in physical units, as `Cells.decode` gives them.
 
     Each attribute has the observations' leading axes (...). For one station, U counts its own users, and it
-    is station 0.
+    is station 0. With handovers, U counts places, and an empty one has no links and no weight.
 
     Args:
         seat: any station's.
@@ -98,6 +114,9 @@ class CellFeedback:
             still under way counts with its expected bits.
         offsets_db: (..., U), what the outer loop adds to each user's expected SINR.
         nominal_power_w: a station's even power on one subband.
+        users: (..., U), each one's number in the network, as in a step's `info`; -1 in an empty place.
+        backlog_bits: (..., U), what its station has still to send, as far as it knows: a failed block counts
+            again when its acknowledgement is due. It is infinite where buffers are always full.
     """
 
     def __init__(self, seat: Connection, stations: Stations, places: Places, observation: Array) -> None:
@@ -109,6 +128,15 @@ class CellFeedback:
         efficiencies = np.exp(self._values[..., places.firsts + _EFFICIENCY].astype(float))
         self.known_bits = np.maximum(efficiencies * symbols * (1 + self.frames[..., None]) - 1, 0.0)
         self.offsets_db = _OFFSET_UNIT_DB * self._values[..., places.firsts + _OFFSET].astype(float)
+        if seat.hands_over:
+            shares = self._values[..., places.firsts + user_entries(seat).index("user")]
+            self.users = np.rint(shares * len(places.rx_antennas)).astype(np.intp) - 1
+        else:
+            self.users = np.broadcast_to(places.numbers, self.known_bits.shape)
+        self.backlog_bits = np.where(self.users >= 0, np.inf, 0.0)
+        if file_bits := seat.service.file_bits:
+            files = np.sinh(self._values[..., places.firsts + _BACKLOG].astype(float))
+            self.backlog_bits = np.rint(files * file_bits)
 
     @cached_property
     def _amplitudes(self) -> Array:
@@ -120,8 +148,8 @@ class CellFeedback:
 
     @property
     def weights(self) -> Array:
-        """(..., U), the slope of each user's utility by one more bit, which is 1 / (1 + `known_bits`)."""
-        return 1 / (1 + self.known_bits)
+        """(..., U), those of the stations' scheduler: 1 / (1 + `known_bits`), or 0 without a backlog."""
+        return (self.backlog_bits > 0) / (1 + self.known_bits)
 
     @cached_property
     def has_links(self) -> Array:
@@ -176,10 +204,10 @@ class CellFeedback:
             return gains
         own, entries = (
             (..., np.arange(len(station_of)), station_of, slice(None)),
-            places.rx_antennas * places.links.shape[-2],
+            places.rx_antennas[self.users] * places.links.shape[-2],
         )
         squares = (self.links.real**2 + self.links.imag**2).sum(axis=(-2, -1))
-        gains = (squares / entries[:, None, None]).astype(np.float32)
+        gains = (squares / entries[..., None, None]).astype(np.float32)
         gains[own] = self.modes[0]
         gains += self.variances[..., None]
         gains[own] *= factors[..., None]
@@ -228,17 +256,36 @@ def _write_parts(blocks: Array, even_w: float, row: Array, out: Array) -> None:
         out[index] = asinh(math.sqrt(even_w) * row[index])
 
 
+class _Entries(NamedTuple):
+    """Which `user_entries` there are."""
+
+    size: int
+    file_bits: float  # 0 without a backlog
+    has_number: bool
+
+
 @inlined
 def _write_user(
-    link: LinkRules, cells: CellState, env: int, u: int, frames: int, row: Array, out: Array
+    link: LinkRules,
+    cells: CellState,
+    entries: _Entries,
+    env: int,
+    u: int,
+    frames: int,
+    row: Array,
+    out: Array,
 ) -> None:
-    user, (stations, _, n, m), count = cells.users[env, u], cells.seen.shape[2:], cells.layers.shape[2]
+    user, (users, stations, _, n, m), count = cells.users[env, u], cells.seen.shape[1:], cells.layers.shape[2]
     out[_EFFICIENCY] = math.log((1.0 + user.known_bits) / ((1 + frames) * count * link.symbols))
-    out[_OFFSET], even_w = user.offset_db / _OFFSET_UNIT_DB, link.power_w / count
+    out[_OFFSET], even_w, own = user.offset_db / _OFFSET_UNIT_DB, link.power_w / count, cells.stations[env, u]
+    if entries.file_bits:
+        out[_BACKLOG] = asinh(user.sendable_bits / entries.file_bits)
+    if entries.has_number:
+        out[entries.size - 1] = (u + 1) / users
     for station in range(stations):
-        turn = station - link.station_of[u] + (stations if station < link.station_of[u] else 0)
-        out[_VARIANCES + turn] = asinh(math.sqrt(even_w * cells.variances[env, u, station]))
-        first = _VARIANCES + stations + turn * len(row)
+        turn = station - own + (stations if station < own else 0)
+        out[entries.size + turn] = asinh(math.sqrt(even_w * cells.variances[env, u, station]))
+        first = entries.size + stations + turn * len(row)
         if n * m == 1:
             _write_magnitudes(cells.seen[env, u, station], even_w, out[first : first + len(row)])
         else:
@@ -247,17 +294,31 @@ def _write_user(
 
 @kernel
 def _write_outputs(
-    state: State, link: LinkRules, cells: CellState, outputs: Outputs, chosen: Array, share: Share, row: Array
+    state: State,
+    link: LinkRules,
+    cells: CellState,
+    entries: _Entries,
+    outputs: Outputs,
+    chosen: Array,
+    share: Share,
+    row: Array,
 ) -> None:
+    _, stations, places = cells.holders.shape
+    size = entries.size + stations * (1 + len(row))
     for env in range(share.first, share.stop):
         if not chosen[env]:
             continue
         frames, observations = state.frames[env], outputs.observations[env]
-        for station in range(len(observations)):
+        for station in range(stations):
             observations[station, CLOCK] = 1.0 / math.sqrt(1.0 + frames)
-        for u in range(len(link.station_of)):
-            first = 1 + link.places[u] * (_VARIANCES + len(observations) * (1 + len(row)))
-            _write_user(link, cells, env, u, frames, row, observations[link.station_of[u], first:])
+            for place in range(places):
+                u, out = cells.holders[env, station, place], observations[station, 1 + place * size :]
+                if u != NOBODY:
+                    _write_user(link, cells, entries, env, u, frames, row, out)
+                elif out[entries.size - 1]:  # its user has left
+                    for index in range(size):
+                        out[index] = 0.0
+        for u in range(cells.users.shape[1]):
             unpack_matrices(state.covariances[env, u], outputs.covariances[env, u])
             unpack_matrices(state.channels[env, u], outputs.channels[env, u])
 
@@ -269,7 +330,11 @@ class CellObserver(OwnsArrays):
         sizes = [seat.observation_size for seat in seats]
         (users, count, n, m), envs = network.channels.shape, network.envs
         self.sizes, self._network, self._write_outputs = sizes, network, CheckedOnce(_write_outputs)
-        self._row_size = math.prod(_link_shape(seats[0]))
+        first, self._row_size = seats[0], math.prod(_link_shape(seats[0]))
+        assert first.service
+        self._entries = _Entries(
+            len(user_entries(first)), float(first.service.file_bits or 0), first.hands_over
+        )
         self.outputs = Outputs(
             observations=np.zeros((envs, len(sizes), max(sizes)), np.float32),
             covariances=np.zeros((envs, users, count, m, m), complex),
@@ -281,4 +346,6 @@ class CellObserver(OwnsArrays):
 
     def _write(self, chosen: Array, share: Share) -> None:
         network, row = self._network, np.empty(self._row_size)
-        self._write_outputs(network.state, network.link, network.cells, self.outputs, chosen, share, row)
+        self._write_outputs(
+            network.state, network.link, network.cells, self._entries, self.outputs, chosen, share, row
+        )

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from mxl_gym.control import checks
 from mxl_gym.control.stations import Stations
 from mxl_gym.envs.actions import require_station_budgets
-from mxl_gym.envs.cell_observations import CellFeedback, Places, observation_size, seen_users
+from mxl_gym.envs.cell_observations import CellFeedback, Places, observation_size, seen_users, user_entries
 from mxl_gym.envs.observations import LOG_LIMIT
 from mxl_gym.envs.seat import Seat, checked_actions, marked
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError
+from mxl_gym.simulator.cells.state import even_shares_w
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.worlds.connection import Connection, Service
 
@@ -29,9 +30,10 @@ class StationSeat(Seat):
     """The `Seat` of a base station in the cells task. Its `index` is the station's, and `max_power_w` too.
 
     It sees only its own users, and it numbers the stations from itself on, so all stations look alike.
+    With handovers it has a fixed number of *places*, each of which is empty or holds a user.
 
     Attributes:
-        user_rx_antennas: those of each of its users. `rx_antennas` is the most of any user in the network.
+        network_rx_antennas: those of each user in the network. `rx_antennas` is the most of them.
     """
 
     SPACE_FIELDS: ClassVar[tuple[str, ...]] = (
@@ -42,18 +44,16 @@ class StationSeat(Seat):
         "seen_ends",
     )
 
-    user_rx_antennas: tuple[int, ...] = ()
+    network_rx_antennas: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, connections: Sequence[Connection], station: int, episode_frames: int) -> "StationSeat":
         """That of a `station`, from all `connections` of the network and its `episode_frames`."""
-        stations = connections[0].stations
-        assert stations
         own: dict[str, Any] = {
             "index": station,
             "rx_antennas": max(connection.rx_antennas for connection in connections),
-            "user_rx_antennas": tuple(c.rx_antennas for c in connections if stations.of[c.index] == station),
-            "task_entries": ("known_bits", "offset_db"),
+            "network_rx_antennas": tuple(connection.rx_antennas for connection in connections),
+            "task_entries": user_entries(connections[0]),
         }
         return cls(**vars(connections[0]) | own, episode_frames=episode_frames)
 
@@ -64,14 +64,34 @@ class StationSeat(Seat):
 
     @cached_property
     def users(self) -> tuple[int, ...]:
-        """The numbers of the connections that it serves."""
+        """The numbers of the connections that it serves when an episode starts."""
         assert self.stations
         return tuple(u for u, station in enumerate(self.stations.of) if station == self.index)
 
     @property
     def user_count(self) -> int:
-        """How many it serves."""
-        return len(self.user_rx_antennas)
+        """How many it serves; with handovers, its places."""
+        assert self.service
+        return self.service.places or len(self.users)
+
+    def own_info(self, info: dict[str, Array]) -> dict[str, Array]:
+        """Of a step's `info`, whose arrays are (U, ...) or (E, U, ...), the part for its users.
+
+        With handovers it is for its places. An empty one has zeros, and `user` is each one's number, or -1.
+        """
+        axis = info["station"].ndim - 1
+        if not self.hands_over:
+            return {key: values.take(np.array(self.users, np.intp), axis) for key, values in info.items()}
+        *rows, users = chosen = np.nonzero(info["station"] == self.index)
+        places, shape = (*rows, info["place"][chosen]), (*info["station"].shape[:-1], self.user_count)
+        own = {
+            key: np.zeros((*shape, *values.shape[axis + 1 :]), values.dtype) for key, values in info.items()
+        }
+        for key, values in info.items():
+            own[key][places] = values[chosen]
+        own["user"] = np.full(shape, -1)
+        own["user"][places] = users
+        return own
 
     @property
     def control(self) -> str:
@@ -133,7 +153,8 @@ class Cells(Team):
 
     Attributes:
         service: the `Service` that the stations give.
-        stations: who serves whom, by the numbers that `encode` and `decode` use.
+        stations: who serves whom, by the numbers that `encode` and `decode` use. With handovers, those number
+            the places, station after station, so U is their count and this never changes.
     """
 
     stations: Stations
@@ -144,15 +165,22 @@ class Cells(Team):
         assert first.service
         self.service: Service = first.service
         self._station_seats, self._counts = list(seats), np.array(counts)
-        if len(seats) < self.stations.count and counts[0]:  # one station, which comes first in its own view
-            self.stations = Stations((0,) * counts[0], self.stations.count, power_w=self.stations.power_w)
+        whole = self.stations
+        is_alone = len(seats) < whole.count and counts[0]  # one station, which comes first in its own view
+        if first.hands_over or is_alone:
+            of = np.repeat(range(len(seats)), counts)
+            self.stations = Stations(tuple(of.tolist()), whole.count, power_w=whole.power_w)
         self._users = np.argsort(self.stations.of, kind="stable")[: sum(counts)]  # station by station
-        self._nominal_w = self.stations.power_w / np.bincount(self.stations.of)[list(self.stations.of)]
+        shares_w = even_shares_w(whole)
+        self._nominal_w = np.roll(shares_w, -first.index)[list(self.stations.of)]
 
     @cached_property
     def _places(self) -> Places:
-        antennas = [count for seat in self._station_seats for count in seat.user_rx_antennas]
-        return seen_users(self._station_seats[0], self._counts.tolist(), antennas, self._users)
+        first = self._station_seats[0]
+        numbers = np.array([u for seat in self._station_seats for u in seat.users], np.intp)
+        return seen_users(
+            first, self._counts.tolist(), self._users, np.sort(numbers), first.network_rx_antennas
+        )
 
     def new_action_space(self) -> Space[Any]:
         """A float32 box from -1 to 1, or with control="schedule" a `MultiDiscrete`."""
@@ -173,9 +201,12 @@ class Cells(Team):
                 )
         return array
 
-    def by_seat(self, values: Array) -> Array:
-        """`values` (E, U, ...) as (E, S, users of a station, ...), where all stations have as many."""
-        return values[:, self._users.reshape(len(self.seats), -1)]
+    def by_seat(self, info: dict[str, Array]) -> dict[str, Array]:
+        """The arrays (E, U, ...) of a step's `info`, as each `StationSeat.own_info`: (E, S, users, ...)."""
+        if not self.seats[0].hands_over:
+            return {key: values[:, self._users.reshape(len(self.seats), -1)] for key, values in info.items()}
+        parts = [seat.own_info(info) for seat in self._station_seats]
+        return {key: np.stack([part[key] for part in parts], axis=1) for key in parts[0]}
 
     def gave(self, observation: Array) -> bool:
         """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""

@@ -20,7 +20,7 @@ from mxl_gym.support.limits import MAX_CONNECTIONS, MAX_ENVIRONMENTS, require_me
 from mxl_gym.support.stored import atomic_file, user_path
 from mxl_gym.support.validation import at_most, whole_number
 from mxl_gym.traces.axes import CANONICAL
-from mxl_gym.traces.sources import EXPORT_SETTINGS_KEY, Exported
+from mxl_gym.traces.sources import EXPORT_SETTINGS_KEY, EXPORT_STATIONS_KEY, Exported
 
 _CALIBRATED = ("max_power_w", "target_nats", "nominal_power_w", "tolerance")
 
@@ -175,6 +175,7 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
     """Write an episode as a trace that replays with the same losses.
 
     The file holds `links`, (time, receiver, transmitter, K, N, M) at a noise power of 1, and the settings.
+    Where shared stations hand over, it also holds who served whom in each frame.
 
     Args:
         env: any environment of mxl_gym. Its step limit holds, and it is left as it is.
@@ -195,9 +196,12 @@ def export_episode(env: EnvLike, path: str | os.PathLike[str], seed: int) -> Non
     batch.start({0: np.random.default_rng(whole_number("seed", seed, 2**64, least=0))})
     settings = json.dumps(_replay_settings(batch))
     links = np.empty((frames, *world.link_shape), complex)
-    for frame in links:
+    stations = np.empty((frames, len(world.connections)), np.int32)
+    for frame in range(frames):
         batch.play(batch.everyone)
-        frame[...] = batch.network.last_links()
+        links[frame], stations[frame] = batch.network.last_links(), batch.network.state.status["station"][0]
     arrays: dict[str, Any] = {"links": links, "seed": np.uint64(seed), EXPORT_SETTINGS_KEY: settings}
+    if world.connections[0].hands_over:
+        arrays[EXPORT_STATIONS_KEY] = stations
     with atomic_file(path) as file:
         np.savez(file, **arrays)

@@ -19,7 +19,7 @@ from mxl_gym.worlds.connection import Connection
 HEADER = 8
 CLOCK, FRESH, HEADROOM, TOLERANCE, POWER, RATE, TARGET, GRADIENT_SCALE = range(HEADER)
 COVARIANCE, GRADIENT, GRAM, PRICE = range(4)  # the parts after the header, each of K M^2 coordinates
-# How many each feedback has. The links follow the last, and a task's extra entries come at the end.
+# How many each feedback has. The links follow the last, then any station, and then a task's entries.
 PARTS = {
     "rate": COVARIANCE + 1,
     "gradient": GRADIENT + 1,
@@ -38,8 +38,20 @@ def _links_shape(c: Connection) -> tuple[int, ...]:
 
 
 def observation_size(c: Connection) -> int:
-    links = math.prod(_links_shape(c)) if c.has_links else 0
+    links = math.prod(_links_shape(c)) + c.hands_over if c.has_links else 0
     return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + len(c.task_entries)
+
+
+def station_place(c: Connection) -> int:
+    """Where stations hand over, the entry after the links: its own in the frame to come, over S."""
+    return observation_size(c) - len(c.task_entries) - 1
+
+
+def read_stations(c: Connection, values: Array) -> Array:
+    """`Feedback.station` of observations (..., size), where the stations hand over."""
+    if not c.has_links:
+        raise InputError(f"with handovers, feedback='{c.feedback}' does not hold the station")
+    return np.rint(values[..., station_place(c)] * c.seen_ends).astype(np.intp)
 
 
 def observation_bounds(connection: Connection) -> Array:
@@ -244,3 +256,15 @@ class Feedback:
         In an uplink to shared stations they are those from this handset, (..., station, K, N, largest M).
         """
         return read_links(self._connection, self._values, self.nominal_power_w)
+
+    @cached_property
+    def station(self) -> Array:
+        """Which of the shared stations serves it in the frame to come, (...). Handovers need the links."""
+        c = self._connection
+        if c.stations is None:
+            raise InputError("its connection has both ends to itself, and no shared station")
+        return (
+            read_stations(c, self._values)
+            if c.hands_over
+            else np.full(self.frames.shape, c.stations.of[c.index])
+        )

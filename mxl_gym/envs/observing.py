@@ -29,6 +29,7 @@ from mxl_gym.envs.observations import (
     TOLERANCE,
     observation_size,
     reference_gain,
+    station_place,
 )
 from mxl_gym.simulator.network import Network
 from mxl_gym.simulator.stages import Stage
@@ -246,6 +247,7 @@ class Observer(OwnsArrays):
         channels, seats = network.channels, (network.envs, len(network.seated))
         _, count, n, m = channels.shape
         self.sizes = [observation_size(channels.connections[index]) for index in network.seated]
+        self._station_places = [station_place(channels.connections[index]) for index in network.seated]
         self.outputs = Outputs(
             observations=np.zeros((*seats, max(self.sizes)), np.float32),
             covariances=np.zeros((*seats, count, m, m), complex),
@@ -266,6 +268,8 @@ class Observer(OwnsArrays):
             stages.append(Stage(self._prices, is_split=True))
         if network.channels.connections[0].has_links:
             stages.append(Stage(self._links, is_split=True))
+        if (first := network.channels.connections[0]).has_links and first.hands_over:
+            stages.append(Stage(self._stations))
         if network.task_state:
             stages.append(Stage(self._task_entries))
         return stages
@@ -288,6 +292,12 @@ class Observer(OwnsArrays):
         self._write_links(
             network.rules, network.state, SeenLinks.of(network), self._parts, out, chosen, share
         )
+
+    def _stations(self, *_: object) -> None:
+        """A handset knows its own at once."""
+        network, seats = self._network, range(len(self.sizes))
+        shares = network.next_stations[:, network.seated] / network.channels.link_shape[1]
+        self.outputs.observations[:, seats, self._station_places] = shares
 
     def _task_entries(self, *_: object) -> None:
         """They are the transmitter's own, so never late or lost."""

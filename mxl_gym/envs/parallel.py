@@ -33,7 +33,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     info has `active` False.
 
     In the cells task the agents are "station_i". Each has its part of the spaces of `CellsEnv`, and its info
-    has an axis of its users. Its own reward is the mean of theirs.
+    has an axis of its users. Its own reward is the mean of theirs. With handovers, both are over its places.
 
     Args:
         scenario: as for `PowerControlEnv`.
@@ -160,11 +160,11 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         status = self.batch.network.state.status[0]
         if self._shares_reward:
             return [float(self.batch.rewards(status))] * len(self.seats)
-        losses = status["loss"].tolist()
+        losses = status["loss"]
         return [
-            -sum(losses[u] for u in seat.users) / max(seat.user_count, 1)
+            -float(losses[status["station"] == seat.index].sum()) / max(seat.user_count, 1)
             if isinstance(seat, StationSeat)
-            else -losses[seat.index]
+            else -float(losses[seat.index])
             for seat in self.batch.seats
         ]
 

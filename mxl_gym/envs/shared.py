@@ -94,7 +94,8 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
 
     def _rows(self, infos: dict[str, Any]) -> dict[str, Any]:
         rows: dict[str, Any] = {}
-        for key, values in infos.items():
+        measures = {key: own for key, own in infos.items() if not key.startswith(("_", "final_"))}
+        for key, values in (infos | (measures and self.games.seat.by_seat(measures))).items():
             if isinstance(values, dict):
                 rows[key] = self._rows(values)
             elif key == "final_obs":
@@ -104,8 +105,8 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
             elif key.startswith("_"):
                 rows[key] = np.repeat(values, self._users)
             else:
-                by_seat = self.games.seat.by_seat(values)
-                rows[key] = by_seat.reshape(self.num_envs, *by_seat.shape[2:])
+                rows[key] = values.reshape(self.num_envs, *values.shape[2:])
+                rows.setdefault(f"_{key}", np.repeat(infos["_loss"], self._users))
         return rows
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:

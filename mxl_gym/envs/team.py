@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.control.stations import Stations
 from mxl_gym.envs.actions import encode_scaled, require_station_budgets
-from mxl_gym.envs.observations import CLOCK, FRESH, HEADROOM, Feedback, read_headers, read_links
+from mxl_gym.envs.observations import (
+    CLOCK,
+    FRESH,
+    HEADROOM,
+    Feedback,
+    read_headers,
+    read_links,
+    read_stations,
+)
 from mxl_gym.envs.seat import Seat, checked_actions, marked
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, Numbers
@@ -72,6 +80,11 @@ class TeamFeedback:
         """(..., receiver, transmitter, K, N, M) at a noise power of 1, padded to the most antennas."""
         return self.as_links(self.own_links)
 
+    @cached_property
+    def station_of(self) -> Array:
+        """Each connection's `Feedback.station`, (..., U), for `Stations.serving`."""
+        return self.stacked("station")
+
     def as_links(self, own_links: Array) -> Array:
         """Values in the order of `own_links`, in that of `links`. Only a shared uplink's differ."""
         return own_links.swapaxes(-5, -4) if self._stations and self._stations.is_uplink else own_links
@@ -94,6 +107,11 @@ class _AlikeFeedback(TeamFeedback):
     @cached_property
     def own_links(self) -> Array:
         return read_links(self._seats[0], self._values, self.nominal_power_w)
+
+    @cached_property
+    def station_of(self) -> Array:
+        first = self._seats[0]
+        return read_stations(first, self._values) if first.hands_over else self.stacked("station")
 
 
 class Team:
@@ -142,9 +160,9 @@ class Team:
         """An `action`, or so many `rows` of them, as an array; or an error that says what is wrong."""
         return checked_actions(action, (*rows, self.action_size))
 
-    def by_seat(self, values: Array) -> Array:
-        """`values` (E, U, ...) of a step's `info`, as (E, seats, ...)."""
-        return values
+    def by_seat(self, info: dict[str, Array]) -> dict[str, Array]:
+        """The arrays (E, U, ...) of a step's `info`, as (E, seats, ...)."""
+        return info
 
     def gave(self, observation: Array) -> bool:
         """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""
@@ -169,7 +187,8 @@ class Team:
         Args:
             covariance: (..., U, K, M, M) in W, padded with zeros to the most antennas.
             nominal_power_w: the episode's, (..., U).
-            check: refuse covariances that are not feasible, alone or together at a station.
+            check: refuse covariances that are not feasible, alone or together at a station. Stations that
+                hand over are not checked, and scale down what they cannot afford.
 
         Returns:
             float32 (..., action size).
@@ -193,6 +212,6 @@ class Team:
                 actions.append(seat.encode(own[..., :m, :m], nominal_w[..., u], check))
             except InputError as error:
                 raise InputError(f"connection {u}: {error}") from None
-        if check and self.stations:
+        if check and self.stations and not self.stations.hands_over:
             require_station_budgets(self.stations, blocks)
         return np.concatenate(actions, axis=-1)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mxl_gym.support.arrays import Array
+from mxl_gym.compiled.jit import formula
+from mxl_gym.support.arrays import Array, Numbers
 
 WRAPPED_RINGS = {7: 1, 19: 2}  # by the number of cells
 BORESIGHTS_DEG = (30.0, 150.0, 270.0)  # from the x axis, so that each sector faces a neighbouring mast
@@ -48,6 +49,15 @@ def from_masts_m(positions_m: Array, masts_m: Array, shifts_m: Array) -> Array:
     return nearest_m
 
 
+@formula
+def pattern_db(east_m: Numbers, north_m: Numbers, drop_m: float, boresight_deg: Numbers) -> Numbers:
+    """A sector's gain towards a handset that stands so far from its mast, and `drop_m` below its antenna."""
+    aside_deg = (np.degrees(np.arctan2(north_m, east_m)) - boresight_deg + 180) % 360 - 180
+    below_deg = np.degrees(np.arctan2(drop_m, np.hypot(east_m, north_m)))
+    attenuation_db = 12 * (aside_deg**2 + below_deg**2) / _BEAMWIDTH_DEG**2
+    return _ELEMENT_GAIN_DBI - np.minimum(attenuation_db, _MOST_ATTENUATION_DB)
+
+
 def sector_gains_db(ways_m: Array, drop_m: float, sectors: int) -> Array:
     """(..., sectors), along `ways_m` (..., 2) to handsets `drop_m` below the antennas. There is no tilt.
 
@@ -55,8 +65,4 @@ def sector_gains_db(ways_m: Array, drop_m: float, sectors: int) -> Array:
     """
     if sectors == 1:
         return np.zeros((*ways_m.shape[:-1], 1))
-    east_m, north_m = ways_m[..., :1], ways_m[..., 1:]
-    aside_deg = (np.degrees(np.arctan2(north_m, east_m)) - BORESIGHTS_DEG + 180) % 360 - 180
-    below_deg = np.degrees(np.arctan2(drop_m, np.hypot(east_m, north_m)))
-    attenuation_db = 12 * (aside_deg**2 + below_deg**2) / _BEAMWIDTH_DEG**2
-    return _ELEMENT_GAIN_DBI - np.minimum(attenuation_db, _MOST_ATTENUATION_DB)
+    return pattern_db(ways_m[..., :1], ways_m[..., 1:], drop_m, np.array(BORESIGHTS_DEG))

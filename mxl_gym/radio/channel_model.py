@@ -17,13 +17,13 @@ class Link:
     Attributes:
         receiver: the number of a connection that the base station serves; in a downlink, the handset's.
         transmitter: the number of the handset's connection; in a downlink, one of the base station's.
-            Where stations are shared, the base station has its own number in either.
+            Where stations are shared or hand over, the base station has its own number in either.
         shape: (K, N, M): subcarriers, receive and transmit antennas.
         offsets_hz: (K,) of the subcarriers from the carrier.
         carrier_hz: the carrier frequency.
         frame_duration_s: the time between two frames.
         speed_kmh: of the handset.
-        distance_m: between the two ends.
+        distance_m: between the two ends, when the episode starts.
     """
 
     receiver: int

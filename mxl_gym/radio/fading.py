@@ -62,15 +62,16 @@ class Fading(NamedTuple):
     turns: Array  # like phasors: their factor from one frame to the next
     steering: Array  # (E, packs of K, U, taps)
     link_amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
+    masts: Array  # (E, the ends that are no handsets): whose entries each has, which a handover may change
     is_downlink: bool
 
     @classmethod
     def allocate(
-        cls, envs: int, profiles: list[Profile], link_shape: tuple[int, ...], is_downlink: bool
+        cls, envs: int, profiles: list[Profile], link_shape: tuple[int, ...], masts: int, is_downlink: bool
     ) -> "Fading":
         (*ends, subcarriers, n, m), users, slots = link_shape, len(profiles), tap_slots(profiles)
         sinusoids = (envs, packs.groups(SINUSOIDS), users, slots)
-        entry_groups = packs.groups(ends[is_downlink] * n * m)
+        entry_groups = packs.groups(masts * n * m)
         return cls(
             tap_counts=np.array([profile.ray_count for profile in profiles], np.intp),
             amplitudes=packs.zeros((envs, users, slots, entry_groups, SINUSOIDS), NARROW_PACK),
@@ -78,6 +79,7 @@ class Fading(NamedTuple):
             turns=packs.zeros(sinusoids),
             steering=packs.zeros((envs, packs.groups(subcarriers), users, slots)),
             link_amplitudes=np.zeros((envs, *ends)),
+            masts=np.tile(np.arange(ends[is_downlink]) % max(masts, 1), (envs, 1)),
             is_downlink=is_downlink,
         )
 
@@ -225,11 +227,14 @@ def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
         tap_count = fading.tap_counts[user]
         for other in range(masts):
             receiver, transmitter = (user, other) if fading.is_downlink else (other, user)
-            scale = fading.link_amplitudes[env, receiver, transmitter]
+            scale, first = (
+                fading.link_amplitudes[env, receiver, transmitter],
+                fading.masts[env, other] * n * m,
+            )
             for group in range(group_count):
                 for i in range(n):
                     for j in range(m):
-                        entry = other * n * m + i * row_step + j * column_step
+                        entry = first + i * row_step + j * column_step
                         by_real = by_imag = repeated(0.0)
                         for tap in range(tap_count):
                             lag, gain = steering[group, user, tap], read(taps, entry, tap, 0)
@@ -245,7 +250,7 @@ def _evaluate(fading: Fading, env: int, taps: Array, links: Array) -> None:
 def links_at(fading: Fading, env: int, frames: Array, link_shape: tuple[int, ...]) -> Array:
     """An episode's channels in these frames, (frames, receiver, transmitter, K, N, M), without playing it."""
     *ends, count, n, m = link_shape
-    kept = ("amplitudes", "turns", "steering", "link_amplitudes")
+    kept = ("amplitudes", "turns", "steering", "link_amplitudes", "masts")
     own = fading._replace(**{name: getattr(fading, name)[env : env + 1] for name in kept})
     own = own._replace(phasors=packs.zeros(own.turns.shape))
     turns = own.turns["real"] + 1j * own.turns["imag"]

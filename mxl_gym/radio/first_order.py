@@ -28,19 +28,23 @@ class FirstOrderFading(NamedTuple):
     sites: Sites  # (E, receiver) and (E, transmitter)
     site_counts: Array  # (E, 2): receiving and sending
     processes: Array  # (E, 3, the most that there can be): real parts, imaginary parts, rho
+    each_pair: int  # K N M of them
     amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
     rx_roots: Array  # (receiver, N, N) of the antennas' correlation, zero beyond a connection's antennas
     tx_roots: Array  # (transmitter, M, M)
 
     @classmethod
-    def allocate(cls, envs: int, subcarriers: int, rx_roots: Array, tx_roots: Array) -> "FirstOrderFading":
+    def allocate(
+        cls, envs: int, subcarriers: int, rx_roots: Array, tx_roots: Array, site_pairs: int
+    ) -> "FirstOrderFading":
         (receivers, n, _), (transmitters, m, _) = rx_roots.shape, tx_roots.shape
         return cls(
             keys=np.zeros(envs, np.uint64),
             drawn_frames=np.zeros(envs, np.int64),
             sites=Sites(np.zeros((envs, receivers), np.intp), np.zeros((envs, transmitters), np.intp)),
             site_counts=np.zeros((envs, 2), np.intp),
-            processes=np.zeros((envs, 3, receivers * transmitters * subcarriers * n * m)),
+            processes=np.zeros((envs, 3, site_pairs * subcarriers * n * m)),
+            each_pair=subcarriers * n * m,
             amplitudes=np.zeros((envs, receivers, transmitters)),
             rx_roots=rx_roots,
             tx_roots=tx_roots,
@@ -51,7 +55,7 @@ class FirstOrderFading(NamedTuple):
         self.keys[env], self.drawn_frames[env], self.site_counts[env] = key, 0, correlations.shape
         self.sites.receivers[env], self.sites.transmitters[env] = sites
         np.sqrt(gains, out=self.amplitudes[env])
-        by_pair = self.processes[env, 2].reshape(gains.size, -1)
+        by_pair = self.processes[env, 2].reshape(-1, self.each_pair)
         by_pair[: correlations.size] = correlations.reshape(-1, 1)
 
 

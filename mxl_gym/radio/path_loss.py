@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_gym.compiled.jit import allocating_helper, helper
+from mxl_gym.compiled.jit import allocating_helper, formula
 from mxl_gym.support.arrays import Array, Numbers
 
 LIGHT_SPEED_M_S = 299_792_458.0
@@ -22,15 +22,19 @@ class Model(NamedTuple):
     least_distance_m: float  # from a mast to its handsets
     shadowing_db: float  # without line of sight
     sighted_shadowing_db: float
+    # Over which shadowing keeps a correlation of 1 / e, without and with line of sight.
+    correlation_m: tuple[float, float]
 
 
+# The correlation distances are those of table 7.5-6 of TR 38.901. A power law has that of the nearest case.
 MODELS = {
-    "hata": Model(32.0, 35.0, 8.9, 8.9),
-    "uma": Model(25.0, 35.0, 6.0, 4.0),
-    "umi": Model(10.0, 10.0, 7.82, 4.0),
-    "macro": Model(32.0, 35.0, 8.9, 8.9),
-    "p1411": Model(32.0, 1.0, 8.9, 8.9),
+    "hata": Model(32.0, 35.0, 8.9, 8.9, (50.0, 50.0)),
+    "uma": Model(25.0, 35.0, 6.0, 4.0, (50.0, 37.0)),
+    "umi": Model(10.0, 10.0, 7.82, 4.0, (13.0, 10.0)),
+    "macro": Model(32.0, 35.0, 8.9, 8.9, (50.0, 50.0)),
+    "p1411": Model(32.0, 1.0, 8.9, 8.9, (10.0, 10.0)),
 }
+SIGHT_CORRELATION_M = 50.0  # of the state of sight in UMa and UMi: table 7.6.3.1-2
 URBAN_MODELS = ("uma", "umi")
 POWER_LAW, UMA, UMI = range(3)
 # Where UMa and UMi hold.
@@ -86,20 +90,20 @@ def power_law(name: str, carrier_hz: float, mast_height_m: float, handset_height
     return PowerLaw(at_breakpoint_db + 40 * math.log10(1e3 / breakpoint_m), 40.0, breakpoint_m)
 
 
-@helper
+@formula
 def near_loss_db(ways: Propagation, distance_m: Numbers) -> Numbers:
     """What a power law loses within its breakpoint, over its steeper slope."""
     return ways.decay_db / 2.0 * np.log10(np.maximum(ways.breakpoint_m / distance_m, 1.0))
 
 
-@helper
+@formula
 def _height_term(ways: Propagation, distance_m: Numbers) -> Numbers:
     """C(d, h) of UMa: the odds that roofs act as the ground."""
     height = (max(ways.handset_height_m - 13.0, 0.0) / 10.0) ** 1.5
     return height * 1.25 * (distance_m / 100.0) ** 3 * np.exp(-distance_m / 150.0)
 
 
-@helper
+@formula
 def sight_probability(ways: Propagation, distance_m: Numbers) -> Numbers:
     """That a link has line of sight."""
     if ways.sight != BY_DISTANCE:
@@ -111,7 +115,7 @@ def sight_probability(ways: Propagation, distance_m: Numbers) -> Numbers:
     return np.minimum((near + np.exp(-distance_m / 63.0) * (1.0 - near)) * (1.0 + raised), 1.0)
 
 
-@helper
+@formula
 def urban_loss_db(ways: Propagation, distance_m: Numbers, sighted: Numbers, ground_m: float) -> Numbers:
     """Of UMa or UMi. `ground_m` is the effective height of the surroundings, usually 1."""
     rise_m, handset_m = ways.mast_height_m - ways.handset_height_m, ways.handset_height_m
@@ -131,7 +135,7 @@ def urban_loss_db(ways: Propagation, distance_m: Numbers, sighted: Numbers, grou
     return in_sight_db + (1.0 - sighted) * np.maximum(hidden_db - in_sight_db, 0.0)
 
 
-@helper
+@formula
 def _roof_count(ways: Propagation) -> int:
     """Note 1 of table 7.4.1-1: for a high handset in UMa, roofs at 12, 15, ... m may act as the ground."""
     is_high = ways.model == UMA and ways.handset_height_m >= 13.5
@@ -149,15 +153,16 @@ def draw_ground_m(ways: Propagation, distance_m: float, rng: np.random.Generator
 
 def ground_chances(ways: Propagation, distance_m: Array) -> tuple[Array, Array]:
     """The heights that `draw_ground_m` can give, and their chances, (height, ...)."""
-    roofs = _roof_count.py_func(ways)
-    low = 1.0 / (1.0 + _height_term.py_func(ways, distance_m)) if roofs else np.ones_like(distance_m)
+    roofs = _roof_count(ways)
+    low = 1.0 / (1.0 + _height_term(ways, distance_m)) if roofs else np.ones_like(distance_m)
     chances = [low, *((1.0 - low) / roofs for _ in range(roofs))]
     return np.append(1.0, 12.0 + 3.0 * np.arange(roofs)), np.array(chances)
 
 
+@formula
 def mean_gain_db(ways: Propagation, distance_m: Numbers, sighted: Numbers, ground_m: float = 1.0) -> Numbers:
     """Without shadowing."""
     if ways.model == POWER_LAW:
-        near_db = near_loss_db.py_func(ways, distance_m) if ways.breakpoint_m else 0.0
+        near_db = near_loss_db(ways, distance_m) if ways.breakpoint_m else 0.0
         return ways.gain_at_1km_db - ways.decay_db * np.log10(distance_m / 1e3) - near_db
-    return ways.lossless_gain_db - urban_loss_db.py_func(ways, distance_m, sighted, ground_m)
+    return ways.lossless_gain_db - urban_loss_db(ways, distance_m, sighted, ground_m)

@@ -110,7 +110,7 @@ def placed_drop(
             cells = serving_cells(rules.masts_m, rules.cell_radius_m, rules.least_distance_m, positions_m)
         distances_m = layout.distances_m(rules, cells, positions_m)
         masts = layout.sites(cells).transmitters
-        sighted = sight_luck[:, masts] < sight_probability.py_func(ways, distances_m)
+        sighted = sight_luck[:, masts] < sight_probability(ways, distances_m)
         gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck[:, masts])
         gains_db += shadowing_deviations_db(ways, sighted) * shadows[:, masts]
     gains = np.exp((gains_db + layout.direct_gain_db * np.eye(users)) * (math.log(10) / 10), order="C")
@@ -125,7 +125,7 @@ def _station_gains(
     distances_m = _lengths_m(ways_m)
     shadows = rng.standard_normal(distances_m.shape)
     sight_luck, ground_luck = rng.random((2, *distances_m.shape))
-    sighted = sight_luck < sight_probability.py_func(ways, distances_m)
+    sighted = sight_luck < sight_probability(ways, distances_m)
     gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck)
     gains_db = gains_db + shadowing_deviations_db(ways, sighted) * shadows
     pattern_db = sector_gains_db(ways_m, ways.mast_height_m - ways.handset_height_m, layout.sectors)

@@ -61,7 +61,7 @@ def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules, salt: int = 0) -
     for_sight, for_choice, for_ground = rng.random((3, *drop.gains.shape))[:, masts]  # alike at a mast
 
     distances_m, was_sighted = _distances_m(drawn_by, drop), drop.line_of_sight
-    chance = sight_probability.py_func(before, distances_m)
+    chance = sight_probability(before, distances_m)
     sight_luck = np.where(was_sighted, for_sight * chance, chance + for_sight * (1 - chance))
     means_db, chances = _gains_by_ground_db(before, distances_m, was_sighted)
     shadows_db = 10 * np.log10(drop.gains) - means_db
@@ -73,7 +73,7 @@ def rescaled(drop: Drop, drawn_by: DropRules, rules: DropRules, salt: int = 0) -
 
     moved = drop._replace(positions_m=drop.positions_m * (rules.cell_radius_m / drawn_by.cell_radius_m))
     distances_m, shadow_db = _distances_m(rules, moved), _at(shadows_db, ground)
-    sighted = sight_luck < sight_probability.py_func(ways, distances_m)
+    sighted = sight_luck < sight_probability(ways, distances_m)
     if before.shadowing_db:
         shadow_db *= shadowing_deviations_db(ways, sighted) / deviations_db
     gains_db = mean_gains_db(ways, distances_m, sighted, ground_luck) + shadow_db

@@ -11,7 +11,7 @@ _MOST_NAMED = 2  # users in one square
 
 
 def draw_schedule(axes: Axes, scene: Scene) -> None:
-    stations, powers_w = scene.world.stations, scene.subcarrier_powers_w
+    stations, powers_w = scene.stations, scene.subcarrier_powers_w
     assert stations
     shares = stations.totals(powers_w.T).T * powers_w.shape[1] / stations.power_w  # (S, K), of the even power
     axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0.0, vmax=np.sqrt(powers_w.shape[1]), aspect="auto")
@@ -45,4 +45,15 @@ def draw_throughputs(axes: Axes, scene: Scene, colours: list[str]) -> None:
     title = f"Throughput so far; its geometric mean is {scene.team_score:.3g} Mbit/s"
     axes.set(xlabel="user", ylabel="Mbit/s", title=title, xlim=(-1, len(colours)))
     axes.set_ylim(0, 1.05 * scene.mean_mbps.max() or 1.0)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
+
+
+def draw_backlogs(axes: Axes, scene: Scene, colours: list[str]) -> None:
+    service = scene.world.connections[0].service
+    assert scene.backlog_kbit is not None
+    assert service
+    axes.bar(np.arange(len(colours)), scene.backlog_kbit, 0.7, color=colours)
+    title = f"Backlogs; waiting files: {scene.status['loss'].sum():.0f}"
+    axes.set(xlabel="user", ylabel="kbit", title=title, xlim=(-1, len(colours)))
+    axes.set_ylim(0, 1.05 * max(scene.backlog_kbit.max(), 2 * (service.file_bits or 1) / 1e3))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mxl_gym.radio.cells import BORESIGHTS_DEG, from_masts_m
-from mxl_gym.rendering.cell_panels import draw_schedule, draw_throughputs
+from mxl_gym.rendering.cell_panels import draw_backlogs, draw_schedule, draw_throughputs
 from mxl_gym.rendering.scene import FRAMES_A_SECOND, HISTORY_FRAMES, Scene
 from mxl_gym.simulator.needs import TaskState
 from mxl_gym.support.arrays import Array
@@ -30,7 +30,7 @@ def _colour(connection: int) -> str:
 
 def _colours(scene: Scene) -> list[str]:
     """Of each connection. Where they are too many to tell apart, those of a station share one."""
-    stations, users = scene.world.stations, len(scene.status)
+    stations, users = scene.stations, len(scene.status)
     return list(
         map(_colour, stations.of if stations and users > _COLOURS and stations.count > 1 else range(users))
     )
@@ -56,8 +56,30 @@ def _draw_cells(axes: Axes, channels: SimulatedChannels, cells: Array) -> Array:
     return masts_km[cells // channels.layout.sectors]
 
 
+def _draw_trails(axes: Axes, scene: Scene, step_m: float) -> None:
+    """Where each handset has been. A trail breaks where it wraps around."""
+    for trail_m, colour in zip(scene.trails_m.swapaxes(0, 1), _colours(scene), strict=True):
+        jumps = np.flatnonzero(np.linalg.norm(np.diff(trail_m, axis=0), axis=1) > 2 * step_m)
+        axes.plot(
+            *np.insert(trail_m, jumps + 1, np.nan, axis=0).T / 1e3, color=colour, linewidth=4, alpha=0.3
+        )
+
+
+def _hold_limits(axes: Axes, channels: SimulatedChannels) -> None:
+    """So that the map stands still in a video. A line to a wrapped station may then leave it."""
+    settings, rules = channels.settings, channels.rules
+    reach_m = (
+        np.abs(rules.masts_m).max() + rules.cell_radius_m if settings.has_cells else settings.area_side_m / 2
+    )
+    limits_km = (-1.05 * reach_m / 1e3, 1.05 * reach_m / 1e3)
+    axes.set(adjustable="box", xlim=limits_km, ylim=limits_km)
+
+
 def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
     drop, status, settings = channels.drops[scene.env], scene.status, channels.settings
+    drop = drop._replace(
+        cells=status["station"], positions_m=scene.motion.get("positions_m", drop.positions_m)
+    )
     ends_km = _draw_cells(axes, channels, drop.cells) if settings.has_cells else drop.positions_m[:, 2:] / 1e3
     if settings.wrap_around:  # a line then leads to the nearest image of its mast
         ways_m = from_masts_m(drop.positions_m, channels.rules.masts_m, channels.rules.shifts_m)
@@ -67,6 +89,8 @@ def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
     if not scene.world.task_object.has_targets:
         title = f"{title} (hollow: silent)"
         is_sending = status["power_w"] > _SILENT_SHARE * status["max_power_w"]
+    if "handovers" in scene.motion:
+        title += f"; handovers: {scene.motion['handovers'].sum()}"
     for index, (end_km, position_km) in enumerate(zip(ends_km, drop.positions_m[:, :2] / 1e3, strict=True)):
         colour, focal = colours[index], index == scene.focal
         axes.plot(
@@ -92,6 +116,9 @@ def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
             *axes.get_legend_handles_labels(), loc="lower left", ncols=_MOST_LABELS, frameon=False, fontsize=9
         )
     axes.set(aspect="equal", adjustable="datalim", xlabel="km", title=title)
+    if settings.moving:
+        _draw_trails(axes, scene, max(settings.speeds_kmh) / 3.6 * settings.frame_duration_s)
+        _hold_limits(axes, channels)
     axes.set_ylabel("km", labelpad=0)  # a lone small cell has long tick labels
     axes.locator_params("x", nbins=6)
 
@@ -189,7 +216,7 @@ def _draw_task_state(axes: Axes, scene: Scene, state: TaskState) -> None:
 def _draw_panels(upper: Axes, lower: Axes, scene: Scene) -> None:
     if scene.mean_mbps is not None:
         draw_schedule(upper, scene)
-        draw_throughputs(lower, scene, _colours(scene))
+        (draw_throughputs if scene.backlog_kbit is None else draw_backlogs)(lower, scene, _colours(scene))
         return
     (_draw_team_powers if scene.focal is None else _draw_powers)(upper, scene)
     if scene.task_state:

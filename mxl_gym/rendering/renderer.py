@@ -25,20 +25,31 @@ RENDER_METADATA: dict[str, Any] = {
 Rendered: TypeAlias = Array | str | None  # a picture, a text, or nothing where a window shows it
 
 
+def _position_text(scene: Scene, index: int) -> str:
+    if "positions_m" not in scene.motion:
+        return ""
+    east_m, north_m = scene.motion["positions_m"][index, -2:]
+    return f" {f'{east_m:.1f}, {north_m:.1f}':>16}"
+
+
 def _status_lines(scene: Scene) -> list[str]:
     has_targets = scene.world.task_object.has_targets
     heading = f"  {'connection':>10} {'power (W)':>10} {'limit (W)':>10} {'rate (nats)':>12}"
-    stations = scene.world.stations
-    lines = [heading + f" {'target':>9}" * has_targets + f" {'station':>8}" * bool(stations)]
+    stations, has_stations = scene.stations, bool(scene.stations or scene.world.hands_over)
+    lines = [heading + f" {'target':>9}" * has_targets + f" {'station':>8}" * has_stations]
     lines[0] += f" {'Mbit/s so far':>14}" * (scene.mean_mbps is not None)
+    lines[0] += f" {'backlog (kbit)':>15}" * (scene.backlog_kbit is not None)
+    lines[0] += f" {'x, y (m)':>16}" * ("positions_m" in scene.motion)
     for index, status in enumerate(scene.status):
         mark = "*" if index == scene.focal else " "
         lines.append(
             f"{mark} {scene.world.connection_number(index):>10} {status['power_w']:>10.3g} "
             f"{status['max_power_w']:>10.3g} {status['rate_nats']:>12.4g}"
             + f" {status['target_nats']:>9.4g}" * has_targets
-            + f" {status['station']:>8}" * bool(stations)
+            + f" {status['station']:>8}" * has_stations
             + ("" if scene.mean_mbps is None else f" {scene.mean_mbps[index]:>14.3g}")
+            + ("" if scene.backlog_kbit is None else f" {scene.backlog_kbit[index]:>15.0f}")
+            + _position_text(scene, index)
             + ("" if status["active"] else "  away")
         )
     if stations and stations.has_budget:
@@ -62,8 +73,14 @@ def scene_text(scene: Scene) -> str:
     title = f"frame {scene.frame} of {scene.world.episode_frames}"
     if scene.focal is None:
         names = [f"{scene.world.connection_number(index):>10}" for index in range(len(scene.status))]
+        has_files = scene.backlog_kbit is not None
+        total = (
+            f"{scene.status['loss'].sum():.0f} files wait"
+            if has_files
+            else f"team score {scene.team_score:.3f}"
+        )
         bars = [
-            f"team score {scene.team_score:.3f}; power by subcarrier",
+            f"{total}; power by subcarrier",
             *_power_bars(names, scene.subcarrier_powers_w),
         ]
     else:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.packs import from_blocks
+from mxl_gym.control.stations import Stations
 from mxl_gym.simulator.cells.network import CellNetwork
 from mxl_gym.simulator.needs import TaskState
 from mxl_gym.simulator.network import Network
@@ -23,6 +24,7 @@ class Moment(NamedTuple):
     focal_power_w: float
     of_task: dict[str, Array]  # its `Task.info_keys`
     team_score: float  # NaN for a task of one connection
+    positions_m: Array | None  # if handsets move
 
 
 def moment_of(world: World, network: Network, env: int) -> Moment:
@@ -33,7 +35,11 @@ def moment_of(world: World, network: Network, env: int) -> Moment:
     task = world.task_object
     is_scored = task.team and not isinstance(network, CellNetwork)  # whose score is of all frames together
     return Moment(
-        ratios, float(status["power_w"][focal]), of_task, float(task.score(status)) if is_scored else np.nan
+        rate_ratios=ratios,
+        focal_power_w=float(status["power_w"][focal]),
+        of_task=of_task,
+        team_score=float(task.score(status)) if is_scored else np.nan,
+        positions_m=network.channels.positions_m(env),
     )
 
 
@@ -51,11 +57,19 @@ class Scene(NamedTuple):
     task_state: TaskState | None  # which shows `of_task`
     is_served: Array  # (U, K), in the cells task
     mean_mbps: Array | None  # (U,) each user's throughput so far, if that is the task
+    backlog_kbit: Array | None  # (U,) if its users have traffic
+    trails_m: Array  # (recent frames, U, 2) of the handsets; no frames unless they move
+    motion: dict[str, Array]  # what movement adds to an info
 
     @property
     def focal(self) -> int | None:
         """The connection that stands out; in a team, none does."""
         return None if self.world.task_object.team else self.world.settings.focal
+
+    @property
+    def stations(self) -> Stations | None:
+        """The shared ones, as they served in the last frame."""
+        return self.world.stations and self.world.stations.serving(self.status["station"])
 
     @property
     def team_score(self) -> float:
@@ -71,11 +85,13 @@ def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment])
     padded = from_blocks(state.covariances[env], focal.subcarriers)
     covariance = padded[focal.index, :, : focal.tx_antennas, : focal.tx_antennas]
     state_keys = world.task_object.info_keys if network.task_state else ()
-    is_served, mean_mbps = np.zeros((0, 0), bool), None
+    is_served, mean_mbps, backlog_kbit = np.zeros((0, 0), bool), None, None
     if isinstance(network, CellNetwork):
         is_served = network.cells.layers[env] > 0
         seconds = max(state.frames[env], 1) * network.link.frame_duration_s
-        mean_mbps = network.info(env)["delivered_bits"] / seconds / 1e6
+        mean_mbps = (info := network.info(env))["delivered_bits"] / seconds / 1e6
+        backlog_kbit = info["backlog_bits"] / 1e3 if "backlog_bits" in info else None
+    trails_m = [moment.positions_m[:, -2:] for moment in recent if moment.positions_m is not None]
     return Scene(
         world=world,
         env=env,
@@ -90,4 +106,7 @@ def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment])
         task_state=network.task_state,
         is_served=is_served,
         mean_mbps=mean_mbps,
+        backlog_kbit=backlog_kbit,
+        trails_m=np.reshape(trails_m, (-1, len(world.connections), 2)),
+        motion=network.motion_info(env),
     )

@@ -12,7 +12,7 @@ from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.compiled.linalg import clear, total, trace
 from mxl_gym.compiled.packs import conj, read, repeated
-from mxl_gym.control.interference import Sharing
+from mxl_gym.control.interference import Sharing, follow_handovers
 from mxl_gym.control.prices import price_scratch, write_prices
 from mxl_gym.control.utility import TARGET
 from mxl_gym.simulator.frame import REPORT, TRANSMIT, finish_frame, load_channels, transmit
@@ -79,6 +79,7 @@ def _price(rules: Rules, state: State, exchange: Exchange, env: int, work: Work)
         is_smoothed = frame and rules.users[u].rate_weight == BY_UTILITY
         costs[u] = _COST_MEMORY * costs[u] + (1 - _COST_MEMORY) * cost if is_smoothed else cost
     prices, scratch = exchange.prices[env, frame % slots], exchange.scratch[env]
+    follow_handovers(work.sharing, state.status[env])
     write_prices(
         work.links,
         state.covariances[env],

@@ -18,7 +18,7 @@ from mxl_gym.compiled.linalg import (
     trace,
 )
 from mxl_gym.compiled.packs import conj, real, repeated
-from mxl_gym.control.interference import keep_budgets
+from mxl_gym.control.interference import follow_handovers, keep_budgets
 from mxl_gym.control.mxl import compiled_learning_rate
 from mxl_gym.control.projection import EXPONENTIAL, load_action, project
 from mxl_gym.control.rate import measure_capped_rate, suppress_interference
@@ -63,12 +63,12 @@ def _choose_covariance(rules: Rules, state: State, env: int, u: int, actions: Ar
 
 
 @inlined
-def choose_covariances(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
+def project_actions(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
+    """Each connection's covariance, before its station's budget."""
     for u in range(len(rules.users)):
         status = state.status[env, u]
         status.active, status.target_nats = status.next_active, status.next_target_nats
         _choose_covariance(rules, state, env, u, actions, work)
-    keep_budgets(work.sharing, state.covariances[env])
 
 
 @inlined
@@ -95,7 +95,9 @@ def receive(rules: Rules, state: State, env: int, work: Work) -> None:
 @inlined
 def transmit(rules: Rules, state: State, env: int, actions: Array, work: Work) -> None:
     """The first half of a frame."""
-    choose_covariances(rules, state, env, actions, work)
+    follow_handovers(work.sharing, state.status[env])
+    project_actions(rules, state, env, actions, work)
+    keep_budgets(work.sharing, state.covariances[env])
     receive(rules, state, env, work)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
+from mxl_gym.simulator.buffers import Source
 from mxl_gym.support.arrays import Array
 
 
@@ -57,3 +58,4 @@ class Needs(NamedTuple):
     own_loss: OwnLoss | None = None
     weighs_rates: bool = False  # the loss, the gradient and the prices are of minus each `weight` x rate
     new_state: Callable[[int], TaskState] | None = None  # for E networks
+    new_files: Callable[[int], Source] | None = None  # each user's in the cells task, for an episode's key

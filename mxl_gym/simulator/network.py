@@ -55,6 +55,7 @@ class Network(OwnsArrays):
         self.random = self._allocate_disturbances()
         self.actions = np.zeros((self.envs, len(seated), 1 + subcarriers * m * m))
         self.episode_keys = np.zeros(self.envs, np.uint64)  # a number that each episode's seed decides
+        self._handovers = np.zeros((self.envs, users), np.int64)  # in each episode so far
         edges = np.linspace(0, self.envs, self.threads.count + 1).astype(int).tolist()
         self._shares = [Share(first, stop, Work.allocate(channels)) for first, stop in pairwise(edges)]
 
@@ -78,8 +79,14 @@ class Network(OwnsArrays):
     def frame_stages(self) -> list[Stage]:
         """Those that this network needs, in the order in which a frame runs them."""
         stages = []
+        if self.channels.hands_over:
+            stages.append(Stage(self._hand_over))
         if len(self.channels.links) and not self.sees_current_links:
             stages.append(Stage(self._load_links))
+        return stages + self._playing_stages() + self._moving_stages() + self.preview_stages()
+
+    def _playing_stages(self) -> list[Stage]:
+        stages = []
         if self.random.events.shape[1]:
             stages.append(Stage(self._draw_disturbances))
         if self.is_scalar:
@@ -94,7 +101,10 @@ class Network(OwnsArrays):
             stages.append(Stage(self._keep_scalar_links))
         if self.task_state:
             stages.append(Stage(self._advance_task))
-        return stages + self.preview_stages()
+        return stages
+
+    def _moving_stages(self) -> list[Stage]:
+        return [Stage(self._move, is_split=True)] * self.channels.moves
 
     def preview_stages(self) -> list[Stage]:
         """Those that get the next frame's links, if the connections see them. An episode opens with them."""
@@ -112,6 +122,26 @@ class Network(OwnsArrays):
         else:
             self.threads.run(stages, playing, self._shares)
         self._started = True
+
+    @property
+    def next_stations(self) -> Array:
+        """(E, U): who serves each connection in the frame to come."""
+        return self.channels.next_stations
+
+    def _hand_over(self, playing: Array, _: Share) -> None:
+        stations = self.state.status["station"]
+        is_handed_over = (stations != self.next_stations) & playing[:, None]
+        self._handovers += is_handed_over
+        np.copyto(stations, self.next_stations, where=is_handed_over)
+
+    def _move(self, playing: Array, share: Share) -> None:
+        self.channels.move(playing, self.state.frames, share.first, share.stop)
+
+    def motion_info(self, env: int | slice) -> dict[str, Array]:
+        """What movement adds to an info, with the connections' axis after that of a slice of networks."""
+        positions_m = self.channels.positions_m(env)
+        info = {} if positions_m is None else {"positions_m": positions_m}
+        return info | {"handovers": self._handovers[env].copy()} if self.channels.hands_over else info
 
     def _load_links(self, playing: Array, _: Share) -> None:
         """After an episode's end a trace may have no more, so the last frame is loaded again."""
@@ -254,7 +284,7 @@ class Network(OwnsArrays):
         if self.channels.settings.background == "mxl":
             priors[:] = 0.0
         self._start_episode(self.rules, self.state, env, nominal_w, tolerances, priors)
-        self.state.status["station"][env] = self.channels.serving(env)
+        self.state.status["station"][env], self._handovers[env] = self.channels.next_stations[env], 0
         if self.task_state:
             self.task_state.start(env, disturbance_seed)
         if self.random.events.shape[1]:

@@ -29,6 +29,17 @@ OneOrEach = Annotated[
 ]
 
 
+def is_table(value: object) -> bool:
+    """Whether it is a list of lists."""
+    return isinstance(value, list | tuple) and bool(value) and isinstance(value[0], list | tuple)
+
+
+OneListOrEach = Annotated[
+    Annotated[tuple[_T, ...], Tag("list")] | Annotated[tuple[tuple[_T, ...], ...], Tag("table")],
+    Discriminator(lambda value: "table" if is_table(value) else "list"),
+]
+
+
 def _mentions(annotation: Any, part: object) -> bool:
     return annotation is part or any(_mentions(inner, part) for inner in get_args(annotation))
 
@@ -116,6 +127,13 @@ def _seconds(name: str, times: Any) -> Any:
         raise InputError(f"{name} must be all numbers, all dates or all time differences") from None
 
 
+def _from_one_start(name: str, rows: list[Any]) -> list[Any]:
+    """Lists of dates as seconds from the same date, where each alone would count from its own first."""
+    times = [time for row in rows for time in row]
+    ends = np.cumsum([len(row) for row in rows])
+    return [part.tolist() for part in np.split(_seconds(name, times), ends[:-1])]
+
+
 def _plain(name: str, value: Any, depth: int = 0) -> Any:
     """Values of NumPy and pandas as Python's. MATLAB saves a number as 1 x 1, a list as a row or a column."""
     if depth > _MOST_NESTING:
@@ -123,6 +141,9 @@ def _plain(name: str, value: Any, depth: int = 0) -> Any:
     if isinstance(value, range):
         count = (value.stop - value.start) // value.step  # `len` overflows on a huge one
         require_memory(_BYTES_A_NUMBER * count, f"{name} with {count:,} numbers", "give fewer")
+    has_rows = isinstance(value, list | tuple) and all(map(np.iterable, value))
+    if has_rows and any(_is_time(next(iter(row), None)) for row in value):
+        return _from_one_start(name, list(map(list, value)))
     if _is_time(value) or (isinstance(value, list | tuple) and value and _is_time(value[0])):
         value = _seconds(name, value)
     if isinstance(value, np.ndarray | np.generic) or hasattr(value, "to_numpy"):

@@ -1,7 +1,8 @@
 """The cells task: base stations schedule their users and share out their power, for proportional fairness."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -11,11 +12,13 @@ from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.errors import InputError
 from mxl_gym.presets import PRESETS
-from mxl_gym.simulator.cells.state import INFO_KEYS
+from mxl_gym.simulator.cells.state import FILE_KEYS, INFO_KEYS
 from mxl_gym.simulator.needs import Needs
 from mxl_gym.support.arrays import Numbers
+from mxl_gym.support.limits import MAX_CONNECTIONS
 from mxl_gym.support.validation import Name, Validated
 from mxl_gym.task import Info, Task
+from mxl_gym.tasks.traffic import Arrivals, file_loads
 from mxl_gym.worlds.channels import Channels
 from mxl_gym.worlds.connection import Connection, Service
 
@@ -37,6 +40,7 @@ _NOT_MODELLED = (
     "sinr_cap_db",
 )
 _OF_MCS = ("mcs_table", "target_bler", "outer_step_db")
+_OF_FILES = {"load_mbps": 16.0, "file_kbit": 200.0}  # with their defaults
 _SUBBANDS = ("feedback", "subcarrier_spacing_hz", "frame_duration_s")
 
 
@@ -63,15 +67,52 @@ class CellSettings(Validated):
     outer_step_db: float = Field(
         default=0.5, ge=0, le=10, description="cells task: how far a failed block lowers the offset, in dB"
     )
+    load_mbps: Annotated[float, Field(ge=1e-6, le=1e6)] | None = Field(
+        default=None, description="cells task, with files: what each cell is offered in Mbit/s; unset: 16"
+    )
+    file_kbit: Annotated[float, Field(ge=0.001, le=1e9)] | None = Field(
+        default=None, description="cells task, with files: the size of each in kbit; unset: 200"
+    )
+    most_users_per_cell: Annotated[int, Field(ge=1, le=MAX_CONNECTIONS)] | None = Field(
+        default=None,
+        description="cells task, with handovers: a station's places; unset: twice its first users, and two",
+    )
+
+
+def _has_files(world: Channels, settings: CellSettings) -> bool:
+    traffic, has_arrivals = world.settings.traffic, world.settings.arrivals is not None
+    if traffic not in (None, "files"):
+        raise InputError(f"traffic='{traffic}' is for the queue task; the cells task has 'files'")
+    if has_arrivals and settings.load_mbps is not None:
+        raise InputError("give arrivals or load_mbps, not both")
+    if not (traffic or has_arrivals) and (idle := [name for name in _OF_FILES if name in settings.changed()]):
+        raise InputError(f"{idle[0]} needs traffic='files'")
+    return bool(traffic or has_arrivals)
+
+
+def _places(world: Channels, given: int | None) -> int | None:
+    if not world.hands_over:
+        if given is not None:
+            raise InputError("most_users_per_cell has no effect without moving=True; leave it out")
+        return None
+    if given is not None and given < world.most_served:
+        raise InputError(f"most_users_per_cell = {given}: a station has {world.most_served} users")
+    assert world.stations
+    usual = 2 * int(np.bincount(world.stations.of).max()) + 2
+    return min(given or max(usual, world.most_served), len(world.connections))
 
 
 class CellsTask(Task):
-    """A user's loss is minus the increase of log(1 + its bits so far). `CellsEnv` has the model."""
+    """A user's loss is minus the increase of log(1 + its bits so far), or with traffic its waiting files.
+
+    `CellsEnv` has the model.
+    """
 
     name = preset = "cells"
     team = higher_is_better = True
     has_targets = False
-    info_keys = INFO_KEYS
+    info_keys: tuple[str, ...] = INFO_KEYS
+    scenario_settings = ("traffic", "arrivals")
     trace_defaults: ClassVar[dict[str, Any]] = {name: PRESETS["cells"].settings[name] for name in _SUBBANDS}
     settings: CellSettings = CellSettings()
 
@@ -94,23 +135,59 @@ class CellsTask(Task):
         self.unused_settings += ("estimation_error",) * (settings.csi == "current")
         if settings.link == "shannon" and (idle := [name for name in _OF_MCS if name in settings.changed()]):
             raise InputError(f"{idle[0]} has no effect with link='shannon'; leave it out")
-        self._bits_a_mbps = 1e6 * frame_duration_s
-        service = Service(**dict(settings), frame_duration_s=frame_duration_s)
+        service = Service(
+            **{name: value for name, value in settings if name in Service._fields},
+            frame_duration_s=frame_duration_s,
+            file_bits=self._prepare_traffic(world, frame_duration_s),
+            places=_places(world, settings.most_users_per_cell),
+        )
         return [replace(connection, service=service, feedback="rate") for connection in world.connections]
 
+    def _prepare_traffic(self, world: Channels, frame_duration_s: float) -> int | None:
+        """Settle what depends on it. Returns the bits of a file, if there are any."""
+        has_files = _has_files(world, self.settings)
+        self._divisor = 1e6 * frame_duration_s  # the bits of a frame at 1 Mbit/s
+        self.higher_is_better, self.variant = not has_files, "files" * has_files
+        self.info_keys, self._loads = (*INFO_KEYS, *(FILE_KEYS if has_files else ())), None
+        if not has_files:
+            return None
+        sizes = _OF_FILES | self.settings.changed()
+        file_bits = round(1e3 * sizes["file_kbit"])
+        self._loads = file_loads(world, 1e6 * sizes["load_mbps"] * frame_duration_s / file_bits)
+        self._divisor = self._loads.mean() / (1e3 * frame_duration_s)  # a user's files in a ms
+        return file_bits
+
     def needs(self, world: Channels, seated: list[int]) -> Needs:
-        return Needs()
+        return Needs(
+            new_files=None if self._loads is None else partial(Arrivals, world.settings, self._loads)
+        )
 
     def is_random(self, world: Channels) -> bool:
-        return self.settings.link == "mcs"
+        return self.settings.link == "mcs" or (self._loads is not None and world.settings.arrivals is None)
+
+    def settings_in_effect(self, world: Channels) -> dict[str, Any]:
+        service = world.connections[0].service
+        assert service
+        of_files = _OF_FILES | self.settings.changed() | {"traffic": "files"} if service.file_bits else {}
+        source = {name: getattr(world.settings, name) for name in self.scenario_settings}
+        return dict(self.settings) | source | of_files | {"most_users_per_cell": service.places}
 
     def score_divisor(self, frame: Info) -> float:
-        return self._bits_a_mbps
+        return self._divisor
 
     def score(self, frame: Info) -> Numbers:
-        """What the frame adds to the geometric mean of the users' bits; its mean is that in Mbit/s."""
+        """What the frame adds to the geometric mean of the users' bits; its mean is that in Mbit/s.
+
+        With traffic, the waiting files over those that are expected in a ms. By Little's law, its mean is
+        about the delay in ms.
+        """
+        if self._loads is not None:
+            return super().score(frame)
         after = np.log1p(frame["delivered_bits"]).mean(axis=-1)
-        return -np.exp(after) * np.expm1(frame["loss"].mean(axis=-1)) / self._bits_a_mbps
+        return -np.exp(after) * np.expm1(frame["loss"].mean(axis=-1)) / self._divisor
+
+    def reward(self, frame: Info) -> Numbers:
+        return super().reward(frame) if self._loads is None else -frame["loss"].sum(axis=-1)
 
 
 class CellsEnv(PowerControlEnv):

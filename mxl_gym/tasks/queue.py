@@ -14,17 +14,16 @@ from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.errors import InputError
 from mxl_gym.settings import Settings
+from mxl_gym.simulator.buffers import BLOCK_FRAMES, BUFFER, BUFFER_MEASURES, DrawnPackets, serve
 from mxl_gym.simulator.needs import Needs, TaskState
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.task import Info
 from mxl_gym.tasks.single import SingleTask
-from mxl_gym.tasks.traffic import QUEUE_SETTINGS, Arrivals, queue_of, refuse_rising_counts, warn_of_overload
+from mxl_gym.tasks.traffic import QUEUE_SETTINGS, Arrivals, queue_of, warn_of_overload
 from mxl_gym.worlds.channels import Channels
 from mxl_gym.worlds.connection import Connection
 
-QUEUE_MEASURES = ("arrived_nats", "served_nats", "dropped_nats", "backlog_nats")
-_RECORD = np.dtype([(name, np.float64) for name in QUEUE_MEASURES])
-_BLOCK_FRAMES = 256
+QUEUE_MEASURES = tuple(f"{name}_nats" for name in BUFFER_MEASURES)
 
 
 class Buffers(NamedTuple):
@@ -34,48 +33,40 @@ class Buffers(NamedTuple):
     packet_nats: float
     size_nats: float
     holding_cost: float
-    packets: Array  # (E, a block of frames), drawn ahead
-    records: Array  # (E,) of the last frame, like the next two
-    losses: Array
+    records: Array  # (E,) BUFFER, in nats
+    losses: Array  # (E,) of the last frame
     entries: Array  # (E, 1)
 
 
 @kernel
-def _serve(buffers: Buffers, statuses: Array, frames: Array, playing: Array) -> None:
+def _serve(buffers: Buffers, packets: Array, statuses: Array, frames: Array, playing: Array) -> None:
     for env in range(len(playing)):
         if playing[env]:
             status, record = statuses[env, buffers.connection], buffers.records[env]
-            packets = buffers.packets[env, (frames[env] - 1) % _BLOCK_FRAMES]
-            record.arrived_nats = packets * status.target_nats
-            record.served_nats = min(status.rate_nats, record.backlog_nats)
-            waiting_nats = record.backlog_nats - record.served_nats + record.arrived_nats
-            record.backlog_nats = min(waiting_nats, buffers.size_nats)
-            record.dropped_nats = waiting_nats - record.backlog_nats
-            charged_nats = buffers.holding_cost * record.backlog_nats + record.dropped_nats
+            arrived_nats = packets[env, (frames[env] - 1) % BLOCK_FRAMES] * status.target_nats
+            serve(record, status.rate_nats, arrived_nats, buffers.size_nats)
+            charged_nats = buffers.holding_cost * record.backlog + record.dropped
             buffers.losses[env] = status.power_w + status.tolerance * charged_nats
-            buffers.entries[env, 0] = math.asinh(record.backlog_nats / buffers.packet_nats)
+            buffers.entries[env, 0] = math.asinh(record.backlog / buffers.packet_nats)
 
 
 class Queues(TaskState):
-    """Each starts its episode empty. What arrives in a frame can be sent from the next one on."""
+    """Each starts its episode empty."""
 
     def __init__(self, settings: Settings, focal: Connection, envs: int) -> None:
         assert focal.queue
-        self.connection, self._settings, self._queue = focal.index, settings, focal.queue
+        self.connection, self._queue = focal.index, focal.queue
         self._buffers = Buffers(
             connection=focal.index,
             packet_nats=focal.target_nats,
             size_nats=focal.queue.buffer_frames * focal.target_nats,
             holding_cost=focal.queue.holding_cost,
-            packets=np.zeros((envs, _BLOCK_FRAMES)),
-            records=np.zeros(envs, _RECORD),
+            records=np.zeros(envs, BUFFER),
             losses=np.zeros(envs),
             entries=np.zeros((envs, 1), np.float32),
         )
         self._serve = CheckedOnce(_serve)
-        self._arrivals: dict[int, Arrivals] = {}
-        self._drawn_until = np.zeros(envs, np.int64)
-        self._covered_frames = 0  # that every network can still play, so that most steps check nothing
+        self._arrivals = DrawnPackets(envs, (), partial(Arrivals, settings, focal.queue.load))
 
     @property
     def entries(self) -> Array:
@@ -83,23 +74,18 @@ class Queues(TaskState):
 
     def start(self, env: int, episode_key: int) -> None:
         self._buffers.records[env] = self._buffers.losses[env] = self._buffers.entries[env] = 0
-        self._arrivals[env] = Arrivals(self._settings, episode_key)
-        self._drawn_until[env] = self._covered_frames = 0
+        self._arrivals.start(env, episode_key)
 
     def advance(self, status: Array, frames: Array, playing: Array) -> Array:
-        if not self._covered_frames:
-            earlier_frames = frames - playing
-            for env in np.flatnonzero(earlier_frames == self._drawn_until).tolist():
-                self._buffers.packets[env] = self._arrivals[env].packets(_BLOCK_FRAMES)
-                self._drawn_until[env] += _BLOCK_FRAMES
-            self._covered_frames = int((self._drawn_until - earlier_frames).min())
-        self._covered_frames -= 1
-        self._serve(self._buffers, status, frames, playing)
+        self._arrivals.draw(frames, playing)
+        self._serve(self._buffers, self._arrivals.packets, status, frames, playing)
         return self._buffers.losses
 
     def info(self, env: int | slice) -> dict[str, Any]:
         record = self._buffers.records[env]
-        values = [record[name].copy() for name in QUEUE_MEASURES] if isinstance(env, slice) else record.item()
+        values = (
+            [record[name].copy() for name in BUFFER_MEASURES] if isinstance(env, slice) else record.item()
+        )
         return dict(zip(QUEUE_MEASURES, values, strict=True))
 
     def _in_packets(self, recent: Mapping[str, Array]) -> list[Array]:
@@ -144,9 +130,7 @@ class QueueTask(SingleTask):
                 "a queue has a loss of its own, so its connection's utility must stay 'target'; "
                 "give a list to set the others'"
             )
-        if world.settings.arrivals is not None and not world.is_exported:
-            refuse_rising_counts(world.settings.arrivals)
-        queue = queue_of(world.settings, world.episode_frames)
+        queue = queue_of(world)
         warn_of_overload(queue.load, world.samples(), world.connections, focal)
         queued = replace(focal, queue=queue, task_entries=("backlog_nats",), reports_rate_gradient=True)
         return [queued if c is focal else c for c in world.connections]

@@ -1,7 +1,8 @@
-"""The queue task's settings with their defaults, the packets that arrive, and whether they can be sent."""
+"""The packets of the queue task and the files of the cells task: their settings, and their arrivals."""
 
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from mxl_gym.control.utility import Objective
 from mxl_gym.control.waterfilling import oracle
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.settings import Settings
-from mxl_gym.support.arrays import Array
-from mxl_gym.worlds.channels import Sample
+from mxl_gym.support.arrays import Array, Numbers
+from mxl_gym.support.validation import is_table
+from mxl_gym.worlds.channels import Channels, Sample
 from mxl_gym.worlds.connection import Connection, Queue
 
 _DEFAULTS = {
@@ -38,7 +40,7 @@ def given_among(settings: Settings, names: tuple[str, ...]) -> list[str]:
     return [name for name in names if getattr(settings, name) is not None]
 
 
-def refuse_rising_counts(arrivals: Sequence[float]) -> None:
+def _refuse_rising_counts(arrivals: Sequence[float]) -> None:
     rises = np.diff(arrivals)
     if np.count_nonzero(rises) >= _LEAST_TELLING_RISES and rises.min() >= 0:
         raise InputError(
@@ -47,15 +49,28 @@ def refuse_rising_counts(arrivals: Sequence[float]) -> None:
         )
 
 
-def _check_source(settings: Settings, episode_frames: int) -> None:
+def _own_arrivals(world: Channels) -> list[Any]:
+    """The rows of `arrivals`, or its only one, each cut to an episode's frames."""
+    given: Any = world.settings.arrivals
+    rows = given if is_table(given) else [given]
+    for row in rows:
+        if not world.is_exported:
+            _refuse_rising_counts(row)
+        if len(row) < world.episode_frames:
+            raise InputError(
+                f"arrivals has {len(row)} frames, and an episode has {world.episode_frames}; "
+                "give more, or lower episode_frames"
+            )
+    return [row[: world.episode_frames] for row in rows]
+
+
+def _check_source(settings: Settings) -> None:
+    if settings.traffic == "files" or is_table(settings.arrivals):
+        what = "traffic='files'" if settings.traffic == "files" else "a list of arrivals for each user"
+        raise InputError(f"{what} is for the cells task, and the queue task has one buffer")
     if settings.arrivals is not None:
         if given := given_among(settings, _SOURCE_SETTINGS):
             raise InputError(f"give arrivals or {given[0]}, not both")
-        if len(settings.arrivals) < episode_frames:
-            raise InputError(
-                f"arrivals has {len(settings.arrivals)} frames, and an episode has {episode_frames}; "
-                "give more, or lower episode_frames"
-            )
     elif settings.traffic != "bursty":
         if given := given_among(settings, _BURST_SETTINGS):
             raise InputError(f"{given[0]} needs traffic='bursty'")
@@ -65,18 +80,36 @@ def _check_source(settings: Settings, episode_frames: int) -> None:
         )
 
 
-def queue_of(settings: Settings, episode_frames: int) -> Queue:
+def queue_of(world: Channels) -> Queue:
     """The focal connection's, if the settings make sense for one."""
-    _check_source(settings, episode_frames)
+    _check_source(settings := world.settings)
     own, frame_duration_s = settings.arrivals, dict(settings)["frame_duration_s"]
     if frame_duration_s is None:
         raise InputError("a queue's delays need the time between the trace's frames; give frame_duration_s")
     return Queue(
-        load=_value(settings, "load") if own is None else float(np.mean(own[:episode_frames])),
+        load=_value(settings, "load") if own is None else float(np.mean(_own_arrivals(world))),
         buffer_frames=_value(settings, "buffer_frames"),
         holding_cost=_value(settings, "holding_cost"),
         frame_duration_s=frame_duration_s,
     )
+
+
+def file_loads(world: Channels, cell_files: float) -> Array:
+    """Each user's mean files in a frame, (U,): its own, or its share of so many in its first cell."""
+    given, users = world.settings.arrivals, len(world.connections)
+    if given is None:
+        assert world.stations
+        return cell_files / np.bincount(world.stations.of)[list(world.stations.of)]
+    if is_table(given) and len(given) != users:
+        raise InputError(
+            f"arrivals has {len(given)} lists for {users} users; give one of frames for each user, or for all"
+        )
+    files = np.array(_own_arrivals(world))
+    if (files % 1).any() or not files.any():
+        raise InputError(
+            "arrivals must count whole files, and at least one in an episode; file_kbit is their size"
+        )
+    return np.broadcast_to(files.mean(axis=1), users)
 
 
 def _switch_probabilities(settings: Settings) -> tuple[float, float]:
@@ -86,10 +119,13 @@ def _switch_probabilities(settings: Settings) -> tuple[float, float]:
 
 
 class Arrivals:
-    """One episode's packets. They depend on `episode_key` alone, and so not on the agent."""
+    """One episode's packets, at a mean `load` in a frame: a number, or one for each user.
 
-    def __init__(self, settings: Settings, episode_key: int) -> None:
-        self._settings, self._drawn_frames = settings, 0
+    They depend on `episode_key` alone, and so not on the agent.
+    """
+
+    def __init__(self, settings: Settings, load: Numbers, episode_key: int) -> None:
+        self._settings, self._load, self._drawn_frames = settings, load, 0
         self._rng = np.random.default_rng([episode_key, 1])  # the key alone seeds the disturbances
         self._is_on = self._rng.random() < _value(settings, "burst_share")
 
@@ -102,16 +138,17 @@ class Arrivals:
         return np.array(states)
 
     def packets(self, frames: int) -> Array:
-        """How many arrive in each of the next `frames`."""
-        settings, first = self._settings, self._drawn_frames
+        """How many arrive in each of the next `frames`: (frames,), and then the axes of the load."""
+        settings, first, shape = self._settings, self._drawn_frames, (frames, *np.shape(self._load))
         self._drawn_frames += frames
-        if settings.arrivals is not None:
-            own = settings.arrivals[first : first + frames]
-            return np.pad(np.array(own, float), (0, frames - len(own)))
-        load = _value(settings, "load")
+        own: Any = settings.arrivals
+        if own is not None:
+            rows = [row[first : first + frames] for row in (own if is_table(own) else [own])]
+            padded = np.column_stack([np.pad(np.array(row, float), (0, frames - len(row))) for row in rows])
+            return np.broadcast_to(padded, (frames, np.size(self._load))).reshape(shape)
         if settings.traffic == "bursty":
-            return self._rng.poisson(load / _value(settings, "burst_share") * self._bursts(frames))
-        return self._rng.poisson(load, frames)
+            return self._rng.poisson(self._load / _value(settings, "burst_share") * self._bursts(frames))
+        return self._rng.poisson(self._load, shape)
 
 
 def _most_packets(sample: Sample, connections: list[Connection], focal: Connection) -> float:
@@ -119,7 +156,8 @@ def _most_packets(sample: Sample, connections: list[Connection], focal: Connecti
     count, _, m = sample.links.shape[-3:]
     mode_powers_w = sample.nominal_power_w / [c.dimensions for c in connections]
     covariances = mode_powers_w[:, None, None, None] * np.broadcast_to(np.eye(m), (count, m, m))
-    of_all = effective_channels(sample.links, covariances, sample.noise, stations=focal.stations)
+    stations = focal.stations and focal.stations.serving(focal.stations.of)
+    of_all = effective_channels(sample.links, covariances, sample.noise, stations=stations)
     channels = of_all[:, focal.index]
     return oracle(channels, _ANY_RATE, focal.max_power_w, focal.caps_w).rate_nats.mean() / focal.target_nats
 

@@ -28,6 +28,7 @@ from mxl_gym.traces.variables import (
 )
 
 EXPORT_SETTINGS_KEY = "mxl_gym_settings"
+EXPORT_STATIONS_KEY = "mxl_gym_stations"  # (time, U): who served whom, if shared stations handed over
 # A path, an array, or a tuple of the real and the imaginary part.
 TraceLike: TypeAlias = str | os.PathLike[str] | ArrayLike
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -38,7 +39,7 @@ class Exported(Stored, extra="allow"):
     """What an exported episode carries. Its further members are fields of `TraceSettings`."""
 
     FORMAT = "exported episode"
-    format_version: int = 1
+    format_version: int = 2  # in format 1, no station hands over
     task_settings: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -149,8 +150,8 @@ def _dotted(name: str) -> str:
 
 
 def holding_only(source: Source, names: list[str]) -> Source:
-    """Without the values of other variables than these, any delays and an export's settings."""
-    wanted = {*map(_dotted, names), EXPORT_SETTINGS_KEY}
+    """Without the values of other variables than these, any delays and what an export carries."""
+    wanted = {*map(_dotted, names), EXPORT_SETTINGS_KEY, EXPORT_STATIONS_KEY}
     variables = {
         name: own if _dotted(name) in wanted or is_delays_name(name) else Unusable(own.shape, own.kind)
         for name, own in source.variables.items()

@@ -40,9 +40,16 @@ from mxl_gym.traces.paths import (
     unused_delays,
 )
 from mxl_gym.traces.settings import TraceSettings, selected, selection_text, spanned
-from mxl_gym.traces.sources import Source, choose_variable, exported_settings, holding_only
+from mxl_gym.traces.sources import (
+    EXPORT_STATIONS_KEY,
+    Source,
+    choose_variable,
+    exported_settings,
+    holding_only,
+)
 from mxl_gym.traces.variables import (
     COMPLEX,
+    REAL,
     InMemory,
     Pair,
     UnevenEntry,
@@ -142,6 +149,7 @@ class Trace:
 
     Attributes:
         span: those of the selected frames that lie within `episode_span`. No later one is ever read.
+        stations_by_frame: (selected frames, U), in an exported episode whose stations hand over.
     """
 
     def __init__(self, source: Source, settings: TraceSettings) -> None:
@@ -238,6 +246,7 @@ class Trace:
         self.connection_numbers, receivers, transmitters, self.stations = played_ends(
             settings, lengths["receiver"], lengths["transmitter"], self.carried
         )
+        self.stations_by_frame = self._exported_stations(settings, lengths)
         users = len(self.connection_numbers)
         self.rx_antennas = _antennas(settings, "rx_antennas", lengths["rx"], users)
         self.tx_antennas = _antennas(settings, "tx_antennas", lengths["tx"], users)
@@ -260,6 +269,20 @@ class Trace:
         self.frame_bytes = 16 * math.prod(map(max, covered, self.frame_shape))
         self.block_frames = max(BLOCK_BYTES // self.frame_bytes, 1)
         require_memory(8 * self.frame_bytes, "one frame", "check axes, or select subcarriers or connections")
+
+    def _exported_stations(self, settings: TraceSettings, lengths: dict[str, int]) -> Array | None:
+        variable = self._source.variables.get(EXPORT_STATIONS_KEY)
+        if variable is None or not self.is_exported:
+            return None
+        if self.stations is None or settings.station_of != tuple(self.carried.get("station_of", ())):
+            raise InputError("its stations hand over, so it says who serves whom; leave station_of out")
+        is_table = variable.kind == REAL and variable.shape == (lengths["time"], lengths["receiver"])
+        stations = variable.read((slice(None),) * 2) if is_table else np.array(np.nan)
+        if not np.isin(stations, range(self.stations.count)).all():
+            raise InputError(
+                f"damaged: {EXPORT_STATIONS_KEY} must hold a station for each frame and receiver"
+            )
+        return stations[np.ix_(self.frames, self.connection_numbers)].astype(np.intp)
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -285,6 +308,8 @@ class Trace:
         digest = hashlib.sha256(json.dumps([self.frame_shape, self.carried], sort_keys=True).encode())
         for links in self.blocks():
             digest.update(np.ascontiguousarray(links, "<c16").data)
+        if self.stations_by_frame is not None:
+            digest.update(self.stations_by_frame[: self.span.stop].astype("<i8").tobytes())
         return digest.hexdigest()
 
     def read(self, places: slice | Array) -> Array:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.control.stations import Stations, end_counts, ends_of
@@ -61,10 +60,13 @@ class Channels(OwnsArrays, ABC):
     reading: Reading | None = None
     trace_frames: range | None = None
     trace_path: Path | None = None
+    hands_over = False  # its connections change stations during an episode
+    moves = False  # `move` must follow each frame
     is_exported = False  # it replays a file from `export_episode`
     exported_task_settings: Mapping[str, Any] = {}
     fading: Fading
     links: Array  # (E, receiver, transmitter, K, N, M)
+    next_stations: Array  # (E, U): each connection's in the frame to come
 
     @property
     def shape(self) -> Shape:
@@ -81,6 +83,11 @@ class Channels(OwnsArrays, ABC):
         return self.connections[0].stations
 
     @property
+    def first_stations(self) -> Stations | None:
+        """The `stations` as they serve when an episode starts."""
+        return self.stations and self.stations.serving(self.stations.of)
+
+    @property
     def link_shape(self) -> tuple[int, int, int, int, int]:
         users, count, n, m = self.shape
         return *end_counts(self.stations, users), count, n, m
@@ -90,9 +97,14 @@ class Channels(OwnsArrays, ABC):
         """The memory that a frame's links take."""
         return 16 * math.prod(self.link_shape)
 
-    def serving(self, env: int) -> ArrayLike:
-        """Each connection's station in network `env`, (U,)."""
-        return self.stations.of if self.stations else np.arange(len(self.connections))
+    @property
+    def most_served(self) -> int:
+        """The most connections that one of its `stations` is known to serve at once."""
+        return int(np.bincount(self.stations.of).max()) if self.stations else 1
+
+    def positions_m(self, env: int | slice) -> Array | None:
+        """Where they move, the handsets' in the last frame, as in a `Drop`."""
+        return None
 
     @property
     def repeats(self) -> bool:
@@ -130,7 +142,9 @@ class Channels(OwnsArrays, ABC):
 
     def allocate(self, envs: int) -> None:
         """Make room for the channels of `envs` networks."""
-        self.fading = Fading.allocate(0, [], (0,) * 5, is_downlink=False)
+        self.fading = Fading.allocate(0, [], (0,) * 5, 0, is_downlink=False)
+        serving = self.stations.of if self.stations else range(len(self.connections))
+        self.next_stations = np.tile(serving, (envs, 1))
         self.links = np.zeros((envs, *self.link_shape), complex)
 
     def require_reachable(self) -> None:
@@ -149,6 +163,9 @@ class Channels(OwnsArrays, ABC):
     @abstractmethod
     def load(self, env: int, frame: int) -> None:
         """Put the channels of network `env` in this `frame` into `links`."""
+
+    def move(self, playing: Array, frames: Array, first: int, stop: int) -> None:
+        """Get ready for the next `frames` of the networks from `first` to `stop` that are `playing`, (E,)."""
 
     def load_all(self, chosen: Array, frames: Array) -> None:
         """`load` each of the `chosen` networks' `frames`; both are (E,)."""

@@ -44,6 +44,8 @@ class Service(NamedTuple):
         target_bler: the share of failed blocks that the outer loop aims at.
         outer_step_db: how far a failed block lowers its user's offset.
         frame_duration_s: turns a throughput into bits.
+        file_bits: the size of a file; None where buffers are always full.
+        places: how many users a station has room for, if they hand over; otherwise None.
     """
 
     control: str
@@ -53,6 +55,8 @@ class Service(NamedTuple):
     target_bler: float
     outer_step_db: float
     frame_duration_s: float
+    file_bits: int | None = None
+    places: int | None = None
 
     @property
     def sinr_cap(self) -> float:
@@ -101,6 +105,11 @@ class Connection:
     def has_links(self) -> bool:
         """Whether its observations hold the links into its receiver, or its handset's to each station."""
         return self.feedback == "links" or self.csi is not None
+
+    @property
+    def hands_over(self) -> bool:
+        """Whether its network has shared stations that hand over."""
+        return bool(self.stations and self.stations.hands_over)
 
     @property
     def seen_ends(self) -> int:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -58,7 +59,8 @@ def stations_of(scenario: Scenario) -> Stations | None:
         points_m, least_m = np.array(scenario.positions_m), MODELS[scenario.path_loss].least_distance_m
         masts = serving_cells(masts_m, scenario.cell_radius_m, least_m, points_m)
         of = sectors * masts + sector_gains_db(points_m - masts_m[masts], 0.0, sectors).argmax(axis=1)
-    return scenario.stations_with(of.tolist(), count, scenario.layout == "uplink")
+    stations = scenario.stations_with(of.tolist(), count, scenario.layout == "uplink")
+    return replace(stations, hands_over=scenario.hands_over)
 
 
 def _reach_m(scenario: Scenario) -> float:

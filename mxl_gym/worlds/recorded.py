@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,7 @@ class RecordedChannels(Channels):
         self.trace, self.settings, self.trace_frames = trace, settings, trace.span
         self.reading, self.trace_path, self.is_exported = trace.reading, trace.path, trace.is_exported
         self.exported_task_settings = trace.carried.get("task_settings", {})
+        self.moves = self.hands_over = trace.stations_by_frame is not None
         self._calibrating_frames = trace.span.start or trace.span.stop
         users, count = len(trace.connection_numbers), trace.frame_shape[2]
         if settings.focal >= users and settings.connections:
@@ -108,6 +110,12 @@ class RecordedChannels(Channels):
     @property
     def repeats(self) -> bool:
         return self.window_count == 1 and not self.settings.disturbed
+
+    @property
+    def most_served(self) -> int:
+        if self.trace.stations_by_frame is None:
+            return super().most_served
+        return int(max(np.bincount(stations).max() for stations in self.trace.stations_by_frame))
 
     def checksum(self) -> str:
         return self.trace.checksum()
@@ -167,6 +175,7 @@ class RecordedChannels(Channels):
                 needed_w = play.needed_powers_w(targets_nats, max_w)
         self.nominal_power_w = np.minimum(needed_w, limits_w if settings.nominal_power_w else most_w)
         self._levels_w = play.rates_and_levels(self.nominal_power_w)[1]
+        stations = stations and replace(stations, hands_over=self.hands_over)
         self.connections = build_connections(
             settings, count, trace.rx_antennas, trace.tx_antennas, limits_w, targets_nats, stations
         )
@@ -198,7 +207,14 @@ class RecordedChannels(Channels):
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
         self.starts[env] = self.trace_frames.start + int(rng.integers(self.window_count))
+        if self.trace.stations_by_frame is not None:
+            self.next_stations[env] = self.trace.stations_by_frame[self.starts[env]]
         return self.nominal_power_w, self._levels_w
+
+    def move(self, playing: Array, frames: Array, first: int, stop: int) -> None:
+        assert self.trace.stations_by_frame is not None
+        places = np.minimum(self.starts + frames, len(self.trace) - 1)  # an episode may end with the trace
+        self.next_stations[first:stop] = self.trace.stations_by_frame[places[first:stop]]
 
     def load(self, env: int, frame: int) -> None:
         number, place = divmod((self.starts[env] + frame) % len(self.trace), self._block_frames)

@@ -39,6 +39,7 @@ from mxl_gym.support.arrays import Array
 from mxl_gym.worlds.admission import admitted_drop
 from mxl_gym.worlds.channels import Channels, Sample, jammer_to_noise
 from mxl_gym.worlds.connection import build_connections
+from mxl_gym.worlds.movement import LINK_BYTES, LargeScale, Movement, far_end_count
 from mxl_gym.worlds.propagation import propagation_of, stations_of
 
 _UNADMITTED_HEADROOM_DB = (0.0, 300.0)
@@ -93,6 +94,7 @@ class SimulatedChannels(Channels):
 
     def __init__(self, scenario: Scenario, build: Callable[[Scenario], "SimulatedChannels"]) -> None:
         self.settings, self.episode_frames = scenario, scenario.episode_frames
+        self.moves, self.hands_over = scenario.moving, scenario.hands_over
         self._build = build  # for `changed`, since another fading has another class
         self.drops: dict[int, Drop] = {}
         users, count = scenario.connections, scenario.subcarriers
@@ -149,8 +151,13 @@ class SimulatedChannels(Channels):
     def _is_papers_uplink(self) -> bool:
         return self.layout.kind == "uplink" and not self.stations
 
-    def serving(self, env: int) -> Array:
-        return self.drops[env].cells
+    @property
+    def _has_all_masts(self) -> bool:
+        """Whether links run between connections, each of which takes its transmitter to any mast."""
+        return self.hands_over and not self.stations
+
+    def positions_m(self, env: int | slice) -> Array | None:
+        return self._movement.positions_m(env) if self._movement else None
 
     def drop(self, env: int) -> Drop | None:
         return copy.deepcopy(self.drops.get(env))
@@ -179,21 +186,30 @@ class SimulatedChannels(Channels):
 
     def bytes_per_env(self) -> int:
         users, count, n, m = self.shape
-        masts = self.link_shape[1] if self._is_downlink else self.link_shape[0]
-        entries = masts * n * m + 16  # with room for the padding, and for the phasors
+        entries = far_end_count(self.settings) * n * m + 16  # with room for the padding, and for the phasors
         amplitude_bytes = 5 * fading.SINUSOIDS * entries
         steering_bytes = 16 * (count + 8)
-        return users * tap_slots(self.settings.profiles) * (amplitude_bytes + steering_bytes)
+        return (
+            users * tap_slots(self.settings.profiles) * (amplitude_bytes + steering_bytes)
+            + self._motion_bytes
+        )
+
+    @property
+    def _motion_bytes(self) -> int:
+        return self.moves * len(self.connections) * far_end_count(self.settings) * LINK_BYTES
 
     def allocate(self, envs: int) -> None:
-        self._prepare_drops()
-        scenario, (_, _, n, m) = self.settings, self.shape
+        self._prepare_drops(envs)
+        scenario, (_, _, n, m), masts = self.settings, self.shape, far_end_count(self.settings)
         self._taps = fading.tap_table(scenario.profiles)
         self._has_direct_rays = any(self._direct_shares())
         self._mast_roots, self._handset_roots = self._correlation_roots()[:: -1 if self._is_downlink else 1]
+        self._mast_roots = np.resize(self._mast_roots, (masts, *self._mast_roots.shape[1:]))
         alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
         self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
-        self.fading = fading.Fading.allocate(envs, scenario.profiles, self.link_shape, self._is_downlink)
+        self.fading = fading.Fading.allocate(
+            envs, scenario.profiles, self.link_shape, masts, self._is_downlink
+        )
         self.links = np.zeros((0,) * 6, complex)
 
     @property
@@ -226,7 +242,7 @@ class SimulatedChannels(Channels):
         has_taps = self.settings.channel_model is None and self.settings.fading == "jakes"
         return [profile.direct_share if has_taps else 0.0 for profile in self.settings.profiles]
 
-    def _prepare_drops(self) -> None:
+    def _prepare_drops(self, envs: int) -> None:
         scenario, (users, count, _, _) = self.settings, self.shape
         if self._original:
             self._original = copy.copy(self._original)
@@ -258,6 +274,8 @@ class SimulatedChannels(Channels):
             least_power_w=max_w * 10 ** (-most_db / 10),
             most_power_w=max_w * 10 ** (-least_db / 10),
         )
+        self.next_stations = np.zeros((envs, users), np.intp)
+        self._movement = Movement(scenario, self.rules, envs) if scenario.moving else None
         is_limited = scenario.subcarrier_cap_w is not None or scenario.sinr_cap_db is not None
         self._limits = self._build_limits() if is_limited and self._aims_at_targets else None
         self._only_drop: Drop | None = None
@@ -335,9 +353,21 @@ class SimulatedChannels(Channels):
             drawn = self._on_drop(env, drawn, drop)
         if self._limits:
             drawn = self._within(self._limits, drawn)
-        self._start_fading(env, drawn.drop, drawn.offsets_hz, drawn.fading_rng)
+        speeds_kmh = self._start_fading(env, drawn.drop, drawn.offsets_hz, drawn.fading_rng)
         self.drops[env], self.offsets_hz[env] = drawn.drop, drawn.offsets_hz
+        self.next_stations[env] = drawn.drop.cells
+        if self._movement:  # last, so that a seed has the same drop and fading as without it
+            self._movement.start(
+                env, int(fading.random_words(drawn.fading_rng, 1)[0]), drawn.drop, speeds_kmh
+            )
         return drawn.drop.nominal_power_w, drawn.level_w
+
+    def _large_scale(self) -> LargeScale:
+        return LargeScale(self.fading.link_amplitudes, self.fading.masts)
+
+    def move(self, playing: Array, frames: Array, first: int, stop: int) -> None:
+        assert self._movement
+        self._movement.advance(self._large_scale(), self.next_stations, playing, first, stop)
 
     def _draw(self, env: int, rng: np.random.Generator) -> _Drawn:
         if self._original:
@@ -421,7 +451,7 @@ class SimulatedChannels(Channels):
             max_power_w=self._full_w,
             caps_w=None if masks[0] is None else np.array(masks),
             noise=self._noise,
-            stations=self.stations,
+            stations=self.first_stations,
         )
         # A connection that can use no mode has no level, but its tolerance must be positive.
         level_w = np.median(found.level_w, axis=0)
@@ -448,11 +478,15 @@ class SimulatedChannels(Channels):
             self.fading, env, frames if self.speeds_kmh.any() else frames[:1], self.link_shape
         )
 
-    def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> None:
-        doppler_cycles = self._doppler_cycles(self._draw_speeds_kmh(rng))
-        fading.start_fading(self.fading, env, self._taps, doppler_cycles, offsets_hz, rng)
+    def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> Array:
+        """Returns the handsets' speeds in km/h."""
+        speeds_kmh = self._draw_speeds_kmh(rng)
+        fading.start_fading(self.fading, env, self._taps, self._doppler_cycles(speeds_kmh), offsets_hz, rng)
         np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
-        masts = np.arange(self.stations.count) if self.stations else _first_of_each_cell(drop.cells)
+        if self._has_all_masts:
+            self.fading.masts[env] = drop.cells
+        is_by_station = self.stations or self._has_all_masts
+        masts = np.arange(len(self._mast_roots)) if is_by_station else _first_of_each_cell(drop.cells)
         if not self._independent or len(set(masts.tolist())) < len(masts):
             fading.mix_antennas(self.fading, env, masts, self._mast_roots, self._handset_roots)
         if self._has_direct_rays:
@@ -461,6 +495,7 @@ class SimulatedChannels(Channels):
                 np.einsum("uii->ui", self._handset_roots) > 0,
             )
             fading.aim_direct_rays(self.fading, env, self._taps, masts, antennas, rng)
+        return speeds_kmh
 
     def load(self, env: int, frame: int) -> None:
         """Nothing to do: the simulator evaluates the fading."""

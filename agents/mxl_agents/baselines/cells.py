@@ -14,6 +14,7 @@ from mxl_gym.support import Array, Numbers
 
 Model = Callable[[], CellModel]  # made when it is first needed
 _LEAST_SINR = 0.3  # a layer that is expected to have less would only lower its block's MCS
+PRESSURE = 0.5  # `learned-cells` is trained with it, and keeps it
 _LEAST_SCHEDULED = 0.1  # of a station's mean power; the best on validation seeds
 
 
@@ -40,12 +41,10 @@ class CellAgent(Agent[Any, CellFeedback]):
         "stations",
         "service",
         "subcarrier_spacing_hz",
-        "user_rx_antennas",
+        "network_rx_antennas",
     )
 
-    def __init__(
-        self, seat: Seat | Team, margin_db: Numbers = 0.0, least_sinr_db: Numbers | None = None, seed: int = 0
-    ) -> None:
+    def __init__(self, seat: Seat | Team, margin_db: Numbers = 0.0, seed: int = 0) -> None:
         if not isinstance(seat, Cells | StationSeat):
             raise InputError("schedules users, so it needs MXLPowerControlCells-v0, or --task cells")
         if isinstance(seat, StationSeat) and not (self.is_local and seat.user_count):
@@ -69,10 +68,22 @@ class CellAgent(Agent[Any, CellFeedback]):
         """Who gets those powers, (E, S, K)."""
         return model().schedule(powers_w).users
 
+    def weights(self, feedback: CellFeedback) -> Array:
+        """What a bit of each user is worth to it, (E, U): by default, as to the stations' scheduler."""
+        return feedback.weights
+
+    def planned(self, feedback: CellFeedback) -> tuple[Array, Array]:
+        """The gains and the weights of its `CellModel`. Those of the users with bits have a mean of 1."""
+        gains, weights = feedback.gains(self.margin_db), self.weights(feedback)
+        if weights.all():
+            return gains, weights / weights.mean(axis=1, keepdims=True)
+        if self.is_central:  # a station with nothing to send is silent
+            gains *= (self.stations.totals(weights) > 0)[:, None, :, None]
+        sums, counts = weights.sum(axis=1, keepdims=True), np.count_nonzero(weights, axis=1, keepdims=True)
+        return gains, weights * counts / np.where(counts, sums, 1.0)
+
     def _model(self, feedback: CellFeedback) -> CellModel:
-        weights = feedback.weights
-        weights = weights / weights.mean(axis=1, keepdims=True)
-        return CellModel(feedback.gains(self.margin_db), weights, self.stations, self.service.sinr_cap)
+        return CellModel(*self.planned(feedback), self.stations, self.service.sinr_cap)
 
     def shared_beams(self, feedback: CellFeedback, memory: Memory) -> Array | None:
         """Covariances (E, U, K, M, M) in place of `powers_w`, where it `has_beams` and has a use for them."""
@@ -132,7 +143,7 @@ class ProportionalFair(CellAgent):
 
 
 class RoundRobin(ProportionalFair):
-    """Each station's users take turns on each subband, at full power."""
+    """Those of a station's users that have bits take turns on each subband, at full power."""
 
     def __init__(self, seat: Seat | Team, seed: int = 0) -> None:
         super().__init__(seat, seed=seed)
@@ -140,10 +151,12 @@ class RoundRobin(ProportionalFair):
             raise InputError("picks the users itself, so it needs control='schedule' or 'covariances'")
 
     def users(self, feedback: CellFeedback, powers_w: Array, model: Model) -> Array:
-        counts = np.bincount(self.stations.of, minlength=self.stations.count)[:, None]
-        by_station = np.append(np.argsort(self.stations.of, kind="stable"), -1)
+        is_own = np.equal.outer(np.arange(self.stations.count), self.stations.of)
+        takes_turns = is_own & (feedback.backlog_bits > 0)[:, None]  # (E, S, U)
+        counts = takes_turns.sum(axis=-1, keepdims=True)
         turns = (feedback.frames[:, None, None] + np.arange(self.subbands)) % np.maximum(counts, 1)
-        return np.where(counts > 0, by_station[counts.cumsum()[:, None] - counts + turns], -1)
+        in_order = np.argsort(~takes_turns, axis=-1, kind="stable")
+        return np.where(counts > 0, np.take_along_axis(in_order, turns, axis=-1), -1)
 
 
 class SoftReuse(CellAgent):
@@ -183,13 +196,36 @@ class SoftReuse(CellAgent):
 
     def powers_w(self, feedback: CellFeedback, memory: Memory, model: Model) -> Array:
         if not memory["is_set"].all():
-            is_due = np.all(feedback.has_links, axis=1) & ~memory["is_set"]
+            is_due = np.all(feedback.has_links | (feedback.users < 0), axis=1) & ~memory["is_set"]
             memory["powers_w"] = where(is_due, self._pattern_w(feedback), memory["powers_w"])
             memory["is_set"] = memory["is_set"] | is_due
         return memory["powers_w"]
 
 
-class CellMXL(CellAgent):
+class QueueAware(CellAgent):
+    """With traffic, a user's weight is (1 + its backlog in files)^`pressure`, or 0 without a backlog.
+
+    At 0 it seeks the highest sum rate, and at 1 it is a max-weight rule. Under control="power" the stations
+    pick their users by their own weights, so at each station those are scaled to have the same largest one.
+    """
+
+    pressure: Numbers = PRESSURE
+
+    def weights(self, feedback: CellFeedback) -> Array:
+        if not self.service.file_bits:
+            return feedback.weights
+        files = feedback.backlog_bits / self.service.file_bits
+        urgencies = np.where(files > 0, (1 + files) ** np.reshape(self.pressure, (-1, 1)), 0.0)
+        if self.service.control != "power":
+            return urgencies
+        is_mate = np.equal.outer(self.stations.of, self.stations.of)
+        most_urgent, heaviest = (
+            (own[:, None] * is_mate).max(axis=-1) for own in (urgencies, feedback.weights)
+        )
+        return feedback.weights * most_urgent / np.where(heaviest > 0, heaviest, 1.0)
+
+
+class CellMXL(QueueAware):
     """So many `iterations` of MXL a frame, on the weighted rates' gradient with its prices.
 
     It is `mxl_ascent`, with the users picked anew each time. Between frames Y loses the share `discount`.
@@ -203,9 +239,11 @@ class CellMXL(CellAgent):
         quiet: Numbers = 2.0,
         margin_db: Numbers = 0.0,
         iterations: int = 20,
+        pressure: Numbers = PRESSURE,
         seed: int = 0,
     ) -> None:
         super().__init__(seat, margin_db, seed)
+        self.pressure = pressure
         self.eta, self.discount, self.quiet = (np.reshape(one, (-1, 1, 1)) for one in (eta, discount, quiet))
         self.iterations = whole_count("iterations", iterations)
 
@@ -239,18 +277,18 @@ class CellMXL(CellAgent):
             ascent(
                 links[[row]],
                 self.stations.power_w,
-                weights / weights.mean(),
+                weights,
                 eta=etas[row],
                 quiet=quiets[row],
                 sums=sums[[row]],
             )
-            for row, weights in enumerate(feedback.weights)
+            for row, weights in enumerate(self.planned(feedback)[1])
         ]
         covariances, memory["sum"] = map(np.concatenate, zip(*found, strict=True))
         return self.without_weak_layers(links, covariances)
 
 
-class CellPricing(CellAgent):
+class CellPricing(QueueAware):
     """The best on/off pattern from so many `starts`, and then `iterations` of priced water-filling.
 
     It fills from the last frame's powers too, and plays the better end. Where it may choose the beams, it
@@ -263,9 +301,11 @@ class CellPricing(CellAgent):
         margin_db: Numbers = 0.0,
         starts: int = 5,
         iterations: int = 10,
+        pressure: Numbers = PRESSURE,
         seed: int = 0,
     ) -> None:
         super().__init__(seat, margin_db, seed)
+        self.pressure = pressure
         self.starts, self.iterations = whole_count("starts", starts), whole_count("iterations", iterations)
 
     def start(self, feedback: CellFeedback) -> Memory:
@@ -282,7 +322,7 @@ class CellPricing(CellAgent):
         links = self.beam_links(feedback)
         solve = partial(dual_link, iterations=self.iterations, stations=self.stations)
         found = [
-            solve(links[[row]], self.stations.power_w, weights / weights.mean())
-            for row, weights in enumerate(feedback.weights)
+            solve(links[[row]], self.stations.power_w, weights)
+            for row, weights in enumerate(self.planned(feedback)[1])
         ]
         return self.without_weak_layers(links, np.concatenate(found))

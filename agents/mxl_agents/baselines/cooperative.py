@@ -1,9 +1,12 @@
 """The team task's agents that pay for their interference, its central controller, and its comparator."""
 
+from typing import Any
+
 import numpy as np
 
 from mxl_agents.agent import Agent, Memory, rows, spread, where, zero_blocks
 from mxl_agents.baselines.gradient import WarmMXL
+from mxl_agents.baselines.handovers import at_stations, of_rows, seen_stations
 from mxl_agents.baselines.simple import WaterFilling
 from mxl_gym import Feedback, InputError, Seat, Team, TeamFeedback
 from mxl_gym.control import (
@@ -80,6 +83,26 @@ class PricedWaterFilling(WaterFilling):
         return priced_water_fill(gram, memory["metric"], aim, self.seat.max_power_w, self.seat.caps_w)
 
 
+def _coordinated(
+    links: Array,
+    objective: Objective,
+    nominal_power_w: Array,
+    limits_w: tuple[Array, Array | None],
+    start: tuple[Array, Numbers] | None,
+    serving: tuple[Stations | None, Array | None],
+) -> Coordination:
+    """`coordinate` for E rows, whose `serving` is as `at_stations` takes it."""
+
+    def solve(rows: Any, stations: Stations | None) -> Coordination:
+        own = Objective(
+            of_rows(objective.target_nats, rows), of_rows(objective.tolerance, rows), objective.utility
+        )
+        begun = start and (start[0][rows], of_rows(start[1], rows))
+        return coordinate(links[rows], own, nominal_power_w[rows], *limits_w, start=begun, stations=stations)
+
+    return Coordination(*at_stations(*serving, solve))
+
+
 class Central(Agent[Team, TeamFeedback]):
     """Iterates prices to convergence on a forecast of all links, for (1 + margin) times the targets.
 
@@ -129,14 +152,8 @@ class Central(Agent[Team, TeamFeedback]):
         aim_nats = (1 + np.reshape(self.margin, (-1, 1))) * feedback.stacked("target_nats")
         objective = Objective(aim_nats, is_here * feedback.stacked("tolerance"), self._utility)
         start = memory["covariances"], memory["nat_costs"]
-        found = coordinate(
-            links,
-            objective,
-            feedback.nominal_power_w,
-            *team_limits_w(self.seat),
-            start=start,
-            stations=self.seat.stations,
-        )
+        limits_w, serving = team_limits_w(self.seat), (self.seat.stations, seen_stations(self.seat, feedback))
+        found = _coordinated(links, objective, feedback.nominal_power_w, limits_w, start, serving)
         memory["covariances"], memory["nat_costs"] = found.covariances, found.nat_costs
         is_known = (memory["reports"] > 0) & is_here
         if is_known.all():
@@ -173,12 +190,13 @@ class TeamOptimum:
         is_kept = self._rng.random((covariances.shape[2], 1, 1)) < _KEPT_SHARE
         return [(covariances, nat_costs), None, (np.where(is_kept, covariances, 0.0), 0.0)]
 
-    def solve(self, links: Array, objective: Objective, nominal_power_w: Array) -> Coordination:
-        """The next frame's optimum, for arguments as `coordinate` takes them."""
+    def solve(
+        self, links: Array, objective: Objective, nominal_power_w: Array, station_of: Array | None = None
+    ) -> Coordination:
+        """The next frame's optimum, for arguments as `coordinate` takes them, and `station_of`, (E, U)."""
+        serving = self._stations, station_of
         best, *others = (
-            coordinate(
-                links, objective, nominal_power_w, *self._limits_w, start=start, stations=self._stations
-            )
+            _coordinated(links, objective, nominal_power_w, self._limits_w, start, serving)
             for start in self._starts()
         )
         for other in others:

@@ -1,14 +1,18 @@
 """The sum-rate task's optimisers. Each plays the whole team, from the links that it is shown."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mxl_agents.agent import Agent, Memory, spread, where
 from mxl_agents.baselines import link_forecast
 from mxl_agents.baselines.cooperative import team_limits_w
+from mxl_agents.baselines.handovers import at_stations, of_rows, seen_stations
 from mxl_gym import InputError, Team, TeamFeedback
 from mxl_gym.control import (
+    Stations,
     SumRate,
     dual_link,
     full_powers_w,
@@ -82,8 +86,26 @@ class LinkAgent(Agent[Team, TeamFeedback]):
             np.any(feedback.links.reshape(len(covariances), -1), axis=1), covariances, self.full_power[None]
         )
 
-    def wmmse(self, links: Array, iterations: int, starts: int = 1, first: Array | None = None) -> Array:
+    def at_stations(self, feedback: TeamFeedback, solve: Callable[[Any, Stations | None], Any]) -> Any:
+        """`solve(rows, stations)`, for the rows of the `feedback` that have the same."""
+        return at_stations(self.seat.stations, seen_stations(self.seat, feedback), solve)
+
+    def wmmse(
+        self,
+        links: Array,
+        stations: Stations | None,
+        iterations: int,
+        starts: int = 1,
+        first: Array | None = None,
+    ) -> Array:
         """`mxl_gym.control.wmmse` with the team's limits and weights, by default from full power."""
+        if first is None and not self.is_scalar:
+            has_changed = stations is not self.seat.stations
+            first = (
+                _spread(self.seat, full_powers_w(stations, self.max_power_w))
+                if has_changed
+                else self.full_power
+            )
         return wmmse(
             links,
             self.max_power_w,
@@ -91,13 +113,15 @@ class LinkAgent(Agent[Team, TeamFeedback]):
             self.caps_w,
             iterations=iterations,
             starts=starts,
-            first=self.full_power if first is None and not self.is_scalar else first,
+            first=first,
             sinr_cap_db=self.sinr_cap_db,
             seed=self._seed,
-            stations=self.seat.stations,
+            stations=stations,
         )
 
-    def dual_link(self, links: Array, iterations: int = 1, steps: Array | None = None) -> Array:
+    def dual_link(
+        self, links: Array, stations: Stations | None, iterations: int = 1, steps: Array | None = None
+    ) -> Array:
         """`mxl_gym.control.dual_link` with the team's limits and weights."""
         return dual_link(
             links,
@@ -108,12 +132,12 @@ class LinkAgent(Agent[Team, TeamFeedback]):
             steps=steps,
             sinr_cap_db=self.sinr_cap_db,
             seed=self._seed,
-            stations=self.seat.stations,
+            stations=stations,
         )
 
-    def sum_rate(self, links: Array, covariances: Array) -> SumRate:
+    def sum_rate(self, links: Array, stations: Stations | None, covariances: Array) -> SumRate:
         """`mxl_gym.control.sum_rate` with the team's weights."""
-        return sum_rate(links, covariances, self.weights, self.sinr_cap_db, stations=self.seat.stations)
+        return sum_rate(links, covariances, self.weights, self.sinr_cap_db, stations=stations)
 
 
 class WMMSE(LinkAgent):
@@ -129,7 +153,10 @@ class WMMSE(LinkAgent):
         return type(self).solve, self.iterations, self.starts, self._seed
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        return self.wmmse(feedback.links, self.iterations, self.starts)
+        return self.at_stations(
+            feedback,
+            lambda rows, stations: self.wmmse(feedback.links[rows], stations, self.iterations, self.starts),
+        )
 
 
 class FractionalProgramming(WMMSE):
@@ -154,8 +181,11 @@ class Greedy(LinkAgent):
         self._alone = _spread(seat, self.max_power_w)
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        return greedy_switching(
-            feedback.links, self._alone, self.weights, self.sinr_cap_db, stations=self.seat.stations
+        switch = partial(
+            greedy_switching, covariances=self._alone, weights=self.weights, sinr_cap_db=self.sinr_cap_db
+        )
+        return self.at_stations(
+            feedback, lambda rows, stations: switch(feedback.links[rows], stations=stations)
         )
 
 
@@ -171,7 +201,10 @@ class ForecastAscent(WMMSE):
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         forecast = link_forecast.forecast_links(self.seat, feedback, memory)
         if not self.is_scalar:
-            return self.dual_link(forecast.links, self.iterations * self.starts)
+            count = self.iterations * self.starts
+            return self.at_stations(
+                feedback, lambda rows, stations: self.dual_link(forecast.links[rows], stations, count)
+            )
         return ratio_ascent(
             np.sqrt(forecast.expected_gains()) if forecast.variances.any() else forecast.links,
             self.full_power.real.ravel(),
@@ -203,17 +236,22 @@ class SumRateMXL(LinkAgent):
         return {"sum": np.zeros((len(feedback.frames), *self.full_power.shape), complex)}
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        covariances, memory["sum"] = mxl_ascent(
-            feedback.links,
-            self.max_power_w,
-            self.weights,
-            self.caps_w,
-            eta=self.eta,
-            quiet=self.quiet,
-            iterations=self.iterations,
-            sums=(1 - self.discount) * memory["sum"],
-            tx_antennas=[own.tx_antennas for own in self.seat.seats],
-            sinr_cap_db=self.sinr_cap_db,
-            stations=self.seat.stations,
-        )
+        sums = (1 - self.discount) * memory["sum"]
+
+        def ascend(rows: Any, stations: Stations | None) -> tuple[Array, Array]:
+            return mxl_ascent(
+                feedback.links[rows],
+                self.max_power_w,
+                self.weights,
+                self.caps_w,
+                eta=of_rows(self.eta, rows),
+                quiet=of_rows(self.quiet, rows),
+                iterations=self.iterations,
+                sums=sums[rows],
+                tx_antennas=[own.tx_antennas for own in self.seat.seats],
+                sinr_cap_db=self.sinr_cap_db,
+                stations=stations,
+            )
+
+        covariances, memory["sum"] = self.at_stations(feedback, ascend)
         return covariances

@@ -20,6 +20,7 @@ _OF_A_FRAME = ("target_nats", "tolerance", "nominal_power_w", "active")
 
 def _frames(player: Player, world: World, seeds: list[int], with_links: bool) -> Iterator[dict[str, Array]]:
     arena, keys = task_arena(world, None, with_links), (*_OF_A_FRAME, *world.task_object.info_keys)
+    keys += ("station",) * world.hands_over
     seen: list[Array] = []
     for frame in play([player], arena, seeds, lambda observations: seen.append(observations[0])):
         truth = {name: side_by_side([info[name] for info in frame.infos]) for name in keys}
@@ -52,7 +53,8 @@ def draw_channels(
 
         - `observation`: what an agent chooses the frame's action from.
         - `channel`: (K, N, M), whitened against noise and interference.
-        - `target_nats`, `tolerance`, `nominal_power_w`, `active` and the task's own keys, as in `info`.
+        - `target_nats`, `tolerance`, `nominal_power_w`, `active` and the task's own keys, as in `info`. With
+          handovers, `station` too.
         - `links`: (receiver, transmitter, K, N, M) at a noise power of 1.
     """
     if wrappers := wrappers_of(env):

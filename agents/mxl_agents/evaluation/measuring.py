@@ -15,7 +15,7 @@ from mxl_agents.evaluation.entrants import AgentLike, blaming, entrant_of, lone_
 from mxl_agents.evaluation.lineup import in_own_worlds, notes_on_own_worlds, playing
 from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
 from mxl_agents.evaluation.players import Player
-from mxl_agents.evaluation.recorder import RECORDED_MEASURES, Measures, Recorder, Wanted
+from mxl_agents.evaluation.recorder import HANDOVERS, RECORDED_MEASURES, Measures, Recorder, Wanted
 from mxl_agents.evaluation.seeds import TEST_SEEDS, unseen_seeds
 from mxl_agents.results.result import EPISODE_MEASURES, Result, require_pairs
 from mxl_agents.suite import suite_of
@@ -41,6 +41,7 @@ def checked_measures(measures: Measures | None, world: World) -> Measures:
     if not isinstance(measures, Mapping | None):
         raise InputError('measures must be a dict of functions by name, as in {"mine": lambda frame: ...}')
     taken = {*_TAKEN_NAMES, *suite_of(world).scoring.measures, *world.task_object.info_keys}
+    taken |= {HANDOVERS} if world.hands_over else set()
     for name, function in (measures or {}).items():
         if not (isinstance(name, str) and name.strip() and name.isprintable() and callable(function)):
             raise InputError(f"the measure {name!r} must be a function of a frame, under a name of one line")

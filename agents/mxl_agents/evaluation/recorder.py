@@ -23,6 +23,7 @@ _OUTAGE_SLACK = 1e-6  # actions are float32, so an exact hit can round either wa
 _SUMMED = ("loss", "oracle_loss", "power_w", "rate_ratio", "outage")
 _PLAYED = ("loss", "power_w", "rate_nats", "rate_bps", "target_nats")
 RECORDED_MEASURES = (*_PLAYED, "oracle_loss", "oracle_power_w", "active")
+HANDOVERS = "handovers"  # a key of the info, and a measure: how many an episode had
 _FOR_HINDSIGHT = ("effective_channel", "target_nats", "tolerance", "active")
 
 
@@ -39,7 +40,7 @@ def side_by_side(parts: list[Array]) -> Array:
     if parts[0].ndim == 1:
         return np.stack(parts, axis=1)
     episodes, *matrices = np.max([part.shape for part in parts], axis=0)
-    joined = np.zeros((episodes, len(parts), *matrices), complex)
+    joined = np.zeros((episodes, len(parts), *matrices), parts[0].dtype)
     for place, part in enumerate(parts):
         joined[:, place][tuple(map(slice, part.shape))] = part
     return joined
@@ -70,7 +71,7 @@ class Recorder:
         if not is_controlled:
             self._suite = suite_of(self._suite.scoring.other_seats or world)
         self.comparator = self._suite.scoring.comparator(seats, most_frames, wanted.best_fixed)
-        of_task = self._task.info_keys if self._suite.task == world.task else ()
+        of_task = self._task.info_keys if self._suite == suite_of(world) else ()
         self._kept_keys = (*of_task, *_FOR_HINDSIGHT * self.comparator.gets_channels)
         self._opening: tuple[Frame, dict[str, Array]] | None = None
         self._waiting: list[dict[str, Array]] = []
@@ -86,6 +87,7 @@ class Recorder:
             if wanted.record
         }
         self._final_losses = np.zeros((len(seeds), *self._team_shape))
+        self._handovers = np.zeros(self._final_losses.shape) if world.hands_over else None
 
     def add(self, frame: Frame) -> None:
         """Take in the next frame."""
@@ -136,6 +138,8 @@ class Recorder:
         for name in self._sums | self._recorded:
             self._write(name, rows, frames, block[name][playing])
         self._final_losses[rows] = np.broadcast_to(self._task.final_loss(block), block["loss"].shape)[playing]
+        if self._handovers is not None:
+            self._handovers[rows] = block[HANDOVERS][playing]
         if self._kept_keys:
             self._kept.append({key: block[key] for key in ("playing", *self._kept_keys)})
 
@@ -163,12 +167,16 @@ class Recorder:
                     self._write(name, row, np.arange(frames), episode[name])
         return episodes
 
-    def _of_connection(self, index: tuple[Any, ...], episodes: list[dict[str, Any]]) -> Result:
+    def _of_connection(
+        self, index: tuple[Any, ...], episodes: list[dict[str, Any]], late_divisors: Array | None
+    ) -> Result:
         """That of the connection which `index` picks from the last axis."""
         assert self._opening
         (frame, info), frames = self._opening, self._counts.sum(axis=1)
         divisors = np.broadcast_to(self._task.score_divisor(info), info["loss"].shape)[index]
-        divisors = divisors * (-1.0 if self._task.higher_is_better else 1.0)
+        divisors = (divisors if late_divisors is None else late_divisors) * (
+            -1.0 if self._task.higher_is_better else 1.0
+        )
         means: dict[str, Any] = {name: sums[index].sum(axis=1) / frames for name, sums in self._sums.items()}
         counts = self._counts[:, : np.flatnonzero(self._counts.any(axis=0))[-1] + 1]
         # (E, points of a curve): what turns a sum of losses into a mean score.
@@ -211,11 +219,18 @@ class Recorder:
         for first in range(0, count, together):
             episodes += self._close_episodes(rows := range(first, min(first + together, count)))
             advance(len(rows) / count)
-        parts = [self._of_connection((..., *index), episodes) for index in np.ndindex(*self._team_shape)]
+        scoring, seat = self._suite.scoring, self.comparator.seat
+        divisors = scoring.divisors(seat, episodes) if scoring.divisors else None
+        parts = [
+            self._of_connection((..., *index), episodes, divisors) for index in np.ndindex(*self._team_shape)
+        ]
         result = Result.of_team(parts) if self._team_shape else parts[0]
-        if scores := self._suite.scoring.scores:
+        if scores := scoring.scores:
             result = replace(
                 result, score_curve=self._curve_of(scores, result.divisors, result.score_curve.shape[1])
             )
         means = {name: getattr(result, name) for name in EPISODE_MEASURES}
-        return with_own_measures(result, self._suite.scoring.measured(self.comparator.seat, means, episodes))
+        if self._handovers is not None:
+            counts = {HANDOVERS: self._handovers.reshape(count, -1).sum(axis=1)}
+            result = replace(result, measures=counts | (result.measures or {}))
+        return with_own_measures(result, scoring.measured(seat, means, episodes))

@@ -71,9 +71,10 @@ def _rung(ladder: tuple[Any, ...], value: Any) -> int:
 class _Grid:
     """A baseline's ladders. The step's holds its size at the pivot, so that the exponent moves by itself."""
 
-    def __init__(self, name: str) -> None:
-        self._name, self._baseline = name, BASELINES[name]
-        self.ladders = {key: one.ladder for key, one in self._baseline.parameters.items() if one.ladder}
+    def __init__(self, name: str, world: World) -> None:
+        self._name, self._baseline, self._world = name, BASELINES[name], world
+        parameters = self._baseline.parameters.items()
+        self.ladders = {key: one.ladder for key, one in parameters if one.ladder and one.matters(world)}
 
     def values(self, point: Point) -> dict[str, Any]:
         values = {key: ladder[rung] for (key, ladder), rung in zip(self.ladders.items(), point, strict=True)}
@@ -87,8 +88,11 @@ class _Grid:
             values[step] /= self._decay(values)
         return tuple(_rung(ladder, values[key]) for key, ladder in self.ladders.items())
 
-    def guesses(self, world: World) -> list[Point]:
-        stored, sizes = stored_parameters(world).get(self._name, {}), list(map(len, self.ladders.values()))
+    def guesses(self) -> list[Point]:
+        stored, sizes = (
+            stored_parameters(self._world).get(self._name, {}),
+            list(map(len, self.ladders.values())),
+        )
         is_small = not self._baseline.takes_arrays and np.prod(sizes) <= _MOST_LISTED_POINTS
         guesses = [self.nearest(values) for values in (stored, *self._baseline.alternatives)]
         return guesses + list(np.ndindex(*sizes)) if is_small else guesses
@@ -183,10 +187,11 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
     """
     if not is_agent_name(name) or (name := canonical_name(name)) not in BASELINES:
         raise InputError(f"{name!r} is no classical or registered agent; {suggest(name, BASELINES)}")
-    grid, baseline, world = _Grid(name), BASELINES[name], _before_span(limited_world(env))
+    world = _before_span(limited_world(env))
+    grid, baseline = _Grid(name, world), BASELINES[name]
     if not grid.ladders:
         return {}
-    guesses, world = grid.guesses(world), world.shortened(_MOST_FRAMES)
+    guesses, world = grid.guesses(), world.shortened(_MOST_FRAMES)
     cheapness = _cheapness(world)
     episodes = min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes)
     if baseline.needs_links and not world.connections[0].csi:  # which has the links with any feedback
@@ -248,8 +253,8 @@ def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> 
     )
     if not found or is_sure or world.reading or BASELINES[name].is_central:
         return found
-    grid = _Grid(name)
-    candidates = [found, *(values for values in map(grid.values, grid.guesses(world)) if values != found)]
+    grid = _Grid(name, world)
+    candidates = [found, *(values for values in map(grid.values, grid.guesses()) if values != found)]
     if len(candidates) == 1:
         return found
     first = VALIDATION_SEEDS_FROM + episodes
@@ -269,7 +274,7 @@ def tune_each(
 ) -> Parameters:
     """What `tuner` finds for each of these baselines: in processes where that is quicker and allowed."""
     distinct = list(dict.fromkeys(names))
-    apart = [name for name in distinct if BASELINES[name].is_thread_safe and _Grid(name).ladders]
+    apart = [name for name in distinct if BASELINES[name].is_thread_safe and _Grid(name, world).ladders]
     has_cores = thread_count() > 1 and multiprocessing.parent_process() is None  # a worker starts none
     found: Parameters = {}
     if (

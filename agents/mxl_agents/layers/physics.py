@@ -129,6 +129,8 @@ def rates(
     users, count, m = blocks.shape[-4:-1]
     if not isinstance(stations, Stations | None) or (stations and len(stations.of) != users):
         raise InputError(f"stations must be the `stations` of a team of {users} connections, or None")
+    if stations:
+        stations.require_fixed()
     receivers, transmitters = end_counts(stations, users)
     if (*channels.shape[-5:-2], *channels.shape[-1:]) != (receivers, transmitters, count, m):
         expected = f"(..., {receivers}, {transmitters}, {count}, N, {m})"

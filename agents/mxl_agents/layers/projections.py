@@ -246,6 +246,7 @@ def _of_seat(actions: Tensor, seat: Seat, nominal_power_w: Tensor) -> Tensor:
 
 def _within_budgets(asked: Tensor, stations: Stations) -> Tensor:
     """A station that runs out of power scales down all its covariances, (..., U, K, M, M), alike."""
+    stations.require_fixed()
     asked_w, of = diagonals(asked).sum((-2, -1)), torch.tensor(stations.of, device=asked.device)
     totals_w = asked_w.new_zeros(*asked_w.shape[:-1], stations.count).index_add(-1, of, asked_w)
     return asked * (stations.power_w / totals_w.clamp(min=stations.power_w))[..., of, None, None, None]

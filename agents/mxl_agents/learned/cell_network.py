@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mxl_agents.agent import Memory
-from mxl_agents.baselines.cells import CellAgent, Model, without_weak_subbands
+from mxl_agents.baselines.cells import Model, QueueAware, without_weak_subbands
 from mxl_agents.learned.graph_network import NumpyGraphOps
 from mxl_agents.learned.network import Tensor
 from mxl_gym import CellFeedback, Team
@@ -70,7 +70,7 @@ def power_shares(
     return shares
 
 
-class LearnedCells(CellAgent):
+class LearnedCells(QueueAware):
     """The network, on the same gains and weights as `cell-pricing`.
 
     Args:

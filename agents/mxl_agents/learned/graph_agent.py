@@ -79,7 +79,7 @@ class GraphAgent(LinkAgent):
         return (
             covariances
             if self.is_scalar
-            else self.wmmse(forecast.links, _MATRIX_ITERATIONS, first=covariances)
+            else self.wmmse(forecast.links, None, _MATRIX_ITERATIONS, first=covariances)
         )
 
 

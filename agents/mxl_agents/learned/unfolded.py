@@ -48,4 +48,7 @@ class UnfoldedAgent(LinkAgent):
         return empty_memory(self.seat, feedback)
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
-        return self.dual_link(forecast_links(self.seat, feedback, memory).links, steps=self._steps)
+        links = forecast_links(self.seat, feedback, memory).links
+        return self.at_stations(
+            feedback, lambda rows, stations: self.dual_link(links[rows], stations, steps=self._steps)
+        )

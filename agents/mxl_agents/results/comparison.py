@@ -27,7 +27,7 @@ from mxl_agents.results.summary import (
     summary_table,
     table_cells,
 )
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import SUITES, suite_of
 from mxl_agents.support.tables import (
     Printable,
     Report,
@@ -38,7 +38,7 @@ from mxl_agents.support.tables import (
     written,
 )
 from mxl_agents.support.terminal import number_text
-from mxl_gym import DEFAULT_TASK, TASKS, InputError, World
+from mxl_gym import DEFAULT_TASK, InputError, World
 from mxl_gym.support import one_save, user_path
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Setup(NamedTuple):
             connection=world.connection_number(world.settings.focal),
             reading=world.reading._asdict() if world.reading else None,
             drop={name: values.tolist() for name, values in pinned._asdict().items()} if pinned else None,
-            task=world.task,
+            task=suite_of(world).task,
             others=None if world.others is None else json.dumps(world.others, default=_kind_name),
         )
 
@@ -256,7 +256,7 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
         agents[label] = StoredAgent(**row | episodes, parameters=comparison.parameters[label])
     document = StoredResults(
         trace=setup.reading["file"] if setup.reading else None,
-        is_users_task=setup.task not in TASKS,
+        is_users_task=setup.task not in SUITES,
         measures=tuple(
             name for name in reference.more_measures if name not in suite_of(setup.task).scoring.measures
         ),

@@ -45,6 +45,8 @@ _SETTING_LABELS = {
     "speed_kmh": "speed (km/h)",
     "mean_snr_db": "mean SNR (dB)",
     "load": "load (packets a frame)",
+    "load_mbps": "load of a cell (Mbit/s)",
+    "file_kbit": "file size (kbit)",
 }
 _UNITS = {"w": "W", "dbm": "dBm", "db": "dB", "hz": "Hz", "s": "s", "ms": "ms", "m": "m", "nats": "nats"}
 _LOG_RATIO = 20  # between the largest value and the smallest, from which an axis is logarithmic

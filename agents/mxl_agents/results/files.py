@@ -15,8 +15,8 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from mxl_agents.results.result import CONNECTION_MEASURES, Result, with_own_measures
-from mxl_agents.suite import suite_of
-from mxl_gym import DEFAULT_TASK, TASKS, InputError, InputWarning, read_npz, registered_tasks
+from mxl_agents.suite import SUITES, suite_of
+from mxl_gym import DEFAULT_TASK, InputError, InputWarning, read_npz, registered_tasks
 from mxl_gym.support import Array, Stored, atomic_file, reading, user_path
 
 RUN_FILE = "run.json"  # marks the folder of a training run
@@ -157,7 +157,7 @@ class StoredResults(Stored):
         path = path / RESULTS_FILE if path.is_dir() else path
         stored = cls.read(path)
         with reading(str(path)):
-            if not (stored.task in TASKS or stored.is_users_task):
+            if not (stored.task in SUITES or stored.is_users_task):
                 raise InputError(f"unknown task {stored.task!r}; it may be of a later release")
             if stored.reference not in stored.agents:
                 raise InputError("damaged: its reference is not among its agents")
@@ -187,7 +187,11 @@ class StoredResults(Stored):
     def _episodes(self, agent: StoredAgent) -> Result:
         """With one point for a curve. On a trace, that is too short for an interval."""
         count = len(self.seeds)
-        is_team = registered_tasks()[self.task].team if self.task in TASKS else agent.connections
+        is_team = (
+            registered_tasks()[SUITES[self.task].keywords["task"]].team
+            if self.task in SUITES
+            else agent.connections
+        )
         unknown = {name: [None] * count for name in _LATER_FIELDS}
         stored = unknown | {"frames": [self.settings.get("episode_frames")] * count} | agent.episodes
         values: dict[str, Any] = {

@@ -8,9 +8,10 @@ import numpy as np
 from mxl_agents.baselines.cells import CellMXL, CellPricing, ProportionalFair, RoundRobin, SoftReuse
 from mxl_agents.learned.cell_network import LearnedCells, initial_cell_weights
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
+from mxl_agents.results.delays import TAIL_DELAY, Waits
 from mxl_agents.suite import Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
 from mxl_agents.tunable import Baseline, Parameter, ratios
-from mxl_gym import Seat, World
+from mxl_gym import InputError, Seat, World
 from mxl_gym.support import Array
 
 
@@ -30,6 +31,9 @@ _LINK_LADDERS = {
 }
 _COUNT = Parameter(1, 1_000_000)
 _MARGIN_DB = Parameter(-30, 30, (-6, -4, -2, -1, 0, 1, 2, 3, 4, 6, 8, 11))
+_PRESSURE = Parameter(
+    0, 4, (0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.75, 1, 1.25), lambda world: bool(world.task_object.variant)
+)
 _BASELINES = {
     "round-robin": Baseline(RoundRobin, {}, own_settings=_picking_users),
     "proportional-fair": Baseline(ProportionalFair, {}),
@@ -48,12 +52,13 @@ _BASELINES = {
             "quiet": Parameter(-50, 50, (-4, -2, 0, 2, 4, 6, 9)),
             "margin_db": _MARGIN_DB,
             "iterations": _COUNT,
+            "pressure": _PRESSURE,
         },
         most_tuning_episodes=32,
     ),
     "cell-pricing": Baseline(
         CellPricing,
-        {"margin_db": _MARGIN_DB, "starts": _COUNT, "iterations": _COUNT},
+        {"margin_db": _MARGIN_DB, "starts": _COUNT, "iterations": _COUNT, "pressure": _PRESSURE},
     ),
 }
 
@@ -122,7 +127,7 @@ SUITE = Suite(
         agents=CELL_AGENTS,
         references=lambda world: ("mxl-cells",),
         strongest=("cell-pricing",),
-        tuned_presets=("cells",),
+        tuned_presets=("cells", "handover"),
         setting_ladders=_link_ladders,
     ),
     Scoring(
@@ -167,9 +172,91 @@ SUITE = Suite(
             Case("the current channel", {"csi": "current"}),
             Case("Shannon rates", {"link": "shannon"}),
             Case("schedules", {"control": "schedule"}),
+            Case("handover", {"scenario": "handover"}),
             Case("4 antennas", {"tx_antennas": 4}),
             Case("4 antennas, covariances", {"tx_antennas": 4, "control": "covariances"}),
         ),
         yardstick="proportional-fair",
     ),
+)
+
+
+def _file_waits(seat: Seat, episode: Episode) -> tuple[Waits, Array]:
+    """Those of all users' files, and each part's mean bits in a frame that it waited."""
+    assert seat.service
+    assert seat.service.file_bits
+    file_bits, parts, speeds = seat.service.file_bits, [], []
+    for entered, left in zip(
+        episode["arrived_bits"].T.cumsum(axis=1), episode["delivered_bits"].T, strict=True
+    ):
+        parts.append(waits := Waits.of(entered / file_bits, left // file_bits))
+        before_bits = file_bits * (waits.amounts.cumsum() - waits.amounts)
+        got_bits = np.clip(left[-1] - before_bits, 0.0, file_bits * waits.amounts)
+        speeds.append(got_bits / waits.amounts / waits.frames)
+    return Waits(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(speeds)
+
+
+def _file_measures(seat: Seat, episode: Episode) -> dict[str, float]:
+    assert seat.service
+    assert seat.service.file_bits
+    (waits, bits_a_frame), frame_s = _file_waits(seat, episode), seat.service.frame_duration_s
+    return {
+        "delay_p95_ms": 1e3 * frame_s * waits.mean_and_tail()[1],
+        "perceived_mbps": np.average(bits_a_frame, weights=waits.amounts) / frame_s / 1e6,
+        "unfinished_share": np.ceil(episode["backlog_bits"][-1] / seat.service.file_bits).sum()
+        / waits.amounts.sum(),
+    }
+
+
+def _files_measured(seat: Seat, means: Mapping[str, Array], episodes: list[Episode]) -> dict[str, Array]:
+    found = [_file_measures(seat, episode) for episode in episodes]
+    of_files = {name: np.array([own[name] for own in found]) for name in found[0]}
+    return of_files | {
+        name: own for name, own in _measured(seat, means, episodes).items() if name in _OF_FILES
+    }
+
+
+def _files_a_ms(seat: Seat, episodes: list[Episode]) -> Array:
+    """That a user got, on average. By Little's law, its waiting files over these are the mean delay."""
+    assert seat.service
+    assert seat.service.file_bits
+    files = np.array([episode["arrived_bits"].mean() for episode in episodes]) / seat.service.file_bits
+    if not files.all():
+        raise InputError("an episode had no file, and so has no delay; raise load_mbps or episode_frames")
+    return files / (1e3 * seat.service.frame_duration_s)
+
+
+_OF_FILES = {
+    "delay_p95_ms": TAIL_DELAY._replace(has_interval=True),
+    "perceived_mbps": Column(
+        "perceived\n(Mbit/s)", "perceived throughput (Mbit/s)", "{:.1f}".format, has_interval=True
+    ),
+    "unfinished_share": Column("unfinished\nfiles", "share of unfinished files", "{:.1%}".format),
+    "block_errors": _MEASURES["block_errors"],
+}
+FILES_SUITE = Suite(
+    "cells-files",
+    SUITE.roster._replace(tuned_presets=("cells",)),
+    Scoring(
+        measures=_OF_FILES,
+        measured=_files_measured,
+        divisors=_files_a_ms,
+        score_name="delay (ms)",
+        headroom=0.3,
+        service="95th percentile {delay_p95_ms:.3g} ms, perceived {perceived_mbps:.3g} Mbit/s",
+        score_notes=(
+            "Delay is a file's mean time from arrival to delivery; lower is better. An unfinished file "
+            "counts up to the episode's end.",
+        ),
+        aim_notes=(),
+        columns=("score", "difference", *_OF_FILES),
+        paper_column="perceived_mbps",
+        curve_columns={
+            "95th percentile": ("delay_p95_ms", None),
+            "perceived (Mbit/s)": ("perceived_mbps", None),
+        },
+        curve_panels=("score", "perceived_mbps"),
+    ),
+    SUITE.training._replace(reward_divisor=lambda world: len(world.connections), unvaried=("arrivals",)),
+    variant_of={"task": "cells", "traffic": "files"},
 )

@@ -11,6 +11,7 @@ from mxl_agents.comparator import Comparator
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.queueing import GuidedQueueAgent, is_guided
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
+from mxl_agents.results.delays import MEAN_DELAY, TAIL_DELAY, Waits
 from mxl_agents.suite import (
     GAP_COLUMNS,
     LONG_CASE,
@@ -122,36 +123,12 @@ _FLAT = {
     ),
 }
 _FIRST_LAYER = "weights/mlp_extractor.policy_net.0.weight"  # in its checkpoint
-_TAIL_SHARE = 0.95
-
-
-def _delay_text(delay_ms: float) -> str:
-    return f"{delay_ms:.{1 if delay_ms >= 10 else 2}f}"
-
-
 _MEASURES = {
-    "delay_ms": Column("delay\n(ms)", "mean delay (ms)", _delay_text),
-    "delay_p95_ms": Column("95th perc.\n(ms)", "95th percentile of delay (ms)", _delay_text),
+    "delay_ms": MEAN_DELAY,
+    "delay_p95_ms": TAIL_DELAY,
     "dropped_share": Column("dropped", "dropped share", "{:.2%}".format),
     "energy_j_per_bit": Column("energy\n(J/Mbit)", "energy (J/bit)", lambda energy: f"{1e6 * energy:.3g}"),
 }
-
-
-def delay_frames(accepted_nats: Array, served_nats: Array) -> tuple[float, float]:
-    """The mean and the 95th percentile of how long a nat waits, first in, first out.
-
-    Both arguments are (frames,). What is left at the end counts as sent in the next frame, so that stalling
-    does not hide it.
-    """
-    entered, left = accepted_nats.cumsum(), served_nats.cumsum()
-    if not entered[-1] > 0:
-        return np.nan, np.nan
-    # Between two edges, all nats entered in one frame and left in one frame.
-    edges = np.unique(np.concatenate([[0.0], entered, np.minimum(left, entered[-1])]))
-    middles, shares = (edges[:-1] + edges[1:]) / 2, np.diff(edges) / entered[-1]
-    waits = np.searchsorted(left, middles) - np.searchsorted(entered, middles)
-    order = np.argsort(waits)
-    return float(shares @ waits), float(waits[order][np.searchsorted(shares[order].cumsum(), _TAIL_SHARE)])
 
 
 def _ratio(part: float, whole: float) -> float:
@@ -160,7 +137,8 @@ def _ratio(part: float, whole: float) -> float:
 
 def _episode_measures(seat: Seat, episode: dict[str, Array], power_w: float) -> dict[str, float]:
     assert seat.queue
-    mean, tail = delay_frames(episode["arrived_nats"] - episode["dropped_nats"], episode["served_nats"])
+    accepted_nats = episode["arrived_nats"] - episode["dropped_nats"]
+    mean, tail = Waits.of(accepted_nats.cumsum(), episode["served_nats"].cumsum()).mean_and_tail()
     frame_ms = 1e3 * seat.queue.frame_duration_s
     served_bps = episode["served_nats"].mean() * seat.subcarrier_spacing_hz / np.log(2)
     return {

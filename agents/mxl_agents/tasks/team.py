@@ -184,7 +184,10 @@ class _LocalOptimum(Comparator):
         for place, is_active in enumerate(frames["active"]):
             tolerance = np.where(is_active, frames["tolerance"][place], 0.0)
             objective = Objective(frames["target_nats"][place], tolerance, self._utility)
-            found = self._solver.solve(frames["links"][place], objective, frames["nominal_power_w"][place])
+            links, nominal_w, station_of = (
+                frames[key][place] for key in ("links", "nominal_power_w", "station")
+            )
+            found = self._solver.solve(links, objective, nominal_w, station_of)
             losses[place], powers_w[place] = np.where(is_active, [found.loss, found.power_w], 0.0)
         return losses, powers_w
 

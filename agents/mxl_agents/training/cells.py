@@ -89,7 +89,7 @@ class OwnFrames:
         order = np.concatenate(
             [self._rng.permutation(len(frames[0])) for _ in range(self._job.recipe.arguments["reuse"])]
         )
-        for places in np.array_split(order, max(len(order) // size, 1)):
+        for places in filter(len, np.array_split(order, max(len(order) // size, 1))):
             gains, weights, last = (
                 torch.as_tensor(own[places], dtype=torch.float32).to(self._job.device) for own in frames
             )
@@ -106,14 +106,9 @@ class OwnFrames:
         seeds = episode_seeds(self._job.stream.spawn(1)[0], max(round(share * recipe.envs), 1))
         arena, kept = task_arena(world, _MOST_FRAMES), []
         for _ in play([Player(agent)], arena, seeds):
-            weights = agent.feedback.weights
-            kept.append(
-                (
-                    agent.feedback.gains() * agent.even_w,
-                    weights / weights.mean(axis=1, keepdims=True),
-                    agent.last_shares,
-                )
-            )
+            gains, weights = agent.planned(agent.feedback)
+            has_bits = weights.any(axis=1)  # an idle frame teaches nothing
+            kept.append((gains[has_bits] * agent.even_w, weights[has_bits], agent.last_shares[has_bits]))
         frames = list(map(np.concatenate, zip(*kept, strict=True)))
         size = max(round(share * recipe.arguments["batch_size"]), 1)
         return len(seeds) * arena.episode_frames, self._updates(agent, frames, size)

@@ -62,7 +62,7 @@ class FreshFrames:
         while True:
             parts = [
                 _frames(agent.streams(seen), links)
-                for seen, links in link_frames(world, self._job, self._rng)
+                for seen, links, _ in link_frames(world, self._job, self._rng)
             ]
             frames = _Frames(*map(np.concatenate, zip(*parts, strict=True)))
             _, count, streams = frames.direct.shape

@@ -32,8 +32,10 @@ class _Watcher(LinkAgent):
         return np.zeros((len(feedback.frames), *self.full_power.shape))
 
 
-def link_frames(world: World, job: Job, rng: np.random.Generator) -> Iterator[tuple[LinkForecast, Array]]:
-    """Some frames of each of a batch of new episodes. A connection that is away has no true links."""
+def link_frames(
+    world: World, job: Job, rng: np.random.Generator
+) -> Iterator[tuple[LinkForecast, Array, Array]]:
+    """Some frames of new episodes, with their stations. A connection that is away has no true links."""
     watcher = _Watcher(team := team_of(world))
     is_brief = team.seats[0].csi == "current" and not world.reading
     arena = task_arena(world, _KEPT_FRAMES if is_brief else _MOST_FRAMES, with_links=True)
@@ -43,6 +45,8 @@ def link_frames(world: World, job: Job, rng: np.random.Generator) -> Iterator[tu
     shared_axis = 2 if team.stations and not team.stations.is_uplink else 1
     for frame, rows in zip(play([Player(watcher)], arena, seeds), chosen, strict=True):
         if rows.any() and frame.links is not None:
-            is_here = np.stack([info["active"][rows] for info in frame.infos], axis=1)
+            is_here, station_of = (
+                np.stack([info[key][rows] for info in frame.infos], axis=1) for key in ("active", "station")
+            )
             links = frame.links[rows] * np.expand_dims(is_here, (shared_axis, 3, 4, 5))
-            yield LinkForecast(*(values[rows] for values in watcher.forecast)), links
+            yield LinkForecast(*(values[rows] for values in watcher.forecast)), links, station_of

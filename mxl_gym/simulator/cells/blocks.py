@@ -12,6 +12,7 @@ from mxl_gym.compiled import elementary
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import add_congruence, clear, diagonalise, fill_upper, scale_and_shift
 from mxl_gym.compiled.packs import LANES, load, read, real, repeated, store, write
+from mxl_gym.control.interference import follow_handovers
 from mxl_gym.control.mcs import best_scheme, decibels, failure_chance
 from mxl_gym.control.rate import suppress_interference
 from mxl_gym.simulator.cells.state import NO_BLOCK, CellState, CellWork, LinkRules
@@ -60,7 +61,7 @@ def _layer_sinrs(channel: Array, covariance: Array, layers: Array, work: CellWor
 
 
 @helper
-def _expect_noise(link: LinkRules, variances: Array, covariances: Array, work: CellWork) -> None:
+def _expect_noise(station_of: Array, variances: Array, covariances: Array, work: CellWork) -> None:
     """What a forecast misses of a link carries the power that its station sends to anybody else."""
     users, groups, m, _ = covariances.shape
     for group in range(groups):
@@ -68,7 +69,7 @@ def _expect_noise(link: LinkRules, variances: Array, covariances: Array, work: C
         for station in range(len(work.powers_w)):
             store(work.powers_w[station], k, repeated(0.0))
         for u in range(users):
-            own, power_w = link.station_of[u], repeated(0.0)
+            own, power_w = station_of[u], repeated(0.0)
             for i in range(m):
                 power_w += real(covariances[u, group, i, i])
             store(work.user_powers_w[u], k, power_w)
@@ -76,7 +77,7 @@ def _expect_noise(link: LinkRules, variances: Array, covariances: Array, work: C
         for u in range(users):
             noise = repeated(1.0)
             for station in range(len(work.powers_w)):
-                own_w = load(work.user_powers_w[u], k) * (1.0 if station == link.station_of[u] else 0.0)
+                own_w = load(work.user_powers_w[u], k) * (1.0 if station == station_of[u] else 0.0)
                 noise += (load(work.powers_w[station], k) - own_w) * variances[u, station]
             work.noise[u, group, 0, 0] = noise
 
@@ -100,6 +101,12 @@ def _to_decibels(sinrs: Array) -> None:
         sinrs[index] = decibels(sinrs[index])
 
 
+@inlined
+def _loaded(room_bits: float, sendable_bits: float) -> float:
+    """What a block holds. Files go in whole bits, so that their sums are exact; the rest is padding."""
+    return room_bits if sendable_bits == math.inf else min(np.floor(room_bits), sendable_bits)
+
+
 @kernel
 def adapt_links(
     rules: Rules,
@@ -117,8 +124,9 @@ def adapt_links(
     for env in range(share.first, share.stop):
         if not playing[env]:
             continue
-        covariances, variances = state.covariances[env], cells.variances[env]
-        _expect_noise(link, variances, covariances, work)
+        covariances, variances, station_of = state.covariances[env], cells.variances[env], cells.stations[env]
+        follow_handovers(sharing, state.status[env])
+        _expect_noise(station_of, variances, covariances, work)
         suppress_interference(cells.seen[env], covariances, work.noise, sharing, work.channels, matrices)
         for u in range(len(covariances)):
             user, layers, n = cells.users[env, u], cells.layers[env, u], rules.users[u].n
@@ -129,16 +137,18 @@ def adapt_links(
                 : _layer_sinrs(work.channels[u], covariances[u], layers, work, matrices[1, 0])
             ]
             _add_unknown_part(
-                variances[u, link.station_of[u]], layers, work.user_powers_w[u], sharing.heard[u], n, sinrs
+                variances[u, station_of[u]], layers, work.user_powers_w[u], sharing.heard[u], n, sinrs
             )
             if link.has_mcs:
                 symbols = link.symbols * len(sinrs)
                 _to_decibels(sinrs)
                 user.mcs = best_scheme(link.schemes, sinrs, user.offset_db, symbols, link.deviations)
-                user.expected_bits = (1.0 - link.target_bler) * symbols * link.schemes.efficiencies[user.mcs]
+                block_bits = _loaded(symbols * link.schemes.efficiencies[user.mcs], user.sendable_bits)
+                user.expected_bits = (1.0 - link.target_bler) * block_bits
             else:
                 for sinr in sinrs:
                     user.expected_bits += link.symbols * math.log2(1.0 + sinr)
+                user.expected_bits = _loaded(user.expected_bits, user.sendable_bits)
 
 
 @helper
@@ -148,9 +158,9 @@ def deliver(
     """From the true effective channels: what arrives, and the loss. A failed block brings nothing."""
     frame, users = state.frames[env], cells.users.shape[1]
     for u in range(users):
-        user, status, bits = cells.users[env, u], state.status[env, u], 0.0
+        user, status, sent_bits, bits = cells.users[env, u], state.status[env, u], 0.0, 0.0
         if not link.has_mcs:
-            bits = status.rate_bps * link.frame_duration_s
+            bits = sent_bits = _loaded(status.rate_bps * link.frame_duration_s, user.sendable_bits)
         elif user.mcs != NO_BLOCK:
             channel, covariance = state.channels[env, u], state.covariances[env, u]
             sinrs = work.sinrs_db[
@@ -159,14 +169,17 @@ def deliver(
             symbols = link.symbols * len(sinrs)
             _to_decibels(sinrs)
             luck = elementary.uniform(key ^ _BLOCK_STREAM, frame * users + u)
+            sent_bits = _loaded(symbols * link.schemes.efficiencies[user.mcs], user.sendable_bits)
             if luck >= failure_chance(link.schemes, user.mcs, sinrs, symbols):
-                bits = symbols * link.schemes.efficiencies[user.mcs]
+                bits = sent_bits
         status.loss = -math.log1p(bits / (1.0 + user.delivered_bits))
         user.throughput_bps, user.acknowledged = bits / link.frame_duration_s, bits > 0.0
+        user.frame_bits, user.place = bits, cells.places[env, u]
         user.delivered_bits += bits
+        user.lost_bits += sent_bits - bits
         user.known_bits += user.expected_bits
         outcome = cells.outcomes[env, frame % cells.outcomes.shape[1], u]
-        outcome.surplus_bits = bits - user.expected_bits
+        outcome.surplus_bits, outcome.lost_bits = bits - user.expected_bits, sent_bits - bits
         outcome.acknowledged = NO_BLOCK if user.mcs == NO_BLOCK else int(bits > 0.0)
 
 
@@ -175,6 +188,7 @@ def hear_outcome(link: LinkRules, cells: CellState, env: int, u: int, frame: int
     """That of an earlier `frame`. The offset stands still only where the share of failures is the target."""
     user, outcome = cells.users[env, u], cells.outcomes[env, frame % cells.outcomes.shape[1], u]
     user.known_bits = max(user.known_bits + outcome.surplus_bits, 0.0)
+    user.lost_bits -= outcome.lost_bits
     if outcome.acknowledged != NO_BLOCK:
         steps = link.target_bler / (1.0 - link.target_bler) if outcome.acknowledged else -1.0
         user.offset_db = min(

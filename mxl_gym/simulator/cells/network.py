@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.compiled.jit import CheckedOnce, kernel
+from mxl_gym.control.interference import follow_handovers
+from mxl_gym.control.scheduling import NOBODY
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.fading import advance
+from mxl_gym.simulator.buffers import BLOCK_FRAMES, DrawnPackets
 from mxl_gym.simulator.cells import choosing
 from mxl_gym.simulator.cells.blocks import adapt_links, deliver, hear_outcome
 from mxl_gym.simulator.cells.reports import (
@@ -19,7 +22,17 @@ from mxl_gym.simulator.cells.reports import (
     write_forecast,
     write_report,
 )
-from mxl_gym.simulator.cells.state import INFO_KEYS, NO_BLOCK, CellState, CellWork, LinkRules, link_numbers
+from mxl_gym.simulator.cells.state import (
+    FILE_KEYS,
+    INFO_KEYS,
+    NO_BLOCK,
+    CellState,
+    CellWork,
+    LinkRules,
+    even_shares_w,
+    link_numbers,
+)
+from mxl_gym.simulator.cells.users import seat_users, serve_files
 from mxl_gym.simulator.exchange import keep_links
 from mxl_gym.simulator.frame import load_channels, receive
 from mxl_gym.simulator.network import Network
@@ -59,6 +72,7 @@ def _transmit(
             continue
         frame, key = state.frames[env], reporting.keys[env]
         load_channels(inputs, env, share.work, share.work.links)
+        follow_handovers(share.work.sharing, state.status[env])
         receive(rules, state, env, share.work)
         deliver(state, link, cells, env, key, share.work, work)
         for u in range(len(rules.users) if reporting.is_sent else 0):
@@ -112,7 +126,9 @@ def cell_bytes(channels: Channels) -> int:
         return 0
     users, stations = channels.link_shape[:2]
     ring = ring_frames(channels, service.csi == "forecast")
-    return users * (stations * link_numbers(channels) * (4 * ring + 32) + 8 * TAPS * (ring + TAPS + 4))
+    each_user = 8 * TAPS * (ring + TAPS + 4) + 8 * BLOCK_FRAMES * bool(service.file_bits)
+    observed = max(users, stations * (service.places or 0))
+    return stations * link_numbers(channels) * (users * (4 * ring + 16) + 16 * observed) + users * each_user
 
 
 class CellNetwork(Network):
@@ -121,6 +137,7 @@ class CellNetwork(Network):
     def _choose_back_end(self, slots: int) -> None:
         channels, service = self.channels, self.channels.connections[0].service
         assert service
+        assert channels.stations
         what = f"keeping the reports of {self.envs} networks"
         require_memory(self.envs * cell_bytes(channels), what, "use fewer, or make them smaller")
         self.is_scalar = False
@@ -128,38 +145,50 @@ class CellNetwork(Network):
         self._control = service.control
         self._taps = {"forecast": TAPS, "last": 1, "current": 0}[service.csi]
         self.link = LinkRules.of(channels, service)
-        self.cells = CellState.allocate(self.envs, slots, channels)
-        self._reports = Reports.allocate(self.envs, channels, self._taps > 1)
+        places = service.places or channels.most_served
+        self.cells = CellState.allocate(self.envs, slots, channels, places)
+        self._reports = Reports.allocate(self.envs, channels, self._taps > 1, service.frame_duration_s)
         self._work = {share.first: CellWork.allocate(channels) for share in self._shares}
         self._no_links = np.zeros((self.envs, 0, *channels.link_shape), complex)
+        self._stations, self._file_bits = channels.stations, float(service.file_bits or 0)
+        new_files = self.needs.new_files
+        self._files = DrawnPackets(self.envs, (len(self.seated),), new_files) if new_files else None
 
-        counts, most = np.bincount(self.link.station_of), self.link.places.max() + 1
-        self._even_shares_w = self.link.power_w / counts[self.link.station_of]
-        self.rules.users["seat"] = most * self.link.station_of + self.link.places
+        self._by_user = self.actions  # the rows of control="covariances", from the places that they hold
         size = (
-            most * self.actions.shape[-1] if service.control == "covariances" else channels.shape.subcarriers
+            places * self.actions.shape[-1]
+            if service.control == "covariances"
+            else channels.shape.subcarriers
         )
         self.actions = np.zeros((self.envs, channels.link_shape[1], size))
         choosers = {"power": choosing.from_powers, "schedule": choosing.from_schedule}
         self._chooser = CheckedOnce(choosers.get(service.control, choosing.from_covariances))
         self._adapt_links, self._transmit = CheckedOnce(adapt_links), CheckedOnce(_transmit)
         self._hear, self._see_current_links = CheckedOnce(_hear), CheckedOnce(_see_current_links)
+        self._serve_files, self._seat_users = CheckedOnce(serve_files), CheckedOnce(seat_users)
 
     def _allocate_disturbances(self) -> Disturbances:
         """None: its random numbers are found from their place in the episode."""
         return Disturbances.allocate(self.envs, self.channels.shape, False, False, False)
 
-    def frame_stages(self) -> list[Stage]:
-        stages = [Stage(self._load_links)] if len(self.channels.links) and not self.sees_current_links else []
+    def _playing_stages(self) -> list[Stage]:
         kernels = (self._choose, self._adapt, self._play_blocks, self._hear_reports)
-        return stages + list(map(partial(Stage, is_split=True), kernels)) + self.preview_stages()
+        of_files = [Stage(self._draw_files), Stage(self._serve, is_split=True)] * bool(self._files)
+        return [*map(partial(Stage, is_split=True), kernels), *of_files]
+
+    def _moving_stages(self) -> list[Stage]:
+        return super()._moving_stages() + [Stage(self._seat, is_split=True)] * self.channels.hands_over
+
+    @property
+    def next_stations(self) -> Array:
+        return self.cells.stations
 
     def _choose(self, playing: Array, share: Share) -> None:
         if self._control == "covariances":
-            _, count, _, m = self.channels.shape
-            self._chooser(
-                self.rules, self.state, self.actions.reshape(self.envs, -1, 1 + count * m * m), playing, share
-            )
+            cells, envs = self.cells, np.arange(share.first, share.stop)
+            by_place = self.actions.reshape(*cells.holders.shape, -1)
+            self._by_user[envs] = by_place[envs[:, None], cells.stations[envs], cells.places[envs]]
+            self._chooser(self.rules, self.state, cells, self._by_user, playing, share)
         else:
             work = self._work[share.first]
             self._chooser(self.rules, self.state, self.link, self.cells, self.actions, playing, share, work)
@@ -203,21 +232,44 @@ class CellNetwork(Network):
             *scratch,
         )
 
+    def _draw_files(self, playing: Array, _: Share) -> None:
+        assert self._files
+        self._files.draw(self.state.frames, playing)
+
+    def _serve(self, playing: Array, share: Share) -> None:
+        assert self._files
+        self._serve_files(self.state, self.cells, self._files.packets, self._file_bits, playing, share)
+
+    def _seat(self, playing: Array, share: Share) -> None:
+        self._seat_users(self.cells, self.channels.next_stations, playing, share)
+
     def _preview_links(self, playing: Array, share: Share) -> None:
         self._see_current_links(self._inputs(), self.cells, playing, share)
 
     def info(self, env: int | slice) -> dict[str, Array]:
         """The task's own keys of the last frame, with the users' axis after that of a slice of networks."""
         users = self.cells.users[env]
-        return {name: users[name].copy() for name in INFO_KEYS}
+        info = {name: users[name].copy() for name in INFO_KEYS}
+        if self._files:
+            info |= {key: self.cells.buffers[name][env].copy() for key, name in FILE_KEYS.items()}
+        return info | {"place": users["place"].copy()} if self.channels.hands_over else info
+
+    def _seat_first_users(self, env: int) -> None:
+        cells, stations = self.cells, self._stations
+        if stations.hands_over:  # a window of a trace may begin after some
+            stations = stations.serving(self.channels.next_stations[env])
+        cells.stations[env], cells.places[env], cells.holders[env] = stations.of, stations.places, NOBODY
+        cells.holders[env, cells.stations[env], cells.places[env]] = range(len(stations.of))
+        cells.users["place"][env] = stations.places
+        self.state.status["nominal_power_w"][env] = even_shares_w(self._stations)[cells.stations[env]]
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> None:
         """Until its first report, a link is taken to be as strong as the noise at an even power."""
         super().start(env, rng, drop)
         cells, reports = self.cells, self._reports
-        self.state.status["nominal_power_w"][env] = self._even_shares_w
         for values in (
             cells.users,
+            cells.buffers,
             cells.layers,
             cells.seen,
             reports.mean_squares,
@@ -228,3 +280,7 @@ class CellNetwork(Network):
             values[env] = 0
         cells.users["mcs"][env], reports.filters[env] = NO_BLOCK, np.eye(1, TAPS)
         cells.variances[env] = 0.0 if self.sees_current_links else cells.layers.shape[2] / self.link.power_w
+        cells.users["sendable_bits"][env] = 0.0 if self._files else np.inf
+        self._seat_first_users(env)
+        if self._files:
+            self._files.start(env, int(self.episode_keys[env]))

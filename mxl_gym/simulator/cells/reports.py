@@ -20,6 +20,7 @@ from mxl_gym.worlds.channels import Channels
 
 TAPS = 16
 _KEPT = 0.998  # of the sums at each report, once the first have faded
+_MOVING_MEMORY_S = 0.02  # of a link's mean power while users move; the best on validation seeds
 _PRIOR_SAMPLES = 30.0  # the filter that repeats the last report counts as so many real samples
 _FIT_EVERY = 8  # reports, after as many as the filter has taps
 # An error is one of these equally likely quantiles, which is far cheaper than a logarithm and a sine.
@@ -40,9 +41,10 @@ class Reports(NamedTuple):
     filters: Array  # (E, U, TAPS)
     errors: Array  # (E, U): the share of a link's power that the forecast misses
     is_real: Array  # (U, the numbers of a link): 0 in spare lanes and beyond the user's antennas
+    least_weight: float  # of a new report in `mean_squares`
 
     @classmethod
-    def allocate(cls, envs: int, channels: Channels, is_forecast: bool) -> "Reports":
+    def allocate(cls, envs: int, channels: Channels, is_forecast: bool, frame_duration_s: float) -> "Reports":
         users, stations, count, n, m = channels.link_shape
         ring = ring_frames(channels, is_forecast)
         entries = np.zeros((users, count, n, m), complex)
@@ -58,6 +60,7 @@ class Reports(NamedTuple):
             filters=np.zeros((envs, users, TAPS)),
             errors=np.zeros((envs, users)),
             is_real=as_numbers(packs.to_blocks(entries)),
+            least_weight=-math.expm1(-frame_duration_s / _MOVING_MEMORY_S) if channels.moves else 1.0 - _KEPT,
         )
 
 
@@ -173,7 +176,7 @@ def take_in(reports: Reports, env: int, u: int, frame: int, ahead: int, error: f
     for station in range(stations):
         link = newest[station * size : (station + 1) * size]
         change = 2.0 * _dot(link, link) / numbers - reports.mean_squares[env, u, station]
-        reports.mean_squares[env, u, station] += change * max(1.0 / (frame + 1), 1.0 - _KEPT)
+        reports.mean_squares[env, u, station] += change * max(1.0 / (frame + 1), reports.least_weight)
     _add_sample(reports, env, u, frame, ahead)
     if frame >= ahead and (frame < ahead + TAPS or (frame + u) % _FIT_EVERY == 0):
         real_samples = reports.samples[env, u] * stations * numbers

@@ -9,12 +9,15 @@ import numpy as np
 from mxl_gym.compiled import packs
 from mxl_gym.control.mcs import Schemes, schemes_of
 from mxl_gym.control.scheduling import SHANNON_GAP_DB, Picks, padded_count
+from mxl_gym.control.stations import Stations
+from mxl_gym.simulator.buffers import BUFFER
 from mxl_gym.support.arrays import Array
 from mxl_gym.worlds.channels import Channels
 from mxl_gym.worlds.connection import Service
 
 NO_BLOCK = -1  # in place of an MCS, or of an acknowledgement
 INFO_KEYS = ("throughput_bps", "delivered_bits", "mcs", "acknowledged")
+FILE_KEYS = {"backlog_bits": "backlog", "arrived_bits": "arrived"}  # with traffic, from each BUFFER
 # A user's last frame.
 SERVED = np.dtype(
     [
@@ -22,22 +25,23 @@ SERVED = np.dtype(
         ("delivered_bits", np.float64),  # in the episode so far
         ("known_bits", np.float64),  # the same as its station knows it: what is under way counts as expected
         ("expected_bits", np.float64),  # of the block that is being sent
+        ("frame_bits", np.float64),  # that were delivered
+        ("lost_bits", np.float64),  # in failed blocks that its station has not yet heard of
+        ("sendable_bits", np.float64),  # its backlog without those; infinite if its buffer is always full
         ("offset_db", np.float64),  # the outer loop's, which is added to the SINR that the station expects
         ("mcs", np.int64),
+        ("place", np.int64),  # at its station
         ("acknowledged", np.bool_),
     ],
     align=True,
 )
 # What became of a block, on its way back to the station.
-OUTCOME = np.dtype([("surplus_bits", np.float64), ("acknowledged", np.int64)])
+OUTCOME = np.dtype([("surplus_bits", np.float64), ("lost_bits", np.float64), ("acknowledged", np.int64)])
 
 
 class LinkRules(NamedTuple):
     """What never changes."""
 
-    station_of: Array  # (U,)
-    places: Array  # (U,) each user's number among those of its station
-    has_users: Array  # (S,)
     power_w: float  # of a station
     has_mcs: bool
     schemes: Schemes
@@ -53,9 +57,6 @@ class LinkRules(NamedTuple):
     def of(cls, channels: Channels, service: Service) -> "LinkRules":
         assert channels.stations
         return cls(
-            station_of=np.array(channels.stations.of, np.intp),
-            places=channels.stations.places.copy(),
-            has_users=np.isin(range(channels.stations.count), channels.stations.of),
             power_w=float(channels.stations.power_w),
             has_mcs=service.link == "mcs",
             schemes=schemes_of(service.mcs_table),
@@ -75,9 +76,13 @@ class CellState(NamedTuple):
     layers: Array  # (E, U, K): how many each user is sent
     seen: Array  # (E, U, S) blocks: the links that the stations expect in the frame to come
     variances: Array  # (E, U, S) of each entry of those
+    buffers: Array  # (E, U) BUFFER, in bits
+    stations: Array  # (E, U): each user's in the frame to come, like the next two
+    places: Array  # (E, U): its place there
+    holders: Array  # (E, S, the most places): the user in each, or NOBODY
 
     @classmethod
-    def allocate(cls, envs: int, slots: int, channels: Channels) -> "CellState":
+    def allocate(cls, envs: int, slots: int, channels: Channels, places: int) -> "CellState":
         users, stations, count, n, m = channels.link_shape
         return cls(
             users=np.zeros((envs, users), SERVED),
@@ -85,6 +90,10 @@ class CellState(NamedTuple):
             layers=np.zeros((envs, users, count), np.intp),
             seen=packs.zeros((envs, users, stations, packs.groups(count), n, m)),
             variances=np.zeros((envs, users, stations)),
+            buffers=np.zeros((envs, users), BUFFER),
+            stations=np.zeros((envs, users), np.intp),
+            places=np.zeros((envs, users), np.intp),
+            holders=np.zeros((envs, stations, places), np.intp),
         )
 
 
@@ -95,6 +104,7 @@ class CellWork(NamedTuple):
     cross: Array
     weights: Array
     picks: Picks
+    unplaced_bits: Array  # (U,) of each backlog, while the subbands are given out
     powers_w: Array  # (S, K)
     user_powers_w: Array  # (U, K)
     noise: Array  # (U,) a number for each subband
@@ -112,6 +122,7 @@ class CellWork(NamedTuple):
             cross=np.zeros((users, stations, width)),
             weights=np.zeros(users),
             picks=Picks.allocate(stations, count),
+            unplaced_bits=np.zeros(users),
             powers_w=np.zeros((stations, width)),
             user_powers_w=np.zeros((users, width)),
             noise=packs.zeros((users, groups, 1, 1)),
@@ -120,6 +131,12 @@ class CellWork(NamedTuple):
             vectors=packs.zeros((groups, max(n, m), max(n, m))),
             sinrs_db=np.zeros(count * n),
         )
+
+
+def even_shares_w(stations: Stations) -> Array:
+    """A user's nominal power at each station, (S,). With handovers it is that at the mean number of users."""
+    counts = np.bincount(stations.of, minlength=stations.count)
+    return stations.power_w / np.maximum(np.where(stations.hands_over, counts.mean(), counts), 1)
 
 
 def link_numbers(channels: Channels) -> int:
