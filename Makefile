@@ -12,7 +12,7 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
 
 LINK_GLOSSARY := "$(BIN)/python" docs/glossary_links.py
 
-.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells published stock-results paper tune
+.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells leaderboard-cells-files published stock-results paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -52,6 +52,7 @@ pictures: .venv/installed
 	"$(BIN)/python" examples/picture.py docs/sum-rate.png sum-rate
 	"$(BIN)/python" examples/picture.py docs/stations.png stations
 	"$(BIN)/python" examples/picture.py docs/cells.png cells
+	"$(BIN)/python" examples/picture.py docs/movement.png handover
 
 benchmark: .venv/installed  ## the rows of docs/speed.md
 	"$(BIN)/pip" install -q -c constraints.txt -e ".[benchmark]"
@@ -64,6 +65,10 @@ leaderboard: .venv/installed  ## with the measured traces, where TRACES holds th
 
 leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells: leaderboard-%: .venv/installed
 	"$(BIN)/python" benchmarks/leaderboards.py $* $(ONLY)
+	$(LINK_GLOSSARY)
+
+leaderboard-cells-files: .venv/installed
+	"$(BIN)/python" benchmarks/leaderboards.py cells+files $(ONLY)
 	$(LINK_GLOSSARY)
 
 published: .venv/installed  ## the sum-rate task against the literature

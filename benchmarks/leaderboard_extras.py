@@ -26,6 +26,7 @@ from mxl_agents.results.board import case_rows
 from mxl_agents.results.curves import point_estimate
 from mxl_agents.suite import UNTRAINED, suite_of
 from mxl_agents.support.values import parameters_text
+from mxl_agents.tuned import is_tuned_for
 from mxl_gym import TaskVectorEnv, build_world
 
 GAME, DECISIONS = "all seats", "decision times"
@@ -63,7 +64,12 @@ TIMED = {
 }
 TIMED_AGENTS = list(dict.fromkeys(name for line in TIMED.values() for name in line))
 LINK_AGENTS = ("proportional-fair", "mxl-cells", "cell-pricing", "learned-cells")
-LINK_CASES = {"3 km/h": {}, "30 km/h": {"speed_kmh": 30}, "the last report": {"csi": "last"}}
+LINK_CASES = {
+    "3 km/h": {},
+    "30 km/h": {"speed_kmh": 30},
+    "the last report": {"csi": "last"},
+    "handover": {"scenario": "handover"},
+}
 PERCENTILES = (1, 2, *range(5, 100, 5), 98)
 EFFORT_EPISODES = {7: 100, 19: 25}  # by the number of cells
 EFFORTS = (
@@ -136,17 +142,18 @@ def timed_rows(preset, seeds, methods):
     return table.assign(preset=preset, decision_s=pandas.Series(times_s)).reset_index()
 
 
-def link_rows(title, seeds):
+def link_rows(title, settings, seeds):
     """Each agent under the default link adaptation, and under the one that is best for it."""
-    world, rows = build_world(task="cells", **LINK_CASES[title]), []
+    world, rows = build_world(task="cells", **settings), []
     for name in LINK_AGENTS:
-        is_tuned = LINK_CASES[title] and name in ("mxl-cells", "cell-pricing")
+        is_tuned = not is_tuned_for(world) and name in ("mxl-cells", "cell-pricing")
         agent = f"{name}:{parameters_text(tune(name, world))}" if is_tuned else name
         tuned = tune_settings(agent, world)
         usual, own = (evaluate(agent, one, seeds) for one in (world, world.varied(**tuned)))
         row = {"agent": name, "link_case": title, "score": usual.score.mean(), **tuned}
         row["tuned"], row["tuned_ci95"] = own.estimate
-        rows.append(row | {f"quantile_{share}": mbps for share, mbps in _user_quantiles(usual).items()})
+        quantiles = {} if "traffic" in settings else _user_quantiles(usual)
+        rows.append(row | {f"quantile_{share}": mbps for share, mbps in quantiles.items()})
     return pandas.DataFrame(rows)
 
 
@@ -169,6 +176,15 @@ def effort_rows(cells, seeds):
     return pandas.DataFrame(rows)
 
 
+def transfer_rows(seeds, methods):
+    """`learned-cells` under file traffic with each of its weights, beside `cell-pricing`."""
+    world = suite_of("cells+files").world()
+    trained_on = {"files": world, "full buffers": build_world(task="cells")}
+    agents = {what: with_all_seeds("learned-cells", own, methods) for what, own in trained_on.items()}
+    rows = case_rows(compare(agents | {"cell-pricing": "cell-pricing"}, world, seeds), ["cell-pricing"])
+    return rows[rows["agent"].isin(trained_on)][["agent", "score", "score_ci95", "lead", "lead_ci95"]]
+
+
 def extra_jobs(task, seeds, methods):
     """By their cases' titles, and how many may run at once: times are taken on a quiet machine."""
     if task == "single":
@@ -178,9 +194,17 @@ def extra_jobs(task, seeds, methods):
             f"holding cost {cost}": partial(delay_rows, cost, seeds, methods) for cost in HOLDING_COSTS
         }, None
     if task == "cells":
-        links = {f"link adaptation, {title}": partial(link_rows, title, seeds) for title in LINK_CASES}
+        links = {
+            f"link adaptation, {title}": partial(link_rows, title, own, seeds)
+            for title, own in LINK_CASES.items()
+        }
         return links | {
             f"time on {count} cells": partial(effort_rows, count, seeds) for count in EFFORT_EPISODES
         }, 1
+    if task == "cells+files":
+        return {
+            "training": partial(transfer_rows, seeds, methods),
+            "link adaptation": partial(link_rows, "default", {"traffic": "files"}, seeds),
+        }, None
     presets = suite_of(task).roster.tuned_presets if task == "sum-rate" else ()
     return {f"time on {preset}": partial(timed_rows, preset, seeds, methods) for preset in presets}, 1

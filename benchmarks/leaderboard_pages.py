@@ -111,6 +111,33 @@ CELLS_KEY = """\
 antenna, forecasts and MCS links, on 7 and 19 cells. Learning's difference is its score minus that of the best
 classical agent, in Mbit/s.
 """
+FILES = """\
+[File traffic](traffic.md) describes the model and the agents. The default is 16 Mbit/s in each cell, in files
+of 200 kbit. `cell-pricing:pressure=0` sees only which buffers are empty. `untrained` is `learned-cells`
+before any training.
+"""
+FILES_KEY = """\
+`proportional-fair` is in ms, and the other agents are divided by it. Learning's difference is its delay minus
+that of the best classical agent, in ms.
+"""
+LOAD = """\
+## Delay against load
+
+![The mean delay and the perceived throughput of each agent, against the load of a cell]({figure})
+
+`mxl-gym compare --task cells --traffic files --vary load_mbps=4,10,16,22,28` draws such curves.
+
+## What the policy is trained on
+
+Both have three training seeds, and play the default case.
+
+"""
+FILES_LINK = """\
+## Link adaptation
+
+The default case again, with the link adaptation that `tune_settings` finds for each agent.
+
+"""
 LINK = """\
 ## Link adaptation
 
@@ -324,6 +351,10 @@ def link_section(rows, figure):
         axes.set(xlabel="throughput (Mbit/s)", xlim=0)
         add_legend(drawn)
     finished(drawn, figure, COLUMN_DPI)
+    return LINK.format(table=link_table(rows, "Mbit/s"), figure=figure.name)
+
+
+def link_table(rows, unit):
     cells = [
         [
             f"`{row['agent']}`",
@@ -334,8 +365,8 @@ def link_section(rows, figure):
         ]
         for row in rows.to_dict("records")
     ]
-    header = ["tuned for", "case", "`target_bler`", "`outer_step_db`", "Mbit/s", "over the default"]
-    return LINK.format(table=markdown_table(header, cells), figure=figure.name)
+    header = ["tuned for", "case", "`target_bler`", "`outer_step_db`", unit, "over the default"]
+    return markdown_table(header, cells)
 
 
 def effort_section(rows):
@@ -351,7 +382,7 @@ def effort_section(rows):
     return EFFORT.format(" or ".join(map(str, EFFORT_EPISODES.values()))) + table
 
 
-def cells_sections(board, extras, page):
+def every_cells_case(board, key):
     yardstick, policy = suite_of(board.task).ranking.yardstick, board_agents(board.task)[-1]
     shares = {
         f"`{name}`": lambda case, name=name: estimate_text(case.get(name), "share")
@@ -360,8 +391,47 @@ def cells_sections(board, extras, page):
     }
     leads = {"best classical": best_classical, "learning's difference": lead(board, policy)}
     return [
-        f"## Every case\n\n{CELLS_KEY}{board.LEAD_KEY}\n",
+        f"## Every case\n\n{key}{board.LEAD_KEY}\n",
         board.table(board.scores([yardstick]) | shares | leads | board.episodes),
+    ]
+
+
+def draw_loads(board, figure):
+    by_load = {
+        int(title.split()[0]): case for title, case in board.cases.items() if title.split()[1:] == ["Mbit/s"]
+    }
+    loads_mbps, cases = zip(*sorted((by_load | {16: board.first}).items()), strict=True)
+    labels = {"score": "mean delay (ms)", "perceived_mbps": "perceived (Mbit/s)"}
+    with column(2, 3.6) as (drawn, panels):
+        for axes, (measure, text) in zip(panels, labels.items(), strict=True):
+            lines = []
+            for name in suite_of(board.task).roster.agents:
+                values = np.array([[case[name][measure], case[name][f"{measure}_ci95"]] for case in cases])
+                lines.append(Line(name, np.array(loads_mbps), *values.T))
+            draw_lines(axes, lines)
+            axes.set(ylabel=text, ylim=0)
+        axes.set(xlabel="load of a cell (Mbit/s)")
+        add_legend(drawn)
+    finished(drawn, figure, COLUMN_DPI)
+
+
+def files_sections(board, extras, page):
+    draw_loads(board, figure := page.with_name(f"{page.stem}-load.png"))
+    cells = [
+        [row["agent"], estimate_text(row, "score"), estimate_text(row, "lead", "+")]
+        for row in rows_of(extras, "training")
+    ]
+    table = markdown_table(["trained on", "delay (ms)", "minus `cell-pricing`"], cells)
+    return [
+        *every_cells_case(board, FILES_KEY),
+        LOAD.format(figure=figure.name) + table,
+        FILES_LINK + link_table(extras.dropna(subset="link_case"), "delay (ms)"),
+    ]
+
+
+def cells_sections(board, extras, page):
+    return [
+        *every_cells_case(board, CELLS_KEY),
         link_section(extras.dropna(subset="link_case"), page.with_name(f"{page.stem}-throughput.png")),
         effort_section(extras.dropna(subset="cells")),
     ]
@@ -374,6 +444,7 @@ PAGES = {
     "efficiency": (EFFICIENCY, efficiency_sections),
     "sum-rate": (SUM_RATE, sum_rate_sections),
     "cells": (CELLS, cells_sections),
+    "cells+files": (FILES, files_sections),
 }
 
 
@@ -386,10 +457,15 @@ def page_text(board, extras, methods, page):
     if graph := board.cases.get("gaussian-ic", {}).get("learned-sum-rate"):  # likewise
         policies["learned-sum-rate, on gaussian-ic"] = graph
     seeds = board.seeds_table(policies)
-    commands = [command for method in methods for command in method.commands]
+    has_files = board.task == "cells+files"  # its policy is no part of the task's own page
+    commands = [
+        own for method in methods for own in method.commands if has_files or "--traffic files" not in own
+    ]
     target = "make " + page.stem
     parts = [
-        f"# Leaderboard of the {board.task} task\n",
+        "# Leaderboard of the {} task{}{}\n".format(
+            *(part.replace("+", " with ") for part in board.task.partition("+"))
+        ),
         "\n".join([f"Written by `{target}`.", *score_notes(board.task, board.sign), METHOD]),
         introduction,
         board.default_section(),

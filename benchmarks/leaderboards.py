@@ -14,9 +14,9 @@ from mxl_agents.evaluation.leaderboard import board_cases, methods_of
 from mxl_agents.evaluation.resuming import Cases
 from mxl_agents.results.board import FORMAT_VERSION, TEXT_COLUMNS, Board
 from mxl_agents.results.result import TEST_EPISODES
+from mxl_agents.suite import suite_of
 from mxl_agents.support.tables import read_csv, write_csv
 from mxl_agents.support.terminal import Progress
-from mxl_gym import build_world
 from mxl_gym.support import write_text
 
 HERE = Path(__file__).resolve().parent
@@ -26,12 +26,17 @@ POLICIES = {
     "team": ["team-policies/*.npz", "policies/learned-?.npz", "policies/ppo-learned-?.npz"],
     "queue": ["queue-policies/*.npz"],
     "sum-rate": ["sum-rate-policies/*.npz"],
-    "cells": ["cells-policies/*.npz"],
+    "cells": ["cells-policies/learned-cells-?.npz", "cells-policies/ppo-*.npz"],
+    "cells+files": ["cells-policies/learned-*.npz"],
 }
 
 
 def policies_of(task):
     return [path for pattern in POLICIES.get(task, ()) for path in sorted(HERE.glob(pattern))]
+
+
+def stem_of(task):
+    return task.replace("+", "-")
 
 
 def stored(path, texts):
@@ -52,10 +57,10 @@ def update(path, cases):
 def play(task, results, titles=None, traces=(), episodes=TEST_EPISODES):
     """The cases that have these `titles`, or all, into the folder `results`."""
     cases = board_cases(task, episodes, traces=traces, policies=policies_of(task))
-    jobs, processes = extra_jobs(task, range(episodes), methods_of(build_world(task=task), policies_of(task)))
+    jobs, processes = extra_jobs(task, range(episodes), methods_of(suite_of(task).world(), policies_of(task)))
     chosen = cases._replace(jobs=cases.jobs | jobs).only(titles).jobs
     extras = Cases(jobs, cases.inputs, ["agent"], processes)
-    for name, own in ((task, cases), (f"{task}-extras", extras)):
+    for name, own in ((stem_of(task), cases), (f"{stem_of(task)}-extras", extras)):
         update(
             results / f"{name}.csv",
             own._replace(jobs={title: job for title, job in own.jobs.items() if title in chosen}),
@@ -64,10 +69,10 @@ def play(task, results, titles=None, traces=(), episodes=TEST_EPISODES):
 
 def write_page(task, results, docs):
     """From the tables in the folder `results`. Returns its path."""
-    page = docs / ("leaderboard.md" if task == "single" else f"leaderboard-{task}.md")
-    board = Board(task, stored(results / f"{task}.csv", TEXT_COLUMNS))
-    extras = stored(results / f"{task}-extras.csv", ["agent"])
-    methods = methods_of(build_world(task=task), policies_of(task))
+    page = docs / ("leaderboard.md" if task == "single" else f"leaderboard-{stem_of(task)}.md")
+    board = Board(task, stored(results / f"{stem_of(task)}.csv", TEXT_COLUMNS))
+    extras = stored(results / f"{stem_of(task)}-extras.csv", ["agent"])
+    methods = methods_of(suite_of(task).world(), policies_of(task))
     write_text(page, page_text(board, extras, methods, page))
     return page
 

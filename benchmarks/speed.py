@@ -18,6 +18,7 @@ from pathlib import Path
 import cell_speed
 import gymnasium as gym
 import h5py
+import load_speed
 import numpy as np
 import psutil
 import waiting
@@ -324,6 +325,7 @@ MEASUREMENTS = {
         sum_rate_scaling,
         stations,
         cell_speed.cells,
+        load_speed.load_and_movement,
         nr,
         scaling,
         memory,

@@ -37,7 +37,7 @@ class Task:
         scenario_settings: the fields of `Scenario` that only this task takes.
         unused_settings: the fields of `Scenario` that leave its reward alone. They are refused as keywords.
         info_keys: what its state adds to a step's `info`.
-        variant: where its settings give it another loss and score, a name for that; otherwise empty.
+        score_variant: where its settings give it another loss and score, a name for that; otherwise empty.
     """
 
     name = ""
@@ -51,7 +51,7 @@ class Task:
     scenario_settings: tuple[str, ...] = ()
     unused_settings: tuple[str, ...] = ()
     info_keys: tuple[str, ...] = ()
-    variant = ""
+    score_variant = ""
 
     def loss(self, frame: Mapping[str, Array]) -> ArrayLike:
         """The loss of a `frame`: (E,), or for a team (E, U). `frame["loss"]` is the single task's."""

@@ -216,6 +216,10 @@ def cell_settings(rng, _):
     names += ["frame_duration_s", "feedback_delay_frames", "estimation_error", "speed_kmh", "subcarriers"]
     settings = FEW_CELLS | {"control": rng.choice(["power", "schedule", "covariances"])}
     settings |= {"feedback_delay_frames": 0} | {name: odd_value(rng) for name in rng.sample(names, 1)}
+    if rng.random() < 0.5:
+        names = ["load_mbps", "file_kbit", "arrivals", "arrival_times_s", "most_users_per_cell", "speed_kmh"]
+        names += ["handover_margin_db", "handover_time_s", "frame_duration_s"]
+        settings = FEW_CELLS | {"traffic": "files", "moving": True, rng.choice(names): odd_value(rng)}
     agent = rng.choice(mxl_agents.CELL_AGENTS)
 
     def attempt():

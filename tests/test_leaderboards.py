@@ -34,7 +34,7 @@ def without_links(text):
     return re.sub(r"\[([^]]*)\]\(glossary\.md#[^)]*\)", r"\1", text)
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", [*TASKS, "cells+files"])
 def test_our_page_is_written_from_its_tables(task, tmp_path):
     page = leaderboards.write_page(task, ROOT / "benchmarks/results", tmp_path)
     assert page.read_text() == without_links((ROOT / "docs" / page.name).read_text())

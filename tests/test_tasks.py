@@ -98,6 +98,8 @@ def test_an_exported_episode_replays_with_its_losses(env_id, tmp_path):
     settings = gym.make(env_id).unwrapped.world.task_object.settings
     words = {"csi": "last", "control": "covariances", "link": "mcs", "mcs_table": 1}
     own = {name: words.get(name, 0.25) for name, _ in settings}
+    if "load_mbps" in own:
+        own |= {"traffic": "files", "moving": True, "most_users_per_cell": 4}
     env = gym.make(env_id, **small(env_id), **own)
     mxl_gym.export_episode(env, tmp_path / "episode.npz", 4)
     replay = gym.make(env_id, trace=tmp_path / "episode.npz")

@@ -12,7 +12,7 @@ from mxl_agents.comparator import Comparator
 from mxl_agents.recipes import FLAT, Algorithm, FlatRecipes
 from mxl_agents.support.terminal import number_text, percent_text
 from mxl_agents.tunable import Baseline
-from mxl_gym import DEFAULT_TASK, Seat, Team, World, seat_of, team_of
+from mxl_gym import DEFAULT_TASK, Seat, Team, World, build_world, seat_of, team_of
 from mxl_gym.support import Array
 
 REFERENCE = "mxl-warm"
@@ -138,24 +138,30 @@ class Ranking(NamedTuple):
 
 
 class Suite(NamedTuple):
-    task: str  # for a `Task.variant`, the task's name and the variant's, with a hyphen between them
+    task: str  # with any `Task.score_variant` after a plus sign, which no task's name has
     roster: Roster = Roster()
     scoring: Scoring = Scoring()
     training: Training = Training()
     ranking: Ranking = Ranking()
-    variant_of: Mapping[str, Any] = _NONE  # for a variant, the keywords of `build_world` that give it
+    settings: Mapping[str, Any] = _NONE  # that give its task this variant
 
     @property
-    def keywords(self) -> dict[str, Any]:
-        """Those of `build_world` that give its task."""
-        return dict(self.variant_of or {"task": self.task})
+    def base_task(self) -> str:
+        """The name under which its task is registered."""
+        return self.task.partition("+")[0]
+
+    def world(self, scenario: str | None = None, **settings: Any) -> World:
+        """As `build_world`, in its task."""
+        return build_world(scenario, task=self.base_task, **{**self.settings, **settings})
 
 
 SUITES: dict[str, Suite] = {}  # by their tasks' names
 
 
 def suite_of(task: World | str) -> Suite:
-    name = task if isinstance(task, str) else "-".join(filter(None, [task.task, task.task_object.variant]))
+    name = (
+        task if isinstance(task, str) else "+".join(filter(None, [task.task, task.task_object.score_variant]))
+    )
     return SUITES.get(name) or Suite(name)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from mxl_agents.suite import SUITES, Suite, suite_of
 from mxl_agents.support.tables import require_columns, write_csv
 from mxl_agents.support.values import parameters_text, read_parameters
-from mxl_gym import PRESETS, Scenario, World, build_world
+from mxl_gym import PRESETS, Scenario, World
 from mxl_gym.support import VERSION_KEY, Stored, check_version, parsing, reading
 
 FORMAT_VERSION = 2  # a table; format 1 is JSON
@@ -126,7 +126,7 @@ def stored_parameters(world: World, seat: int | None = None) -> Parameters:
 
 @cache
 def _task_defaults(task: str, preset: str) -> dict[str, Any]:
-    world = build_world(preset, **suite_of(task).keywords)
+    world = suite_of(task).world(preset)
     return world.task_object.settings_in_effect(world.channels)
 
 

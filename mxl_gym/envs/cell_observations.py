@@ -148,7 +148,7 @@ class CellFeedback:
 
     @property
     def weights(self) -> Array:
-        """(..., U), those of the stations' scheduler: 1 / (1 + `known_bits`), or 0 without a backlog."""
+        """(..., U), the stations' own, which are 1 / (1 + `known_bits`), or 0 without a backlog."""
         return (self.backlog_bits > 0) / (1 + self.known_bits)
 
     @cached_property

@@ -63,7 +63,8 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     Minus the loss tr Q - phi(R), in W. By default phi(R) = -tolerance x max(target - R, 0). A step's
     `info` holds the true values of the frame just played. They are for measurement and not for agents:
     `loss`, `power_w`, `rate_nats`, `rate_bps`, `target_nats`, `tolerance`, `max_power_w`, `nominal_power_w`,
-    `covariance` (K, M, M) and `effective_channel` (K, N, M).
+    `covariance` (K, M, M) and `effective_channel` (K, N, M). With `moving=True` it adds `positions_m`, and in
+    a downlink `station` and `handovers` (so far).
 
     ## Starting state
 

@@ -147,7 +147,7 @@ class CellsTask(Task):
         """Settle what depends on it. Returns the bits of a file, if there are any."""
         has_files = _has_files(world, self.settings)
         self._divisor = 1e6 * frame_duration_s  # the bits of a frame at 1 Mbit/s
-        self.higher_is_better, self.variant = not has_files, "files" * has_files
+        self.higher_is_better, self.score_variant = not has_files, "files" * has_files
         self.info_keys, self._loads = (*INFO_KEYS, *(FILE_KEYS if has_files else ())), None
         if not has_files:
             return None
@@ -222,14 +222,22 @@ class CellsEnv(PowerControlEnv):
     |---|---|
     | 1 | log of (1 + its bits so far) over the symbols that the band has had, with one more frame |
     | 1 | its outer loop's offset, in units of 10 dB |
+    | 1 | with traffic: asinh of what its station has still to send, in files |
+    | 1 | with handovers: (its number + 1) / U |
     | S | asinh of sqrt(p x the variance of each link's entries around what is expected) |
     | 2 S K N M | asinh of Re and Im of sqrt(p) x each expected link; S K magnitudes if N = M = 1 |
+
+    With `moving=True`, a station has `most_users_per_cell` places. Observations and actions then have a part
+    for each place where they had one for each user, and an empty place has zeros.
 
     ## Rewards
 
     The increase of the users' mean of log(1 + bits delivered). `info` is as in `TeamEnv`, with Shannon rates
     in `rate_nats` and `rate_bps`. For each user it adds `throughput_bps`, `delivered_bits` (so far), `mcs`
-    (-1 without a block) and `acknowledged`.
+    (-1 without a block) and `acknowledged`; with handovers, its `place` too.
+
+    With `traffic="files"`, the reward is minus the number of files that wait, and a user's loss is the number
+    of its own. `info` adds `arrived_bits` and `backlog_bits`.
 
     ## Starting state and episode end
 
@@ -238,7 +246,8 @@ class CellsEnv(PowerControlEnv):
     ## Arguments
 
     `control` ("power"), `link` ("mcs"), `csi` ("forecast"), `mcs_table`, `target_bler` and `outer_step_db`;
-    and `scenario`, `render_mode` and the `settings` of `TeamEnv`.
+    `traffic`, `load_mbps`, `file_kbit`, `arrivals` and `most_users_per_cell`; and `scenario`,
+    `render_mode` and the `settings` of `TeamEnv`.
 
     ## Version history
 

@@ -8,8 +8,8 @@ import mxl_agents
 from helpers import ID, QUEUE_ID, TEAM_ID, play
 from mxl_agents import Estimate
 from mxl_agents.results.board import lead_columns
+from mxl_agents.results.delays import Waits
 from mxl_agents.suite import suite_of
-from mxl_agents.tasks.queue import delay_frames
 from mxl_gym.control import Objective, best_fixed, oracle
 
 SEEDS = [3, 0, 8, 5, 1]
@@ -60,7 +60,11 @@ def test_the_columns_of_a_queue():
     joules, bits = total["power_w"] * 2e-3, total["served_nats"] / np.log(2) * 15e3 * 2e-3
     accepted = truth["arrived_nats"] - truth["dropped_nats"]
     delays_ms = 2 * np.mean(
-        [delay_frames(*pair) for pair in zip(accepted, truth["served_nats"], strict=True)], 0
+        [
+            Waits.of(*pair.cumsum(axis=1)).mean_and_tail()
+            for pair in np.stack([accepted, truth["served_nats"]], 1)
+        ],
+        0,
     )
     expected = {
         "energy_j_per_bit": np.mean(joules / bits),
@@ -81,7 +85,9 @@ def test_the_95th_percentile_weighs_each_wait_by_its_nats(late_nats, percentile)
     accepted, served = np.zeros((2, 12))
     accepted[0] = served[9] = late_nats
     accepted[10] = served[11] = 100 - late_nats
-    assert delay_frames(accepted, served) == pytest.approx((1 + 0.08 * late_nats, percentile))
+    assert Waits.of(accepted.cumsum(), served.cumsum()).mean_and_tail() == pytest.approx(
+        (1 + 0.08 * late_nats, percentile)
+    )
 
 
 def test_an_estimate_takes_any_list_of_numbers():

@@ -15,8 +15,8 @@ from helpers import QUEUE_ID, make, play, rayleigh
 from mxl_agents import Comparison
 from mxl_agents.evaluation.tuning import episode_scores
 from mxl_agents.learned.policy_files import load_policy
+from mxl_agents.results.delays import Waits
 from mxl_agents.suite import algorithms
-from mxl_agents.tasks.queue import delay_frames
 from mxl_agents.training.queue_envs import QueueTrainingEnv
 from mxl_agents.tuned import is_tuned_for, stored_parameters
 from mxl_gym import InputError, build_world
@@ -43,7 +43,7 @@ def test_delays_are_those_of_single_nats_in_a_line(seed):
         line.extend([frame] * accepted[frame])
     waits += [60 - frame for frame in line]
     expected = np.mean(waits), np.quantile(waits, 0.95, method="inverted_cdf")
-    assert delay_frames(accepted.astype(float), served) == pytest.approx(expected)
+    assert Waits.of(accepted.cumsum(), served.cumsum()).mean_and_tail() == pytest.approx(expected)
 
 
 def test_the_measures_obey_littles_law_and_charge_what_is_left():

@@ -55,15 +55,15 @@ def _report(plans: list[Plan], folder: Path) -> None:
     import pandas
 
     from mxl_agents.results.summary import result_cells
-    from mxl_agents.training.sweep import method_summary, plans_by_method, summary
+    from mxl_agents.training.sweep import method_summary, plans_by_method, scorings, summary
 
     records = []
     for runs in plans_by_method(plans):
         records += [summary(plan, folder) for plan in runs]
         records += [method_summary(runs, folder)] if len(runs) > 1 else []
-    suite = suite_of(plans[0].task)
-    header = ["algorithm", "scenario", "seed", suite.scoring.score_name, "minus reference"]
-    header += ["gap closed"] * ("gap_closed" in suite.scoring.columns)
+    score_name = " or ".join(dict.fromkeys(own.score_name for own in scorings(plans, folder)))
+    header = ["algorithm", "scenario", "seed", score_name, "minus reference"]
+    header += ["gap closed"] * ("gap_closed" in suite_of(plans[0].task).scoring.columns)
     rows = [[r["algorithm"], r["scenario"], str(r["seed"]), *result_cells(r)] for r in records]
     print_table(header, [row[: len(header)] for row in rows], left_columns=2)
     files: dict[str, list[dict[str, Any]]] = {}

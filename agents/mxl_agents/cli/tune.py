@@ -99,9 +99,7 @@ def _preset_worlds() -> dict[str, World]:
         for focal in range(4 if name in TUNED_IN_EVERY_SEAT else 1)
     ]
     worlds = {case_name(name, focal): build_world(name, focal=focal) for name, focal in seats}
-    return worlds | {
-        case_name(name, task): build_world(name, **SUITES[task].keywords) for name, task in in_tasks
-    }
+    return worlds | {case_name(name, task): SUITES[task].world(name) for name, task in in_tasks}
 
 
 def _print_options(case: str, world: World, texts: dict[str, str]) -> None:

@@ -22,7 +22,7 @@ from mxl_agents.results.comparison import Setup
 from mxl_agents.suite import UNTRAINED, Case, suite_of, trained_place
 from mxl_agents.team import for_task
 from mxl_agents.tunable import BASELINES
-from mxl_gym import World, build_world, registered_tasks
+from mxl_gym import InputError, World, registered_tasks
 
 
 def trace_case(text: str) -> Case:
@@ -122,7 +122,7 @@ def _guests(methods: Sequence[Method], world: World) -> dict[str, Any]:
 
 def _play_case(world: World, episodes: int, methods: Sequence[Method], is_first: bool) -> pandas.DataFrame:
     """The first case plays every agent, the policies that do not ship too, and a comparator that is slow."""
-    suite, names = suite_of(world), board_agents(world.task)
+    suite, names = suite_of(world), board_agents(suite_of(world).task)
     agents = board_lineup(
         world, list(dict.fromkeys((*suite.roster.agents, *names) if is_first else names)), methods
     )
@@ -138,7 +138,7 @@ def _play_case(world: World, episodes: int, methods: Sequence[Method], is_first:
 
 def _chosen_cases(task: str, presets: Sequence[str] | None) -> list[Case]:
     """With `presets`, the first case and those on them."""
-    (first, *cases), usual = suite_of(task).ranking.cases, registered_tasks()[task].preset
+    (first, *cases), usual = suite_of(task).ranking.cases, registered_tasks()[suite_of(task).base_task].preset
     if presets is not None:
         cases = [case for case in cases if case.settings.get("scenario", usual) in presets]
         known = [usual, *(case.title for case in cases)]
@@ -156,9 +156,10 @@ def board_cases(
     """The work of a leaderboard. Whatever is wrong with it fails now, before any case is played."""
     worlds: dict[str, World] = {}
     for title, settings in [*_chosen_cases(task, presets), *map(trace_case, traces)]:
-        worlds[f"{title} ({len(worlds) + 1})" if title in worlds else title] = build_world(
-            task=task, **settings
-        )
+        label = f"{title} ({len(worlds) + 1})" if title in worlds else title
+        worlds[label] = suite_of(task).world(**settings)
+    if others := [title for title, world in worlds.items() if suite_of(world).task != task]:
+        raise InputError(f"{others[0]} has another score than the {task} task's other cases; use compare")
     first = next(iter(worlds.values()))
     methods = methods_of(first, policies)
     players_of(playing(dict(entrants_of(_guests(methods, first)))), first)

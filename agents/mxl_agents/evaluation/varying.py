@@ -25,6 +25,7 @@ from mxl_agents.evaluation.players import OtherSeat, Player
 from mxl_agents.evaluation.recorder import Measures, Wanted
 from mxl_agents.evaluation.seeds import CURVE_SEEDS
 from mxl_agents.results.curves import Curves
+from mxl_agents.suite import suite_of
 from mxl_agents.support.parallel import at_most_threads, processes_for, workers
 from mxl_agents.support.terminal import Progress
 from mxl_agents.support.values import read_value
@@ -150,6 +151,8 @@ def vary(
         jobs = 1
     setting = str(setting).strip().lower().replace("-", "_")
     worlds = [base.varied(hold_targets=hold_targets, **{setting: value}) for value in points]
+    if len({suite_of(world).task for world in worlds}) > 1:
+        raise InputError(f"{setting} changes what the score means, so its values share no curve; use compare")
     lineup = line_up(agents, worlds)
     entrants = playing(lineup.rows)
     if any(entrant.env is not None for entrant in entrants.values()):

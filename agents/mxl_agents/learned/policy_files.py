@@ -17,23 +17,30 @@ from mxl_agents.learned.graph_network import GRAPH_LAYERS
 from mxl_agents.learned.network import LAYERS
 from mxl_agents.learned.queueing import queue_agent
 from mxl_agents.learned.unfolded import STEP_WEIGHTS, UnfoldedAgent
-from mxl_gym import InputError, Seat, Team, read_npz
+from mxl_gym import Cells, InputError, Seat, Team, read_npz
 from mxl_gym.support import VERSION_KEY, Array, atomic_file, check_version, json_object, reading
 
 FORMAT_VERSION = 6  # docs/development.md says what each adds
 INFERRING_WEIGHTS = "learned-inferring"  # what `learned` plays with where the exact channel is not reported
 UNFOLDED_WEIGHTS = "learned-unfolded"  # what `learned-sum-rate` plays with where links are not scalar
-_SECOND_WEIGHTS = {"learned": INFERRING_WEIGHTS, "learned-sum-rate": UNFOLDED_WEIGHTS}
+FILES_WEIGHTS = "learned-files"  # what `learned-cells` plays with under file traffic
+_SECOND_WEIGHTS = {
+    "learned": INFERRING_WEIGHTS,
+    "learned-sum-rate": UNFOLDED_WEIGHTS,
+    "learned-cells": FILES_WEIGHTS,
+}
 POLICY_FILE = "policy.npz"
 _DESCRIPTION = "description"
 
 
 def shipped_path(name: str, seat: Seat | Team | None = None) -> Path:
-    """The weights of a shipped policy; with a `seat` or a team, those for its feedback or its links."""
+    """The weights of a shipped policy; with a `seat` or a team, those for its feedback, links or traffic."""
     if name == "learned" and isinstance(seat, Seat) and estimation.is_needed(seat):
         name = INFERRING_WEIGHTS
     if name == "learned-sum-rate" and isinstance(seat, Team) and not has_scalar_links(seat):
         name = UNFOLDED_WEIGHTS
+    if name == "learned-cells" and isinstance(seat, Cells) and seat.service.file_bits:
+        name = FILES_WEIGHTS
     return Path(__file__).with_name("weights") / f"{name}.npz"
 
 

@@ -13,7 +13,6 @@ from mxl_agents.suite import suite_of
 from mxl_agents.support.tables import markdown_table, markdown_text
 from mxl_agents.support.terminal import number_text
 from mxl_agents.tunable import BASELINES
-from mxl_gym import registered_tasks
 
 FORMAT_VERSION = 1
 TEXT_COLUMNS = ("agent", "reference", "run", "run_scores", "rival")
@@ -81,7 +80,7 @@ class Board:
 
     def __init__(self, task: str, table: pandas.DataFrame) -> None:
         self.task, self.scoring, self._table = task, suite_of(task).scoring, table
-        self.sign = -1 if registered_tasks()[task].higher_is_better else 1
+        self.sign = -1 if suite_of(task).world().task_object.higher_is_better else 1
         self.cases: dict[str, dict[str, Row]] = {}
         for row in table.to_dict("records"):
             self.cases.setdefault(row["case"], {})[row["agent"]] = row

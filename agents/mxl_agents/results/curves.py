@@ -79,16 +79,19 @@ def _loss_name(result: Result) -> str:
     return f"loss ({unit})" if unit else "loss"
 
 
-def _cells(result: Result) -> list[tuple[str, str]]:
-    """Each with its column's heading, which a user's measure may share."""
+def _cells(result: Result, measures: Sequence[str]) -> list[tuple[str, str]]:
+    """Each with its column's heading, which a user's measure may share. It may lack some `measures`."""
     scoring = suite_of(result.task).scoring
     usual = {"power (W)": "power_w", _loss_name(result): "loss", scoring.score_name: "score"}
     columns = [
         *((heading, (name, None)) for heading, name in usual.items()),
         *scoring.curve_columns.items(),
-        *((name, (name, None)) for name in result.more_measures if name not in scoring.measures),
+        *((name, (name, None)) for name in measures if name not in scoring.measures),
     ]
-    estimates = [(heading, result.estimate_of(name), text) for heading, (name, text) in columns]
+    lacking = dict.fromkeys(set(measures) - result.more_measures.keys(), Estimate(np.nan, np.nan))
+    estimates = [
+        (heading, lacking.get(name) or result.estimate_of(name), text) for heading, (name, text) in columns
+    ]
     return [(heading, text(one.mean) if text else one.text()) for heading, one, text in estimates]
 
 
@@ -137,12 +140,15 @@ class Curves(Printable):
         """The parts of the printed table: its heading, header, rows and notes."""
         first = self.comparisons[0]
         reference = first.of_reference
+        measures = list(
+            {name: None for found in self.comparisons for name in found.of_reference.more_measures}
+        )
         rows = [
-            [_value_text(value), label, *(cell for _, cell in _cells(result))]
+            [_value_text(value), label, *(cell for _, cell in _cells(result, measures))]
             for value, found in zip(self.values, self.comparisons, strict=True)
             for label, result in found.results.items()
         ]
-        header = [self.setting, "agent", *(heading for heading, _ in _cells(reference))]
+        header = [self.setting, "agent", *(heading for heading, _ in _cells(reference, measures))]
         of_loss = (
             suite_of(reference.task).scoring.curve_note or score_notes(reference.task, reference.sign)[0]
         )

@@ -188,9 +188,7 @@ class StoredResults(Stored):
         """With one point for a curve. On a trace, that is too short for an interval."""
         count = len(self.seeds)
         is_team = (
-            registered_tasks()[SUITES[self.task].keywords["task"]].team
-            if self.task in SUITES
-            else agent.connections
+            registered_tasks()[SUITES[self.task].base_task].team if self.task in SUITES else agent.connections
         )
         unknown = {name: [None] * count for name in _LATER_FIELDS}
         stored = unknown | {"frames": [self.settings.get("episode_frames")] * count} | agent.episodes

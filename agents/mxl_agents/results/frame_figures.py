@@ -43,7 +43,7 @@ def _rows(result: Result, seed: int | None) -> Array:
 
 
 def _has_targets(result: Result) -> bool:
-    return getattr(registered_tasks().get(result.task), "has_targets", True)
+    return getattr(registered_tasks().get(suite_of(result.task).base_task), "has_targets", True)
 
 
 def _values(result: Result, kind: str, seed: int | None) -> Array:

@@ -81,7 +81,7 @@ class Result:
             by. The loss then includes the penalty for the final backlog, the oracle is the offline optimum,
             and there is no best fixed covariance.
         measures: the mean in each episode of the `measures` that you gave, and of any other task's own.
-        task: the task's name; "cells-files" for the cells task with traffic, which has another score.
+        task: the task's name; "cells+files" for the cells task with traffic, which has another score.
         score_divisor: the score is the loss divided by this; (E, U) for a team. None means the nominal power.
         runs: for `Runs`, each training run's own result by its name. The fields above are then means over
             the runs, and only the runs have `recorded`.

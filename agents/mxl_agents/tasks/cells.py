@@ -32,7 +32,7 @@ _LINK_LADDERS = {
 _COUNT = Parameter(1, 1_000_000)
 _MARGIN_DB = Parameter(-30, 30, (-6, -4, -2, -1, 0, 1, 2, 3, 4, 6, 8, 11))
 _PRESSURE = Parameter(
-    0, 4, (0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.75, 1, 1.25), lambda world: bool(world.task_object.variant)
+    0, 4, (0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.75, 1, 1.25), lambda world: bool(world.task_object.score_variant)
 )
 _BASELINES = {
     "round-robin": Baseline(RoundRobin, {}, own_settings=_picking_users),
@@ -227,7 +227,7 @@ def _files_a_ms(seat: Seat, episodes: list[Episode]) -> Array:
 
 
 _OF_FILES = {
-    "delay_p95_ms": TAIL_DELAY._replace(has_interval=True),
+    "delay_p95_ms": TAIL_DELAY._replace(text="{:.1f}".format, has_interval=True),
     "perceived_mbps": Column(
         "perceived\n(Mbit/s)", "perceived throughput (Mbit/s)", "{:.1f}".format, has_interval=True
     ),
@@ -235,7 +235,7 @@ _OF_FILES = {
     "block_errors": _MEASURES["block_errors"],
 }
 FILES_SUITE = Suite(
-    "cells-files",
+    "cells+files",
     SUITE.roster._replace(tuned_presets=("cells",)),
     Scoring(
         measures=_OF_FILES,
@@ -257,6 +257,22 @@ FILES_SUITE = Suite(
         },
         curve_panels=("score", "perceived_mbps"),
     ),
-    SUITE.training._replace(reward_divisor=lambda world: len(world.connections), unvaried=("arrivals",)),
-    variant_of={"task": "cells", "traffic": "files"},
+    SUITE.training._replace(
+        reward_divisor=lambda world: len(world.connections) * float(world.task_object.score_divisor({})),
+        unvaried=("arrivals",),
+    ),
+    Ranking(
+        cases=(
+            Case("default", {}),
+            *(Case(f"{load_mbps} Mbit/s", {"load_mbps": load_mbps}) for load_mbps in (4, 10, 22, 28)),
+            Case("1,000 frames", {"episode_frames": 1000}),
+            Case("files of 10 kbit", {"file_kbit": 10}),
+            Case("30 km/h", {"speed_kmh": 30}),
+            Case("schedules", {"control": "schedule"}),
+            Case("handover, 8 Mbit/s", {"scenario": "handover", "load_mbps": 8}),
+        ),
+        agents=(*_BASELINES, "cell-pricing:pressure=0", _POLICY),
+        yardstick="proportional-fair",
+    ),
+    settings={"traffic": "files"},
 )

@@ -16,6 +16,7 @@ from mxl_agents.evaluation.runs import require_finished
 from mxl_agents.results.comparison import Comparison
 from mxl_agents.results.files import RESULTS_FILE, StoredResults
 from mxl_agents.results.result import Result
+from mxl_agents.suite import Scoring, suite_of
 from mxl_agents.support.parallel import Runner, workers
 from mxl_agents.support.terminal import Progress, command_text
 from mxl_agents.training.folder import read_plan
@@ -148,6 +149,13 @@ def method_summary(plans: Sequence[Plan], folder: Path) -> dict[str, Any]:
     together = replace(first, results=first.results | {label: result})
     row = together.to_pandas().set_index("agent").loc[label]
     return summary(plans[0], folder) | {"seed": "all"} | {name: row[name] for name in _MEASURES}
+
+
+def scorings(plans: Sequence[Plan], folder: Path) -> list[Scoring]:
+    """Those of the finished runs in `folder`, which their scenarios may make differ."""
+    return [
+        suite_of(StoredResults.read(folder / job_name(plan) / RESULTS_FILE).task).scoring for plan in plans
+    ]
 
 
 def summary(plan: Plan, folder: Path) -> dict[str, Any]:

@@ -122,7 +122,7 @@ def test_the_gradient_and_the_price_make_up_the_gradient_of_the_sum(more):
             np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("name", sorted(mxl_gym.PRESETS.keys() - {"large", "cells"}))
+@pytest.mark.parametrize("name", sorted(mxl_gym.PRESETS.keys() - {"large", "cells", "handover"}))
 def test_the_current_links_give_the_frames_rates_in_every_preset(name):
     env = make(scenario=name, episode_frames=40 if name == "churn" else 3)
     played = play(env, 1)
