@@ -131,9 +131,14 @@ def task_named(task: str | Task) -> Task:
 
 def refuse_foreign_settings(task: Task, given: list[str]) -> None:
     """Those of the `given` names that belong to another task."""
-    own = [*task.scenario_settings, *dict(task.settings)]
-    for other in TASK_OBJECTS.values():
-        for name in (*other.scenario_settings, *dict(other.settings)):
-            if name in given and name not in own:
-                by_id = f"{TASK_IDS[other.name]}, or " if other.name in TASK_IDS else ""
-                raise InputError(f"{name} is for the {other.name} task: {by_id}--task {other.name}")
+    for name in given:
+        owners = [
+            one for one in TASK_OBJECTS.values() if name in (*one.scenario_settings, *dict(one.settings))
+        ]
+        if owners and name not in (*task.scenario_settings, *dict(task.settings)):
+            raise InputError(f"{name} is " + "; or ".join(map(_way_to, owners)))
+
+
+def _way_to(task: Task) -> str:
+    by_id = f"{TASK_IDS[task.name]}, or " if task.name in TASK_IDS else ""
+    return f"for the {task.name} task: {by_id}--task {task.name}"

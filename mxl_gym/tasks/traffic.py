@@ -102,7 +102,8 @@ def file_loads(world: Channels, cell_files: float) -> Array:
         return cell_files / np.bincount(world.stations.of)[list(world.stations.of)]
     if is_table(given) and len(given) != users:
         raise InputError(
-            f"arrivals has {len(given)} lists for {users} users; give one of frames for each user, or for all"
+            f"arrivals has {len(given)} lists for {users} users; give a list of frames for each, "
+            "and transpose a table that has a column for each"
         )
     files = np.array(_own_arrivals(world))
     if (files % 1).any() or not files.any():

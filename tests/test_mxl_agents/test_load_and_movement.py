@@ -12,7 +12,7 @@ from helpers import CELLS_ID, FEW_CELLS, SUM_RATE_ID, TEAM_ID, Constant, play
 from mxl_agents import Comparison, compare, evaluate, make
 from mxl_agents.tasks.cells import CELL_AGENTS
 from mxl_gym import InputError
-from mxl_gym.control import sum_rate, wmmse
+from mxl_gym.control import wmmse
 
 FILES = FEW_CELLS | {"traffic": "files", "file_kbit": 60, "episode_frames": 60}
 MOVING = {"moving": True, "speed_kmh": 1000.0, "frame_duration_s": 0.02, "episode_frames": 25}
@@ -162,11 +162,9 @@ def test_wmmse_solves_for_the_stations_of_each_episode():
     frames = play(env, agent=agent)
     seen = env.unwrapped.decode(frames["observation"][:-1])
     assert len(np.unique(frames["station"], axis=0)) > 2
-    for links, station_of, rates in zip(seen.links, frames["station"], frames["rate_nats"], strict=True):
-        now = stations.serving(station_of)
-        full = np.eye(2) / 4 / np.bincount(station_of)[station_of, None, None, None].repeat(2, axis=1)
-        best = sum_rate(links[None], wmmse(links[None], 1.0, first=full, stations=now), stations=now).nats[0]
-        assert rates.sum() == pytest.approx(best, rel=1e-3)
+    for links, station_of, played in zip(seen.links, frames["station"], frames["covariance"], strict=True):
+        expected = wmmse(links[None], 1.0, stations=stations.serving(station_of))[0]
+        np.testing.assert_allclose(played, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(
