@@ -168,7 +168,7 @@ class CellsTask(Task):
     def settings_in_effect(self, world: Channels) -> dict[str, Any]:
         service = world.connections[0].service
         assert service
-        of_files = _OF_FILES | self.settings.changed() | {"traffic": "files"} if service.file_bits else {}
+        of_files = (_OF_FILES | self.settings.changed() | {"traffic": "files"}) if service.file_bits else {}
         source = {name: getattr(world.settings, name) for name in self.scenario_settings}
         return dict(self.settings) | source | of_files | {"most_users_per_cell": service.places}
 

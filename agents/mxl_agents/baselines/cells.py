@@ -75,12 +75,10 @@ class CellAgent(Agent[Any, CellFeedback]):
     def planned(self, feedback: CellFeedback) -> tuple[Array, Array]:
         """The gains and the weights of its `CellModel`. Those of the users with bits have a mean of 1."""
         gains, weights = feedback.gains(self.margin_db), self.weights(feedback)
-        if weights.all():
-            return gains, weights / weights.mean(axis=1, keepdims=True)
-        if self.is_central:  # a station with nothing to send is silent
+        if self.is_central and not weights.all():  # a station with nothing to send is silent
             gains *= (self.stations.totals(weights) > 0)[:, None, :, None]
         sums, counts = weights.sum(axis=1, keepdims=True), np.count_nonzero(weights, axis=1, keepdims=True)
-        return gains, weights * counts / np.where(counts, sums, 1.0)
+        return gains, weights / np.where(counts, sums / np.maximum(counts, 1), 1.0)
 
     def _model(self, feedback: CellFeedback) -> CellModel:
         return CellModel(*self.planned(feedback), self.stations, self.service.sinr_cap)

@@ -174,9 +174,8 @@ class Recorder:
         assert self._opening
         (frame, info), frames = self._opening, self._counts.sum(axis=1)
         divisors = np.broadcast_to(self._task.score_divisor(info), info["loss"].shape)[index]
-        divisors = (divisors if late_divisors is None else late_divisors) * (
-            -1.0 if self._task.higher_is_better else 1.0
-        )
+        divisors = divisors if late_divisors is None else late_divisors
+        divisors = divisors * (-1.0 if self._task.higher_is_better else 1.0)
         means: dict[str, Any] = {name: sums[index].sum(axis=1) / frames for name, sums in self._sums.items()}
         counts = self._counts[:, : np.flatnonzero(self._counts.any(axis=0))[-1] + 1]
         # (E, points of a curve): what turns a sum of losses into a mean score.

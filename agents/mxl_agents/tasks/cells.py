@@ -8,10 +8,9 @@ import numpy as np
 from mxl_agents.baselines.cells import CellMXL, CellPricing, ProportionalFair, RoundRobin, SoftReuse
 from mxl_agents.learned.cell_network import LearnedCells, initial_cell_weights
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
-from mxl_agents.results.delays import TAIL_DELAY, Waits
 from mxl_agents.suite import Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
 from mxl_agents.tunable import Baseline, Parameter, ratios
-from mxl_gym import InputError, Seat, World
+from mxl_gym import Seat, World
 from mxl_gym.support import Array
 
 
@@ -178,101 +177,4 @@ SUITE = Suite(
         ),
         yardstick="proportional-fair",
     ),
-)
-
-
-def _file_waits(seat: Seat, episode: Episode) -> tuple[Waits, Array]:
-    """Those of all users' files, and each part's mean bits in a frame that it waited."""
-    assert seat.service
-    assert seat.service.file_bits
-    file_bits, parts, speeds = seat.service.file_bits, [], []
-    for entered, left in zip(
-        episode["arrived_bits"].T.cumsum(axis=1), episode["delivered_bits"].T, strict=True
-    ):
-        parts.append(waits := Waits.of(entered / file_bits, left // file_bits))
-        before_bits = file_bits * (waits.amounts.cumsum() - waits.amounts)
-        got_bits = np.clip(left[-1] - before_bits, 0.0, file_bits * waits.amounts)
-        speeds.append(got_bits / waits.amounts / waits.frames)
-    return Waits(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(speeds)
-
-
-def _file_measures(seat: Seat, episode: Episode) -> dict[str, float]:
-    assert seat.service
-    assert seat.service.file_bits
-    (waits, bits_a_frame), frame_s = _file_waits(seat, episode), seat.service.frame_duration_s
-    return {
-        "delay_p95_ms": 1e3 * frame_s * waits.mean_and_tail()[1],
-        "perceived_mbps": np.average(bits_a_frame, weights=waits.amounts) / frame_s / 1e6,
-        "unfinished_share": np.ceil(episode["backlog_bits"][-1] / seat.service.file_bits).sum()
-        / waits.amounts.sum(),
-    }
-
-
-def _files_measured(seat: Seat, means: Mapping[str, Array], episodes: list[Episode]) -> dict[str, Array]:
-    found = [_file_measures(seat, episode) for episode in episodes]
-    of_files = {name: np.array([own[name] for own in found]) for name in found[0]}
-    return of_files | {
-        name: own for name, own in _measured(seat, means, episodes).items() if name in _OF_FILES
-    }
-
-
-def _files_a_ms(seat: Seat, episodes: list[Episode]) -> Array:
-    """That a user got, on average. By Little's law, its waiting files over these are the mean delay."""
-    assert seat.service
-    assert seat.service.file_bits
-    files = np.array([episode["arrived_bits"].mean() for episode in episodes]) / seat.service.file_bits
-    if not files.all():
-        raise InputError("an episode had no file, and so has no delay; raise load_mbps or episode_frames")
-    return files / (1e3 * seat.service.frame_duration_s)
-
-
-_OF_FILES = {
-    "delay_p95_ms": TAIL_DELAY._replace(text="{:.1f}".format, has_interval=True),
-    "perceived_mbps": Column(
-        "perceived\n(Mbit/s)", "perceived throughput (Mbit/s)", "{:.1f}".format, has_interval=True
-    ),
-    "unfinished_share": Column("unfinished\nfiles", "share of unfinished files", "{:.1%}".format),
-    "block_errors": _MEASURES["block_errors"],
-}
-FILES_SUITE = Suite(
-    "cells+files",
-    SUITE.roster._replace(tuned_presets=("cells",)),
-    Scoring(
-        measures=_OF_FILES,
-        measured=_files_measured,
-        divisors=_files_a_ms,
-        score_name="delay (ms)",
-        headroom=0.3,
-        service="95th percentile {delay_p95_ms:.3g} ms, perceived {perceived_mbps:.3g} Mbit/s",
-        score_notes=(
-            "Delay is a file's mean time from arrival to delivery; lower is better. An unfinished file "
-            "counts up to the episode's end.",
-        ),
-        aim_notes=(),
-        columns=("score", "difference", *_OF_FILES),
-        paper_column="perceived_mbps",
-        curve_columns={
-            "95th percentile": ("delay_p95_ms", None),
-            "perceived (Mbit/s)": ("perceived_mbps", None),
-        },
-        curve_panels=("score", "perceived_mbps"),
-    ),
-    SUITE.training._replace(
-        reward_divisor=lambda world: len(world.connections) * float(world.task_object.score_divisor({})),
-        unvaried=("arrivals",),
-    ),
-    Ranking(
-        cases=(
-            Case("default", {}),
-            *(Case(f"{load_mbps} Mbit/s", {"load_mbps": load_mbps}) for load_mbps in (4, 10, 22, 28)),
-            Case("1,000 frames", {"episode_frames": 1000}),
-            Case("files of 10 kbit", {"file_kbit": 10}),
-            Case("30 km/h", {"speed_kmh": 30}),
-            Case("schedules", {"control": "schedule"}),
-            Case("handover, 8 Mbit/s", {"scenario": "handover", "load_mbps": 8}),
-        ),
-        agents=(*_BASELINES, "cell-pricing:pressure=0", _POLICY),
-        yardstick="proportional-fair",
-    ),
-    settings={"traffic": "files"},
 )

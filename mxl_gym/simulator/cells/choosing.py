@@ -83,7 +83,7 @@ def _has_bits(cells: CellState, env: int, station: int) -> bool:
 def _pass_on_spare_subbands(
     link: LinkRules, cells: CellState, env: int, gains: Gains, work: CellWork
 ) -> None:
-    """Subband by subband: once a user's should hold its backlog, the best of the others gets the next."""
+    """Subband by subband: when a user has enough for its backlog, the best of the others gets the next."""
     for u in range(len(work.unplaced_bits)):
         work.unplaced_bits[u] = cells.users[env, u].sendable_bits
     for station in range(len(work.powers_w)):

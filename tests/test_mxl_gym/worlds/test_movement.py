@@ -78,7 +78,8 @@ def test_a_border_mirrors_and_headings_are_uniform():
     assert not np.ptp(points_m[..., 0].real, axis=0).any()  # the receivers stay
     steps_m = np.diff(points_m[..., 1], axis=0)
     assert np.ptp(np.abs(steps_m.real), axis=0).max() < 1e-9
-    assert (np.diff(np.sign(steps_m.real), axis=0) != 0).any()
+    turns_east, turns_north = (np.diff(np.sign(part), axis=0) != 0 for part in (steps_m.real, steps_m.imag))
+    assert np.count_nonzero(turns_east & ~turns_north) > 10 * np.count_nonzero(turns_east & turns_north)
     assert max(abs(np.mean(steps_m[0] ** order)) for order in (1, 2)) < 0.2
 
 
