@@ -16,6 +16,12 @@ _CASES = {
     "movement, `handover`": (CELLS_ID, 64, {"scenario": _STILL_HANDOVER}, _MOVING),
     "movement, `mobile`": (ID, 256, {}, _MOVING),
     "movement, `downlink`": (SUM_RATE_ID, 64, {"scenario": "downlink"}, _MOVING),
+    "movement, `downlink` at up to 120 km/h": (
+        SUM_RATE_ID,
+        64,
+        {"scenario": "downlink", "speed_kmh": 120},
+        _MOVING,
+    ),
     "movement, `d2d`": (SUM_RATE_ID, 64, {"scenario": "d2d"}, _MOVING),
 }
 

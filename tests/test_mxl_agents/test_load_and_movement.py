@@ -9,7 +9,7 @@ import pytest
 import mxl_agents
 import mxl_gym
 from helpers import CELLS_ID, FEW_CELLS, SUM_RATE_ID, TEAM_ID, Constant, play
-from mxl_agents import Comparison, compare, evaluate, make
+from mxl_agents import Comparison, compare, evaluate, layers, make
 from mxl_agents.tasks.cells import CELL_AGENTS
 from mxl_gym import InputError
 from mxl_gym.control import wmmse
@@ -154,6 +154,17 @@ def test_pressure_is_tuned_only_where_there_are_queues():
     for settings in (FEW_CELLS, FILES | {"episode_frames": 12}):
         found = mxl_agents.tune("cell-pricing", gym.make(CELLS_ID, **settings), episodes=2)
         assert ("pressure" in found) == ("traffic" in settings)
+
+
+def test_the_projection_layer_keeps_the_budgets_of_each_frame_s_stations():
+    env = gym.make(SUM_RATE_ID, scenario="mobile", **SHARED)
+    frames, team = play(env, agent=make("full-power", env)), mxl_gym.team_of(env)
+    actions, nominal_w = np.tile(np.eye(1, 9), (25, 4)), frames["nominal_power_w"]
+    played = layers.covariances(actions, team, nominal_w, frames["station"])
+    np.testing.assert_allclose(played, frames["covariance"], atol=1e-9)
+    assert np.ptp(frames["power_w"], axis=0).max() > 0.01
+    with pytest.raises(InputError, match="give station_of"):
+        layers.covariances(actions, team, nominal_w)
 
 
 def test_wmmse_solves_for_the_stations_of_each_episode():

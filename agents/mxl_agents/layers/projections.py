@@ -244,15 +244,22 @@ def _of_seat(actions: Tensor, seat: Seat, nominal_power_w: Tensor) -> Tensor:
     return project_exponential(EXPONENT_RANGE * (blocks + shift), max_w, seat.caps_w)
 
 
-def _within_budgets(asked: Tensor, stations: Stations) -> Tensor:
+def _within_budgets(asked: Tensor, stations: Stations, station_of: TensorLike | None) -> Tensor:
     """A station that runs out of power scales down all its covariances, (..., U, K, M, M), alike."""
-    stations.require_fixed()
-    asked_w, of = diagonals(asked).sum((-2, -1)), torch.tensor(stations.of, device=asked.device)
-    totals_w = asked_w.new_zeros(*asked_w.shape[:-1], stations.count).index_add(-1, of, asked_w)
-    return asked * (stations.power_w / totals_w.clamp(min=stations.power_w))[..., of, None, None, None]
+    if stations.hands_over and station_of is None:
+        raise InputError('these stations hand over; give station_of, as in a step\'s info["station"]')
+    asked_w, of = tensors(
+        asked=diagonals(asked).sum((-2, -1)), station_of=stations.of if station_of is None else station_of
+    )
+    if common_shape(actions=asked_w.shape, station_of=of.shape) != asked_w.shape:
+        raise InputError(f"station_of must have shape {tuple(asked_w.shape)}, not {tuple(of.shape)}")
+    totals_w = ((of[..., None] == of[..., None, :]) * asked_w[..., None, :]).sum(-1)  # of each one's station
+    return asked * (stations.power_w / totals_w.clamp(min=stations.power_w))[..., None, None, None]
 
 
-def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorLike) -> Tensor:
+def covariances(
+    actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorLike, station_of: TensorLike | None = None
+) -> Tensor:
     """What the environment plays for these actions, under the seat's projection, power limit and mask.
 
     As in the environment, actions are clipped to [-1, 1], so an entry outside has no gradient. A station's
@@ -262,6 +269,7 @@ def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorL
         actions: (..., action size).
         seat: from `mxl_gym.seat_of(env)`, or for all connections at once `mxl_gym.team_of(env)`.
         nominal_power_w: the episode's: a number or (...), and for a team (..., U).
+        station_of: each connection's station, (..., U), where stations have a budget and hand over.
 
     Returns:
         Complex (..., K, M, M) in W. A team's are (..., U, K, M, M), padded with zeros to the most antennas.
@@ -286,4 +294,8 @@ def covariances(actions: TensorLike, seat: Seat | Team, nominal_power_w: TensorL
     played = map(_of_seat, parts, seat.seats, nominal_w.expand(batch).unbind(-1))
     m = max(own.tx_antennas for own in seat.seats)
     asked = torch.stack([torch.nn.functional.pad(own, (0, m - own.shape[-1]) * 2) for own in played], -4)
-    return _within_budgets(asked, seat.stations) if seat.stations and seat.stations.has_budget else asked
+    return (
+        _within_budgets(asked, seat.stations, station_of)
+        if seat.stations and seat.stations.has_budget
+        else asked
+    )
