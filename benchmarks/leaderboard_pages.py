@@ -113,8 +113,8 @@ classical agent, in Mbit/s.
 """
 FILES = """\
 [File traffic](traffic.md) describes the model and the agents. The default is 16 Mbit/s in each cell, in files
-of 200 kbit. `cell-pricing:pressure=0` sees only which buffers are empty. `untrained` is `learned-cells`
-before any training.
+of 200 kbit. `cell-pricing:pressure=0` sees only which buffers are empty, and is not tuned anew. `untrained`
+is `learned-cells` before any training.
 """
 FILES_KEY = """\
 `proportional-fair` is in ms, and the other agents are divided by it. Learning's difference is its delay minus
