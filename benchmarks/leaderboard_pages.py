@@ -126,6 +126,7 @@ LOAD = """\
 ![The mean delay and the perceived throughput of each agent, against the load of a cell]({figure})
 
 `mxl-gym compare --task cells --traffic files --vary load_mbps=4,10,16,22,28` draws such curves.
+They flatten at high loads because an episode of 200 frames cuts long delays short.
 
 ## What the policy is trained on
 

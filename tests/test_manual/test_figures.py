@@ -9,6 +9,7 @@ from mxl_agents import Comparison
 from mxl_gym import TASKS
 
 UNITS = {"efficiency": "Mbit/J", "sum-rate": "bit/s/Hz", "cells": "Mbit/s"}
+PAGES = {"cells-files": "traffic"}
 
 
 def board(task):
@@ -71,13 +72,18 @@ def test_the_page_on_upgrading_has_the_present_scores():
         ("queue", "low SINR (connection 1)", "+", "at a low SINR"),
         ("cells", "30 km/h", "-", "at 30 km/h"),
         ("cells", "Shannon rates", "-", "with Shannon rates"),
+        ("cells", "handover", "-", "with handovers"),
         ("cells", "schedules", "-", "on schedules"),
         ("cells", "4 antennas, covariances", "-", "where pricing"),
+        ("cells-files", "default", "+", "by default"),
+        ("cells-files", "1,000 frames", "+", "in long episodes"),
+        ("cells-files", "files of 10 kbit", "+", "with small files"),
+        ("cells-files", "handover, 8 Mbit/s", "+", "with handovers"),
     ],
 )
 def test_a_tasks_page_quotes_the_leaderboards_lead(task, case, sign, words):
     row = rows_of(board(task), "case", case)[0]
-    percent = re.search(rf"([\d.]+%) {words}", prose(f"docs/{task}.md"))[1]
+    percent = re.search(rf"([\d.]+%) {words}", prose(f"docs/{PAGES.get(task, task)}.md"))[1]
     assert row.get("learning's difference", row.get("learned")).endswith(f"({sign}{percent})")
 
 
