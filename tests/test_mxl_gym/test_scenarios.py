@@ -40,7 +40,8 @@ SCENARIO_CHANGES = SHARED_CHANGES | {
     "calibration": "equilibrium", "delay_spread_s": 1e-6, "tap_delays_s": [0, 2e-6],
     "tap_powers_db": [0, -9], "path_loss": "uma", "line_of_sight": False, "layout": "downlink",
     "random_speeds": True, "fading": "first-order", "area_side_m": 300.0, "pair_distance_m": (5, 9),
-    "direct_gain_db": 3.0, "sectors": 3, "users_per_cell": 1, "wrap_around": True,
+    "direct_gain_db": 3.0, "sectors": 3, "users_per_cell": 1, "wrap_around": True, "moving": True,
+    "handover_margin_db": 20.0, "handover_time_s": 0.0,
 }  # fmt: skip
 TRACE_CHANGES = SHARED_CHANGES | {
     "key": "b", "axes": "batch,time,transmitter,receiver,subcarrier,rx,tx", "frames": "5:",
@@ -50,6 +51,7 @@ TRACE_CHANGES = SHARED_CHANGES | {
 OWN_TAPS = {"tap_delays_s": [0, 1e-6], "tap_powers_db": [0, -3]}
 NEEDS = {
     **{name: {"layout": "pairs"} for name in ("area_side_m", "pair_distance_m", "direct_gain_db")},
+    **{name: {"scenario": "handover"} for name in ("handover_margin_db", "handover_time_s")},
     "sinr_cap_db": {"rx_antennas": 1},
     "sectors": {"cells": 1, "users_per_cell": 2},
     "station_of": {"station_of": [0, 1], "station_power_w": 1.0},
