@@ -458,15 +458,13 @@ def page_text(board, extras, methods, page):
     if graph := board.cases.get("gaussian-ic", {}).get("learned-sum-rate"):  # likewise
         policies["learned-sum-rate, on gaussian-ic"] = graph
     seeds = board.seeds_table(policies)
-    has_files = board.task == "cells+files"  # its policy is no part of the task's own page
-    commands = [
-        own for method in methods for own in method.commands if has_files or "--traffic files" not in own
-    ]
+    task, _, variant = board.task.partition("+")
+    commands = [command for method in methods for command in method.commands]
+    if variant != "files":  # that policy is no part of the task's own page
+        commands = [command for command in commands if "--traffic files" not in command]
     target = "make " + page.stem
     parts = [
-        "# Leaderboard of the {} task{}{}\n".format(
-            *(part.replace("+", " with ") for part in board.task.partition("+"))
-        ),
+        f"# Leaderboard of the {task} task{f' with {variant}' if variant else ''}\n",
         "\n".join([f"Written by `{target}`.", *score_notes(board.task, board.sign), METHOD]),
         introduction,
         board.default_section(),

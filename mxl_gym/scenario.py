@@ -337,6 +337,11 @@ class Scenario(Settings):
         return any(getattr(self, name) != Scenario.model_fields[name].default for name in _SHARING)
 
     @property
+    def has_every_station(self) -> bool:
+        """Whether each handset has a link to every station, and not just to each connection's own."""
+        return self.shares_stations or self.hands_over
+
+    @property
     def speeds_kmh(self) -> list[float]:
         """The speed of each connection's handset; with `random_speeds`, the highest."""
         return self.each("speed_kmh", self.connections, TABLE_SPEED_KMH)

@@ -10,7 +10,7 @@ from pydantic import Field
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_FRAMES
-from mxl_gym.support.validation import OneListOrEach, OneOrEach, Validated, is_table, setting_names
+from mxl_gym.support.validation import OneListOrEach, OneOrEach, Validated, as_rows, is_table, setting_names
 
 STORED_AS = {
     "max_power_dbm": "max_power_w",
@@ -80,7 +80,7 @@ def _resolution_s(times_s: Array) -> float:
 
 def _packets_by_frame(given_s: Any, frame_duration_s: float) -> list[Any]:
     """From one list of times, or one for each user. Frame 0 begins with the first packet of all."""
-    rows = [np.array(row) for row in (given_s if is_table(given_s) else [given_s])]
+    rows = [np.array(row) for row in as_rows(given_s)]
     times_s = np.sort(np.concatenate(rows))
     falls = np.concatenate([np.flatnonzero(np.diff(row) < 0) for row in rows])
     if falls.size or not times_s.size or times_s[-1] == times_s[0]:

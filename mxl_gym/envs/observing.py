@@ -266,10 +266,10 @@ class Observer(OwnsArrays):
         ]
         if self._parts > PRICE:
             stages.append(Stage(self._prices, is_split=True))
-        if network.channels.connections[0].has_links:
+        if (first := network.channels.connections[0]).has_links:
             stages.append(Stage(self._links, is_split=True))
-        if (first := network.channels.connections[0]).has_links and first.hands_over:
-            stages.append(Stage(self._stations))
+            if first.hands_over:
+                stages.append(Stage(self._stations))
         if network.task_state:
             stages.append(Stage(self._task_entries))
         return stages

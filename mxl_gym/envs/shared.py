@@ -106,7 +106,8 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
                 rows[key] = np.repeat(values, self._users)
             else:
                 rows[key] = values.reshape(self.num_envs, *values.shape[2:])
-                rows.setdefault(f"_{key}", np.repeat(infos["_loss"], self._users))
+                if f"_{key}" not in infos:  # a key that `by_seat` added
+                    rows[f"_{key}"] = np.repeat(infos["_loss"], self._users)
         return rows
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mxl_gym.rendering.scene import Scene
+from mxl_gym.support.arrays import Array
 
 _MOST_LABELLED = (8, 16)  # stations and subbands whose squares have room for numbers
 _MOST_NAMED = 2  # users in one square
@@ -38,22 +39,23 @@ def draw_schedule(axes: Axes, scene: Scene) -> None:
         axis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
 
 
+def _draw_user_bars(axes: Axes, heights: Array, colours: list[str], top: float, **labels: str) -> None:
+    axes.bar(np.arange(len(colours)), heights, 0.7, color=colours)
+    axes.set(xlabel="user", xlim=(-1, len(colours)), ylim=(0, 1.05 * top or 1.0), **labels)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
+
+
 def draw_throughputs(axes: Axes, scene: Scene, colours: list[str]) -> None:
     assert scene.mean_mbps is not None
-    axes.bar(np.arange(len(colours)), scene.mean_mbps, 0.7, color=colours)
-    axes.axhline(scene.team_score, color="black", linestyle="dashed", linewidth=1)
     title = f"Throughput so far; its geometric mean is {scene.team_score:.3g} Mbit/s"
-    axes.set(xlabel="user", ylabel="Mbit/s", title=title, xlim=(-1, len(colours)))
-    axes.set_ylim(0, 1.05 * scene.mean_mbps.max() or 1.0)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
+    _draw_user_bars(axes, scene.mean_mbps, colours, scene.mean_mbps.max(), ylabel="Mbit/s", title=title)
+    axes.axhline(scene.team_score, color="black", linestyle="dashed", linewidth=1)
 
 
 def draw_backlogs(axes: Axes, scene: Scene, colours: list[str]) -> None:
     service = scene.world.connections[0].service
     assert scene.backlog_kbit is not None
     assert service
-    axes.bar(np.arange(len(colours)), scene.backlog_kbit, 0.7, color=colours)
     title = f"Backlogs; waiting files: {scene.status['loss'].sum():.0f}"
-    axes.set(xlabel="user", ylabel="kbit", title=title, xlim=(-1, len(colours)))
-    axes.set_ylim(0, 1.05 * max(scene.backlog_kbit.max(), 2 * (service.file_bits or 1) / 1e3))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, prune="both"))
+    top_kbit = max(scene.backlog_kbit.max(), 2 * (service.file_bits or 1) / 1e3)
+    _draw_user_bars(axes, scene.backlog_kbit, colours, top_kbit, ylabel="kbit", title=title)

@@ -34,6 +34,11 @@ def is_table(value: object) -> bool:
     return isinstance(value, list | tuple) and bool(value) and isinstance(value[0], list | tuple)
 
 
+def as_rows(value: Any) -> Any:
+    """A list of lists as it is, and one list as the only row."""
+    return value if is_table(value) else [value]
+
+
 OneListOrEach = Annotated[
     Annotated[tuple[_T, ...], Tag("list")] | Annotated[tuple[tuple[_T, ...], ...], Tag("table")],
     Discriminator(lambda value: "table" if is_table(value) else "list"),

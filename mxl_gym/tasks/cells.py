@@ -95,11 +95,12 @@ def _places(world: Channels, given: int | None) -> int | None:
         if given is not None:
             raise InputError("most_users_per_cell has no effect without moving=True; leave it out")
         return None
-    if given is not None and given < world.most_served:
-        raise InputError(f"most_users_per_cell = {given}: a station has {world.most_served} users")
+    most_served = world.most_served
+    if given is not None and given < most_served:
+        raise InputError(f"most_users_per_cell = {given}: a station has {most_served} users")
     assert world.stations
     usual = 2 * int(np.bincount(world.stations.of).max()) + 2
-    return min(given or max(usual, world.most_served), len(world.connections))
+    return min(given or max(usual, most_served), len(world.connections))
 
 
 class CellsTask(Task):

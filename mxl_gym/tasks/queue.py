@@ -131,7 +131,7 @@ class QueueTask(SingleTask):
                 "give a list to set the others'"
             )
         queue = queue_of(world)
-        warn_of_overload(queue.load, world.samples(), world.connections, focal)
+        warn_of_overload(queue.load, world, focal)
         queued = replace(focal, queue=queue, task_entries=("backlog_nats",), reports_rate_gradient=True)
         return [queued if c is focal else c for c in world.connections]
 

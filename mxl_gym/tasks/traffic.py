@@ -1,7 +1,7 @@
 """The packets of the queue task and the files of the cells task: their settings, and their arrivals."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from mxl_gym.control.waterfilling import oracle
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array, Numbers
-from mxl_gym.support.validation import is_table
+from mxl_gym.support.validation import as_rows, is_table
 from mxl_gym.worlds.channels import Channels, Sample
 from mxl_gym.worlds.connection import Connection, Queue
 
@@ -51,8 +51,7 @@ def _refuse_rising_counts(arrivals: Sequence[float]) -> None:
 
 def _own_arrivals(world: Channels) -> list[Any]:
     """The rows of `arrivals`, or its only one, each cut to an episode's frames."""
-    given: Any = world.settings.arrivals
-    rows = given if is_table(given) else [given]
+    rows = as_rows(world.settings.arrivals)
     for row in rows:
         if not world.is_exported:
             _refuse_rising_counts(row)
@@ -142,9 +141,8 @@ class Arrivals:
         """How many arrive in each of the next `frames`: (frames,), and then the axes of the load."""
         settings, first, shape = self._settings, self._drawn_frames, (frames, *np.shape(self._load))
         self._drawn_frames += frames
-        own: Any = settings.arrivals
-        if own is not None:
-            rows = [row[first : first + frames] for row in (own if is_table(own) else [own])]
+        if settings.arrivals is not None:
+            rows = [row[first : first + frames] for row in as_rows(settings.arrivals)]
             padded = np.column_stack([np.pad(np.array(row, float), (0, frames - len(row))) for row in rows])
             return np.broadcast_to(padded, (frames, np.size(self._load))).reshape(shape)
         if settings.traffic == "bursty":
@@ -152,21 +150,18 @@ class Arrivals:
         return self._rng.poisson(self._load, shape)
 
 
-def _most_packets(sample: Sample, connections: list[Connection], focal: Connection) -> float:
+def _most_packets(sample: Sample, world: Channels, focal: Connection) -> float:
     """The mean rate of water-filling at full power, while the others spread their nominal powers."""
     count, _, m = sample.links.shape[-3:]
-    mode_powers_w = sample.nominal_power_w / [c.dimensions for c in connections]
+    mode_powers_w = sample.nominal_power_w / [c.dimensions for c in world.connections]
     covariances = mode_powers_w[:, None, None, None] * np.broadcast_to(np.eye(m), (count, m, m))
-    stations = focal.stations and focal.stations.serving(focal.stations.of)
-    of_all = effective_channels(sample.links, covariances, sample.noise, stations=stations)
+    of_all = effective_channels(sample.links, covariances, sample.noise, stations=world.first_stations)
     channels = of_all[:, focal.index]
     return oracle(channels, _ANY_RATE, focal.max_power_w, focal.caps_w).rate_nats.mean() / focal.target_nats
 
 
-def warn_of_overload(
-    load: float, samples: Iterable[Sample], connections: list[Connection], focal: Connection
-) -> None:
-    most = np.array([_most_packets(sample, connections, focal) for sample in samples])
+def warn_of_overload(load: float, world: Channels, focal: Connection) -> None:
+    most = np.array([_most_packets(sample, world, focal) for sample in world.samples()])
     overloaded = np.count_nonzero(most <= load)
     if overloaded > _MOST_OVERLOADED_SHARE * len(most):
         where = f" in {overloaded} of {len(most)} sampled drops" * (len(most) > 1)

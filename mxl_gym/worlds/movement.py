@@ -81,15 +81,14 @@ def _move_all(
 
 def far_end_count(scenario: Scenario) -> int:
     """The stations, if they are shared or hand over; otherwise each connection's own end."""
-    has_stations = scenario.shares_stations or scenario.hands_over
-    return scenario.cell_count * scenario.sectors if has_stations else scenario.connections
+    return scenario.cell_count * scenario.sectors if scenario.has_every_station else scenario.connections
 
 
 class Movement(OwnsArrays):
     """Of E networks. In a pair, the transmitter moves, since the fading has its speed."""
 
     def __init__(self, scenario: Scenario, rules: DropRules, envs: int) -> None:
-        self._scenario, self._masts_m = scenario, as_points(rules.masts_m)
+        self._scenario = scenario
         users, far_ends, is_downlink = scenario.connections, far_end_count(scenario), scenario.hands_over
         cells = Ground.of_cells(rules.masts_m, rules.cell_radius_m, rules.shifts_m)
         self._rules = MotionRules(
@@ -129,9 +128,8 @@ class Movement(OwnsArrays):
         scenario, motion, far_ends = self._scenario, self._motion, np.arange(self._motion.sites.shape[1])
         motion.keys[env], motion.walkers["next_m"][env] = key, as_points(drop.positions_m[:, -2:])
         if scenario.has_cells:
-            has_stations = scenario.shares_stations or scenario.hands_over
-            motion.sites[env] = far_ends // scenario.sectors if has_stations else drop.cells
-            motion.far_ends_m[env] = self._masts_m[motion.sites[env]]
+            motion.sites[env] = far_ends // scenario.sectors if scenario.has_every_station else drop.cells
+            motion.far_ends_m[env] = self._rules.ground.centres_m[motion.sites[env]]
         else:
             motion.sites[env], motion.far_ends_m[env] = far_ends, as_points(drop.positions_m)
         gains_db, sighted = self._links_of(drop)

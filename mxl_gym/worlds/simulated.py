@@ -485,7 +485,7 @@ class SimulatedChannels(Channels):
         np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
         if self._has_all_masts:
             self.fading.masts[env] = drop.cells
-        is_by_station = self.stations or self._has_all_masts
+        is_by_station = self.settings.has_every_station
         masts = np.arange(len(self._mast_roots)) if is_by_station else _first_of_each_cell(drop.cells)
         if not self._independent or len(set(masts.tolist())) < len(masts):
             fading.mix_antennas(self.fading, env, masts, self._mast_roots, self._handset_roots)

@@ -72,13 +72,18 @@ class CellAgent(Agent[Any, CellFeedback]):
         """What a bit of each user is worth to it, (E, U): by default, as to the stations' scheduler."""
         return feedback.weights
 
+    def scaled_weights(self, feedback: CellFeedback) -> Array:
+        """Its `weights`, with a mean of 1 among the users that have bits."""
+        weights = self.weights(feedback)
+        sums, counts = weights.sum(axis=1, keepdims=True), np.count_nonzero(weights, axis=1, keepdims=True)
+        return weights / np.where(counts, sums / np.maximum(counts, 1), 1.0)
+
     def planned(self, feedback: CellFeedback) -> tuple[Array, Array]:
-        """The gains and the weights of its `CellModel`. Those of the users with bits have a mean of 1."""
-        gains, weights = feedback.gains(self.margin_db), self.weights(feedback)
+        """The gains and the weights of its `CellModel`."""
+        gains, weights = feedback.gains(self.margin_db), self.scaled_weights(feedback)
         if self.is_central and not weights.all():  # a station with nothing to send is silent
             gains *= (self.stations.totals(weights) > 0)[:, None, :, None]
-        sums, counts = weights.sum(axis=1, keepdims=True), np.count_nonzero(weights, axis=1, keepdims=True)
-        return gains, weights / np.where(counts, sums / np.maximum(counts, 1), 1.0)
+        return gains, weights
 
     def _model(self, feedback: CellFeedback) -> CellModel:
         return CellModel(*self.planned(feedback), self.stations, self.service.sinr_cap)
@@ -280,7 +285,7 @@ class CellMXL(QueueAware):
                 quiet=quiets[row],
                 sums=sums[[row]],
             )
-            for row, weights in enumerate(self.planned(feedback)[1])
+            for row, weights in enumerate(self.scaled_weights(feedback))
         ]
         covariances, memory["sum"] = map(np.concatenate, zip(*found, strict=True))
         return self.without_weak_layers(links, covariances)
@@ -321,6 +326,6 @@ class CellPricing(QueueAware):
         solve = partial(dual_link, iterations=self.iterations, stations=self.stations)
         found = [
             solve(links[[row]], self.stations.power_w, weights)
-            for row, weights in enumerate(self.planned(feedback)[1])
+            for row, weights in enumerate(self.scaled_weights(feedback))
         ]
         return self.without_weak_layers(links, np.concatenate(found))

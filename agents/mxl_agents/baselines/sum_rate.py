@@ -71,8 +71,11 @@ class LinkAgent(Agent[Team, TeamFeedback]):
         self.sinr_cap_db = seat.seats[0].sinr_cap_db
         self.sinr_cap = NO_CAP if self.sinr_cap_db is None else 10 ** (self.sinr_cap_db / 10)
         self.max_power_w, self.caps_w = team_limits_w(seat)
-        self.full_w = full_powers_w(seat.stations, self.max_power_w)  # when all send
-        self.is_scalar, self.full_power = has_scalar_links(seat), _spread(seat, self.full_w)
+        self.is_scalar, self.full_power = has_scalar_links(seat), self._full_power(seat.stations)
+
+    def _full_power(self, stations: Stations | None) -> Array:
+        """The covariances (U, K, M, M) when all send."""
+        return _spread(self.seat, full_powers_w(stations, self.max_power_w))
 
     def solve(self, feedback: TeamFeedback, memory: Memory) -> Array:
         """Covariances (E, U, K, M, M)."""
@@ -100,12 +103,7 @@ class LinkAgent(Agent[Team, TeamFeedback]):
     ) -> Array:
         """`mxl_gym.control.wmmse` with the team's limits and weights, by default from full power."""
         if first is None and not self.is_scalar:
-            has_changed = stations is not self.seat.stations
-            first = (
-                _spread(self.seat, full_powers_w(stations, self.max_power_w))
-                if has_changed
-                else self.full_power
-            )
+            first = self.full_power if stations is self.seat.stations else self._full_power(stations)
         return wmmse(
             links,
             self.max_power_w,

@@ -122,7 +122,8 @@ def _guests(methods: Sequence[Method], world: World) -> dict[str, Any]:
 
 def _play_case(world: World, episodes: int, methods: Sequence[Method], is_first: bool) -> pandas.DataFrame:
     """The first case plays every agent, the policies that do not ship too, and a comparator that is slow."""
-    suite, names = suite_of(world), board_agents(suite_of(world).task)
+    suite = suite_of(world)
+    names = board_agents(suite.task)
     agents = board_lineup(
         world, list(dict.fromkeys((*suite.roster.agents, *names) if is_first else names)), methods
     )

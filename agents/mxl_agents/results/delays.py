@@ -39,5 +39,5 @@ class Waits(NamedTuple):
         if not len(self.frames):
             return np.nan, np.nan
         order, shares = np.argsort(self.frames), self.amounts / self.amounts.sum()
-        tail = np.searchsorted(shares[order].cumsum(), _TAIL_SHARE - 1e-12)
+        tail = np.searchsorted(shares[order].cumsum(), _TAIL_SHARE - 1e-12)  # 19 files of 20 reach it
         return float(shares @ self.frames), float(self.frames[order][tail])

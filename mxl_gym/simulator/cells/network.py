@@ -151,6 +151,7 @@ class CellNetwork(Network):
         self._work = {share.first: CellWork.allocate(channels) for share in self._shares}
         self._no_links = np.zeros((self.envs, 0, *channels.link_shape), complex)
         self._stations, self._file_bits = channels.stations, float(service.file_bits or 0)
+        self._even_shares_w = even_shares_w(self._stations)
         new_files = self.needs.new_files
         self._files = DrawnPackets(self.envs, (len(self.seated),), new_files) if new_files else None
 
@@ -261,7 +262,7 @@ class CellNetwork(Network):
         cells.stations[env], cells.places[env], cells.holders[env] = stations.of, stations.places, NOBODY
         cells.holders[env, cells.stations[env], cells.places[env]] = range(len(stations.of))
         cells.users["place"][env] = stations.places
-        self.state.status["nominal_power_w"][env] = even_shares_w(self._stations)[cells.stations[env]]
+        self.state.status["nominal_power_w"][env] = self._even_shares_w[cells.stations[env]]
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> None:
         """Until its first report, a link is taken to be as strong as the noise at an even power."""
