@@ -12,7 +12,7 @@ TRACE_CASES := --traces $(TRACES)/intel_walk.npz $(TRACES)/intel_cook.npz \
 
 LINK_GLOSSARY := "$(BIN)/python" docs/glossary_links.py
 
-.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells leaderboard-cells-files published stock-results paper tune
+.PHONY: demo compare test test-quick test-ecosystem fuzz lint docs links pictures benchmark leaderboard leaderboard-team leaderboard-queue leaderboard-efficiency leaderboard-sum-rate leaderboard-cells leaderboard-cells-files published stock-results transfer paper tune
 
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
@@ -77,6 +77,10 @@ published: .venv/installed  ## the sum-rate task against the literature
 
 stock-results: .venv/installed
 	"$(BIN)/python" benchmarks/stock_training.py
+	$(LINK_GLOSSARY)
+
+transfer: .venv/installed  ## from drawn-train to drawn-test
+	"$(BIN)/python" benchmarks/transfer.py
 	$(LINK_GLOSSARY)
 
 paper: .venv/installed

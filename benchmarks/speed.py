@@ -16,6 +16,7 @@ import tracemalloc
 from pathlib import Path
 
 import cell_speed
+import drawing_speed
 import gymnasium as gym
 import h5py
 import load_speed
@@ -326,6 +327,7 @@ MEASUREMENTS = {
         stations,
         cell_speed.cells,
         load_speed.load_and_movement,
+        drawing_speed.drawn_settings,
         nr,
         scaling,
         memory,

@@ -102,6 +102,30 @@ PRESETS: dict[str, Preset] = {
         "5G at 3.5 GHz: street cells 200 m apart, TDL-A",
         {**_NR, "path_loss": "umi", "cell_radius_m": 115.0, "profile": "tdl-a", "delay_spread_s": 100e-9},
     ),
+    "drawn-train": Preset(
+        "Each episode draws a slow speed, small cells and good estimates",
+        {
+            "episode_settings": {
+                "speed_kmh": {"low": 0.0, "high": 5.0},
+                "profile": ["epa", "eva"],
+                "cell_radius_m": {"low": 500.0, "high": 1000.0},
+                "shadowing_db": {"low": 4.0, "high": 8.0},
+                "estimation_error": {"low": 0.0, "high": 0.1},
+            }
+        },
+    ),
+    "drawn-test": Preset(
+        "The same five settings, from values that drawn-train never has",
+        {
+            "episode_settings": {
+                "speed_kmh": {"low": 6.0, "high": 20.0},
+                "profile": ["etu"],
+                "cell_radius_m": {"low": 1100.0, "high": 1500.0},
+                "shadowing_db": {"low": 9.0, "high": 12.0},
+                "estimation_error": {"low": 0.15, "high": 0.3},
+            }
+        },
+    ),
     "paper-static": Preset(
         "The paper's first experiment: static, all start cold", {**_PAPER, "speed_kmh": 0.0}
     ),

@@ -202,10 +202,14 @@ class Scenario(Settings):
 
     def __init__(self, **values: Any) -> None:
         values = setting_names(values)
-        defaults = defaults_of(values.get("path_loss"))
+        defaults = defaults_of((values | self.typical_among(values)).get("path_loss"))
         unset = {name: usual for name, usual in defaults.items() if values.get(name) is None}
         super().__init__(**_with_connections(values) | unset)
-        self._as_given |= {name: getattr(self, name) for name in defaults if name not in unset}
+        is_drawn = (self.episode_settings or {}).__contains__
+        self._as_given |= {
+            name: getattr(self, name) for name in defaults.keys() - unset if not is_drawn(name)
+        }
+        self._as_given |= {name: None for name in unset if is_drawn(name)}
 
     def changed(self) -> dict[str, Any]:
         """The fields that differ from their defaults. Height and shadowing default by `path_loss`."""

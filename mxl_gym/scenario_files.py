@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from mxl_gym.errors import InputError, suggest
 from mxl_gym.presets import NOMINAL_PAPER_SETTINGS, PRESETS
 from mxl_gym.scenario import Scenario, defaults_of
-from mxl_gym.settings import Settings
+from mxl_gym.settings import Settings, changed_by
 from mxl_gym.support.stored import VERSION_KEY, check_version, user_path
 from mxl_gym.support.validation import canonical_name, choice, setting_names
 from mxl_gym.units import STORED_AS, overridden
@@ -84,7 +84,7 @@ def _fields(mapping: Mapping[str, Any], changes: dict[str, Any]) -> dict[str, An
     own = overridden(values, changes)
     if own.get("station_power_w") is not None or own.get("station_power_dbm") is not None:
         base.pop("max_power_w", None)  # which then defaults to the station's
-    return overridden(overridden(base, values), changes)
+    return changed_by(changed_by(base, values), changes)
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -123,7 +123,16 @@ def stored_values(scenario: Scenario) -> dict[str, Any]:
     stand_ins = {name: json.loads(json.dumps(chosen[name])) for name in STORED_AS if name in chosen}
     derived = [*map(STORED_AS.__getitem__, stand_ins), *defaults_of(scenario.path_loss).keys() - chosen]
     derived += ["connections"] * bool(scenario.users_per_cell)
-    return scenario.storable() | dict.fromkeys(derived) | stand_ins
+    values = scenario.storable() | dict.fromkeys(derived) | stand_ins
+    return {name: value for name, value in values.items() if name not in (scenario.episode_settings or ())}
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name} = {_toml(item)}" for name, item in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    return json.dumps("none" if value is None else value)
 
 
 def scenario_text(scenario: ScenarioLike, as_json: bool = False) -> str:
@@ -149,8 +158,6 @@ def scenario_text(scenario: ScenarioLike, as_json: bool = False) -> str:
         lines += ["", f"# {Scenario.model_fields[name].description}{' (each)' * (name in each)}"]
         others = [other for other, stored in STORED_AS.items() if stored == name]
         lines += [f"# Or give {' and '.join(others)} instead."] * bool(others)
-        given = [
-            f"{key} = {json.dumps(values[key])}" for key in (name, *others) if values.get(key) is not None
-        ]
+        given = [f"{key} = {_toml(values[key])}" for key in (name, *others) if values.get(key) is not None]
         lines += given or [f"# {name} ="]
     return "\n".join(lines) + "\n"

@@ -2,13 +2,14 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, PlainValidator, PrivateAttr, Tag
 
 from mxl_gym.control.stations import Stations
 from mxl_gym.control.utility import UTILITIES, Utility
+from mxl_gym.episode_settings import EpisodeSettings
 from mxl_gym.errors import InputError, suggest
 from mxl_gym.support.limits import MAX_ANTENNAS, MAX_FRAMES
 from mxl_gym.support.validation import (
@@ -40,7 +41,7 @@ def _nesting(value: Any) -> str:
     return "table" if is_table(value) else "list"
 
 
-def _any_set(value: float | tuple[float, ...]) -> bool:
+def any_set(value: float | tuple[float, ...]) -> bool:
     return any(value) if isinstance(value, tuple) else bool(value)
 
 
@@ -56,6 +57,15 @@ _Caps = Annotated[
 ]
 _Level = Annotated[float, Field(ge=0, le=100)]
 _CONVERTING = ("subcarrier_spacing_hz", "frame_duration_s")  # what `RadioUnits` are converted with
+
+
+def changed_by(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """As `overridden`, and a setting that `changes` fixes is no longer drawn."""
+    changes, drawn = setting_names(changes), EpisodeSettings.of(settings.get("episode_settings"))
+    left = (
+        {"episode_settings": drawn.without([STORED_AS.get(name, name) for name in changes])} if drawn else {}
+    )
+    return overridden({**settings, **left}, changes)
 
 
 class Settings(Validated):
@@ -173,12 +183,20 @@ class Settings(Validated):
         default=None,
         description="your own packets in each frame of the queue task; cells task: each user's list of files",
     )
+    episode_settings: Annotated[Any, PlainValidator(EpisodeSettings.of)] = Field(
+        default=None,
+        description="settings that each episode draws, each from a list or from a range with low and high",
+    )
 
     # What was given for fields that follow from other settings, so that a copy derives them anew.
     _as_given: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     def __init__(self, **values: Any) -> None:
         values, stand_ins = setting_names(values), {}
+        fields, typical = type(self).model_fields, self.typical_among(values)
+        # A drawn field holds its typical value, which is what an agent is told.
+        undrawn = {name: values.get(name, fields[name].default) for name in typical}
+        values = overridden(values, typical)
         if values.keys() & STORED_AS.keys():
             units = RadioUnits(**{name: values[name] for name in STORED_AS if name in values})
             basis = type(self)(**{name: values[name] for name in _CONVERTING if name in values})
@@ -186,14 +204,21 @@ class Settings(Validated):
             values = in_stored_units(values, units, basis.subcarrier_spacing_hz, frame_duration_s)
             stand_ins = units.changed()
         super().__init__(**values)
-        self._as_given = stand_ins
+        self._as_given = stand_ins | undrawn
+
+    @classmethod
+    def typical_among(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """The typical value of each field that the `episode_settings` among these `values` draw."""
+        drawn = EpisodeSettings.of(values.get("episode_settings"))
+        typical = drawn.typical() if drawn else {}
+        return {name: value for name, value in typical.items() if name in cls.model_fields}
 
     def __eq__(self, other: object) -> bool:
         """By the fields, in whichever units they were given."""
         return type(other) is type(self) and vars(other) == vars(self)
 
     def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
+        return hash(tuple(value for value in vars(self).values() if not isinstance(value, dict)))
 
     @classmethod
     def _hint(cls, unknown: str) -> str:
@@ -202,11 +227,14 @@ class Settings(Validated):
         return suggest(unknown, [*cls.model_fields, *STORED_AS])
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with the settings in `changes` changed, as if it had been made with them."""
+        """A validated copy with the settings in `changes`, as if it had been made with them.
+
+        Those that `episode_settings` had drawn are then fixed.
+        """
         named = setting_names(changes).items()
         changes = {name: value for name, value in named if value is not None or name not in STORED_AS}
         kept = {name: value for name, value in self.chosen().items() if STORED_AS.get(name) not in changes}
-        return type(self)(**overridden(kept, changes))
+        return type(self)(**changed_by(kept, changes))
 
     def chosen(self) -> dict[str, Any]:
         """The changed settings as keywords, in the units that they were given in."""
@@ -223,11 +251,11 @@ class Settings(Validated):
         return for_each(lambda nats: nats * kbps_per_nat(self.subcarrier_spacing_hz), self.target_nats)
 
     def _check(self) -> None:
-        if self.feedback == "links" and _any_set(self.estimation_error):
+        if self.feedback == "links" and any_set(self.estimation_error):
             raise InputError(
                 "estimation_error cannot go with feedback='links', which holds the exact channel"
             )
-        if self.feedback not in ("rate", "gradient") and _any_set(self.gradient_noise):
+        if self.feedback not in ("rate", "gradient") and any_set(self.gradient_noise):
             raise InputError(
                 "gradient_noise needs feedback='gradient', or the exact channel would leak; "
                 "with feedback='channel' use estimation_error"
@@ -242,6 +270,7 @@ class Settings(Validated):
             "update_probability",
             "mean_off_frames",
             "target_swing",
+            "episode_settings",
         }
         return bool(random & self.changed().keys())
 

@@ -16,6 +16,7 @@ from mxl_gym.traces.trace import Reading
 from mxl_gym.units import STORED_AS
 from mxl_gym.worlds.channels import Channels, Shape
 from mxl_gym.worlds.connection import Queue
+from mxl_gym.worlds.draws import drawing
 
 
 class World:
@@ -156,6 +157,8 @@ class World:
         changes = setting_names(changes)
         of_task = {name: changes.pop(name) for name in dict(self._task.settings) if name in changes}
         refuse_foreign_settings(self._task, list(changes))
+        if (drawn := self.channels.draws.given).keys() & of_task:
+            changes.setdefault("episode_settings", drawn.without([*of_task, *changes]))
         given = {STORED_AS.get(name, name) for name, value in changes.items() if value is not None}
         is_first_budget = "station_power_w" in given and self.settings.station_power_w is None
         if is_first_budget and self.settings.max_power_w is not None and "max_power_w" not in changes:
@@ -186,7 +189,11 @@ class World:
         """As `for_task` with this `task` and its `settings`, which always checks and prepares anew."""
         if task.team and self.others is not None:
             raise InputError("the team plays every connection, so there are no others")
-        refuse_foreign_settings(task, [name for name, value in self.settings if value is not None])
+        drawn = self.channels.draws.given
+        refuse_foreign_settings(task, [*(name for name, value in self.settings if value is not None), *drawn])
+        settings = settings | {
+            name: own for name, own in drawn.typical().items() if name in dict(task.settings)
+        }
         if self.settings.sinr_cap_db is not None and not (task.takes_sinr_cap or self.channels.is_exported):
             raise InputError(
                 f"the oracle and the agents of the {task.name} task do not allow for sinr_cap_db; "
@@ -198,7 +205,30 @@ class World:
         task_settings = own.settings if dict(own.settings) else None
         channels.connections = [c.in_task(gradient_of, task_settings) for c in self.connections]
         channels.connections = own.prepare(channels)
+        _require_drawable(channels, own, self.others)
         return World(channels, own, self.others, self._most_frames)
+
+
+def _require_drawable(channels: Channels, task: Task, others: Any) -> None:
+    """Each extreme of the `episode_settings` must suit the task, and each setting must have an effect."""
+    draws = channels.draws
+    for name in draws.given:
+        reasons = []
+        for place, value in enumerate(draws.given.extremes(name)):
+            own, extreme = copy.copy(task), channels
+            with drawing({name: value}):
+                if name in draws.extremes:
+                    extreme = channels.rebuilt(draws.extremes[name][place])
+                else:
+                    own.settings = own.settings.replace(**{name: value})
+                own.prepare(extreme)
+            if extreme.stations != channels.stations:
+                raise InputError(
+                    f"episode_settings: {name} cannot be drawn, since it decides who serves whom"
+                )
+            reasons.append(idle_settings(extreme.settings, own, others).get(name))
+        if reason := next(filter(None, reasons), None):
+            raise InputError(f"episode_settings: {name} has no effect {reason}; leave it out")
 
 
 def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]:
@@ -247,6 +277,9 @@ def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]
 
 def refuse_idle_settings(given: Collection[str], settings: Settings, task: Task, others: Any) -> None:
     """Only those `given` as keywords: a preset or a file may well hold some that are overridden."""
+    for name in given:
+        if STORED_AS.get(name, name) in (settings.episode_settings or ()):
+            raise InputError(f"{name} has no effect, since episode_settings draws it; leave one of them out")
     for name, reason in idle_settings(settings, task, others).items():
         if name in map(STORED_AS.get, given, given):
             raise InputError(f"{name} has no effect {reason}; leave it out")

@@ -141,9 +141,11 @@ class PowerControlVecEnv(VecEnv):
         return list(self.vector.render()) if self.render_mode == "rgb_array" else [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """The attribute `attr_name` of the environments `indices`. They share all but their `drop`."""
+        """The attribute `attr_name` of the environments `indices`. They share all but what they draw."""
         if attr_name == "drop":
             return [self.world.drop(env // self._rows_a_game) for env in self._get_indices(indices)]
+        if attr_name == "drawn_settings":
+            return [self.batch.drawn_settings(env // self._rows_a_game) for env in self._get_indices(indices)]
         if attr_name in _OWN_ATTRIBUTES:
             return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         single = {"observation_space": "single_observation_space", "action_space": "single_action_space"}

@@ -122,7 +122,8 @@ class Training(NamedTuple):
     untrained: Callable[[Any], Any] | None = None  # their policy with its first weights, for a seat or team
     is_central: bool = False  # it plays the whole team, and not each seat
     rivals: tuple[str, ...] = ("water-filling", "uniform")  # in a run's last table
-    variations: Sequence[dict[str, Any]] = ()  # with `--varied`, batches of episodes take turns among these
+    # With `--varied`, batches take turns among these: `episode_settings`, and what a seat must be told.
+    variations: Sequence[dict[str, Any]] = ()
     feedback_variations: Sequence[dict[str, Any]] = ()  # and a policy that infers the channel among these
     variations_by_features: Mapping[str, Sequence[dict[str, Any]]] = _NONE  # in place of the first
     unvaried: tuple[str, ...] = ()  # settings that rule `--varied` out

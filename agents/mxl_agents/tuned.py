@@ -61,7 +61,7 @@ def case_name(preset: str, focal: int | str) -> str:
 
 
 def _network_changes(world: World) -> dict[str, Any]:
-    ignored = ("focal", *world.task_object.scenario_settings)
+    ignored = ("focal", *world.task_object.scenario_settings, *(world.settings.episode_settings or ()))
     ignored += ("connections",) * bool(
         getattr(world.settings, "users_per_cell", None)
     )  # which follows from that

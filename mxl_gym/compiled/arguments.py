@@ -1,6 +1,6 @@
 """What a kernel may be given. Compiled code checks nothing, so a wrong array would corrupt memory."""
 
-from typing import Any
+from typing import Any, Self
 
 import numba
 import numpy as np
@@ -61,3 +61,9 @@ class OwnsArrays:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: fit_for_kernels(value) for name, value in state.items()})
+
+    def __copy__(self) -> Self:
+        """Its arrays are fit already."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin

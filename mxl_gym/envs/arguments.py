@@ -12,6 +12,7 @@ from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
 from mxl_gym.radio.drop import DropLike
 from mxl_gym.scenario_files import ScenarioLike, load_scenario, split_off
+from mxl_gym.settings import changed_by
 from mxl_gym.support.stored import VERSION_KEY
 from mxl_gym.support.users import wrapper_layers
 from mxl_gym.support.validation import setting_names, whole_number, whole_number_or_text
@@ -60,6 +61,7 @@ def build_world(
     own_names = dict(chosen.settings).keys()
     is_unset = scenario is None
     scenario, of_task = split_off(_with_defaults(scenario, chosen, trace is not None), own_names)
+    keywords = list(settings)
     of_task |= {name: settings.pop(name) for name in own_names & settings.keys()}
     try:
         if trace is None:
@@ -67,7 +69,7 @@ def build_world(
         else:
             inherited = _of_trace(scenario)  # an export's own settings win over the task's defaults
             given, defaults = ({}, inherited) if is_unset else (inherited, {})
-            channels = recorded_channels(trace, overridden(given, settings), defaults)
+            channels = recorded_channels(trace, changed_by(given, settings), defaults)
     except UnknownSetting as error:
         refuse_foreign_settings(chosen, [error.name])
         if error.name not in settings:
@@ -78,7 +80,7 @@ def build_world(
         channels.pinned_drop = channels.checked_drop(drop)
     world = World(channels, chosen, _checked_others(others, len(channels.connections)))
     exported = {name: value for name, value in world.exported_task_settings.items() if name in own_names}
-    refuse_idle_settings(settings, world.settings, chosen, world.others)
+    refuse_idle_settings(keywords, world.settings, chosen, world.others)
     world = world.prepared(chosen, exported | of_task)
     refuse_idle_settings(settings, world.settings, world.task_object, world.others)  # under its own settings
     return world

@@ -1,5 +1,6 @@
 """What the single, vector and multi-agent interfaces share: seats on a network, their inputs and outputs."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Frame(NamedTuple):
         played: (E,) how many frames each episode has played, this one included.
         trace_starts: (E,) where in the trace each episode began; None unless they are parts of one recording.
         links: for a team, (E, receiver, transmitter, K, N, M), scaled so that noise plus any jammer is 1.
+        drawn_settings: what each of the E episodes has drawn from its `episode_settings`.
     """
 
     infos: list[dict[str, Array]]
@@ -38,6 +40,7 @@ class Frame(NamedTuple):
     played: Array
     trace_starts: Array | None
     links: Array | None = None
+    drawn_settings: tuple[dict[str, Any], ...] = ()
 
 
 class Batch(OwnsArrays):
@@ -154,9 +157,11 @@ class Batch(OwnsArrays):
                 for seat in range(len(self.seats))
             ]
         links = self.network.links() if self.world.task_object.team else None
-        return Frame(
-            infos, playing.copy(), self.network.state.frames.copy(), self.world.trace_starts(), links
-        )
+        played, drawn = self.network.state.frames.copy(), tuple(self.network.drawn_settings)
+        return Frame(infos, playing.copy(), played, self.world.trace_starts(), links, drawn)
+
+    def drawn_settings(self, env: int) -> dict[str, Any]:
+        return copy.deepcopy(self.network.drawn_settings[env])
 
     def observations(self, env: int | slice | Array, seat: int = 0) -> Array:
         return self._observer.outputs.observations[env, seat, : self._observer.sizes[seat]].copy()

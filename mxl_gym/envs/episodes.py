@@ -152,8 +152,10 @@ def watch(env: EnvLike, with_links: bool = False) -> Iterator[list[Frame]]:
 def _replay_settings(batch: Batch) -> dict[str, Any]:
     """The settings under which a trace is the problem of the episode that has just started."""
     world, status = batch.world, batch.network.state.status[0]
-    shared = Settings(**{name: getattr(world.settings, name) for name in Settings.model_fields})
+    played, drawn = batch.network.episode_channels(0).settings, batch.drawn_settings(0)
+    shared = Settings(**{name: getattr(played, name) for name in Settings.model_fields})
     of_task = world.task_object.settings.model_dump(mode="json")
+    of_task |= {name: drawn[name] for name in of_task if name in drawn}
     calibrated = {name: status[name].tolist() for name in _CALIBRATED}
     if stations := world.stations:
         calibrated["serving" if stations.is_uplink else "station_of"] = stations.of

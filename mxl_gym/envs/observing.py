@@ -33,7 +33,7 @@ from mxl_gym.envs.observations import (
 )
 from mxl_gym.simulator.network import Network
 from mxl_gym.simulator.stages import Stage
-from mxl_gym.simulator.state import BACKGROUND, Rules, Share, State, Work
+from mxl_gym.simulator.state import BACKGROUND, Rules, Share, State, Work, conditions_in
 from mxl_gym.support.arrays import Array
 
 
@@ -68,7 +68,7 @@ def _estimate(rules: Rules, seen: SeenLinks, env: int, u: int, frame: int, row: 
         own_m = user.m if seen.are_stations_shared else rules.users[other].m
         for part in link:
             squares += part * part
-        variance = user.estimation_error**2 * squares * m / (entries * own_m)
+        variance = conditions_in(rules, env, u).estimation_error ** 2 * squares * m / (entries * own_m)
         for entry in range(entries):
             if entry % m < own_m:
                 error = gaussian(seen.episode_keys[env], first_place + other * entries + entry, variance)
@@ -103,19 +103,19 @@ def write_links(
         if not chosen[env]:
             continue
         for u in range(users):
-            user, status = rules.users[u], state.status[env, u]
+            user, conditions, status = rules.users[u], conditions_in(rules, env, u), state.status[env, u]
             if user.seat == BACKGROUND or not (seen.is_current or status.fresh):
                 continue
-            frame = state.frames[env] - (0 if seen.is_current else 1 + user.delay_frames)
+            frame = state.frames[env] - (0 if seen.is_current else 1 + conditions.delay_frames)
             links, row = seen.parts[env, frame % slots if slots > 1 else 0], share.work.link_parts
             if seen.is_by_transmitter:
                 _copy_column(links, u, row)
-            elif user.n < seen.rx_antennas or user.estimation_error > 0.0:
+            elif user.n < seen.rx_antennas or conditions.estimation_error > 0.0:
                 _copy_own_antennas(links[u], user.n * width, seen.rx_antennas * width, row)
                 row = row[: len(row) // seen.rx_antennas * user.n]
             else:
                 row = links[u]
-            if user.estimation_error > 0.0:
+            if conditions.estimation_error > 0.0:
                 _estimate(rules, seen, env, u, frame, row)
             out = observations[env, user.seat, HEADER + parts * count * user.m * user.m :]
             scale = math.sqrt(status.nominal_power_w / (count * user.m))
@@ -164,18 +164,18 @@ def _write_observation(
     out[CLOCK], out[FRESH] = 1.0 / math.sqrt(1.0 + frames), status.fresh
     out[POWER] = math.asinh(status.power_w / nominal_w)
     out[RATE] = math.asinh(RATE_ZOOM * (status.heard_rate_nats / status.target_nats - 1.0))
-    out[TARGET] = math.log(status.target_nats / user.base_target_nats)
+    out[TARGET] = math.log(status.target_nats / user.told_target_nats)
     scale, shift = (count * m / status.power_w, -1.0) if status.power_w > 1e-200 else (0.0, 0.0)
     scale_and_shift(state.covariances[env, u], scale, shift, work.spare, m)
     write_coordinates(work.spare, out[HEADER:], count, m)
-    slot = (frames - 1 - user.delay_frames) % state.reported_rates_nats.shape[1]
+    slot = (frames - 1 - conditions_in(rules, env, u).delay_frames) % state.reported_rates_nats.shape[1]
     if status.fresh and parts > GRADIENT:
         gradient = state.reported_gradients[env, slot, u]
         out[GRADIENT_SCALE] = math.log(
             _write_gradient(gradient, count, m, work, out[HEADER + GRADIENT * size :])
         )
     if status.fresh and parts > GRAM:
-        unit = reference_gain(user.base_target_nats, nominal_w, count, user.n, m)
+        unit = reference_gain(user.told_target_nats, nominal_w, count, user.n, m)
         channel, floor = state.reported_channels[env, slot, u], GAIN_FLOOR / status.tolerance
         for group in range(len(channel)):
             gram(channel[group], work.spectrum.blocks[group], channel.shape[1], m)
@@ -232,7 +232,7 @@ def write_prices(
         for u in range(len(rules.users)):
             user, status = rules.users[u], state.status[env, u]
             if chosen[env] and user.seat != BACKGROUND and status.fresh:
-                slot = (state.frames[env] - 1 - user.delay_frames) % prices.shape[1]
+                slot = (state.frames[env] - 1 - conditions_in(rules, env, u).delay_frames) % prices.shape[1]
                 out = observations[env, user.seat, HEADER + PRICE * count * user.m * user.m :]
                 scale_and_shift(
                     prices[env, slot, u], status.nominal_power_w, 0.0, work.spectrum.blocks, user.m

@@ -128,6 +128,11 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         """As `PowerControlEnv.drop`."""
         return self.world.drop(0)
 
+    @property
+    def drawn_settings(self) -> dict[str, Any]:
+        """As `PowerControlEnv.drawn_settings`."""
+        return self.batch.drawn_settings(0)
+
     def _infos(self) -> dict[str, dict[str, Any]]:
         infos, active = {}, self.batch.network.state.status["active"][0].tolist()
         for index, name in enumerate(self.possible_agents):

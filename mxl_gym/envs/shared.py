@@ -75,6 +75,11 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
     def np_random(self, rng: np.random.Generator) -> None:
         self.games.np_random = rng
 
+    @property
+    def drawn_settings(self) -> list[dict[str, Any]]:
+        """For each row, its game's `PowerControlEnv.drawn_settings`."""
+        return [self.batch.drawn_settings(row // self._users) for row in range(self.num_envs)]
+
     def state(self) -> Array:
         """For a central critic, each game's observations side by side: (G, U x observation size)."""
         self.batch.network.require_started()

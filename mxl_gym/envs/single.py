@@ -136,6 +136,11 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         """A copy of the running episode's drop; None for a trace, or before the first reset."""
         return self.world.drop(0)
 
+    @property
+    def drawn_settings(self) -> dict[str, Any]:
+        """What the running episode has drawn from `episode_settings`; empty before the first reset."""
+        return self.batch.drawn_settings(0)
+
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Play a frame.
 

@@ -136,6 +136,11 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         """Each environment's `PowerControlEnv.drop`."""
         return [self.world.drop(env) for env in range(self.num_envs)]
 
+    @property
+    def drawn_settings(self) -> list[dict[str, Any]]:
+        """Each environment's `PowerControlEnv.drawn_settings`."""
+        return list(map(self.batch.drawn_settings, range(self.num_envs)))
+
     def _start(self, chosen: Array, drops: Sequence[Drop | None] = ()) -> None:
         envs = np.flatnonzero(chosen).tolist()
         for env in envs:

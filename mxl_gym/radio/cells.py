@@ -1,6 +1,7 @@
 """Hexagonal cells: their masts, their wrap-around, and their sectors' antennas."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,30 +14,34 @@ BORESIGHTS_DEG = (30.0, 150.0, 270.0)  # from the x axis, so that each sector fa
 _BEAMWIDTH_DEG, _MOST_ATTENUATION_DB, _ELEMENT_GAIN_DBI = 65.0, 30.0, 8.0
 
 
-def _lattice_m(q: Array, r: Array, radius_m: float) -> Array:
-    """(..., 2), from a hexagon's axial coordinates."""
-    return radius_m * np.stack([1.5 * q, math.sqrt(3) * (r + q / 2)], axis=-1)
+def _lattice(q: Array, r: Array) -> Array:
+    """(..., 2) in cell radii, from a hexagon's axial coordinates."""
+    return np.stack([1.5 * q, math.sqrt(3) * (r + q / 2)], axis=-1)
+
+
+@lru_cache(maxsize=16)
+def _unit_masts(cells: int) -> Array:
+    rings = math.ceil(math.sqrt(cells / 3))
+    q, r = np.mgrid[-rings : rings + 1, -rings : rings + 1].reshape(2, -1)
+    x, y = _lattice(q, r).T
+    order = np.lexsort((np.arctan2(y, x), np.abs([q, r, q + r]).max(axis=0)))[:cells]
+    return _lattice(q[order], r[order])
 
 
 def mast_positions_m(cells: int, radius_m: float) -> Array:
     """(cells, 2): the central mast, then ring after ring. A cell has a corner on its x axis."""
-    rings = math.ceil(math.sqrt(cells / 3))
-    q, r = np.mgrid[-rings : rings + 1, -rings : rings + 1].reshape(2, -1)
-    x, y = _lattice_m(q, r, 1.0).T
-    order = np.lexsort((np.arctan2(y, x), np.abs([q, r, q + r]).max(axis=0)))[:cells]
-    return _lattice_m(q[order], r[order], radius_m)
+    return radius_m * _unit_masts(cells)
 
 
 def image_shifts_m(cells: int, radius_m: float, wrap_around: bool) -> Array:
     """(images, 2): where the whole grid stands, and with `wrap_around` its six copies around it."""
-    places = [(0, 0)]
-    if wrap_around:
-        q, r = 2 * WRAPPED_RINGS[cells] + 1, -WRAPPED_RINGS[cells]
-        for _ in range(6):
-            places.append((q, r))
-            q, r = -r, q + r  # a turn of 60 degrees
-    qs, rs = np.array(places).T
-    return _lattice_m(qs, rs, radius_m)
+    if not wrap_around:
+        return np.zeros((1, 2))
+    places, q, r = [(0, 0)], 2 * WRAPPED_RINGS[cells] + 1, -WRAPPED_RINGS[cells]
+    for _ in range(6):
+        places.append((q, r))
+        q, r = -r, q + r  # a turn of 60 degrees
+    return radius_m * _lattice(*np.array(places).T)
 
 
 def from_masts_m(positions_m: Array, masts_m: Array, shifts_m: Array) -> Array:

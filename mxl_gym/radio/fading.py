@@ -56,7 +56,7 @@ def correlation_root(outermost: float, count: int) -> Array:
 class Fading(NamedTuple):
     """Of E networks. An *entry* is a (mast, its antenna, the handset's antenna), flattened."""
 
-    tap_counts: Array  # (U,)
+    tap_counts: Array  # (E, U)
     amplitudes: Array  # (E, U, taps, packs of entries, S)
     phasors: Array  # (E, packs of S, U, taps)
     turns: Array  # like phasors: their factor from one frame to the next
@@ -67,13 +67,14 @@ class Fading(NamedTuple):
 
     @classmethod
     def allocate(
-        cls, envs: int, profiles: list[Profile], link_shape: tuple[int, ...], masts: int, is_downlink: bool
+        cls, envs: int, users: int, slots: int, link_shape: tuple[int, ...], masts: int, is_downlink: bool
     ) -> "Fading":
-        (*ends, subcarriers, n, m), users, slots = link_shape, len(profiles), tap_slots(profiles)
+        """With room for so many `slots` of taps."""
+        *ends, subcarriers, n, m = link_shape
         sinusoids = (envs, packs.groups(SINUSOIDS), users, slots)
         entry_groups = packs.groups(masts * n * m)
         return cls(
-            tap_counts=np.array([profile.ray_count for profile in profiles], np.intp),
+            tap_counts=np.zeros((envs, users), np.intp),
             amplitudes=packs.zeros((envs, users, slots, entry_groups, SINUSOIDS), NARROW_PACK),
             phasors=packs.zeros(sinusoids),
             turns=packs.zeros(sinusoids),
@@ -90,12 +91,15 @@ class Taps(NamedTuple):
     delays_s: Array
     amplitudes: Array  # of each of a tap's sinusoids
     direct: Array  # (U,) which of them is the direct ray
+    counts: Array  # (U,)
 
 
-def tap_table(profiles: list[Profile]) -> Taps:
+@lru_cache(maxsize=64)
+def tap_table(profiles: tuple[Profile, ...]) -> Taps:
     """The delay lines of transmitters with these profiles."""
     shape = (len(profiles), tap_slots(profiles))
-    taps = Taps(np.zeros(shape), np.zeros(shape), np.full(len(profiles), _NO_DIRECT_RAY))
+    counts = np.array([profile.ray_count for profile in profiles], np.intp)
+    taps = Taps(np.zeros(shape), np.zeros(shape), np.full(len(profiles), _NO_DIRECT_RAY), counts)
     for user, profile in enumerate(profiles):
         count = len(profile.delays_ns)
         taps.delays_s[user, :count] = np.array(profile.delays_ns) * 1e-9
@@ -111,7 +115,8 @@ def _start_sinusoids(
 ) -> None:
     """`angles` (U, taps, S) places each sinusoid within its sector, from 0 to 1."""
     for user in range(len(doppler_cycles)):
-        for tap in range(fading.tap_counts[user]):
+        fading.tap_counts[env, user] = taps.counts[user]
+        for tap in range(taps.counts[user]):
             for s in range(SINUSOIDS):
                 arrival = math.pi * (s + angles[user, tap, s]) / SINUSOIDS
                 shift = DIRECT_DOPPLER if tap == taps.direct[user] else math.cos(arrival)
@@ -126,11 +131,12 @@ def _start_sinusoids(
 
 @kernel
 def _set_phases(picks: Array, amplitudes: Array) -> None:
-    """Each row of `amplitudes` is a pack: its real parts, then its imaginary ones."""
-    for index in range(len(amplitudes)):
-        for lane in range(LANES):
-            pick = picks[index * LANES + lane]
-            amplitudes[index, lane], amplitudes[index, LANES + lane] = _PHASES[pick, 0], _PHASES[pick, 1]
+    """`amplitudes` has rows of packs, (U, packs, real and then imaginary parts). `picks` may fill fewer."""
+    for user in range(len(picks)):
+        for index in range(picks.shape[1] // LANES):
+            for lane in range(LANES):
+                pick, pack = picks[user, index * LANES + lane], amplitudes[user, index]
+                pack[lane], pack[LANES + lane] = _PHASES[pick, 0], _PHASES[pick, 1]
 
 
 def random_words(rng: np.random.Generator, count: int) -> Array:
@@ -147,8 +153,9 @@ def start_fading(
     """Draw an episode. `doppler_cycles` is each transmitter's largest Doppler shift in cycles a frame."""
     angles = rng.random((*taps.delays_s.shape, SINUSOIDS))
     _start_sinusoids(fading, env, taps, doppler_cycles, offsets_hz, angles)
-    amplitudes = fading.amplitudes[env].reshape(-1, 1).view(np.int16)
-    _set_phases(random_words(rng, len(amplitudes)).view(np.uint8), amplitudes)
+    (users, slots), amplitudes = taps.delays_s.shape, fading.amplitudes[env]
+    picks = random_words(rng, users * slots * amplitudes[0, 0].size).view(np.uint8)
+    _set_phases(picks.reshape(users, -1), amplitudes.reshape(users, -1, 1).view(np.int16))
 
 
 def mix_antennas(fading: Fading, env: int, masts: Array, rx_roots: Array, tx_roots: Array) -> None:
@@ -198,7 +205,7 @@ def _evaluate_taps(fading: Fading, env: int, user: int, taps: Array) -> None:
     """A large batch does not fit in the processor's cache, so it asks for the next network's numbers too."""
     following = min(env + 1, len(fading.amplitudes) - 1)
     amplitudes, phasors = fading.amplitudes[env, user], fading.phasors[env]
-    for tap in range(fading.tap_counts[user]):
+    for tap in range(fading.tap_counts[env, user]):
         for group in range(len(taps)):
             by_real = by_imag = repeated(0.0)  # apart, so that each step is a fused multiply-add
             for pack in range(SINUSOIDS // LANES):
@@ -224,7 +231,7 @@ def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
     row_step, column_step = (1, n) if fading.is_downlink else (m, 1)
     for user in range(users):
         _evaluate_taps(fading, env, user, taps)
-        tap_count = fading.tap_counts[user]
+        tap_count = fading.tap_counts[env, user]
         for other in range(masts):
             receiver, transmitter = (user, other) if fading.is_downlink else (other, user)
             scale, first = (
@@ -250,7 +257,7 @@ def _evaluate(fading: Fading, env: int, taps: Array, links: Array) -> None:
 def links_at(fading: Fading, env: int, frames: Array, link_shape: tuple[int, ...]) -> Array:
     """An episode's channels in these frames, (frames, receiver, transmitter, K, N, M), without playing it."""
     *ends, count, n, m = link_shape
-    kept = ("amplitudes", "turns", "steering", "link_amplitudes", "masts")
+    kept = ("tap_counts", "amplitudes", "turns", "steering", "link_amplitudes", "masts")
     own = fading._replace(**{name: getattr(fading, name)[env : env + 1] for name in kept})
     own = own._replace(phasors=packs.zeros(own.turns.shape))
     turns = own.turns["real"] + 1j * own.turns["imag"]
@@ -268,6 +275,6 @@ def advance(fading: Fading, env: int) -> None:
     """Move the fading of network `env` on by a frame."""
     phasors, turns = fading.phasors[env], fading.turns[env]
     for group in range(len(phasors)):
-        for user in range(len(fading.tap_counts)):
-            for tap in range(fading.tap_counts[user]):
+        for user in range(fading.tap_counts.shape[1]):
+            for tap in range(fading.tap_counts[env, user]):
                 phasors[group, user, tap] = phasors[group, user, tap] * turns[group, user, tap]

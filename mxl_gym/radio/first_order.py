@@ -30,14 +30,12 @@ class FirstOrderFading(NamedTuple):
     processes: Array  # (E, 3, the most that there can be): real parts, imaginary parts, rho
     each_pair: int  # K N M of them
     amplitudes: Array  # (E, receiver, transmitter): the root of the large-scale gain
-    rx_roots: Array  # (receiver, N, N) of the antennas' correlation, zero beyond a connection's antennas
-    tx_roots: Array  # (transmitter, M, M)
+    rx_roots: Array  # (E, receiver, N, N) of the antennas' correlation, zero beyond a connection's antennas
+    tx_roots: Array  # (E, transmitter, M, M)
 
     @classmethod
-    def allocate(
-        cls, envs: int, subcarriers: int, rx_roots: Array, tx_roots: Array, site_pairs: int
-    ) -> "FirstOrderFading":
-        (receivers, n, _), (transmitters, m, _) = rx_roots.shape, tx_roots.shape
+    def allocate(cls, envs: int, link_shape: tuple[int, ...], site_pairs: int) -> "FirstOrderFading":
+        receivers, transmitters, subcarriers, n, m = link_shape
         return cls(
             keys=np.zeros(envs, np.uint64),
             drawn_frames=np.zeros(envs, np.int64),
@@ -46,8 +44,8 @@ class FirstOrderFading(NamedTuple):
             processes=np.zeros((envs, 3, site_pairs * subcarriers * n * m)),
             each_pair=subcarriers * n * m,
             amplitudes=np.zeros((envs, receivers, transmitters)),
-            rx_roots=rx_roots,
-            tx_roots=tx_roots,
+            rx_roots=np.zeros((envs, receivers, n, n)),
+            tx_roots=np.zeros((envs, transmitters, m, m)),
         )
 
     def start(self, env: int, key: int, gains: Array, sites: Sites, correlations: Array) -> None:
@@ -91,10 +89,10 @@ def _write_link(fading: FirstOrderFading, env: int, receiver: int, user: int, ou
             for j in range(m):
                 entry = 0j
                 for p in range(n):
-                    if fading.rx_roots[receiver, i, p]:
+                    if fading.rx_roots[env, receiver, i, p]:
                         for q in range(m):
                             index = ((pair * count + k) * n + p) * m + q
-                            weight = fading.rx_roots[receiver, i, p] * fading.tx_roots[user, q, j]
+                            weight = fading.rx_roots[env, receiver, i, p] * fading.tx_roots[env, user, q, j]
                             entry += weight * complex(real[index], imag[index])
                 out[k, i, j] = fading.amplitudes[env, receiver, user] * entry
 

@@ -77,6 +77,17 @@ def mean_rates_nats(n: int, m: int, correlation: str, direct_share: float, sinr_
     return np.array([np.log1p(np.minimum(sinr * gains, sinr_cap)).sum() / len(gains) for sinr in sinrs])
 
 
+def tabled_sinr(nats_per_subcarrier: float, n: int, m: int, correlation: str, direct_share: float) -> float:
+    """`nominal_sinr` to about 0.03%, for a target that is new each time. It takes microseconds."""
+    rates_nats = mean_rates_nats(n, m, correlation, direct_share, math.inf)
+    point = int(rates_nats.searchsorted(nats_per_subcarrier))
+    if not 0 < point < _POINTS:
+        return nominal_sinr(nats_per_subcarrier, n, m, correlation, direct_share)
+    below, above = rates_nats[point - 1 : point + 1].tolist()
+    share = math.log(nats_per_subcarrier / below) / math.log(above / below)
+    return math.exp(_LEAST_LOG_SINR + _LOG_STEP * (point - 1 + share))
+
+
 class Limits(NamedTuple):
     rates_nats: Array  # (U, points): each connection's `mean_rates_nats`
     targets_nats: Array  # (U,)

@@ -32,6 +32,10 @@ class Layout(NamedTuple):
     sectors: int
     stations: Stations | None
 
+    @property
+    def is_papers_uplink(self) -> bool:
+        return self.kind == "uplink" and not self.stations
+
     def sites(self, cells: Array) -> Sites:
         if self.stations:
             return Sites(*map(np.arange, end_counts(self.stations, len(cells))))

@@ -1,5 +1,6 @@
 """Tapped delay lines: LTE's, and those of 3GPP TR 38.901 (tables 7.7.2-1 to 7.7.2-5)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ def named_profile(name: str, delay_spread_s: float) -> Profile:
     return table._replace(delays_ns=tuple(delay * delay_spread_s * 1e9 for delay in table.delays_ns))
 
 
-def tap_slots(profiles: list[Profile]) -> int:
+def tap_slots(profiles: Sequence[Profile]) -> int:
     """How many rays the arrays hold. It sets how many random numbers an episode draws."""
     longest = max((profile.ray_count for profile in profiles), default=0)
     # Released seeds have room for the longest LTE profile, whichever they use.

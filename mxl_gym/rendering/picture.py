@@ -100,7 +100,7 @@ def _draw_map(axes: Axes, scene: Scene, channels: SimulatedChannels) -> None:
         )
         face = colour if is_sending[index] else "white"
         label = (
-            f"{index}: {'up to ' * settings.random_speeds}{settings.speeds_kmh[index]:g} km/h"
+            f"{index}: {'up to ' * settings.random_speeds}{settings.speeds_kmh[index]:.4g} km/h"
             + " (agent)" * focal
         )
         axes.plot(
@@ -255,10 +255,7 @@ class Picture:
         for axes in self._axes.values():
             axes.clear()
             axes.spines[["top", "right"]].set_visible(False)
-        if (
-            isinstance(channels := scene.world.channels, SimulatedChannels)
-            and channels.layout.kind != "symmetric"
-        ):
+        if isinstance(channels := scene.channels, SimulatedChannels) and channels.layout.kind != "symmetric":
             _draw_map(self._axes["network"], scene, channels)
         else:
             _draw_totals(self._axes["network"], scene)

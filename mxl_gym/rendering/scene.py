@@ -12,6 +12,7 @@ from mxl_gym.simulator.needs import TaskState
 from mxl_gym.simulator.network import Network
 from mxl_gym.support.arrays import Array
 from mxl_gym.world import World
+from mxl_gym.worlds.channels import Channels
 
 HISTORY_FRAMES = 200
 FRAMES_A_SECOND = 10
@@ -45,6 +46,7 @@ def moment_of(world: World, network: Network, env: int) -> Moment:
 
 class Scene(NamedTuple):
     world: World
+    channels: Channels  # with the settings of its episode
     env: int  # the network's place in its batch
     frame: int  # how many have been played
     status: Array  # (U,) STATUS
@@ -94,6 +96,7 @@ def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment])
     trails_m = [moment.positions_m[:, -2:] for moment in recent if moment.positions_m is not None]
     return Scene(
         world=world,
+        channels=network.episode_channels(env),
         env=env,
         frame=int(state.frames[env]),
         status=state.status[env],

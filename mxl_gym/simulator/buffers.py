@@ -29,26 +29,29 @@ class Source(Protocol):
         """How many arrive in each of the next `frames` of its episode, with that axis first."""
 
 
+NewSource = Callable[[int, dict[str, Any]], Source]  # for an episode's key, and the settings that it drew
+
+
 class DrawnPackets(OwnsArrays):
     """The arrivals of E networks, drawn a block of frames ahead.
 
     Args:
         envs: E.
         shape: of one network's arrivals in a frame.
-        new_source: makes that of an episode from its key.
+        new_source: makes that of an episode.
 
     Attributes:
         packets: (E, `BLOCK_FRAMES`, ...), in which frame n of an episode lies at n % `BLOCK_FRAMES`.
     """
 
-    def __init__(self, envs: int, shape: tuple[int, ...], new_source: Callable[[int], Source]) -> None:
+    def __init__(self, envs: int, shape: tuple[int, ...], new_source: NewSource) -> None:
         self.packets, self._new_source = np.zeros((envs, BLOCK_FRAMES, *shape)), new_source
         self._sources: dict[int, Source] = {}
         self._drawn_until = np.zeros(envs, np.int64)
         self._covered_frames = 0  # that every network can still play, so that most steps check nothing
 
-    def start(self, env: int, episode_key: int) -> None:
-        self._sources[env] = self._new_source(episode_key)
+    def start(self, env: int, episode_key: int, drawn: dict[str, Any]) -> None:
+        self._sources[env] = self._new_source(episode_key, drawn)
         self._drawn_until[env] = self._covered_frames = 0
 
     def draw(self, frames: Array, playing: Array) -> None:

@@ -39,6 +39,7 @@ from mxl_gym.simulator.state import (
     Share,
     State,
     Work,
+    conditions_in,
 )
 from mxl_gym.support.arrays import Array
 
@@ -51,7 +52,8 @@ def _choose_covariance(rules: Rules, state: State, env: int, u: int, actions: Ar
     user, status, blocks = rules.users[u], state.status[env, u], work.spectrum.blocks
     caps_w = rules.caps_w[u]
     if user.seat == BACKGROUND:
-        step = compiled_learning_rate(rules.eta, status.updates, rules.exponent)
+        conditions = conditions_in(rules, env, u)
+        step = compiled_learning_rate(conditions.eta, status.updates, conditions.exponent)
         scale_and_shift(state.scores[env, u], step, status.prior, blocks, user.m)
         kind, budget_w = EXPONENTIAL, user.max_power_w
     else:
@@ -125,23 +127,23 @@ def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u:
     slot, drawn = frame % state.reported_rates_nats.shape[1], frame % max(random.events.shape[1], 1)
     state.reported_rates_nats[env, slot, u] = status.rate_nats if status.active else NO_REPORT
     channel, gradient = state.reported_channels[env, slot, u], state.reported_gradients[env, slot, u]
-    rate_gradient = state.rate_gradients[env, u]
-    if user.seat != BACKGROUND or user.estimation_error > 0.0:
+    rate_gradient, conditions = state.rate_gradients[env, u], conditions_in(rules, env, u)
+    if user.seat != BACKGROUND or conditions.estimation_error > 0.0:
         clear(channel)
         accumulate(channel, 1.0, state.channels[env, u], user.n, user.m)
-    if user.estimation_error > 0.0:
+    if conditions.estimation_error > 0.0:
         rms = math.sqrt(mean_square(channel, rules.caps_w.shape[1], user.n, user.m) / 2.0)
         accumulate(
-            channel, user.estimation_error * rms, random.estimation_noise[env, drawn, u], user.n, user.m
+            channel, conditions.estimation_error * rms, random.estimation_noise[env, drawn, u], user.n, user.m
         )
         measure_capped_rate(channel, state.covariances[env, u], rules.sinr_cap, rate_gradient, work.matrices)
     by_rate, by_power = (
         (status.rate_slope, status.power_slope) if user.has_own_slopes else (-status.slope, 1.0)
     )
     scale_and_shift(rate_gradient, by_rate, by_power, gradient, user.m)
-    if user.noise_scale > 0.0:
+    if conditions.noise_scale > 0.0:
         white = random.gradient_noise[env, drawn, u]
-        scale = user.noise_scale * random.events[env, drawn, u, TAIL]
+        scale = conditions.noise_scale * random.events[env, drawn, u, TAIL]
         for group in range(len(gradient)):
             for i in range(user.m):
                 for j in range(user.m):
@@ -151,13 +153,13 @@ def _write_report(rules: Rules, state: State, random: Disturbances, env: int, u:
 @inlined
 def _apply_events(rules: Rules, state: State, events: Array, env: int, u: int) -> None:
     """Lose the report, leave or return, and move the target, as this frame's random numbers say."""
-    user, status = rules.users[u], state.status[env, u]
-    status.fresh &= events[DELIVERY] < user.update_probability
-    if events[PRESENCE] < (user.leave_probability if status.active else user.return_probability):
+    conditions, status = conditions_in(rules, env, u), state.status[env, u]
+    status.fresh &= events[DELIVERY] < conditions.update_probability
+    if events[PRESENCE] < (conditions.leave_probability if status.active else conditions.return_probability):
         status.next_active = 1 - status.active
-    if events[RETARGET] < rules.retarget_probability:
-        swing = rules.target_swing * (2.0 * events[NEW_TARGET] - 1.0)
-        status.next_target_nats = user.base_target_nats * (1.0 + swing)
+    if events[RETARGET] < conditions.retarget_probability:
+        swing = conditions.target_swing * (2.0 * events[NEW_TARGET] - 1.0)
+        status.next_target_nats = conditions.base_target_nats * (1.0 + swing)
 
 
 @inlined
@@ -165,25 +167,25 @@ def _report(rules: Rules, state: State, random: Disturbances, env: int, work: Wo
     """The second half: the loss, the report that is due, and what the others and the jammer make of it."""
     frame, drawn_frames = state.frames[env], random.events.shape[1]
     for u in range(len(rules.users)):
-        user, status = rules.users[u], state.status[env, u]
+        user, conditions, status = rules.users[u], conditions_in(rules, env, u), state.status[env, u]
         if user.rate_weight != BY_UTILITY:
             status.loss = -user.rate_weight * status.rate_nats
         elif not user.has_own_loss:
             status.loss = status.power_w - status.utility_w if status.active else 0.0
         _write_report(rules, state, random, env, u, work)
         # The slot of the report that was written `delay_frames` ago.
-        due = (frame - user.delay_frames) % state.reported_rates_nats.shape[1]
+        due = (frame - conditions.delay_frames) % state.reported_rates_nats.shape[1]
         was_active = state.reported_rates_nats[env, due, u] >= 0.0  # and not NO_REPORT
-        status.fresh = frame >= user.delay_frames and was_active
+        status.fresh = frame >= conditions.delay_frames and was_active
         if drawn_frames:
             _apply_events(rules, state, random.events[env, frame % drawn_frames, u], env, u)
         if status.fresh:
             status.heard_rate_nats = state.reported_rates_nats[env, due, u]
             status.updates += 1
             accumulate(state.scores[env, u], -1.0, state.reported_gradients[env, due, u], user.m, user.m)
-        if user.jammer_to_noise > 0.0:
+        if conditions.jammer_to_noise > 0.0:
             count, noise = rules.caps_w.shape[1], state.noise[env, user.receiver]
-            _aim_jammer(state.covariances[env, u], count, user.m, user.jammer_to_noise, noise)
+            _aim_jammer(state.covariances[env, u], count, user.m, conditions.jammer_to_noise, noise)
     state.frames[env] += 1
 
 
@@ -224,9 +226,9 @@ def start_episode(
     for noise in state.noise[env]:
         scale_and_shift(noise, 0.0, 1.0, noise, ONE)
     for u in range(len(rules.users)):
-        user, status = rules.users[u], state.status[env, u]
+        user, conditions, status = rules.users[u], conditions_in(rules, env, u), state.status[env, u]
         status.loss = status.power_w = status.rate_nats = status.rate_bps = 0.0
-        status.target_nats = status.next_target_nats = status.heard_rate_nats = user.base_target_nats
+        status.target_nats = status.next_target_nats = status.heard_rate_nats = conditions.base_target_nats
         status.max_power_w, status.nominal_power_w = user.max_power_w, nominal_w[u]
         status.tolerance, status.prior = tolerances[u], priors[u]
         status.active = status.next_active = 1
@@ -235,4 +237,4 @@ def start_episode(
         clear(state.covariances[env, u])
         clear(state.channels[env, u])
         noise = state.noise[env, user.receiver]
-        scale_and_shift(noise, 1.0, user.jammer_to_noise, noise, ONE)  # it starts evenly
+        scale_and_shift(noise, 1.0, conditions.jammer_to_noise, noise, ONE)  # it starts evenly

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled.arguments import OwnsArrays
-from mxl_gym.simulator.buffers import Source
+from mxl_gym.simulator.buffers import NewSource
 from mxl_gym.support.arrays import Array
 
 
@@ -32,8 +32,8 @@ class TaskState(OwnsArrays, ABC):
         """(E, that connection's `task_entries`), each as asinh(nats / target_nats)."""
 
     @abstractmethod
-    def start(self, env: int, episode_key: int) -> None:
-        """Begin an episode in one network. Random numbers must follow from `episode_key`."""
+    def start(self, env: int, episode_key: int, drawn: dict[str, Any]) -> None:
+        """Begin an episode that has `drawn` these settings. Random numbers must follow from `episode_key`."""
 
     @abstractmethod
     def advance(self, status: Array, frames: Array, playing: Array) -> Array:
@@ -58,4 +58,4 @@ class Needs(NamedTuple):
     own_loss: OwnLoss | None = None
     weighs_rates: bool = False  # the loss, the gradient and the prices are of minus each `weight` x rate
     new_state: Callable[[int], TaskState] | None = None  # for E networks
-    new_files: Callable[[int], Source] | None = None  # each user's in the cells task, for an episode's key
+    new_files: NewSource | None = None  # each user's in the cells task

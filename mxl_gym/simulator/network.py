@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -23,11 +24,12 @@ from mxl_gym.simulator.needs import Needs
 from mxl_gym.simulator.own_loss import apply_own_loss
 from mxl_gym.simulator.scalar_frame import play_scalar_frame
 from mxl_gym.simulator.stages import Stage, Threads, run_stages
-from mxl_gym.simulator.state import Disturbances, Inputs, Rules, Share, State, Work
+from mxl_gym.simulator.state import Disturbances, Inputs, Randomness, Rules, Share, State, Work, conditions_of
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import MAX_ENVIRONMENTS, require_memory
 from mxl_gym.support.validation import whole_number
 from mxl_gym.worlds.channels import Channels
+from mxl_gym.worlds.draws import drawing
 
 _MOST_THREADS = 1024
 
@@ -42,12 +44,14 @@ class Network(OwnsArrays):
         self.seated, self.needs = seated, needs
         self.envs = whole_number("num_envs", envs, MAX_ENVIRONMENTS)
         self.threads = Threads(min(whole_number("threads", threads, _MOST_THREADS), self.envs))
-        settings, (users, subcarriers, _, m) = channels.settings, channels.shape
-        slots = 1 + max(c.feedback_delay_frames for c in channels.connections)  # of the ring of reports
+        (users, subcarriers, _, m), slots = (
+            channels.shape,
+            1 + channels.most_delay_frames,
+        )  # of the reports' ring
         self._require_memory(slots, len(seated))
         channels.allocate(self.envs)
 
-        self.rules = Rules.build(channels, seated, needs)
+        self.rules = Rules.build(channels, seated, needs, self.envs)
         self.state = State.allocate(self.envs, slots, channels)
         if needs.weighs_rates:
             self.state.status["rate_slope"] = -self.rules.users["rate_weight"]
@@ -55,20 +59,17 @@ class Network(OwnsArrays):
         self.random = self._allocate_disturbances()
         self.actions = np.zeros((self.envs, len(seated), 1 + subcarriers * m * m))
         self.episode_keys = np.zeros(self.envs, np.uint64)  # a number that each episode's seed decides
+        self.drawn_settings: list[dict[str, Any]] = [{}] * self.envs  # what each episode has drawn
         self._handovers = np.zeros((self.envs, users), np.int64)  # in each episode so far
         edges = np.linspace(0, self.envs, self.threads.count + 1).astype(int).tolist()
         self._shares = [Share(first, stop, Work.allocate(channels)) for first, stop in pairwise(edges)]
 
-        self._generators: dict[int, np.random.Generator] = {}  # of each network's disturbances
+        self._sources: dict[int, tuple[np.random.Generator, Randomness]] = {}  # of their disturbances
         self._drawn_until = np.zeros(self.envs, np.int64)
         self._own_utilities = {
             c.index: c.utility for c in channels.connections if isinstance(c.utility, Utility)
         }
         self._dimensions = subcarriers * self.rules.users["m"]
-        self._factors = np.array(settings.each("tolerance_factor", users))
-        self._tolerances = (
-            None if settings.tolerance is None else np.array(settings.each("tolerance", users), float)
-        )
         self._start_episode, self._look_ahead = CheckedOnce(start_episode), CheckedOnce(look_ahead)
         self._play_frame, self._play_scalar_frame = CheckedOnce(play_frame), CheckedOnce(play_scalar_frame)
         self._started, self._own_loss_calls = False, 0
@@ -149,9 +150,8 @@ class Network(OwnsArrays):
 
     def _draw_disturbances(self, playing: Array, _: Share) -> None:
         """For the networks that have used up their block of frames."""
-        heavy_tails = self.channels.settings.gradient_noise_tails == "heavy"
         for env in np.flatnonzero(playing & (self.state.frames == self._drawn_until)).tolist():
-            self.random.refill(env, self._generators[env], heavy_tails)
+            self.random.refill(env, *self._sources[env])
             self._drawn_until[env] += self.random.events.shape[1]
 
     def _play(self, halves: int, playing: Array, share: Share) -> None:
@@ -190,7 +190,8 @@ class Network(OwnsArrays):
         """Choose the frame's kernel, and make room for the prices and the links that connections see."""
         users, first = self.rules.users, self.channels.connections[0]
         self.sees_current_links = first.csi == "current"
-        is_undisturbed = not (self.random.events.shape[1] or slots > 1 or users["jammer_to_noise"].any())
+        is_jammed = self.channels.settings.jammer_to_noise_db is not None
+        is_undisturbed = not (self.random.events.shape[1] or slots > 1 or is_jammed)
         self.is_scalar = (
             self.channels.links.shape[3:] == (1, 1, 1)
             and (first.feedback, first.projection) == ("rate", "scaled")
@@ -249,15 +250,8 @@ class Network(OwnsArrays):
         return packs.from_blocks(self._shares[0].work.links, self.channels.shape.subcarriers)
 
     def _allocate_disturbances(self) -> Disturbances:
-        users = self.rules.users
-        loses_reports = users["update_probability"].min() < 1
-        return Disturbances.allocate(
-            self.envs,
-            self.channels.shape,
-            events=bool(self.rules.target_swing or users["leave_probability"].any() or loses_reports),
-            gradient=bool(users["noise_scale"].any()),
-            estimation=bool(users["estimation_error"].any()),
-        )
+        needs = list(map(Randomness.of, self.channels.draws.all_settings))
+        return Disturbances.allocate(self.envs, self.channels.shape, needs)
 
     def _require_memory(self, slots: int, seats: int) -> None:
         users, count, n, m = self.channels.shape
@@ -274,21 +268,33 @@ class Network(OwnsArrays):
         """Begin an episode in one network, on its own drop or on one from `Channels.checked_drop`."""
         if not isinstance(rng, np.random.Generator):
             raise InputError(f"np_random must be a numpy.random.Generator, not a {type(rng).__name__}")
-        disturbance_seed = int(random_words(rng, 1)[0])  # first, so that a replay draws the same one
-        self.episode_keys[env] = disturbance_seed
+        key = int(random_words(rng, 1)[0])  # first, so that a replay draws the same one
+        drawn, users = self.channels.draws.given.draw(key), len(self.rules.users)
         # One array, so that whatever a source returns has the kernel's type and length.
-        nominal_w, level_w = calibration = np.empty((2, len(self._factors)))
-        calibration[0], calibration[1] = self.channels.start(env, rng, drop)
-        tolerances = self._factors * level_w if self._tolerances is None else self._tolerances
+        nominal_w, level_w, tolerances = calibration = np.empty((3, users))
+        with drawing(drawn):
+            episode = self.channels.in_episode(key, drawn)
+            calibration[0], calibration[1] = episode.start(env, rng, drop)
+        self.episode_keys[env], self.drawn_settings[env], settings = key, drawn, episode.settings
+        if drawn:
+            self.rules.conditions[env] = conditions_of(episode)
+        tolerances[:] = settings.tolerance or level_w * settings.tolerance_factor
         priors = unchecked_warm_prior(nominal_w, self.rules.users["max_power_w"], self._dimensions)
-        if self.channels.settings.background == "mxl":
+        if settings.background == "mxl":
             priors[:] = 0.0
         self._start_episode(self.rules, self.state, env, nominal_w, tolerances, priors)
         self.state.status["station"][env], self._handovers[env] = self.channels.next_stations[env], 0
         if self.task_state:
-            self.task_state.start(env, disturbance_seed)
+            self.task_state.start(env, key, drawn)
         if self.random.events.shape[1]:
-            self._generators[env], self._drawn_until[env] = np.random.default_rng(disturbance_seed), 0
+            self._sources[env], self._drawn_until[env] = (
+                (np.random.default_rng(key), Randomness.of(settings)),
+                0,
+            )
+
+    def episode_channels(self, env: int) -> Channels:
+        """With the settings of the episode that network `env` plays."""
+        return self.channels.in_episode(int(self.episode_keys[env]), self.drawn_settings[env])
 
     def require_started(self) -> None:
         if not self._started:

@@ -1,11 +1,13 @@
 """The simulator's parameters and state: plain arrays that compiled code works on."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mxl_gym.compiled import packs
+from mxl_gym.compiled.jit import inlined
 from mxl_gym.control.hermitian import adjoint, spectral_norm
 from mxl_gym.control.interference import Sharing
 from mxl_gym.control.projection import PROJECTIONS, Spectrum
@@ -13,9 +15,10 @@ from mxl_gym.control.rate import scratch_matrices, sinr_cap_of
 from mxl_gym.control.stations import ends_of
 from mxl_gym.control.utility import CUSTOM, LINEAR, UTILITIES
 from mxl_gym.radio.fading import Fading, tap_scratch
+from mxl_gym.settings import Settings, any_set
 from mxl_gym.simulator.needs import Needs
 from mxl_gym.support.arrays import Array
-from mxl_gym.worlds.channels import Channels, jammer_to_noise
+from mxl_gym.worlds.channels import Channels
 
 PRESENCE, RETARGET, NEW_TARGET, DELIVERY, TAIL = range(5)  # the columns of `events`
 HEAVY_TAIL_DEGREES = 5  # Theorem 2 asks for more than four finite moments
@@ -35,17 +38,27 @@ USER = np.dtype(
         ("utility", np.int64),  # its index in UTILITIES, or CUSTOM
         ("has_own_loss", np.int64),  # 1 if its task gives the loss between the halves of a frame
         ("has_own_slopes", np.int64),  # likewise
-        ("delay_frames", np.int64),
         ("max_power_w", np.float64),
-        ("base_target_nats", np.float64),  # before any jump
+        ("told_target_nats", np.float64),  # its seat's, which observations are relative to
         ("rate_bps_per_nat", np.float64),
+        ("rate_weight", np.float64),  # what a nat counts for in its loss and its prices, or BY_UTILITY
+    ]
+)
+# Those that an episode may draw.
+CONDITIONS = np.dtype(
+    [
+        ("delay_frames", np.int64),
+        ("base_target_nats", np.float64),  # before any jump
         ("noise_scale", np.float64),  # of the standard normal noise on its gradient
         ("estimation_error", np.float64),
         ("update_probability", np.float64),
-        ("leave_probability", np.float64),  # in each frame, like the next
+        ("leave_probability", np.float64),  # in each frame, like the next two
         ("return_probability", np.float64),
+        ("retarget_probability", np.float64),
+        ("target_swing", np.float64),
         ("jammer_to_noise", np.float64),
-        ("rate_weight", np.float64),  # what a nat counts for in its loss and its prices, or BY_UTILITY
+        ("eta", np.float64),  # of its MXL in the background, like the next
+        ("exponent", np.float64),
     ]
 )
 # The numbers in a step's info.
@@ -87,6 +100,59 @@ def gradient_noise_norm(subcarriers: int, m: int) -> float:
     return float(np.sqrt(np.mean(spectral_norm(white + adjoint(white)) ** 2)))
 
 
+def conditions_of(channels: Channels) -> list[tuple[float, ...]]:
+    """Each connection's record of `CONDITIONS`."""
+    settings, count, jammer_db = (
+        channels.settings,
+        len(channels.connections),
+        channels.settings.jammer_to_noise_db,
+    )
+    names = ("feedback_delay_frames", "gradient_noise", "estimation_error", "update_probability")
+    churn = (
+        (1 / settings.mean_on_frames, 1 / settings.mean_off_frames) if settings.mean_off_frames else (0, 0)
+    )
+    return [
+        (
+            delay_frames,
+            target_nats,
+            noise and noise / gradient_noise_norm(c.subcarriers, c.tx_antennas),
+            error,
+            update_probability,
+            *((0, 0) if c.index == settings.focal else churn),
+            1 / settings.target_hold_frames,
+            settings.target_swing,
+            10 ** (jammer_db / 10) if c.index == settings.focal and jammer_db is not None else 0.0,
+            settings.background_eta,
+            settings.background_exponent,
+        )
+        for c, target_nats, delay_frames, noise, error, update_probability in zip(
+            channels.connections,
+            channels.targets_nats,
+            *(settings.each(name, count) for name in names),
+            strict=True,
+        )
+    ]
+
+
+class Randomness(NamedTuple):
+    """Which of the `Disturbances` some settings need."""
+
+    events: bool
+    gradient: bool
+    estimation: bool
+    has_heavy_tails: bool = False
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Randomness":
+        count = len(settings.update_probability) if isinstance(settings.update_probability, tuple) else 1
+        gradient, estimation = any_set(settings.gradient_noise), any_set(settings.estimation_error)
+        loses_reports = min(settings.each("update_probability", count)) < 1
+        events = (
+            gradient or estimation or loses_reports or bool(settings.target_swing or settings.mean_off_frames)
+        )
+        return cls(events, gradient, estimation, settings.gradient_noise_tails == "heavy")
+
+
 class Disturbances(NamedTuple):
     """Everything random within an episode, drawn ahead of the frames and whatever the policy does.
 
@@ -98,77 +164,72 @@ class Disturbances(NamedTuple):
     estimation_noise: Array
 
     @classmethod
-    def allocate(
-        cls, envs: int, shape: tuple[int, int, int, int], events: bool, gradient: bool, estimation: bool
-    ) -> "Disturbances":
+    def allocate(cls, envs: int, shape: tuple[int, int, int, int], needs: list[Randomness]) -> "Disturbances":
+        """With room for each of these `needs`."""
         users, subcarriers, n, m = shape
+        events, gradient, estimation = (any(own[field] for own in needs) for field in range(3))
         groups = packs.groups(subcarriers)
         frames = int(np.clip(_BLOCK_PACKS // (users * groups * max(n, m) * m), 1, _BLOCK_FRAMES))
         return cls(
-            np.zeros((envs, frames * (events or gradient or estimation), users, TAIL + 1)),
+            np.zeros((envs, frames * events, users, TAIL + 1)),
             packs.zeros((envs, frames * gradient, users, groups, m, m)),
             packs.zeros((envs, frames * estimation, users, groups, n, m)),
         )
 
-    def refill(self, env: int, rng: np.random.Generator, heavy_tails: bool) -> None:
+    def refill(self, env: int, rng: np.random.Generator, need: Randomness) -> None:
         rng.random(out=self.events[env])
         tails = self.events[env, :, :, TAIL]
         degrees = HEAVY_TAIL_DEGREES
-        tails[:] = np.sqrt((degrees - 2) / rng.chisquare(degrees, tails.shape)) if heavy_tails else 1.0
-        for blocks in (self.gradient_noise, self.estimation_noise):
+        tails[:] = (
+            np.sqrt((degrees - 2) / rng.chisquare(degrees, tails.shape)) if need.has_heavy_tails else 1.0
+        )
+        for blocks in compress(
+            (self.gradient_noise, self.estimation_noise), (need.gradient, need.estimation)
+        ):
             rng.standard_normal(out=blocks[env].reshape(-1).view(np.float64))
 
 
 class Rules(NamedTuple):
-    """What never changes."""
+    """What never changes during an episode."""
 
     users: Array  # (U,) USER
+    conditions: Array  # (E, U) CONDITIONS, or (1, U) if no episode draws its own; see `conditions_in`
     caps_w: Array  # (U, K), infinite where there is no mask
     projection: int  # its index in PROJECTIONS
-    eta: float  # of the background's MXL, like the next
-    exponent: float
-    target_swing: float
-    retarget_probability: float
     sinr_cap: float  # infinite where there is none
 
     @classmethod
-    def build(cls, channels: Channels, seated: list[int], needs: Needs) -> "Rules":
+    def build(cls, channels: Channels, seated: list[int], needs: Needs, envs: int) -> "Rules":
         settings, (count, subcarriers, _, _) = channels.settings, channels.shape
         users, caps_w = np.zeros(count, USER), np.full((count, subcarriers), np.inf)
-        noise = settings.each("gradient_noise", count)
         for user, c in zip(users, channels.connections, strict=True):
             user["seat"] = seated.index(c.index) if c.index in seated else BACKGROUND
-            user["n"], user["m"], user["delay_frames"] = c.rx_antennas, c.tx_antennas, c.feedback_delay_frames
+            user["n"], user["m"] = c.rx_antennas, c.tx_antennas
             user["utility"] = UTILITIES.index(c.utility) if isinstance(c.utility, str) else CUSTOM
             if c.reports_rate_gradient and c.index in seated:  # this utility has a slope at every rate
                 user["utility"] = LINEAR
             user["rate_weight"] = c.weight if needs.weighs_rates else BY_UTILITY
-            user["max_power_w"], user["base_target_nats"] = c.max_power_w, c.target_nats
-            if noise[c.index]:
-                user["noise_scale"] = noise[c.index] / gradient_noise_norm(subcarriers, c.tx_antennas)
-            if settings.mean_off_frames and c.index != settings.focal:
-                user["leave_probability"] = 1 / settings.mean_on_frames
-                user["return_probability"] = 1 / settings.mean_off_frames
+            user["max_power_w"], user["told_target_nats"] = c.max_power_w, c.target_nats
             if c.caps_w is not None:
                 caps_w[c.index] = c.caps_w
         users["has_own_loss"][seated] = needs.own_loss is not None
         users["has_own_slopes"][seated] = needs.weighs_rates or bool(needs.own_loss and needs.own_loss.slopes)
         users["rate_bps_per_nat"] = settings.subcarrier_spacing_hz / np.log(2)
-        users["estimation_error"] = settings.each("estimation_error", count)
-        users["update_probability"] = settings.each("update_probability", count)
-        users["receiver"] = receivers = ends_of(channels.stations, count)[0]
-        at_receivers = jammer_to_noise(settings, channels.stations, count)
-        users["jammer_to_noise"][settings.focal] = at_receivers[receivers[settings.focal]]
+        users["receiver"] = ends_of(channels.stations, count)[0]
+        conditions = np.array(conditions_of(channels), CONDITIONS)
         return cls(
             users=users,
+            conditions=np.tile(conditions, (envs if channels.draws.given else 1, 1)),
             caps_w=caps_w,
             projection=PROJECTIONS.index(settings.projection),
-            eta=float(settings.background_eta),
-            exponent=float(settings.background_exponent),
-            target_swing=float(settings.target_swing),
-            retarget_probability=1 / settings.target_hold_frames,
             sinr_cap=sinr_cap_of(settings.sinr_cap_db),
         )
+
+
+@inlined
+def conditions_in(rules: Rules, env: int, u: int) -> Any:
+    """Those of connection `u` in network `env`."""
+    return rules.conditions[min(env, len(rules.conditions) - 1), u]
 
 
 class State(NamedTuple):

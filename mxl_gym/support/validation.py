@@ -139,7 +139,7 @@ def _from_one_start(name: str, rows: list[Any]) -> list[Any]:
     return [part.tolist() for part in np.split(_seconds(name, times), ends[:-1])]
 
 
-def _plain(name: str, value: Any, depth: int = 0) -> Any:
+def plain_value(name: str, value: Any, depth: int = 0) -> Any:
     """Values of NumPy and pandas as Python's. MATLAB saves a number as 1 x 1, a list as a row or a column."""
     if depth > _MOST_NESTING:
         raise InputError(f"{name} is nested too deeply")
@@ -156,7 +156,9 @@ def _plain(name: str, value: Any, depth: int = 0) -> Any:
         require_memory(_BYTES_A_NUMBER * array.size, f"{name} with {array.size:,} numbers", "give fewer")
         array = _seconds(name, array) if array.size and _is_time(array.flat[0]) else array
         return (array.squeeze() if array.ndim == 2 and name not in _TABLES else array).tolist()
-    return [_plain(name, item, depth + 1) for item in value] if isinstance(value, list | tuple) else value
+    return (
+        [plain_value(name, item, depth + 1) for item in value] if isinstance(value, list | tuple) else value
+    )
 
 
 def _has_boolean(value: Any) -> bool:
@@ -193,7 +195,7 @@ class Validated(BaseModel):
                 error = UnknownSetting(f"unknown setting {name!r}; {self._hint(name)}")
                 error.name = name
                 raise error
-            value = values[name] = _plain(name, values[name])
+            value = values[name] = plain_value(name, values[name])
             if _has_boolean(value) and not _mentions(fields[name].annotation, bool):
                 raise InputError(
                     f"{name} = {value!r:.60}: not a true/false setting ({fields[name].description})"

@@ -12,6 +12,7 @@ from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.errors import InputError
 from mxl_gym.presets import PRESETS
+from mxl_gym.settings import Settings
 from mxl_gym.simulator.cells.state import FILE_KEYS, INFO_KEYS
 from mxl_gym.simulator.needs import Needs
 from mxl_gym.support.arrays import Numbers
@@ -125,6 +126,10 @@ class CellsTask(Task):
                 "'cells', or give station_power_w with layout='downlink' and users_per_cell (on a trace, "
                 "with station_of)"
             )
+        if "traffic" in world.draws.given:
+            raise InputError(
+                "episode_settings: traffic cannot be drawn here, since files add to an observation"
+            )
         if unmodelled := [name for name in _NOT_MODELLED if name in given]:
             raise InputError(f"the cells task does not model {unmodelled[0]}; leave it out")
         if world.settings.feedback != "rate" and "feedback" in given:
@@ -159,9 +164,17 @@ class CellsTask(Task):
         return file_bits
 
     def needs(self, world: Channels, seated: list[int]) -> Needs:
-        return Needs(
-            new_files=None if self._loads is None else partial(Arrivals, world.settings, self._loads)
+        return Needs(new_files=None if self._loads is None else partial(self._arrivals, world.settings))
+
+    def _arrivals(self, settings: Settings, episode_key: int, drawn: dict[str, Any]) -> Arrivals:
+        assert self._loads is not None
+        usual_mbps = _OF_FILES["load_mbps"]
+        factor = (
+            (drawn["load_mbps"] or usual_mbps) / (self.settings.load_mbps or usual_mbps)
+            if "load_mbps" in drawn
+            else 1.0
         )
+        return Arrivals(settings, factor * self._loads, episode_key)
 
     def is_random(self, world: Channels) -> bool:
         return self.settings.link == "mcs" or (self._loads is not None and world.settings.arrivals is None)

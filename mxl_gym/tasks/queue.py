@@ -19,7 +19,7 @@ from mxl_gym.simulator.needs import Needs, TaskState
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.task import Info
 from mxl_gym.tasks.single import SingleTask
-from mxl_gym.tasks.traffic import QUEUE_SETTINGS, Arrivals, queue_of, warn_of_overload
+from mxl_gym.tasks.traffic import QUEUE_SETTINGS, queue_arrivals, queue_of, warn_of_overload
 from mxl_gym.worlds.channels import Channels
 from mxl_gym.worlds.connection import Connection
 
@@ -66,15 +66,15 @@ class Queues(TaskState):
             entries=np.zeros((envs, 1), np.float32),
         )
         self._serve = CheckedOnce(_serve)
-        self._arrivals = DrawnPackets(envs, (), partial(Arrivals, settings, focal.queue.load))
+        self._arrivals = DrawnPackets(envs, (), partial(queue_arrivals, settings, focal.queue.load))
 
     @property
     def entries(self) -> Array:
         return self._buffers.entries
 
-    def start(self, env: int, episode_key: int) -> None:
+    def start(self, env: int, episode_key: int, drawn: dict[str, Any]) -> None:
         self._buffers.records[env] = self._buffers.losses[env] = self._buffers.entries[env] = 0
-        self._arrivals.start(env, episode_key)
+        self._arrivals.start(env, episode_key, drawn)
 
     def advance(self, status: Array, frames: Array, playing: Array) -> Array:
         self._arrivals.draw(frames, playing)

@@ -150,6 +150,13 @@ class Arrivals:
         return self._rng.poisson(self._load, shape)
 
 
+def queue_arrivals(settings: Settings, load: float, episode_key: int, drawn: dict[str, Any]) -> Arrivals:
+    """Those of one episode of the queue task, whose `load` holds unless it has `drawn` another."""
+    if own := {name: drawn[name] for name in _SOURCE_SETTINGS if name in drawn}:
+        settings = settings.model_copy(update=own)
+    return Arrivals(settings, _value(settings, "load") if "load" in own else load, episode_key)
+
+
 def _most_packets(sample: Sample, world: Channels, focal: Connection) -> float:
     """The mean rate of water-filling at full power, while the others spread their nominal powers."""
     count, _, m = sample.links.shape[-3:]

@@ -1,10 +1,11 @@
 """What the simulator needs from a source of channels."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
 from mxl_gym.traces.trace import Reading
 from mxl_gym.worlds.connection import Connection
+from mxl_gym.worlds.draws import Draws
 
 
 class Shape(NamedTuple):
@@ -53,6 +55,7 @@ class Channels(OwnsArrays, ABC):
     """
 
     settings: Settings
+    draws: Draws[Any]
     connections: list[Connection]
     episode_frames: int
     pinned_drop: Drop | None = None
@@ -81,6 +84,15 @@ class Channels(OwnsArrays, ABC):
     @property
     def stations(self) -> Stations | None:
         return self.connections[0].stations
+
+    @property
+    def targets_nats(self) -> list[float]:
+        return [c.target_nats for c in self.connections]
+
+    @property
+    def most_delay_frames(self) -> int:
+        """Of any connection's reports, in any episode."""
+        return max(int(np.max(own.feedback_delay_frames)) for own in self.draws.all_settings)
 
     @property
     def first_stations(self) -> Stations | None:
@@ -134,6 +146,20 @@ class Channels(OwnsArrays, ABC):
         """With other settings, under which each seed keeps its drop and its fading."""
 
     @abstractmethod
+    def rebuilt(self, settings: Any) -> "Channels":
+        """Those of the same source with these `settings`, made anew."""
+
+    def in_episode(self, episode_key: int, drawn: dict[str, Any]) -> Self:
+        """After `allocate`: the same networks, with what an episode has `drawn`. That copy must start it."""
+        return self.under(self.draws.settings_with(drawn)) if drawn else self
+
+    def under(self, settings: Any) -> Self:
+        """The same networks with `settings` that may have been drawn. What seats are told stays."""
+        episode = copy.copy(self)
+        episode.settings = settings
+        return episode
+
+    @abstractmethod
     def samples(self) -> Iterable[Sample]:
         """Channels from a few episodes, enough to tell roughly what full power carries."""
 
@@ -142,7 +168,7 @@ class Channels(OwnsArrays, ABC):
 
     def allocate(self, envs: int) -> None:
         """Make room for the channels of `envs` networks."""
-        self.fading = Fading.allocate(0, [], (0,) * 5, 0, is_downlink=False)
+        self.fading = Fading.allocate(0, 0, 0, (0,) * 5, 0, is_downlink=False)
         serving = self.stations.of if self.stations else range(len(self.connections))
         self.next_stations = np.tile(serving, (envs, 1))
         self.links = np.zeros((envs, *self.link_shape), complex)

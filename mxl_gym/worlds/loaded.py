@@ -63,20 +63,19 @@ class FirstOrderChannels(LoadedChannels):
 
     def allocate(self, envs: int) -> None:
         super().allocate(envs)
-        self._processes = FirstOrderFading.allocate(
-            envs, self.shape.subcarriers, *self._correlation_roots(), self._site_pairs
-        )
+        self._processes = FirstOrderFading.allocate(envs, self.link_shape, self._site_pairs)
         self._load_links = CheckedOnce(load_links)
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> Array:
         key, (sites, counts) = int(random_words(rng, 1)[0]), self._sites(drop)
-        by_handset, speeds_kmh = np.zeros((counts[self._is_downlink], len(drop.cells))), self.speeds_kmh
+        by_handset, speeds_kmh = np.zeros((counts[self._is_downlink], len(drop.cells))), np.zeros(0)
         if self.settings.fading == "first-order" or self.moves:
             speeds_kmh = self._draw_speeds_kmh(rng)
         if self.settings.fading == "first-order":
             from scipy.special import j0  # which is slow to import
 
             by_handset += j0(2 * np.pi * self._doppler_cycles(speeds_kmh))
+        self._processes.rx_roots[env], self._processes.tx_roots[env] = self._correlation_roots()
         self._processes.start(env, key, drop.gains, sites, by_handset.T if self._is_downlink else by_handset)
         return speeds_kmh
 

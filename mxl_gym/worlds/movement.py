@@ -84,34 +84,48 @@ def far_end_count(scenario: Scenario) -> int:
     return scenario.cell_count * scenario.sectors if scenario.has_every_station else scenario.connections
 
 
+def _a3_rule(scenario: Scenario) -> tuple[float, int]:
+    """The `margin` and the `wait_frames` of `_Handovers`."""
+    wait_frames = math.ceil(scenario.handover_time_s / scenario.frame_duration_s - 1e-9)
+    return 10 ** (scenario.handover_margin_db / 20), wait_frames
+
+
+def _motion_rules(scenario: Scenario, rules: DropRules) -> MotionRules:
+    cells = Ground.of_cells(rules.masts_m, rules.cell_radius_m, rules.shifts_m)
+    return MotionRules(
+        ground=cells if scenario.has_cells else Ground.of_square(scenario.area_side_m),
+        propagation=rules.propagation,
+        least_distance_m=rules.least_distance_m if scenario.has_cells else LEAST_DISTANCE_M,
+        correlation_m=MODELS[scenario.path_loss].correlation_m,
+        boresights_deg=np.resize(BORESIGHTS_DEG, far_end_count(scenario) * (scenario.sectors > 1)),
+        is_downlink=scenario.hands_over,
+    )
+
+
 class Movement(OwnsArrays):
     """Of E networks. In a pair, the transmitter moves, since the fading has its speed."""
 
     def __init__(self, scenario: Scenario, rules: DropRules, envs: int) -> None:
         self._scenario = scenario
         users, far_ends, is_downlink = scenario.connections, far_end_count(scenario), scenario.hands_over
-        cells = Ground.of_cells(rules.masts_m, rules.cell_radius_m, rules.shifts_m)
-        self._rules = MotionRules(
-            ground=cells if scenario.has_cells else Ground.of_square(scenario.area_side_m),
-            propagation=rules.propagation,
-            least_distance_m=rules.least_distance_m if scenario.has_cells else LEAST_DISTANCE_M,
-            correlation_m=MODELS[scenario.path_loss].correlation_m,
-            boresights_deg=np.resize(BORESIGHTS_DEG, far_ends * (scenario.sectors > 1)),
-            is_downlink=is_downlink,
-        )
         self._motion = Motion.allocate(envs, users, far_ends, is_downlink)
         self._handovers = _Handovers(
-            margin=10 ** (scenario.handover_margin_db / 20),
-            wait_frames=math.ceil(scenario.handover_time_s / scenario.frame_duration_s - 1e-9),
+            *_a3_rule(scenario),
             stronger_frames=np.zeros((envs * is_downlink, users, far_ends), np.int64),
             amplitudes=np.zeros((envs * (is_downlink and not scenario.shares_stations), users, far_ends)),
         )
+        self._rules = _motion_rules(scenario, rules)
+        self._of_envs, self._are_drawn = [(scenario, self._rules)] * envs, False
         self._start_motion, self._move_all = CheckedOnce(start_motion), CheckedOnce(_move_all)
 
-    def _links_of(self, drop: Drop) -> tuple[Array, Array]:
+    def follow(self, env: int, scenario: Scenario, rules: DropRules) -> None:
+        """Give one network the ground, the propagation and the handovers that its episode has drawn."""
+        self._of_envs[env], self._are_drawn = (scenario, _motion_rules(scenario, rules)), True
+
+    def _links_of(self, drop: Drop, direct_gain_db: float) -> tuple[Array, Array]:
         """Its gains in dB and its lines of sight, (U, far ends). A mast that it has no link to gets NaN."""
         with np.errstate(divide="ignore"):
-            gains_db = 10 * np.log10(drop.gains) - self._scenario.direct_gain_db * np.eye(*drop.gains.shape)
+            gains_db = 10 * np.log10(drop.gains) - direct_gain_db * np.eye(*drop.gains.shape)
         if not self._rules.is_downlink:
             return gains_db.T.copy(), drop.line_of_sight.T.copy()
         if self._scenario.shares_stations:
@@ -125,16 +139,17 @@ class Movement(OwnsArrays):
 
     def start(self, env: int, key: int, drop: Drop, speeds_kmh: Array) -> None:
         """Begin an episode whose random numbers follow from `key`."""
-        scenario, motion, far_ends = self._scenario, self._motion, np.arange(self._motion.sites.shape[1])
+        scenario, rules = self._of_envs[env]
+        motion, far_ends = self._motion, np.arange(self._motion.sites.shape[1])
         motion.keys[env], motion.walkers["next_m"][env] = key, as_points(drop.positions_m[:, -2:])
         if scenario.has_cells:
             motion.sites[env] = far_ends // scenario.sectors if scenario.has_every_station else drop.cells
-            motion.far_ends_m[env] = self._rules.ground.centres_m[motion.sites[env]]
+            motion.far_ends_m[env] = rules.ground.centres_m[motion.sites[env]]
         else:
             motion.sites[env], motion.far_ends_m[env] = far_ends, as_points(drop.positions_m)
-        gains_db, sighted = self._links_of(drop)
+        gains_db, sighted = self._links_of(drop, scenario.direct_gain_db)
         steps_m = speeds_kmh / 3.6 * scenario.frame_duration_s
-        self._start_motion(self._rules, motion, env, steps_m, gains_db, sighted)
+        self._start_motion(rules, motion, env, steps_m, gains_db, sighted)
         self._handovers.stronger_frames[env : env + 1] = 0
         if len(self._handovers.amplitudes):
             drawn_db = motion.links["gain_db"][env]
@@ -142,7 +157,13 @@ class Movement(OwnsArrays):
 
     def advance(self, fading: LargeScale, stations: Array, playing: Array, first: int, stop: int) -> None:
         """A frame, in the networks from `first` to `stop` that are `playing`. `stations` is (E, U)."""
-        self._move_all(self._rules, self._motion, self._handovers, stations, fading, playing, first, stop)
+        if not self._are_drawn:
+            self._move_all(self._rules, self._motion, self._handovers, stations, fading, playing, first, stop)
+            return
+        for env in (first + np.flatnonzero(playing[first:stop])).tolist():
+            scenario, rules = self._of_envs[env]
+            handovers = _Handovers(*_a3_rule(scenario), *self._handovers[2:])
+            self._move_all(rules, self._motion, handovers, stations, fading, playing, env, env + 1)
 
     def positions_m(self, env: int | slice) -> Array:
         """In the last frame, as in a `Drop`: (U, 2) or (U, 4), after the axis of a slice of networks."""

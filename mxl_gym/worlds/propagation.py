@@ -24,6 +24,7 @@ from mxl_gym.radio.path_loss import (
     Propagation,
     power_law,
 )
+from mxl_gym.radio.placement import Layout
 from mxl_gym.scenario import Scenario
 
 
@@ -61,6 +62,18 @@ def stations_of(scenario: Scenario) -> Stations | None:
         of = sectors * masts + sector_gains_db(points_m - masts_m[masts], 0.0, sectors).argmax(axis=1)
     stations = scenario.stations_with(of.tolist(), count, scenario.layout == "uplink")
     return replace(stations, hands_over=scenario.hands_over)
+
+
+def layout_of(scenario: Scenario, stations: Stations | None) -> Layout:
+    return Layout(
+        kind=scenario.layout,
+        area_side_m=scenario.area_side_m,
+        pair_distance_m=scenario.pair_distance_m,
+        antenna_gain_db=scenario.antenna_gain_db,
+        direct_gain_db=scenario.direct_gain_db,
+        sectors=scenario.sectors,
+        stations=stations,
+    )
 
 
 def _reach_m(scenario: Scenario) -> float:

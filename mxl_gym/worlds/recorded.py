@@ -3,14 +3,16 @@
 import copy
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mxl_gym.control.rate import sinr_cap_of
 from mxl_gym.control.stations import full_powers_w
+from mxl_gym.episode_settings import OF_NEEDED_POWERS
 from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.radio.drop import Drop
+from mxl_gym.scenario import Scenario
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
 from mxl_gym.traces.calibration import UniformPlay
@@ -20,6 +22,7 @@ from mxl_gym.traces.trace import Reading, Trace
 from mxl_gym.units import overridden
 from mxl_gym.worlds.channels import Channels, Sample, jammer_to_noise
 from mxl_gym.worlds.connection import build_connections
+from mxl_gym.worlds.draws import Draws
 
 DEFAULT_HEADROOM = 10.0  # a default target is the mean rate at the maximum power over this
 _SAMPLED_FRAMES = 4096
@@ -54,6 +57,9 @@ def _outdated_by(changes: dict[str, Any], exported: dict[str, Any]) -> dict[str,
     is_outdated = _RECALIBRATING & changes.keys() or any(
         map(is_other, changes.keys() & _RECALIBRATING_IF_OTHER)
     )
+    is_outdated = is_outdated or (_RECALIBRATING | OF_NEEDED_POWERS) & set(
+        changes.get("episode_settings") or ()
+    )
     return dict.fromkeys(("nominal_power_w", "tolerance") if is_outdated else ())
 
 
@@ -66,6 +72,13 @@ class RecordedChannels(Channels):
 
     def __init__(self, trace: Trace, settings: TraceSettings) -> None:
         self.trace, self.settings, self.trace_frames = trace, settings, trace.span
+        self.draws = Draws(settings)
+        if foreign := [
+            name for name in self.draws.given if name in Scenario.model_fields.keys() - dict(settings)
+        ]:
+            raise InputError(
+                f"episode_settings: {foreign[0]} cannot be drawn, since a trace's channels fix it"
+            )
         self.reading, self.trace_path, self.is_exported = trace.reading, trace.path, trace.is_exported
         self.exported_task_settings = trace.carried.get("task_settings", {})
         self.moves = self.hands_over = trace.stations_by_frame is not None
@@ -133,6 +146,15 @@ class RecordedChannels(Channels):
         world = RecordedChannels(self.trace.reselected(settings), settings)
         is_part = self.trace_frames != self.trace.span
         return world.part(self.trace_frames, self.episode_frames) if is_part else world
+
+    def rebuilt(self, settings: TraceSettings) -> "RecordedChannels":
+        return RecordedChannels(self.trace, settings)
+
+    def under(self, settings: TraceSettings) -> Self:
+        episode = super().under(settings)
+        if OF_NEEDED_POWERS & self.draws.given.keys():
+            episode._calibrate()
+        return episode
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached frames, which a copy can read for itself."""

@@ -4,49 +4,39 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mxl_gym.compiled.arguments import fit_for_kernels
 from mxl_gym.control.equilibrium import Equilibrium, equilibrium
-from mxl_gym.control.rate import sinr_cap_of
-from mxl_gym.control.stations import by_connection, end_antennas, ends_of, full_powers_w
+from mxl_gym.control.stations import end_antennas, ends_of
+from mxl_gym.episode_settings import OF_ADMISSION, OF_GAINS, OF_HANDOVERS, OF_NEEDED_POWERS, OF_TAPS
 from mxl_gym.errors import InputError, InputWarning
 from mxl_gym.radio import fading
-from mxl_gym.radio.cells import image_shifts_m, mast_positions_m
 from mxl_gym.radio.drop import MOST_GAIN, Drop, DropLike, checked_drop
-from mxl_gym.radio.drops import DropRules, draw_drop, with_nominal_powers
-from mxl_gym.radio.nominal import (
-    Limits,
-    even_share_w,
-    mean_rates_nats,
-    nominal_sinr,
-    raise_shares,
-    water_level_w,
-)
-from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S, MODELS
-from mxl_gym.radio.placement import Layout, placed_drop, shared_drop
+from mxl_gym.radio.drops import DropRules
+from mxl_gym.radio.path_loss import LIGHT_SPEED_M_S
 from mxl_gym.radio.profiles import tap_slots
 from mxl_gym.radio.rescaling import rescaled
 from mxl_gym.scenario import (
     TABLE_MAX_POWER_W,
-    TABLE_MODES,
-    TABLE_TARGET_NATS,
     Scenario,
 )
 from mxl_gym.support.arrays import Array
 from mxl_gym.worlds.admission import admitted_drop
-from mxl_gym.worlds.channels import Channels, Sample, jammer_to_noise
+from mxl_gym.worlds.channels import Channels, Sample
 from mxl_gym.worlds.connection import build_connections
+from mxl_gym.worlds.draws import Draws, drawing
+from mxl_gym.worlds.dropping import DropSource, targets_nats_of
 from mxl_gym.worlds.movement import LINK_BYTES, LargeScale, Movement, far_end_count
-from mxl_gym.worlds.propagation import propagation_of, stations_of
+from mxl_gym.worlds.propagation import layout_of, propagation_of, stations_of
 
-_UNADMITTED_HEADROOM_DB = (0.0, 300.0)
 _SAMPLED_FRAMES = 9  # of a moving channel, for its median equilibrium
 _MOST_FADINGS = 20
 _SAMPLED_DROPS = 12
 _SAMPLED_BYTES = 4 << 20  # of each one's links
+_OF_DROPS = OF_GAINS | OF_ADMISSION | OF_NEEDED_POWERS | OF_TAPS | {"calibration"}
 _KEPT_GAINS = 1 << 16  # over all remembered drops
 # Settings that say which drops there are, so that a change of one cannot keep them.
 _CHOOSING_DROPS = (
@@ -97,34 +87,57 @@ class SimulatedChannels(Channels):
         self.moves, self.hands_over = scenario.moving, scenario.hands_over
         self._build = build  # for `changed`, since another fading has another class
         self.drops: dict[int, Drop] = {}
-        users, count = scenario.connections, scenario.subcarriers
+        self.draws, users, stations = Draws(scenario), scenario.connections, stations_of(scenario)
         rx, tx = scenario.each("rx_antennas", users), scenario.each("tx_antennas", users)
-        targets_nats = np.array(scenario.each("target_nats", users, TABLE_TARGET_NATS))
-        if scenario.target_nats is None:
-            targets_nats *= count * np.minimum(rx, tx) / TABLE_MODES
-        max_w, stations = np.array(scenario.max_powers_w(users, TABLE_MAX_POWER_W)), stations_of(scenario)
-        self.connections = build_connections(scenario, count, rx, tx, max_w, targets_nats, stations)
-        self._full_w, self._end_antennas = full_powers_w(stations, max_w), end_antennas(stations, rx, tx)
-        self.speeds_kmh = np.array(scenario.speeds_kmh)
-        self.layout = Layout(
-            kind=scenario.layout,
-            area_side_m=scenario.area_side_m,
-            pair_distance_m=scenario.pair_distance_m,
-            antenna_gain_db=scenario.antenna_gain_db,
-            direct_gain_db=scenario.direct_gain_db,
-            sectors=scenario.sectors,
-            stations=stations,
+        max_w = np.array(scenario.max_powers_w(users, TABLE_MAX_POWER_W))
+        self.connections = build_connections(
+            scenario, scenario.subcarriers, rx, tx, max_w, np.array(self.targets_nats), stations
         )
+        self._end_antennas, self.layout = end_antennas(stations, rx, tx), layout_of(scenario, stations)
         # By seed, and shared by all copies of this world: tuning plays the same episodes again and again.
         self._calibrated: dict[int, _Calibrated] = {}
         self._levels_w: dict[tuple[bytes, ...], Array] = {}  # likewise, of pinned drops
+        self._roots: dict[str, tuple[Array, Array]] = {}  # by the correlation
+
+    @property
+    def targets_nats(self) -> list[float]:
+        return targets_nats_of(self.settings)
+
+    @property
+    def rules(self) -> DropRules:
+        return self._source.rules
+
+    def rebuilt(self, settings: Scenario) -> "SimulatedChannels":
+        return self._build(settings)
+
+    def in_episode(self, episode_key: int, drawn: dict[str, Any]) -> Self:
+        if not (self._original and self._original.draws.given):
+            return super().in_episode(episode_key, drawn)
+        episode = self.under(self.draws.settings_with(drawn))
+        episode._original = self._original.in_episode(
+            episode_key, self._original.draws.given.draw(episode_key)
+        )
+        return episode
+
+    def under(self, settings: Scenario) -> Self:
+        episode, drawn = super().under(settings), self.draws.given.keys()
+        if not OF_TAPS.isdisjoint(drawn):
+            episode._prepare_taps()
+        if not _OF_DROPS.isdisjoint(drawn):
+            episode._source = copy.copy(self._source)
+            episode._source.follow(settings, episode.targets_nats, episode._direct_shares)
+            episode.layout = episode._source.layout
+        return episode
 
     def changed(self, changes: dict[str, Any]) -> "SimulatedChannels":
-
         world, original = self._build(self.settings.replace(**changes)), self._original or self
         ours, theirs = dict(world.settings), dict(original.settings)
         choosing = [name for name in _CHOOSING_DROPS if ours[name] != theirs[name]]
-        choosing += ["shadowing_db"] * (ours["shadowing_db"] != theirs["shadowing_db"] == 0)
+        lacks_shadowing = any(own.shadowing_db == 0 for own in original.draws.all_settings)
+        shadowings = [
+            own.draws.given.get("shadowing_db", own.settings.shadowing_db) for own in (world, original)
+        ]
+        choosing += ["shadowing_db"] * (lacks_shadowing and shadowings[0] != shadowings[1])
         choosing += ["cell_radius_m"] * bool(
             ours["positions_m"] and ours["cell_radius_m"] != theirs["cell_radius_m"]
         )
@@ -132,7 +145,7 @@ class SimulatedChannels(Channels):
             choosing += [name for name in ("station_power_w", "decoding") if ours[name] != theirs[name]]
         if choosing and self.pinned_drop:
             raise InputError(f"{choosing[0]} cannot change while the drop is pinned")
-        is_uplink = self._is_papers_uplink  # in any other layout, a seed keeps its luck unaided
+        is_uplink = self.layout.is_papers_uplink  # in any other layout, a seed keeps its luck unaided
         if self.pinned_drop and not is_uplink and world._gain_settings() != self._gain_settings():
             where = "at shared stations" if self.stations else f"with layout='{self.layout.kind}'"
             raise InputError(f"the gains of a pinned drop cannot change {where}")
@@ -141,15 +154,13 @@ class SimulatedChannels(Channels):
             warnings.warn(message, InputWarning, stacklevel=2)
         elif ours != theirs and is_uplink:
             world._original, world.is_variation = original, True
+        if original.pinned_drop:
+            world._refuse_drawn_gains()
         world.pinned_drop = original.pinned_drop
         return world
 
     def _gain_settings(self) -> tuple[Any, ...]:
         return self.layout._replace(stations=None), propagation_of(self.settings), self.settings.cell_radius_m
-
-    @property
-    def _is_papers_uplink(self) -> bool:
-        return self.layout.kind == "uplink" and not self.stations
 
     @property
     def _has_all_masts(self) -> bool:
@@ -162,7 +173,14 @@ class SimulatedChannels(Channels):
     def drop(self, env: int) -> Drop | None:
         return copy.deepcopy(self.drops.get(env))
 
+    def _refuse_drawn_gains(self) -> None:
+        if drawn := self.draws.given.keys() & (OF_GAINS | OF_ADMISSION):
+            raise InputError(
+                f"episode_settings: {min(drawn)} cannot be drawn, since a given drop fixes the gains"
+            )
+
     def checked_drop(self, drop: DropLike) -> Drop:
+        self._refuse_drawn_gains()
         drop, scenario = checked_drop(drop), self.settings
         cell_count = scenario.cell_count * scenario.sectors
         if len(drop.cells) != scenario.connections or drop.cells.max() >= cell_count:
@@ -189,10 +207,11 @@ class SimulatedChannels(Channels):
         entries = far_end_count(self.settings) * n * m + 16  # with room for the padding, and for the phasors
         amplitude_bytes = 5 * fading.SINUSOIDS * entries
         steering_bytes = 16 * (count + 8)
-        return (
-            users * tap_slots(self.settings.profiles) * (amplitude_bytes + steering_bytes)
-            + self._motion_bytes
-        )
+        return users * self._tap_slots * (amplitude_bytes + steering_bytes) + self._motion_bytes
+
+    @property
+    def _tap_slots(self) -> int:
+        return max(tap_slots(own.profiles) for own in self.draws.all_settings)
 
     @property
     def _motion_bytes(self) -> int:
@@ -200,17 +219,18 @@ class SimulatedChannels(Channels):
 
     def allocate(self, envs: int) -> None:
         self._prepare_drops(envs)
-        scenario, (_, _, n, m), masts = self.settings, self.shape, far_end_count(self.settings)
-        self._taps = fading.tap_table(scenario.profiles)
-        self._has_direct_rays = any(self._direct_shares())
-        self._mast_roots, self._handset_roots = self._correlation_roots()[:: -1 if self._is_downlink else 1]
-        self._mast_roots = np.resize(self._mast_roots, (masts, *self._mast_roots.shape[1:]))
-        alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
-        self._independent = alike and scenario.correlation == "low" and scenario.positions_m is None
+        users, masts = len(self.connections), far_end_count(self.settings)
         self.fading = fading.Fading.allocate(
-            envs, scenario.profiles, self.link_shape, masts, self._is_downlink
+            envs, users, self._tap_slots, self.link_shape, masts, self._is_downlink
         )
         self.links = np.zeros((0,) * 6, complex)
+
+    def _prepare_taps(self) -> None:
+        """Any other fading than Jakes' is taken to be Rayleigh."""
+        scenario, profiles = self.settings, tuple(self.settings.profiles)
+        has_taps = scenario.channel_model is None and scenario.fading == "jakes"
+        self._taps = fading.tap_table(profiles)
+        self._direct_shares = [profile.direct_share if has_taps else 0.0 for profile in profiles]
 
     @property
     def _is_downlink(self) -> bool:
@@ -218,148 +238,63 @@ class SimulatedChannels(Channels):
 
     def _correlation_roots(self) -> tuple[Array, Array]:
         """(receiver, N, N) and (transmitter, M, M), with zeros beyond each one's antennas."""
+        if known := self._roots.get(self.settings.correlation):
+            return known
         outermost = fading.CORRELATIONS[self.settings.correlation][:: -1 if self._is_downlink else 1]
         ends = [np.zeros((len(counts), max(counts), max(counts))) for counts in self._end_antennas]
         for roots, counts, correlation in zip(ends, self._end_antennas, outermost, strict=True):
             for root, count in zip(roots, counts, strict=True):
                 root[:count, :count] = fading.correlation_root(correlation, count)
-        return ends[0], ends[1]
+        return self._roots.setdefault(self.settings.correlation, (ends[0], ends[1]))
 
     def _draw_speeds_kmh(self, rng: np.random.Generator) -> Array:
         """Of the handsets in one episode, (U,)."""
-        return (
-            self.speeds_kmh * rng.random(len(self.speeds_kmh))
-            if self.settings.random_speeds
-            else self.speeds_kmh
-        )
+        speeds_kmh = np.array(self.settings.speeds_kmh)
+        return speeds_kmh * rng.random(len(speeds_kmh)) if self.settings.random_speeds else speeds_kmh
 
     def _doppler_cycles(self, speeds_kmh: Array) -> Array:
         """The largest Doppler shifts, in cycles a frame."""
         return speeds_kmh / 3.6 * self.settings.carrier_hz / LIGHT_SPEED_M_S * self.settings.frame_duration_s
 
-    def _direct_shares(self) -> list[float]:
-        """Of each connection's power. Any other fading than Jakes' is taken to be Rayleigh."""
-        has_taps = self.settings.channel_model is None and self.settings.fading == "jakes"
-        return [profile.direct_share if has_taps else 0.0 for profile in self.settings.profiles]
-
     def _prepare_drops(self, envs: int) -> None:
-        scenario, (users, count, _, _) = self.settings, self.shape
+        scenario, (users, _, n, m) = self.settings, self.shape
         if self._original:
             self._original = copy.copy(self._original)
             self._original.allocate(1)
         self.drops = {}
         self.offsets_hz: dict[int, Array] = {}
-        rx, tx, max_w = np.array([(c.rx_antennas, c.tx_antennas, c.max_power_w) for c in self.connections]).T
-        sinr = np.array(
-            [
-                nominal_sinr(c.target_nats / count, c.rx_antennas, c.tx_antennas, scenario.correlation, share)
-                for c, share in zip(self.connections, self._direct_shares(), strict=True)
-            ]
+        self._are_alike = all((c.rx_antennas, c.tx_antennas) == (n, m) for c in self.connections)
+        self._prepare_taps()
+        self._source = DropSource(
+            self.connections, bool(self._original), self.draws.given.is_range("target_nats")
         )
-        self._level_per_watt = water_level_w(1.0, sinr, count, rx, tx)
-        self._positions_m = None if scenario.positions_m is None else np.array(scenario.positions_m)
-        can_admit = self._is_papers_uplink and scenario.positions_m is None and self._original is None
-        self._admit = scenario.admission and can_admit
-        least_db, most_db = scenario.headroom_db if self._admit else _UNADMITTED_HEADROOM_DB
-        self._noise = 1.0 + jammer_to_noise(scenario, self.stations, users)
-        self.rules = DropRules(
-            masts_m=mast_positions_m(scenario.cell_count, scenario.cell_radius_m),
-            shifts_m=image_shifts_m(scenario.cell_count, scenario.cell_radius_m, scenario.wrap_around),
-            cell_radius_m=scenario.cell_radius_m,
-            least_distance_m=MODELS[scenario.path_loss].least_distance_m,
-            propagation=propagation_of(scenario),
-            demands=count * sinr,
-            noise=self._noise[ends_of(self.stations, users)[0]],
-            subcarriers=count,
-            least_power_w=max_w * 10 ** (-most_db / 10),
-            most_power_w=max_w * 10 ** (-least_db / 10),
-        )
+        self._source.follow(scenario, self.targets_nats, self._direct_shares)
         self.next_stations = np.zeros((envs, users), np.intp)
         self._movement = Movement(scenario, self.rules, envs) if scenario.moving else None
-        is_limited = scenario.subcarrier_cap_w is not None or scenario.sinr_cap_db is not None
-        self._limits = self._build_limits() if is_limited and self._aims_at_targets else None
-        self._only_drop: Drop | None = None
-        if scenario.layout == "symmetric" and not self.rules.propagation.shadowing_db:
-            self._only_drop = self._draw_drop(np.random.default_rng(0), self._admit)
-
-    @property
-    def _aims_at_targets(self) -> bool:
-        """Whether the nominal powers meet the targets. The default targets suit only an uplink."""
-        return self.layout.kind == "uplink" or self.settings.target_nats is not None
-
-    def _build_limits(self) -> Limits:
-        connections, correlation = self.connections, self.settings.correlation
-        caps_w = np.array(
-            [c.subcarrier_caps_w or [c.max_power_w] * c.subcarriers for c in connections], float
-        )
-        rates_nats = [
-            mean_rates_nats(c.rx_antennas, c.tx_antennas, correlation, share, sinr_cap_of(c.sinr_cap_db))
-            for c, share in zip(connections, self._direct_shares(), strict=True)
-        ]
-        return Limits(
-            rates_nats=np.array(rates_nats),
-            targets_nats=np.array([c.target_nats for c in connections]),
-            modes=np.array([c.subcarriers * min(c.rx_antennas, c.tx_antennas) for c in connections], float),
-            caps_w=caps_w,
-            most_shares_w=np.array(list(map(even_share_w, self._full_w, caps_w))),
-            noise=self.rules.noise,
-        )
-
-    def _within(self, limits: Limits, drawn: _Drawn) -> _Drawn:
-        """The same episode, with nominal powers and water levels that allow for the mask and the SINR cap."""
-        drop, count = drawn.drop, self.settings.subcarriers
-        shares_w = np.minimum(drop.nominal_power_w / count, limits.most_shares_w)
-        if (
-            self.settings.sinr_cap_db is None
-            and (drop.nominal_power_w[:, None] / count <= limits.caps_w).all()
-        ):
-            return drawn
-        raise_shares(limits, self._gains_by_connection(drop), shares_w, sinrs := np.empty(len(shares_w)))
-        rx, tx = np.array([(c.rx_antennas, c.tx_antennas) for c in self.connections]).T
-        nominal_w = np.minimum(np.minimum(shares_w[:, None], limits.caps_w).sum(axis=1), self._full_w)
-        level_w = water_level_w(count * shares_w, np.maximum(sinrs, 1e-300), count, rx, tx)
-        can_send = nominal_w > 0  # one that its mask silences still needs a scale
-        if self.settings.calibration == "nominal":  # an equilibrium has allowed for the mask
-            drawn = drawn._replace(level_w=np.where(can_send, level_w, drawn.level_w))
-        nominal_w = np.where(can_send, nominal_w, drop.nominal_power_w)
-        return drawn._replace(drop=drop._replace(nominal_power_w=nominal_w))
 
     def require_reachable(self) -> None:
         if self._original:
             self._original.require_reachable()
-        self._draw_drop(np.random.default_rng(0), self._admit)
-
-    def _draw_drop(self, rng: np.random.Generator, admit: bool) -> Drop:
-        if self._is_papers_uplink:
-            return draw_drop(self.rules, rng, admit, self._positions_m)
-        seed = fading.random_words(rng, 1)  # so that what follows does not depend on how many it takes
-        place = shared_drop if self.stations else placed_drop
-        return self._only_drop or self._with_nominal_powers(
-            place(self.layout, self.rules, np.random.default_rng(seed), self._positions_m)
-        )
-
-    def _gains_by_connection(self, drop: Drop) -> Array:
-        return np.ascontiguousarray(by_connection(self.stations, drop.gains[None])[0])
-
-    def _with_nominal_powers(self, drop: Drop) -> Drop:
-        if not self._aims_at_targets:
-            return drop._replace(nominal_power_w=self._full_w / 2)
-        square = drop._replace(gains=self._gains_by_connection(drop))
-        return with_nominal_powers(self.rules, square, self._full_w)._replace(gains=drop.gains.copy())
+        self._source.draw(np.random.default_rng(0))
+        for name, extremes in self.draws.extremes.items():
+            for settings in extremes:
+                with drawing({name: getattr(settings, name)}):
+                    self.under(settings)._source.draw(np.random.default_rng(0))
 
     def start(self, env: int, rng: np.random.Generator, drop: Drop | None = None) -> tuple[Array, Array]:
         drawn = self._draw(env, rng)
         if drop:
             drawn = self._on_drop(env, drawn, drop)
-        if self._limits:
-            drawn = self._within(self._limits, drawn)
+        drop, level_w = self._source.within_limits(drawn.drop, drawn.level_w)
+        drawn = drawn._replace(drop=drop, level_w=level_w)
         speeds_kmh = self._start_fading(env, drawn.drop, drawn.offsets_hz, drawn.fading_rng)
         self.drops[env], self.offsets_hz[env] = drawn.drop, drawn.offsets_hz
         self.next_stations[env] = drawn.drop.cells
         if self._movement:  # last, so that a seed has the same drop and fading as without it
-            self._movement.start(
-                env, int(fading.random_words(drawn.fading_rng, 1)[0]), drawn.drop, speeds_kmh
-            )
+            if not (OF_GAINS | OF_HANDOVERS).isdisjoint(self.draws.given):
+                self._movement.follow(env, self.settings, self.rules)
+            key = int(fading.random_words(drawn.fading_rng, 1)[0])
+            self._movement.start(env, key, drawn.drop, speeds_kmh)
         return drawn.drop.nominal_power_w, drawn.level_w
 
     def _large_scale(self) -> LargeScale:
@@ -376,9 +311,9 @@ class SimulatedChannels(Channels):
             drop, offsets_hz, fading_seed, level_w = self._calibrated_episode(env, int(rng.integers(1 << 63)))
             drawn = _Drawn(drop, offsets_hz, np.random.default_rng(fading_seed), level_w)
         else:
-            drop = self._draw_drop(rng, self._admit)
+            drop = self._source.draw(rng)
             drawn = _Drawn(
-                drop, self._draw_subcarriers(rng), rng, drop.nominal_power_w * self._level_per_watt
+                drop, self._draw_subcarriers(rng), rng, drop.nominal_power_w * self._source.level_per_watt
             )
         return self._on_drop(env, drawn, self.pinned_drop) if self.pinned_drop else drawn
 
@@ -395,8 +330,8 @@ class SimulatedChannels(Channels):
 
     def _on_drop(self, env: int, drawn: _Drawn, drop: Drop) -> _Drawn:
         """The same subcarriers and fading on another drop, which is calibrated but never turned away."""
-        drop = self._with_nominal_powers(drop)
-        level_w = drop.nominal_power_w * self._level_per_watt
+        drop = self._source.with_nominal_powers(drop)
+        level_w = drop.nominal_power_w * self._source.level_per_watt
         if self.settings.calibration == "equilibrium":
             key = drop.gains.tobytes(), drawn.offsets_hz.tobytes(), copy.deepcopy(drawn.fading_rng).bytes(16)
             if (known_w := self._levels_w.get(key)) is None:  # read once, since threads share them
@@ -425,14 +360,14 @@ class SimulatedChannels(Channels):
         for _ in range(_MOST_FADINGS):
             offsets_hz, fading_seed = self._draw_subcarriers(rng), int(rng.integers(1 << 63))
             measure = partial(self._equilibrium, env, offsets_hz, np.random.default_rng(fading_seed))
-            if self._admit:
+            if self._source.admits:
                 found = admitted_drop(self.rules, rng, measure)
             else:
-                drop = self._draw_drop(rng, admit=False)
+                drop = self._source.draw(rng)
                 found = drop, measure(drop)
             if found:
                 drop, settled = found
-                nominal_w = np.minimum(drop.nominal_power_w, self._full_w)
+                nominal_w = np.minimum(drop.nominal_power_w, self._source.full_w)
                 return _Calibrated(
                     drop._replace(nominal_power_w=nominal_w), offsets_hz, fading_seed, settled.level_w
                 )
@@ -447,15 +382,15 @@ class SimulatedChannels(Channels):
         masks = [c.caps_w for c in self.connections]
         found = equilibrium(
             self._links_at(env, drop, self._spread_frames(_SAMPLED_FRAMES)),
-            targets_nats=np.array([c.target_nats for c in self.connections]),
-            max_power_w=self._full_w,
+            targets_nats=np.array(self.targets_nats),
+            max_power_w=self._source.full_w,
             caps_w=None if masks[0] is None else np.array(masks),
-            noise=self._noise,
+            noise=self._source.noise,
             stations=self.first_stations,
         )
         # A connection that can use no mode has no level, but its tolerance must be positive.
         level_w = np.median(found.level_w, axis=0)
-        level_w = np.where(level_w > 0, level_w, drop.nominal_power_w * self._level_per_watt)
+        level_w = np.where(level_w > 0, level_w, drop.nominal_power_w * self._source.level_per_watt)
         return Equilibrium(np.median(found.power_w, axis=0), level_w)
 
     def _spread_frames(self, most: int) -> Array:
@@ -470,12 +405,12 @@ class SimulatedChannels(Channels):
         frames = self._frames_to_sample(np.clip(_SAMPLED_BYTES // self.link_bytes, 1, _SAMPLED_FRAMES))
         for seed in range(_SAMPLED_DROPS):
             nominal_power_w, _ = world.start(0, np.random.default_rng(seed))
-            yield Sample(world._links_at(0, world.drops[0], frames), nominal_power_w, world._noise)
+            yield Sample(world._links_at(0, world.drops[0], frames), nominal_power_w, world._source.noise)
 
     def _links_at(self, env: int, drop: Drop, frames: Array) -> Array:
         """The channels that `_start_fading` began, in these frames; in the first alone if nobody moves."""
         return fading.links_at(
-            self.fading, env, frames if self.speeds_kmh.any() else frames[:1], self.link_shape
+            self.fading, env, frames if any(self.settings.speeds_kmh) else frames[:1], self.link_shape
         )
 
     def _start_fading(self, env: int, drop: Drop, offsets_hz: Array, rng: np.random.Generator) -> Array:
@@ -485,17 +420,23 @@ class SimulatedChannels(Channels):
         np.sqrt(drop.gains, out=self.fading.link_amplitudes[env])
         if self._has_all_masts:
             self.fading.masts[env] = drop.cells
-        is_by_station = self.settings.has_every_station
-        masts = np.arange(len(self._mast_roots)) if is_by_station else _first_of_each_cell(drop.cells)
-        if not self._independent or len(set(masts.tolist())) < len(masts):
-            fading.mix_antennas(self.fading, env, masts, self._mast_roots, self._handset_roots)
-        if self._has_direct_rays:
-            antennas = (
-                np.einsum("uii->ui", self._mast_roots) > 0,
-                np.einsum("uii->ui", self._handset_roots) > 0,
-            )
-            fading.aim_direct_rays(self.fading, env, self._taps, masts, antennas, rng)
+        scenario, ends = self.settings, far_end_count(self.settings)
+        masts = np.arange(ends) if scenario.has_every_station else _first_of_each_cell(drop.cells)
+        is_independent = self._are_alike and scenario.correlation == "low" and scenario.positions_m is None
+        needs_mixing = not is_independent or len(set(masts.tolist())) < ends
+        if needs_mixing or any(self._direct_shares):
+            self._mix_antennas(env, masts, needs_mixing, rng)
         return speeds_kmh
+
+    def _mix_antennas(self, env: int, masts: Array, needs_mixing: bool, rng: np.random.Generator) -> None:
+        """Correlate the fading that has just been drawn, and add any direct rays."""
+        mast_roots, handset_roots = self._correlation_roots()[:: -1 if self._is_downlink else 1]
+        mast_roots = np.resize(mast_roots, (len(masts), *mast_roots.shape[1:]))
+        if needs_mixing:
+            fading.mix_antennas(self.fading, env, masts, mast_roots, handset_roots)
+        if any(self._direct_shares):
+            antennas = np.einsum("uii->ui", mast_roots) > 0, np.einsum("uii->ui", handset_roots) > 0
+            fading.aim_direct_rays(self.fading, env, self._taps, masts, antennas, rng)
 
     def load(self, env: int, frame: int) -> None:
         """Nothing to do: the simulator evaluates the fading."""

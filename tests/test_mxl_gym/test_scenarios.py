@@ -30,6 +30,7 @@ SHARED_CHANGES = QUEUE_CHANGES | {
     "background_exponent": 0.3, "jammer_to_noise_db": 3.0, "mean_off_frames": 3, "mean_on_frames": 2,
     "target_swing": 0.2, "target_hold_frames": 2, "tx_antennas": 1, "rx_antennas": 1, "episode_frames": 7,
     "sinr_cap_db": 0.0, "station_power_w": 0.5, "decoding": "successive",
+    "episode_settings": {"estimation_error": [0.1, 0.2]},
 }  # fmt: skip
 SCENARIO_CHANGES = SHARED_CHANGES | {
     "connections": 3, "subcarriers": 4, "frame_duration_s": 1e-3, "speed_kmh": 9.0, "profile": "etu",

@@ -11,7 +11,7 @@ from typing import Any
 
 from mxl_agents.results.files import RUN_FILE
 from mxl_agents.support.terminal import say
-from mxl_agents.support.values import read_value, refuse_decimal_comma, split_list
+from mxl_agents.support.values import read_distributions, read_value, refuse_decimal_comma, split_list
 from mxl_gym import (
     DEFAULT_TASK,
     InputError,
@@ -51,6 +51,7 @@ _ALWAYS_LISTS = (
     "tap_powers_db",
     "weights",
 )
+_DRAWN = "episode_settings"
 _LONGEST_FOLDER_NAME = 50
 _OF_TASK = " "  # before the name under which a task's own setting is parsed, so that it hides no other
 
@@ -100,7 +101,13 @@ def add_settings(
         group.add_argument("--scenario", help="a preset's name or a TOML or JSON file (default: the task's)")
     if scenario and trace:
         group.add_argument("--trace", metavar="FILE", help="recorded channels: .npy, .npz, .mat or HDF5")
-    for name in _FIELDS:
+    group.add_argument(
+        flag(_DRAWN),
+        action="append",
+        metavar="X",
+        help="settings that each episode draws, as in speed_kmh=0..60,profile=[epa,etu]",
+    )
+    for name in (name for name in _FIELDS if name != _DRAWN):
         text = _FIELDS[name].description if name in _COMMON else argparse.SUPPRESS
         if trace and name in _TRACE:
             text = f"for a trace: {TraceSettings.model_fields[name].description}"
@@ -132,13 +139,16 @@ def _read_settings(given: dict[str, str], is_trace: bool, needed: str = "--trace
         use = "simulated channels, not for a trace" if is_trace else f"recorded channels, and needs {needed}"
         raise InputError(f"{flag(misplaced[0])} is for {use}")
     verbatim = _TEXT + _SELECTIONS * is_trace
-    return {name: text if name in verbatim else read_value(text) for name, text in given.items()}
+    readers: dict[str, Callable[[str], Any]] = dict.fromkeys(verbatim, str) | {_DRAWN: read_distributions}
+    return {name: readers.get(name, read_value)(text) for name, text in given.items()}
 
 
 def given_settings(options: argparse.Namespace) -> dict[str, Any]:
     fields = _FIELDS | task_fields()
     texts = {name: getattr(options, name if name in _FIELDS else _OF_TASK + name, None) for name in fields}
-    given = {name: text for name, text in texts.items() if text is not None}
+    given = {
+        name: ",".join(text) if name == _DRAWN else text for name, text in texts.items() if text is not None
+    }
     for name in given.keys() - set(_ALWAYS_LISTS):
         if "float" in str(fields[name].annotation):
             refuse_decimal_comma(flag(name), given[name])

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from mxl_gym import InputError
+from mxl_gym.support import json_object, reading
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -35,6 +36,25 @@ def read_value(text: str, depth: int = 0) -> Any:
         with suppress(ValueError):
             return kind(text)
     return _WORDS.get(text.lower(), text.strip("\"'"))
+
+
+def read_distributions(text: str) -> dict[str, Any]:
+    """`episode_settings` from "speed_kmh=0..60,profile=[epa,etu]", or from JSON."""
+    if text.lstrip().startswith("{"):
+        with reading("--episode-settings"):
+            return json_object(text)
+    found: dict[str, Any] = {}
+    for part in split_list(text) if read_value(text) is not None else ():
+        name, _, given = (word.strip() for word in part.partition("="))
+        ends, choices = [read_value(end) for end in re.split(r"(?<!\.)\.\.(?!\.)", given)], read_value(given)
+        is_range = len(ends) == 2 and all(isinstance(end, int | float) for end in ends)
+        if name in found or not (is_range or isinstance(choices, list)):
+            raise InputError(
+                f"--episode-settings {part}: give each setting once, with a range as in speed_kmh=0..2.5 "
+                "or with choices as in profile=[epa,etu]"
+            )
+        found[name] = {"low": ends[0], "high": ends[1]} if is_range else choices
+    return found
 
 
 def read_parameters(text: str) -> dict[str, Any]:

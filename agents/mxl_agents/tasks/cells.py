@@ -107,14 +107,15 @@ _FLAT = {
 
 _POLICY = "learned-cells"
 _LEARNED = Recipe(steps=240_000, learning_rate=1e-2, envs=8, arguments={"batch_size": 32, "reuse": 2})
+_DRAWN: dict[str, Any] = {"episode_settings": {"speed_kmh": {"low": 10, "high": 35}}}
 # With `--varied`, batches of episodes take turns among these.
 _VARIATIONS: list[dict[str, Any]] = [
     {},
-    {"speed_kmh": 30},
+    _DRAWN,
     {},
     {"cells": 19},
     {},
-    {"speed_kmh": 15, "users_per_cell": 6},
+    _DRAWN | {"users_per_cell": 6},
 ]
 
 CELL_AGENTS = (*_BASELINES, _POLICY)

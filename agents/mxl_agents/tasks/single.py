@@ -164,31 +164,37 @@ class Capture:
 
 
 _CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}
-_CHANGES: list[dict[str, Any]] = [
-    {"focal": 2},
-    _CAPTURE,
-    {"focal": 3},
+# With `--varied`. A value that is listed several times is drawn that much more often.
+_DRAWN = {
+    "episode_settings": {
+        "speed_kmh": [0, 2, 2, 2, 6, 14, 30, 30, 70, 130],
+        "profile": ["epa", "epa", "eva", "etu"],
+        "correlation": [*["low"] * 8, "medium", "high"],
+        "tolerance_factor": [*[2] * 7, 0.5, 5, 10],
+        "update_probability": [*[1] * 9, 0.5],
+        "jammer_to_noise_db": [*[None] * 9, 10],
+        "target_swing": [*[0] * 9, 0.3],
+        "mean_off_frames": [*[None] * 9, 25],
+    }
+}
+# What a seat is told, such as its sizes, is the same throughout a batch.
+_SEATS: list[dict[str, Any]] = [
+    *({"focal": focal} for focal in (0, 1, 2, 3)),
     {"subcarriers": 32},
-    {"focal": 1},
-    {"speed_kmh": 0.0},
     {"estimation_error": 0.3},
-    {"speed_kmh": (6.0, 2.0, 30.0, 130.0), "profile": "eva"},
-    {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16, "correlation": "medium"},
+    {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16},
     {"feedback_delay_frames": 4},
-    {"tolerance_factor": 10.0},
-    {"update_probability": 0.5},
-    {**_CAPTURE, "rx_antennas": 3, "subcarriers": 16},
-    {"jammer_to_noise_db": 10.0},
-    {"focal": 2, "speed_kmh": (2.0, 2.0, 14.0, 130.0)},
+    *({"focal": focal} for focal in (0, 2, 3)),
     {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
     {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8},
-    {"target_swing": 0.3},
-    {"mean_off_frames": 25.0},
-    {"focal": 3, "subcarriers": 32, "correlation": "high"},
-    {"tolerance_factor": 0.5},
-    {**_CAPTURE, "subcarriers": 8},
+    {"focal": 3, "subcarriers": 32},
     {"rx_antennas": 2, "tx_antennas": 4},
-    {"focal": 3, "speed_kmh": (2.0, 2.0, 30.0, 70.0), "tolerance_factor": 5.0},
+]
+_CAPTURES = [_CAPTURE, _CAPTURE | {"rx_antennas": 3, "subcarriers": 16}, _CAPTURE | {"subcarriers": 8}]
+_CHANGES = [
+    changes
+    for first, capture in zip(range(0, len(_SEATS), 5), _CAPTURES, strict=True)
+    for changes in (capture, *(_DRAWN | seat for seat in _SEATS[first : first + 5]))
 ]
 _EXACT = {"gradient_noise": 0.0, "gradient_noise_tails": "gaussian", "estimation_error": 0.0}
 _FEEDBACK_CHANGES: list[dict[str, Any]] = [
@@ -310,7 +316,7 @@ SUITE = Suite(
         cases=tuple(
             case
             for name, preset in PRESETS.items()
-            if name != "dense" and "layout" not in preset.settings
+            if name != "dense" and not preset.settings.keys() & {"layout", "episode_settings"}
             for case in (Case(name, {"scenario": name}), *_VARIED_CASES.get(name, ()))
         )
     ),

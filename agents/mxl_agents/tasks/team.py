@@ -154,11 +154,12 @@ _FLAT = {
         batch={"net_arch": {"pi": [16], "qf": [128, 128]}},
     ),
 }
+_DRAWN = {"speed_kmh": [6, 30], "cell_radius_m": {"low": 100, "high": 200}, "profile": ["epa", "eva"]}
 # With `--varied`, every fifth batch of a team has one of these. More of them cost it much of its lead.
 _CHANGES: list[dict[str, Any]] = [
-    {"speed_kmh": 30.0},
+    {"episode_settings": _DRAWN},
     {"feedback_delay_frames": 4},
-    {"speed_kmh": 6.0, "cell_radius_m": 200.0, "profile": "eva"},
+    {"episode_settings": _DRAWN},
 ]
 
 

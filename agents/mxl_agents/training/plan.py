@@ -133,6 +133,8 @@ class Plan(Validated):
 
 
 def _value_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return json.dumps(value, separators=(",", ":"))
     return f"[{','.join(map(_value_text, value))}]" if isinstance(value, list | tuple) else str(value)
 
 
@@ -168,6 +170,7 @@ def repeating_command(plan: Plan, world: World) -> str:
         words += ["--task", plan.task]
     if _preset(plan, world) != world.task_object.preset:
         words += ["--scenario", plan.title]
-    for name in _options(plan, world):
+    drawn = world.settings.episode_settings or ()
+    for name in (name for name in _options(plan, world) if name not in drawn):
         words += [f"--{name.replace('_', '-')}", _value_text(plan.settings[name])]
     return command_text(*words)

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
@@ -79,16 +80,27 @@ def _changed(world: World, changes: dict[str, Any]) -> World:
     """With drops of its own, unlike `World.varied`. Changes that name a `scenario` leave nothing of it."""
     if "scenario" in changes:
         return build_world(task=world.task, **changes)
-    scenario: Any = world.settings.replace(**(_OF_A_PROFILE if "profile" in changes else {}) | changes)
+    scenario: Any = world.settings.replace(**changes)
     return build_world(scenario, task=world.task_object)
+
+
+def _drawing(world: World, more: dict[str, Any]) -> World:
+    """With each of `more` episode settings that it can draw. Those that it draws already stay."""
+    for name, distribution in more.items():
+        if name not in (drawn := world.settings.episode_settings or {}):
+            with suppress(InputError):  # such as a delay profile beside first-order fading
+                freed = _OF_A_PROFILE if name == "profile" else {}
+                world = _changed(world, freed | {"episode_settings": drawn | {name: distribution}})
+    return world
 
 
 def _variation(world: World, changes: dict[str, Any]) -> World | None:
     """None if these changes do not suit the scenario, as a fourth connection's do not suit a pair."""
-    if not changes:
-        return world
+    fixed = {name: value for name, value in changes.items() if name != "episode_settings"}
     try:
-        Episodes(varied := _changed(world, changes)).reset(_TRIED_SEEDS)
+        varied = _drawing(_changed(world, fixed) if fixed else world, changes.get("episode_settings", {}))
+        if varied is not world:
+            Episodes(varied).reset(_TRIED_SEEDS)
     except InputError:
         return None
     return varied

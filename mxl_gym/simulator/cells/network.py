@@ -37,7 +37,7 @@ from mxl_gym.simulator.exchange import keep_links
 from mxl_gym.simulator.frame import load_channels, receive
 from mxl_gym.simulator.network import Network
 from mxl_gym.simulator.stages import Stage
-from mxl_gym.simulator.state import Disturbances, Inputs, Rules, Share, State
+from mxl_gym.simulator.state import Disturbances, Inputs, Rules, Share, State, conditions_in
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.limits import require_memory
 from mxl_gym.worlds.channels import Channels
@@ -76,7 +76,7 @@ def _transmit(
         receive(rules, state, env, share.work)
         deliver(state, link, cells, env, key, share.work, work)
         for u in range(len(rules.users) if reporting.is_sent else 0):
-            error = rules.users[u].estimation_error
+            error = conditions_in(rules, env, u).estimation_error
             write_report(reports, env, u, frame, reporting.true_links[u], error, key, reporting.parts)
         if kept.shape[1]:
             keep_links(share.work.links, state.noise[env], kept[env, 0])
@@ -102,13 +102,13 @@ def _hear(
     """The outcomes and the reports that are due. `seen` is `cells.seen` as numbers, from so many `taps`."""
     for env in range(share.first, share.stop):
         for u in range(len(rules.users)):
-            ahead = 1 + rules.users[u].delay_frames
+            ahead = 1 + conditions_in(rules, env, u).delay_frames
             frame = state.frames[env] - ahead
             if not playing[env] or frame < 0:
                 continue
             hear_outcome(link, cells, env, u, frame)
             if taps > 1:
-                take_in(reports, env, u, frame, ahead, rules.users[u].estimation_error, root)
+                take_in(reports, env, u, frame, ahead, conditions_in(rules, env, u).estimation_error, root)
             if taps:
                 write_forecast(reports, env, u, frame, taps, total, seen[env, u], cells.variances[env, u])
 
@@ -170,7 +170,7 @@ class CellNetwork(Network):
 
     def _allocate_disturbances(self) -> Disturbances:
         """None: its random numbers are found from their place in the episode."""
-        return Disturbances.allocate(self.envs, self.channels.shape, False, False, False)
+        return Disturbances.allocate(self.envs, self.channels.shape, [])
 
     def _playing_stages(self) -> list[Stage]:
         kernels = (self._choose, self._adapt, self._play_blocks, self._hear_reports)
@@ -284,4 +284,4 @@ class CellNetwork(Network):
         cells.users["sendable_bits"][env] = 0.0 if self._files else np.inf
         self._seat_first_users(env)
         if self._files:
-            self._files.start(env, int(self.episode_keys[env]))
+            self._files.start(env, int(self.episode_keys[env]), self.drawn_settings[env])

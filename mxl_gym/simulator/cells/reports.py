@@ -66,7 +66,7 @@ class Reports(NamedTuple):
 
 def ring_frames(channels: Channels, is_forecast: bool) -> int:
     """A power of two, so that a mask finds a slot: for the reports under way and those that a fit reads."""
-    ahead = 1 + max(connection.feedback_delay_frames for connection in channels.connections)
+    ahead = 1 + channels.most_delay_frames
     return 1 << (2 * ahead + TAPS - 2 if is_forecast else ahead - 1).bit_length()
 
 

@@ -92,8 +92,8 @@ def test_last_says_nothing_of_an_independent_frame_to_come():
 def test_the_tuned_path_plays_what_the_general_one_does(case, more):
     # A target that moves by nothing is enough to need the general kernel.
     quick, world = make(**CASES[case], **more), mxl_gym.world_of(make(**CASES[case], **more))
-    world.channels.settings = world.settings.replace(target_swing=1e-15)
-    general = gym.make(SUM_RATE_ID, scenario=world.on(world.channels))
+    channels = world.channels.rebuilt(world.settings.replace(target_swing=1e-15))
+    general = gym.make(SUM_RATE_ID, scenario=world.on(channels).prepared(world.task_object, {}))
     assert (quick.unwrapped.batch.network.is_scalar, general.unwrapped.batch.network.is_scalar) == (
         True,
         False,
@@ -128,7 +128,9 @@ def test_the_current_links_give_the_frames_rates_in_every_preset(name):
     played = play(env, 1)
     links = env.unwrapped.decode(played["observation"][:-1]).links
     expected = rates_nats(links, played["covariance"]).clip(max=np.log1p(1e3) if name == "downlink" else None)
-    assert np.allclose(played["rate_nats"], expected, rtol=1e-4, atol=1e-5) == (name != "estimated")
+    assert np.allclose(played["rate_nats"], expected, rtol=1e-4, atol=1e-5) == (
+        not env.unwrapped.settings.estimation_error
+    )
     np.testing.assert_array_equal(links.any(axis=(1, 3, 4, 5)), played["active"])
     assert name != "churn" or not played["active"].all()
 
