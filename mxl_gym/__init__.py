@@ -3,8 +3,9 @@
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from mxl_gym import wrappers
 from mxl_gym.control.utility import Utility
-from mxl_gym.envs.arguments import EnvLike, build_world, controller_of, seat_of, team_of, world_of
+from mxl_gym.envs.arguments import EnvLike, build_world, controller_of, reward_of, seat_of, team_of, world_of
 from mxl_gym.envs.batch import Frame
 from mxl_gym.envs.cell_observations import CellFeedback
 from mxl_gym.envs.cells import Cells, StationSeat, team_from
@@ -12,6 +13,7 @@ from mxl_gym.envs.episodes import Episodes, export_episode, watch
 from mxl_gym.envs.observations import Feedback
 from mxl_gym.envs.policies import Caller, own_copy
 from mxl_gym.envs.registration import register_task
+from mxl_gym.envs.rewards import Reward
 from mxl_gym.envs.seat import FEEDBACK_KINDS, Seat
 from mxl_gym.envs.shared import SharedVectorEnv
 from mxl_gym.envs.single import PowerControlEnv, TaskEnv, TraceEnv
@@ -80,6 +82,7 @@ __all__ = [
     "QueueVectorEnv",
     "RadioUnits",
     "Reading",
+    "Reward",
     "Scenario",
     "Seat",
     "Service",
@@ -111,12 +114,14 @@ __all__ = [
     "read_npz",
     "register_task",
     "registered_tasks",
+    "reward_of",
     "scenario_text",
     "seat_of",
     "team_from",
     "team_of",
     "watch",
     "world_of",
+    "wrappers",
 ]
 
 

@@ -1,12 +1,17 @@
 """What a task is: who plays, what it needs of the simulator, and its loss. And the tasks by name."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from mxl_gym.control.waterfilling import Allocation
 from mxl_gym.errors import InputError
 from mxl_gym.simulator.needs import Needs, OwnLoss
+from mxl_gym.simulator.own_state import first_state, seen_shapes
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.support.users import load_plugins
 from mxl_gym.support.validation import Validated, canonical_name, choice, new_name
@@ -21,7 +26,8 @@ class Task:
     """A problem on the network. Subclass it with a `name` and a `loss`, and call `register_task`.
 
     Its methods are given a `frame`: the keys of a step's `info`, `active` and `station`, as arrays with a
-    leading axis of E episodes. For a team, an axis of U connections follows it.
+    leading axis of E episodes. For a team, an axis of U connections follows it. All episodes share the
+    task, so it must not change itself while it plays: what it remembers goes in `initial_state`.
 
     Attributes:
         name: for `task=` and `--task`.
@@ -38,6 +44,8 @@ class Task:
         unused_settings: the fields of `Scenario` that leave its reward alone. They are refused as keywords.
         info_keys: what its state adds to a step's `info`.
         score_variant: where its settings give it another loss and score, a name for that; otherwise empty.
+        penalises_cost: True where its loss holds a penalty for its `constraint_cost` already.
+        state_shapes: in an environment, the shape of each entry of its `initial_state`.
     """
 
     name = ""
@@ -52,6 +60,8 @@ class Task:
     unused_settings: tuple[str, ...] = ()
     info_keys: tuple[str, ...] = ()
     score_variant = ""
+    penalises_cost = False
+    state_shapes: Mapping[str, tuple[int, ...]] = {}
 
     def loss(self, frame: Mapping[str, Array]) -> ArrayLike:
         """The loss of a `frame`: (E,), or for a team (E, U). `frame["loss"]` is the single task's."""
@@ -67,10 +77,43 @@ class Task:
         """
         raise NotImplementedError
 
+    def initial_state(self, rng: np.random.Generator) -> Mapping[str, ArrayLike]:
+        """Optional: one episode's first state, as named numbers or arrays, with any chance taken from `rng`.
+
+        Each entry joins the observation, the info and the `frame`, where it has the axis of episodes first.
+        In a team, an array's first axis runs over the connections, and each sees its own row.
+        """
+        return {}
+
+    def next_state(self, frame: Mapping[str, Array]) -> Mapping[str, ArrayLike]:
+        """Optional: the entries that change after a `frame`, which like that of `loss` has those before."""
+        return {}
+
+    def terminated(self, frame: Mapping[str, Array]) -> ArrayLike:
+        """Optional: which episodes end with this `frame`, as (E,) booleans. It holds the next state."""
+        raise NotImplementedError
+
+    def constraint_cost(self, frame: Mapping[str, Array]) -> ArrayLike:
+        """Optional: `info["cost"]` of a `frame`, for constrained RL: (E,), or for a team also (E, U)."""
+        raise NotImplementedError
+
+    def oracle(self, frame: Mapping[str, Any], connection: Connection) -> Allocation:
+        """Optional, for reward="regret": the best that a `connection` could have done in a `frame`."""
+        raise NotImplementedError
+
+    def defines(self, method: str) -> bool:
+        """Whether its class has a `method` of its own, in place of this one's."""
+        return getattr(type(self), method) is not getattr(Task, method)
+
     @property
     def has_slopes(self) -> bool:
         """Whether it defines `slopes`."""
-        return type(self).slopes is not Task.slopes
+        return self.defines("slopes")
+
+    @property
+    def can_terminate(self) -> bool:
+        """Whether it defines `terminated`."""
+        return self.defines("terminated")
 
     def final_loss(self, frame: Info) -> Numbers:
         """What an evaluation adds to the loss of an episode's last `frame`. The reward does not have it."""
@@ -95,16 +138,36 @@ class Task:
 
     def needs(self, world: Channels, seated: list[int]) -> Needs:
         """What the simulator must do for the `seated` connections of a `world`: by default, call `loss`."""
-        slopes = self.slopes if self.has_slopes else None
-        return Needs(own_loss=OwnLoss(self.name, self.loss, slopes, self.team, self.name not in BUILT_IN))
+        return Needs(own_loss=OwnLoss(self, is_users=self.name not in BUILT_IN))
 
     def is_random(self, world: Channels) -> bool:
         """Whether its state draws random numbers in this `world`."""
-        return False
+        before = (rng := np.random.default_rng(0)).bit_generator.state
+        first_state(self, rng)
+        return rng.bit_generator.state != before
 
     def settings_in_effect(self, world: Channels) -> dict[str, Any]:
         """This task's settings in a `world`, with the defaults written out."""
         return dict(self.settings)
+
+
+def with_state(task: Task, connections: list[Connection]) -> list[Connection]:
+    """Note the shapes of a prepared `task`'s state in it. Returns the `connections`, which observe that."""
+    task.state_shapes = {name: own.shape for name, own in first_state(task, np.random.default_rng(0)).items()}
+    if not task.state_shapes:
+        if task.defines("next_state"):
+            raise InputError(f"the {task.name} task has next_state, so it needs an initial_state")
+        return connections
+    for name, shape in task.state_shapes.items():
+        if 0 in shape or (task.team and shape[:1] not in ((), (len(connections),))):
+            each = f", with a row for each of the {len(connections)} connections" * task.team
+            raise InputError(
+                f"the initial {name} has shape {shape}; give a number, or an array of some{each}"
+            )
+    seen = seen_shapes(dict(task.state_shapes), task.team)
+    task.info_keys = tuple(dict.fromkeys([*task.info_keys, *(name for name in seen if not seen[name])]))
+    entries = tuple(name for name, shape in seen.items() for _ in range(math.prod(shape)))
+    return [replace(c, task_entries=entries, state_shapes=tuple(seen.items())) for c in connections]
 
 
 TASK_OBJECTS: dict[str, Task] = {}  # `register_task` fills this and the next

@@ -11,7 +11,7 @@ from mxl_gym.settings import Settings
 from mxl_gym.simulator.cells.network import cell_bytes
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import setting_names
-from mxl_gym.task import Task, refuse_foreign_settings, task_named
+from mxl_gym.task import Task, refuse_foreign_settings, task_named, with_state
 from mxl_gym.traces.trace import Reading
 from mxl_gym.units import STORED_AS
 from mxl_gym.worlds.channels import Channels, Shape
@@ -204,7 +204,7 @@ class World:
         gradient_of = own.name if own.has_slopes else None
         task_settings = own.settings if dict(own.settings) else None
         channels.connections = [c.in_task(gradient_of, task_settings) for c in self.connections]
-        channels.connections = own.prepare(channels)
+        channels.connections = with_state(own, own.prepare(channels))
         _require_drawable(channels, own, self.others)
         return World(channels, own, self.others, self._most_frames)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mxl_gym import InputError, InputWarning, Seat, World
+from mxl_gym import InputError, InputWarning, Seat, World, registered_tasks
 from mxl_gym.support import Array, Numbers
 
 MOST_KEPT_BYTES = 32 << 20  # of one episode's channels; a solver needs about ten times as much
@@ -76,3 +76,13 @@ class Comparator:
             "oracle_power_w".
         """
         return [{} for _ in episodes]
+
+
+class Oracle(Comparator):
+    """The `Task.oracle` of the `task` with this name."""
+
+    name, task = "oracle", ""
+
+    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
+        best = registered_tasks()[self.task].oracle(frames, self.seat)
+        return np.where(frames["active"], best.loss, 0.0), np.where(frames["active"], best.power_w, 0.0)

@@ -9,10 +9,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import OWN_SEEDS_MARK
-from mxl_gym import DEFAULT_TASK, MEASURES, InputError, SharedVectorEnv, Task, TaskVectorEnv, seat_of
-from mxl_gym.support import Array, suggest, whole_number
+from mxl_gym import DEFAULT_TASK, MEASURES, Reward, SharedVectorEnv, Task, TaskVectorEnv
+from mxl_gym.support import Array, canonical_name, whole_number
 
 _OWN_ATTRIBUTES = ("reward_scale", "regret_knee")
 
@@ -27,9 +26,8 @@ class PowerControlVecEnv(VecEnv):
         num_envs: E; with `shared`, the number of games.
         task: one of `mxl_gym.registered_tasks`.
         shared: for parameter sharing in a team: every connection is a row, as in `SharedVectorEnv`.
-        reward: "loss" for the task's own. For one connection, "regret" is easier to learn from: see
-            `rewards`. So is "score" in the other tasks: the loss in units of the score, negated. With
-            `shared`, "own" gives each row minus its own loss, in place of the team's reward.
+        reward: a `mxl_gym.Reward`'s name. With `shared`, "own" gives each row minus its own loss, in place of
+            the team's reward.
         **settings: the other arguments of `PowerControlVectorEnv`.
 
     Attributes:
@@ -38,7 +36,7 @@ class PowerControlVecEnv(VecEnv):
         regret_knee: beyond this, the regret counts logarithmically, so that rare bad actions do not dominate.
     """
 
-    reward_scale, regret_knee = 10.0, 0.3
+    reward_scale, regret_knee = Reward.scale, Reward.knee
 
     def __init__(
         self,
@@ -50,12 +48,12 @@ class PowerControlVecEnv(VecEnv):
         **settings: Any,
     ) -> None:
         kind = SharedVectorEnv if shared else TaskVectorEnv
-        self.vector: Any = kind(num_envs, autoreset_mode="disabled", task=task, **settings)
-        suite = suite_of(self.vector.world)
-        if reward not in (choices := ["loss", *suite.training.rewards, *["own"] * shared]):
-            raise InputError(f"unknown reward {reward!r}; {suggest(reward, choices)}")
-        self.reward_name = reward
-        self._comparator = suite.scoring.comparator([seat_of(self.vector.world)], 1, best_fixed=False)
+        name = canonical_name(reward)
+        self.reward_name = name = "loss" if name == "team" else name
+        # `rewards` finds the regret, whose oracle is too slow to ask twice.
+        paid = "loss" if name == "regret" else name
+        self.vector: Any = kind(num_envs, autoreset_mode="disabled", task=task, reward=paid, **settings)
+        self._reward = Reward("loss" if name == "own" else name, self.vector.world)
         vector, self._rows_a_game = self.vector, self.vector.num_envs // num_envs
         self.num_envs = vector.num_envs
         self.world, self.batch = vector.world, vector.batch  # where `world_of` and `watch` look
@@ -88,36 +86,27 @@ class PowerControlVecEnv(VecEnv):
         self._actions = actions
 
     def rewards(self, info: dict[str, Array]) -> Array:
-        r"""The rewards, (E,), from `info`, the batch's true measures. A subclass may shape its own.
-
-        The "regret" reward subtracts the oracle's loss, which no action changes, and makes all drops count
-        alike:
-
-        .. math::
-
-            r = -\text{scale} \cdot \text{knee} \cdot
-            \operatorname{asinh} \frac{\ell - \ell_\text{oracle}}{\text{knee} \cdot P_\text{nominal}}
-        """
-        task, games = self.world.task_object, self.num_envs // self._rows_a_game
+        """The rewards, (E,), from `info`, the batch's true measures. A subclass may shape its own."""
         if self.reward_name == "own":
             return -info["loss"].reshape(self.num_envs, -1).mean(axis=1)
-        if self.reward_name == "regret":
-            regret = task.score(info | {"loss": info["loss"] - self._comparator.of_frames(info)[0]})
-            return -self.reward_scale * self.regret_knee * np.arcsinh(regret / self.regret_knee)
         if isinstance(self.vector, SharedVectorEnv):
-            held = info["user"] >= 0 if "user" in info else ...  # a station may have empty places
-            info = {name: info[name][held].reshape(games, -1) for name in (*MEASURES, *task.info_keys)}
-        sign = 1.0 if task.higher_is_better else -1.0
-        return np.repeat(
-            sign * task.score(info) if self.reward_name == "score" else task.reward(info), self._rows_a_game
-        )
+            info = self._of_games(info)
+        self._reward.scale, self._reward.knee = self.reward_scale, self.regret_knee
+        return np.repeat(self._reward(info), self._rows_a_game)
+
+    def _of_games(self, info: dict[str, Array]) -> dict[str, Array]:
+        """The rows' numbers as (games, U)."""
+        held = info["user"] >= 0 if "user" in info else ...  # a station may have empty places
+        names, games = (*MEASURES, *self.world.task_object.info_keys), self.num_envs // self._rows_a_game
+        return {name: info[name][held].reshape(games, -1) for name in names}
 
     def step_wait(self) -> VecEnvStepReturn:
         """Play a frame. Returns observations, rewards (E,), ends (E,) and an info for each environment."""
-        observations, _, _, ended, info = self.vector.step(self._actions)
+        observations, _, terminated, truncated, info = self.vector.step(self._actions)
+        ended = terminated | truncated
         names = [name for name in info if name[0] != "_"]  # and not their masks
         columns = {name: info[name].tolist() if info[name].ndim == 1 else info[name] for name in names}
-        columns["TimeLimit.truncated"] = ended.tolist()
+        columns["TimeLimit.truncated"] = (truncated & ~terminated).tolist()
         infos = list(map(dict, map(partial(zip, columns), zip(*columns.values(), strict=True))))
         if ended.any():
             for env in np.flatnonzero(ended):

@@ -12,7 +12,7 @@ from mxl_agents.comparator import Comparator
 from mxl_agents.recipes import FLAT, Algorithm, FlatRecipes
 from mxl_agents.support.terminal import number_text, percent_text
 from mxl_agents.tunable import Baseline
-from mxl_gym import DEFAULT_TASK, Seat, Team, World, build_world, seat_of, team_of
+from mxl_gym import DEFAULT_TASK, Seat, Team, World, build_world, registered_tasks, seat_of, team_of
 from mxl_gym.support import Array
 
 REFERENCE = "mxl-warm"
@@ -113,7 +113,7 @@ class Training(NamedTuple):
     """How policies are trained in a task."""
 
     flat: Mapping[str, FlatRecipes] = _NONE  # of ppo, sac and td3, where they are not the usual ones
-    rewards: tuple[str, ...] = ("score",)  # of the Stable-Baselines3 interface; training uses the first
+    reward: str = "score"  # the `Reward` that they learn from
     # What brings its reward to the size of its score: a number, or a key of a step's `info`.
     reward_divisor: Callable[[World], str | float] = lambda world: 1.0
     algorithms: Mapping[str, Algorithm] = _NONE  # its own, which the next three are about
@@ -171,10 +171,14 @@ def trained_place(world: World) -> Seat | Team:
     return team_of(world) if suite_of(world).training.is_central else seat_of(world)
 
 
+_GAMMA_WITH_STATE = 0.99
 _TRAINERS = {"ppo": "reinforcement.FlatPPO", "sac": "reinforcement.FlatSAC", "td3": "reinforcement.FlatTD3"}
 
 
 def flat_recipes(algorithm: str, task: str) -> FlatRecipes:
+    own = registered_tasks().get(task)
+    if own and (own.defines("initial_state") or own.can_terminate):  # so an action affects later frames
+        return FLAT[algorithm].but(gamma=_GAMMA_WITH_STATE)
     return suite_of(task).training.flat.get(algorithm, FLAT[algorithm])
 
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
+from weakref import WeakSet
 
+from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
 from mxl_gym.envs.cells import seat_at, seat_count, team_from
 from mxl_gym.envs.fixed import refuse_assignments, refuse_long_limit
+from mxl_gym.envs.rewards import Reward
 from mxl_gym.envs.seat import Seat
 from mxl_gym.envs.team import Team
 from mxl_gym.errors import InputError, UnknownSetting
@@ -14,7 +17,7 @@ from mxl_gym.radio.drop import DropLike
 from mxl_gym.scenario_files import ScenarioLike, load_scenario, split_off
 from mxl_gym.settings import changed_by
 from mxl_gym.support.stored import VERSION_KEY
-from mxl_gym.support.users import wrapper_layers
+from mxl_gym.support.users import local_members, wrapper_layers
 from mxl_gym.support.validation import setting_names, whole_number, whole_number_or_text
 from mxl_gym.task import DEFAULT_TASK, TASK_IDS, Task, refuse_foreign_settings, task_named
 from mxl_gym.traces.settings import TraceSettings
@@ -29,7 +32,8 @@ from mxl_gym.worlds.recorded import recorded_channels
 EnvLike: TypeAlias = Any
 
 ANY_TASK = ""  # that of an interface which takes its task as an argument
-_FACE_KEYWORDS = {"scenario", "trace", "drop", "others", "render_mode"}
+_FACE_KEYWORDS = {"scenario", "trace", "drop", "others", "render_mode", "reward"}
+_alike: WeakSet[SyncVectorEnv] = WeakSet()  # each is checked once, since that reads any trace
 _SIZES = ("connections", "subcarriers", "band_subcarriers")  # which mean something else in a trace
 
 
@@ -124,14 +128,15 @@ def _of_trace(scenario: ScenarioLike | TraceSettings) -> dict[str, Any]:
 
 def env_arguments(
     scenario: Any, render_mode: str | None, settings: dict[str, Any], task: str
-) -> tuple[World, str | None]:
-    """An environment's world and render mode. RLlib puts all keywords in the first argument."""
+) -> tuple[World, str | None, str]:
+    """An environment's world, render mode and reward. RLlib puts all keywords in the first argument."""
     if isinstance(scenario, Mapping) and _FACE_KEYWORDS & scenario.keys():
         settings = overridden(scenario, settings)
         scenario, render_mode = settings.pop("scenario", None), settings.pop("render_mode", render_mode)
     if task != ANY_TASK and "task" in settings:
         raise InputError(f"the id says which task it is; choose from {', '.join(sorted(TASK_IDS.values()))}")
-    return build_world(scenario, **{"task": task} | settings), render_mode
+    reward = settings.pop("reward", "loss")
+    return build_world(scenario, **{"task": task} | settings), render_mode, reward
 
 
 def played_connections(world: World) -> list[int]:
@@ -139,15 +144,47 @@ def played_connections(world: World) -> list[int]:
     return list(range(seat_count(world.connections))) if world.task_object.team else [world.settings.focal]
 
 
-def world_of(env: EnvLike) -> World:
-    """The world behind `env`, which is any environment of mxl_gym, wrapped or not, or a world."""
-    world = env if isinstance(env, World) else getattr(getattr(env, "unwrapped", env), "world", None)
-    if not isinstance(world, World):
+def _facts(member: EnvLike) -> list[Any]:
+    """What the members of a vector environment must share."""
+    world, wrappers = world_of(member), list(map(type, wrapper_layers(member)))
+    drop, others = world.pinned_drop and world.pinned_drop.gains.tobytes(), world.others
+    played = world.task, world.task_object.settings, world.settings, episode_frames_of(member)
+    return [*played, world.checksum(), drop, others if isinstance(others, str) else type(others), wrappers]
+
+
+def _require_alike(members: SyncVectorEnv) -> None:
+    if members not in _alike:
+        first, *rest = map(_facts, members.envs)
+        if any(facts != first for facts in rest):
+            raise InputError(
+                "the members of this vector environment differ in their settings or wrappers; pass one of "
+                "them, or let a single environment draw its episode_settings"
+            )
+        _alike.add(members)
+
+
+def interface_of(env: EnvLike) -> Any:
+    """Ours, beneath all wrappers. In one of Gymnasium's own vector environments, it is the first member."""
+    base = getattr(env, "unwrapped", env)
+    if members := local_members(base):
+        _require_alike(members)
+        base = members.envs[0].unwrapped
+    if not isinstance(getattr(base, "world", None), World):
         raise InputError(
             f"expected an environment of mxl_gym, not {type(env).__name__}; "
             "pass one from gym.make, gym.make_vec or mxl_agents.make_vec_env"
         )
-    return world
+    return base
+
+
+def world_of(env: EnvLike) -> World:
+    """The world behind `env`, which is any environment of mxl_gym, wrapped or not, or a world."""
+    return env if isinstance(env, World) else interface_of(env).world
+
+
+def reward_of(env: EnvLike) -> Reward:
+    """The `Reward` that `env` pays, beneath any wrappers; for a world, its task's own."""
+    return Reward("loss", env) if isinstance(env, World) else interface_of(env).batch.reward
 
 
 def episode_frames_of(env: EnvLike) -> int:

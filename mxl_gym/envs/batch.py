@@ -13,6 +13,7 @@ from mxl_gym.envs.cells import StationSeat, seat_at, seat_count, team_from
 from mxl_gym.envs.fixed import check_options
 from mxl_gym.envs.observing import Observer
 from mxl_gym.envs.policies import Caller, other_agent, other_indices
+from mxl_gym.envs.rewards import COST, Reward
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.simulator.cells.network import CellNetwork
@@ -33,6 +34,7 @@ class Frame(NamedTuple):
         trace_starts: (E,) where in the trace each episode began; None unless they are parts of one recording.
         links: for a team, (E, receiver, transmitter, K, N, M), scaled so that noise plus any jammer is 1.
         drawn_settings: what each of the E episodes has drawn from its `episode_settings`.
+        ended: if the task can end episodes, (E, controlled connections): whose it has ended by now.
     """
 
     infos: list[dict[str, Array]]
@@ -41,6 +43,7 @@ class Frame(NamedTuple):
     trace_starts: Array | None
     links: Array | None = None
     drawn_settings: tuple[dict[str, Any], ...] = ()
+    ended: Array | None = None
 
 
 class Batch(OwnsArrays):
@@ -49,11 +52,19 @@ class Batch(OwnsArrays):
     Attributes:
         controller: whose observations, actions and infos an interface passes on: here, the first seat.
         episode_frames: the world's, or `most_frames` if that is less.
+        reward: what the interface pays.
     """
 
     def __init__(
-        self, world: World, seated: list[int], envs: int = 1, threads: int = 1, most_frames: int | None = None
+        self,
+        world: World,
+        seated: list[int],
+        envs: int = 1,
+        threads: int = 1,
+        most_frames: int | None = None,
+        reward: str = "loss",
     ) -> None:
+        self.reward = Reward(reward, world)
         others = other_indices(world, seated)
         self.episode_frames = min(world.episode_frames, most_frames or world.episode_frames)
         self.seats, self._other_seats = (
@@ -75,7 +86,7 @@ class Batch(OwnsArrays):
             self._observer = Observer(self.network)
         self.world, self._given_world = world.on(self.network.channels), world
         self._choose_stages()
-        self.rewards = world.task_object.reward  # the controller's, for its `info`
+        self.can_terminate = world.task_object.can_terminate
         self._tells_station = world.task_object.team or world.stations is not None or world.hands_over
         self.everyone = np.ones(envs, bool)
         self.watchers: tuple[list[Frame], ...] = ()
@@ -158,7 +169,21 @@ class Batch(OwnsArrays):
             ]
         links = self.network.links() if self.world.task_object.team else None
         played, drawn = self.network.state.frames.copy(), tuple(self.network.drawn_settings)
-        return Frame(infos, playing.copy(), played, self.world.trace_starts(), links, drawn)
+        return Frame(
+            infos,
+            playing.copy(),
+            played,
+            self.world.trace_starts(),
+            links,
+            drawn,
+            self.ended() if self.can_terminate else None,
+        )
+
+    def ended(self) -> Array:
+        """(E, seats), whose episodes the task has ended."""
+        if not (held := self.network.own_state):
+            return np.zeros((len(self.everyone), len(self.seats)), bool)
+        return held.ended[:, [held.holder_of(seat.index) for seat in self.seats]]
 
     def drawn_settings(self, env: int) -> dict[str, Any]:
         return copy.deepcopy(self.network.drawn_settings[env])
@@ -180,6 +205,8 @@ class Batch(OwnsArrays):
             "station": status["station"].copy(),
         }
         info |= self.network.motion_info(env)
+        if self.seats[0].state_shapes and self.network.own_state:
+            info |= self.network.own_state.info(env)
         return info | self.network.info(env) if isinstance(self.network, CellNetwork) else info
 
     def info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
@@ -192,6 +219,8 @@ class Batch(OwnsArrays):
         info = dict(zip(MEASURES, values, strict=False))
         if (task := self.network.task_state) and task.connection == spec.index:
             info |= task.info(env)
+        if spec.state_shapes and self.network.own_state:
+            info |= self.network.own_state.info(env, spec.index)
         if self._tells_station:
             info["station"] = status["station"].copy() if isinstance(env, slice) else int(status["station"])
         if self.world.channels.moves:
@@ -201,6 +230,22 @@ class Batch(OwnsArrays):
         info["covariance"] = self._observer.outputs.covariances[env, seat, :, :m, :m].copy()
         info["effective_channel"] = self._observer.outputs.channels[env, seat, :, :n, :m].copy()
         return info
+
+    def step_info(self, env: int | slice, seat: int = 0) -> dict[str, Any]:
+        """`info`, with any cost that the reward leaves out. That is 0 before an episode's first frame."""
+        info = self.info(env, seat)
+        if self.reward.has_cost:
+            info[COST] = self._costs(seat) if isinstance(env, slice) else float(self._costs(seat)[env])
+        return info
+
+    def _costs(self, seat: int) -> Array:
+        if not self.network.state.frames.any():
+            return np.zeros(len(self.everyone))
+        if self.world.task_object.team:
+            return self.reward.cost(self.whole_info(slice(None)))
+        status = self.status(seat)
+        of_frame = {"active": status["active"] != 0, "station": status["station"].copy()}
+        return self.reward.cost(self.info(slice(None), seat) | of_frame)
 
     def encode(self, covariance: ArrayLike, env: int | slice, seat: int = 0) -> Array:
         self.network.require_started()
@@ -212,8 +257,8 @@ class Batch(OwnsArrays):
 class TeamBatch(Batch):
     """Every seat is taken, and the controller is their `Team`."""
 
-    def __init__(self, world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> None:
-        super().__init__(world, list(range(seat_count(world.connections))), envs, threads, most_frames)
+    def __init__(self, world: World, *arguments: Any) -> None:
+        super().__init__(world, list(range(seat_count(world.connections))), *arguments)
         self.controller = team_from(self.seats)
         # Where the concatenated numbers lie in the padded arrays; None where nothing is padded.
         self._observed = _places(self._observer.sizes, self._observer.outputs.observations.shape[-1])
@@ -241,8 +286,10 @@ def _places(sizes: list[int], padded_size: int) -> Array | None:
     return np.concatenate([seat * padded_size + np.arange(size) for seat, size in enumerate(sizes)])
 
 
-def controlled_batch(world: World, envs: int = 1, threads: int = 1, most_frames: int | None = None) -> Batch:
+def controlled_batch(
+    world: World, reward: str, envs: int = 1, threads: int = 1, most_frames: int | None = None
+) -> Batch:
     """That of a Gymnasium interface, for the world's task."""
     if world.task_object.team:
-        return TeamBatch(world, envs, threads, most_frames)
-    return Batch(world, [world.settings.focal], envs, threads, most_frames)
+        return TeamBatch(world, envs, threads, most_frames, reward)
+    return Batch(world, [world.settings.focal], envs, threads, most_frames, reward)

@@ -175,7 +175,8 @@ class Cells(Team):
         self._nominal_w = np.roll(shares_w, -first.index)[list(self.stations.of)]
 
     @cached_property
-    def _places(self) -> Places:
+    def places(self) -> Places:
+        """Where each user's numbers lie in an observation."""
         first = self._station_seats[0]
         numbers = np.array([u for seat in self._station_seats for u in seat.users], np.intp)
         return seen_users(
@@ -210,7 +211,7 @@ class Cells(Team):
 
     def gave(self, observation: Array) -> bool:
         """Whether an `observation`, or a batch, looks raw: not normalised or stacked by a wrapper."""
-        return observation.shape[-1:] == (self.observation_size,) and self._places.holds(observation)
+        return observation.shape[-1:] == (self.observation_size,) and self.places.holds(observation)
 
     def decode(self, observation: ArrayLike) -> Any:
         """An `observation`, (..., observation size), as a `CellFeedback`."""
@@ -219,9 +220,9 @@ class Cells(Team):
             raise InputError(
                 f"an observation here has {self.observation_size} numbers; got shape {values.shape}"
             )
-        if not self._places.holds(values):
+        if not self.places.holds(values):
             raise InputError("this is not an observation as the environment gave it; was it normalised?")
-        return CellFeedback(self.seats[0], self.stations, self._places, values)
+        return CellFeedback(self.seats[0], self.stations, self.places, values)
 
     def encode(self, covariance: ArrayLike, nominal_power_w: Numbers = 0.0, check: bool = True) -> Array:
         """The actions that play a choice.

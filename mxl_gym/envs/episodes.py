@@ -41,7 +41,7 @@ class Episodes:
 
     Attributes:
         seats: the `Seat` of each of those connections. Every list below is in this order.
-        episode_frames: how many steps an episode has.
+        episode_frames: how many steps an episode has, unless its task ends it.
     """
 
     def __init__(
@@ -64,12 +64,13 @@ class Episodes:
         if self.seats[0].service and list(seats) != played_connections(self.world):
             raise InputError("no station plays by itself, so leave seats out and give each one's actions")
         self._batch: Batch | None = None
+        self._playing: Any = np.zeros(0, bool)
         self._frames_left = 0
 
     @property
     def running(self) -> bool:
-        """Whether there are frames left to play."""
-        return self._frames_left > 0
+        """Whether there are frames left to play in any episode."""
+        return self._frames_left > 0 and bool(self._playing.any())
 
     def reset(self, seeds: Sequence[int]) -> list[Array]:
         """Start an episode for each of E `seeds`. Returns (E, observation size) for each of `seats`."""
@@ -83,7 +84,7 @@ class Episodes:
             if self._with_links:
                 self._batch.keep_links()
         self._batch.start(dict(enumerate(generators)))
-        self._frames_left = self.episode_frames
+        self._frames_left, self._playing = self.episode_frames, self._batch.everyone
         return self._observations(self._batch)
 
     def step(self, actions: Sequence[ArrayLike]) -> tuple[list[Array], Frame]:
@@ -93,7 +94,8 @@ class Episodes:
             actions: (E, action size) for each of `seats`.
 
         Returns:
-            Each connection's next observations, (E, observation size), and the frame's true values.
+            Each connection's next observations, (E, observation size), and the frame's true values. An
+            episode that its task has ended ignores its actions, and is no longer `playing`.
         """
         batch = self._batch
         if batch is None or not self.running:
@@ -106,9 +108,12 @@ class Episodes:
             batch.network.actions[:, place, : seat.action_size] = seat.checked_action(
                 own, (batch.network.envs,)
             )
-        batch.play(batch.everyone)
+        batch.play(self._playing)
+        frame = batch.frame(self._playing)
         self._frames_left -= 1
-        return self._observations(batch), batch.frame(batch.everyone)
+        if frame.ended is not None:
+            self._playing = ~frame.ended.all(axis=1)
+        return self._observations(batch), frame
 
     def links(self) -> Array:
         """The channels of the last frame, at a noise power of 1, if only one episode is played.

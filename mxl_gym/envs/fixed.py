@@ -21,9 +21,9 @@ from mxl_gym.units import STORED_AS, RadioUnits
 from mxl_gym.world import World
 
 _SETTINGS = frozenset([*Scenario.model_fields, *TraceSettings.model_fields, *STORED_AS])
-_FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "render_mode", "max_episode_steps"}
+_FIXED = _SETTINGS | {"scenario", "trace", "others", "settings", "reward", "render_mode", "max_episode_steps"}
 _FIXED -= {"batch"}  # the interfaces' own attribute
-RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "reward", "seed", "threads", "num_envs", "shared"}
+RESERVED_NAMES = _FIXED | {"task", "drop", "preset", "seed", "threads", "num_envs", "shared"}
 _OTHER_TOOLS_OPTIONS = ("options", "minari_autoseed")  # PettingZoo's API test and Minari pass these on
 _LIBRARY_WRAPPERS = ("gymnasium.wrappers.", "stable_baselines3.common.")  # their modules
 _REMEDY = "settings are fixed when an environment is made, so make another with it"

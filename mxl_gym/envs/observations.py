@@ -19,6 +19,8 @@ from mxl_gym.worlds.connection import Connection
 HEADER = 8
 CLOCK, FRESH, HEADROOM, TOLERANCE, POWER, RATE, TARGET, GRADIENT_SCALE = range(HEADER)
 COVARIANCE, GRADIENT, GRAM, PRICE = range(4)  # the parts after the header, each of K M^2 coordinates
+HEADER_NAMES = ("clock", "fresh", "headroom", "tolerance", "power", "rate", "target", "gradient_scale")
+PART_NAMES = ("covariance", "gradient", "gram", "price")
 # How many each feedback has. The links follow the last, then any station, and then a task's entries.
 PARTS = {
     "rate": COVARIANCE + 1,
@@ -28,17 +30,18 @@ PARTS = {
     "links": PRICE + 1,
 }
 LOG_LIMIT = 750.0  # beyond the logarithm of any double
+STATE_LIMIT = 1e30  # of an entry of a user's state
 RATE_ZOOM = 5.0
 GAIN_FLOOR = 1e-4  # over the tolerance: such a mode is 40 dB too weak to be worth any power
 
 
-def _links_shape(c: Connection) -> tuple[int, ...]:
+def links_shape(c: Connection) -> tuple[int, ...]:
     """Of the links that it sees, as real and imaginary parts."""
     return c.seen_ends, c.subcarriers, c.rx_antennas, max(c.network_tx_antennas, default=0), 2
 
 
 def observation_size(c: Connection) -> int:
-    links = math.prod(_links_shape(c)) + c.hands_over if c.has_links else 0
+    links = math.prod(links_shape(c)) + c.hands_over if c.has_links else 0
     return HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas + links + len(c.task_entries)
 
 
@@ -62,6 +65,8 @@ def observation_bounds(connection: Connection) -> Array:
     bounds[HEADER : HEADER + size] = connection.dimensions
     if PARTS[connection.feedback] > GRADIENT:
         bounds[HEADER + GRADIENT * size : HEADER + GRAM * size] = 1.0
+    if connection.state_shapes:
+        bounds[-len(connection.task_entries) :] = STATE_LIMIT
     return bounds.astype(np.float32)
 
 
@@ -122,7 +127,7 @@ def read_links(c: Connection, values: Array, nominal_power_w: Numbers) -> Array:
     """`Feedback.links` of observations (..., size) by connections of this one's sizes."""
     if not c.has_links:
         raise InputError(f"feedback='{c.feedback}' does not hold the links")
-    shape, first = _links_shape(c), HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas
+    shape, first = links_shape(c), HEADER + PARTS[c.feedback] * c.dimensions * c.tx_antennas
     parts = np.sinh(values[..., first : first + math.prod(shape)])
     parts *= 1 / np.sqrt(np.asarray(nominal_power_w)[..., None] / c.dimensions)
     return parts.reshape(*parts.shape[:-1], *shape).view(complex)[..., 0]
@@ -196,10 +201,13 @@ class Feedback:
         return identity(self._connection.tx_antennas) - slope * self.rate_gradient
 
     def task_entry(self, name: str) -> Array:
-        """The one of the seat's `task_entries` that has this `name`, (...) in nats."""
-        names = self._connection.task_entries
+        """The one of the seat's `task_entries` that has this `name`: (...), and then any axes of its own."""
+        names, shapes = self._connection.task_entries, dict(self._connection.state_shapes)
         if name not in names:
             raise InputError(f"an observation of this task does not hold {name}")
+        if name in shapes:
+            values = self._values[..., names.index(name) - len(names) :][..., : names.count(name)]
+            return values.reshape((*values.shape[:-1], *shapes[name]))
         return self._connection.target_nats * np.sinh(self._values[..., names.index(name) - len(names)])
 
     @cached_property

@@ -25,6 +25,7 @@ from mxl_gym.envs.observations import (
     PRICE,
     RATE,
     RATE_ZOOM,
+    STATE_LIMIT,
     TARGET,
     TOLERANCE,
     observation_size,
@@ -272,6 +273,8 @@ class Observer(OwnsArrays):
                 stages.append(Stage(self._stations))
         if network.task_state:
             stages.append(Stage(self._task_entries))
+        if first.state_shapes:
+            stages.append(Stage(self._own_state))
         return stages
 
     def _reports(self, chosen: Array, share: Share) -> None:
@@ -306,3 +309,9 @@ class Observer(OwnsArrays):
         seat = self._network.seated.index(task.connection)
         stop = self.sizes[seat]
         self.outputs.observations[:, seat, stop - task.entries.shape[1] : stop] = task.entries
+
+    def _own_state(self, *_: object) -> None:
+        assert self._network.own_state
+        for seat, (connection, stop) in enumerate(zip(self._network.seated, self.sizes, strict=True)):
+            entries = self._network.own_state.entries(connection).clip(-STATE_LIMIT, STATE_LIMIT)
+            self.outputs.observations[:, seat, stop - entries.shape[1] : stop] = entries

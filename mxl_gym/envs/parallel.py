@@ -14,14 +14,13 @@ from mxl_gym.envs.arguments import ANY_TASK, env_arguments
 from mxl_gym.envs.batch import Batch
 from mxl_gym.envs.cells import StationSeat, seat_count, team_from
 from mxl_gym.envs.fixed import FixedSettings
-from mxl_gym.envs.shared import GAME_TASKS
+from mxl_gym.envs.shared import GAME_TASKS, game_reward
 from mxl_gym.errors import InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.rendering.renderer import RENDER_METADATA, Rendered, renderer
 from mxl_gym.scenario_files import ScenarioLike
 from mxl_gym.support.arrays import Array
-from mxl_gym.support.validation import choice
-from mxl_gym.task import Task
+from mxl_gym.task import DEFAULT_TASK, Task
 from mxl_gym.world import World
 
 
@@ -30,7 +29,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
 
     Agent "connection_i" has the spaces, reward and info of `PowerControlEnv` with focal=i. A connection that
     has left the network stays in `agents`: its action is ignored, its reward is 0, it gets no report, and its
-    info has `active` False.
+    info has `active` False. One whose episode a task of yours has ended leaves both.
 
     In the cells task the agents are "station_i". Each has its part of the spaces of `CellsEnv`, and its info
     has an axis of its users. Its own reward is the mean of theirs. With handovers, both are over its places.
@@ -38,7 +37,8 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     Args:
         scenario: as for `PowerControlEnv`.
         render_mode: "rgb_array", "human" or "ansi".
-        reward: "own" for minus each connection's loss, or "team" for the reward of a team's task.
+        reward: "own" for minus each connection's loss, or "team" for the reward of a team's task. Any
+            other is a `Reward`'s name, which in a team's task all share.
         task: by default "single", or with reward="team" the team task. It decides the default `reward`.
         **settings: the fields of `Scenario`, or a `trace` and the fields of `TraceSettings`.
 
@@ -60,15 +60,15 @@ class PowerControlGame(FixedSettings, ParallelEnv):
         if isinstance(scenario, Mapping):
             scenario = dict(scenario)
             reward, task = scenario.pop("reward", reward), scenario.pop("task", task)
-        reward = None if reward is None else choice(reward, GAME_TASKS, "reward")
-        settings["task"] = task or GAME_TASKS[reward or "own"]
-        world, render_mode = env_arguments(scenario, render_mode, settings, ANY_TASK)
+        reward, paid = game_reward(reward or "loss")
+        settings["task"] = task or GAME_TASKS.get(reward, DEFAULT_TASK)
+        world, render_mode, _ = env_arguments(scenario, render_mode, settings, ANY_TASK)
         if reward == "team" and not world.task_object.team:
             raise InputError(f"reward='team' is for a team, and the {world.task} task has one connection")
         self._shares_reward = world.task_object.team and reward != "own"
         if world.others is not None:
             raise InputError("every connection of the game is an agent, so there are no others")
-        self.batch = Batch(world, list(range(seat_count(world.connections))))
+        self.batch = Batch(world, list(range(seat_count(world.connections))), reward=paid)
         self.world, self.settings = self.batch.world, world.settings
         self.seats = {seat.name: seat for seat in self.batch.seats}
         self.possible_agents = list(self.seats)
@@ -110,7 +110,7 @@ class PowerControlGame(FixedSettings, ParallelEnv):
     def _observe(self) -> dict[str, Array]:
         if self._renderer:
             self._renderer.record()
-        return {name: self.batch.observations(0, seat.index) for name, seat in self.seats.items()}
+        return {name: self.batch.observations(0, self.seats[name].index) for name in self.agents}
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
@@ -135,43 +135,44 @@ class PowerControlGame(FixedSettings, ParallelEnv):
 
     def _infos(self) -> dict[str, dict[str, Any]]:
         infos, active = {}, self.batch.network.state.status["active"][0].tolist()
-        for index, name in enumerate(self.possible_agents):
-            infos[name] = self.batch.info(0, index)
+        for name in self.agents:
+            infos[name] = self.batch.step_info(0, index := self.seats[name].index)
             if "active" not in infos[name]:  # a station has it for each of its users
                 infos[name]["active"] = bool(active[index])
         return infos
 
     def step(self, actions: Mapping[str, ArrayLike]) -> tuple[dict[str, Any], ...]:
         """Play a frame with every agent's `actions`. Returns what `PowerControlEnv.step` does, by agent."""
-        batch, names = self.batch, self.possible_agents
-        if not self.agents:
+        batch, names = self.batch, self.agents
+        if not names:
             raise ResetNeeded("no episode is running; call reset()")
-        if not isinstance(actions, Mapping) or set(actions) != set(names):
+        if not (isinstance(actions, Mapping) and set(names) <= actions.keys() <= self.seats.keys()):
             raise InputError(f"step takes a dict with one action for each of {', '.join(names)}")
-        for index, (name, seat) in enumerate(self.seats.items()):
+        for name in names:
+            seat = self.seats[name]
             try:
-                batch.network.actions[0, index, : seat.action_size] = seat.checked_action(actions[name])
+                batch.network.actions[0, seat.index, : seat.action_size] = seat.checked_action(actions[name])
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
         batch.play(batch.everyone)
-        ended = bool(batch.network.state.frames[0] >= self.world.episode_frames)
-        if ended:
-            self.agents = []
-        rewards, infos = dict(zip(names, self.last_rewards(), strict=True)), self._infos()
-        return self._observe(), rewards, dict.fromkeys(names, False), dict.fromkeys(names, ended), infos
+        observations, infos, ended = self._observe(), self._infos(), batch.ended()[0].tolist()
+        terminated = {name: ended[self.seats[name].index] for name in names}
+        is_over = bool(batch.network.state.frames[0] >= self.world.episode_frames)
+        self.agents = [name for name in names if not (is_over or terminated[name])]
+        return observations, self._rewards(infos), terminated, dict.fromkeys(names, is_over), infos
 
-    def last_rewards(self) -> list[float]:
-        """Each agent's reward for the frame just played."""
-        status = self.batch.network.state.status[0]
+    def _rewards(self, infos: dict[str, dict[str, Any]]) -> dict[str, float]:
+        """Those of the agents that have these `infos`."""
+        reward = self.batch.reward
         if self._shares_reward:
-            return [float(self.batch.rewards(status))] * len(self.seats)
-        losses = status["loss"]
-        return [
-            -float(losses[status["station"] == seat.index].sum()) / max(seat.user_count, 1)
-            if isinstance(seat, StationSeat)
-            else -float(losses[seat.index])
-            for seat in self.batch.seats
-        ]
+            return dict.fromkeys(infos, float(reward(self.batch.whole_info(0))))
+        if reward.name != "loss":
+            return {name: float(reward(info, self.seats[name].index)) for name, info in infos.items()}
+        if isinstance(self.batch.seats[0], StationSeat):
+            return {
+                name: -float(info["loss"].sum()) / max(len(info["loss"]), 1) for name, info in infos.items()
+            }
+        return {name: -info["loss"] for name, info in infos.items()}
 
     def encode(self, agent: str, covariance: ArrayLike) -> Array:
         """The action with which `agent` plays a feasible `covariance`, (K, M, M) in W, in this episode."""

@@ -69,7 +69,7 @@ class Seat(Connection):
         estimation_error: the rms error of its channel estimates, over the channel's rms.
         network_tx_antennas: every connection's M, which gives the shape of the observed links.
         queue: its `Queue` in the queue task, and otherwise None.
-        task_entries: the names of what its task adds at the end of an observation, each in nats.
+        task_entries: the names of what its task adds at the end of an observation, one for each number.
         gradient_of: the task whose `slopes` give its gradient, or None for the single task's gradient.
         task_settings: its `Task.settings`, or None if the task has none.
         sinr_cap_db: above this SINR a subcarrier's rate grows no further; or None.
@@ -79,6 +79,7 @@ class Seat(Connection):
         stations: the network's `mxl_gym.control.Stations`, or None where each connection has both ends to
             itself. A station that runs out of power scales down all that its connections ask for.
         service: the stations' `Service` in the cells task, and otherwise None.
+        state_shapes: the name and the shape of each entry that it sees of a task's `initial_state`.
         episode_frames: the length of an episode, or None if it is unknown. Only `seat_of(env)` sees the step
             limit of a `TimeLimit` wrapper.
     """

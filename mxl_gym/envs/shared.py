@@ -8,6 +8,7 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from mxl_gym.envs.fixed import FixedSettings
+from mxl_gym.envs.rewards import REWARDS
 from mxl_gym.envs.vector import TaskVectorEnv
 from mxl_gym.errors import InputError
 from mxl_gym.scenario_files import ScenarioLike
@@ -19,6 +20,12 @@ from mxl_gym.world import World
 GAME_TASKS = {"own": DEFAULT_TASK, "team": "team"}  # the default for each kind of reward
 
 
+def game_reward(reward: str) -> tuple[str, str]:
+    """A game's `reward` in its canonical spelling, and the `Reward` that it builds on."""
+    name = choice(reward, [*GAME_TASKS, *REWARDS], "reward")
+    return name, "loss" if name in GAME_TASKS else name
+
+
 class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
     """For a shared policy: G networks ("games") of U connections, as a vector environment of G x U rows.
 
@@ -28,12 +35,14 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
     Args:
         num_games: G. Game g gets seed + g.
         scenario: as for `TeamEnv`. All connections need the same antennas.
-        reward: "team" for the task's reward, or "own" for minus each connection's loss.
+        reward: "own" for minus each connection's loss. Otherwise all get the team's: "team" is the task's
+            own, and any other is a `Reward`'s name.
         task: any task in which the agent controls all connections.
         **settings: the other arguments of `PowerControlVectorEnv`.
 
     Attributes:
         games: the vector environment beneath it.
+        reward_name: the `reward` that it was given.
         seat: the first connection's.
     """
 
@@ -46,8 +55,8 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         task: str | Task = GAME_TASKS["team"],
         **settings: Any,
     ) -> None:
-        self._reward = choice(reward, GAME_TASKS, "reward")
-        self.games = games = TaskVectorEnv(num_games, scenario, task=task, **settings)
+        self.reward_name, of_games = game_reward(reward)
+        self.games = games = TaskVectorEnv(num_games, scenario, task=task, reward=of_games, **settings)
         if not games.world.task_object.team:
             raise InputError(
                 f"shared parameters are for a team, and the {games.task} task has one connection"
@@ -107,7 +116,7 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
                 rows[key] = np.full(self.num_envs, None, object)
                 for row in np.flatnonzero(np.repeat(infos["_final_obs"], self._users)).tolist():
                     rows[key][row] = values[row // self._users].reshape(self._users, -1)[row % self._users]
-            elif key.startswith("_"):
+            elif values.ndim == 1:  # a mask, or a number of the whole team
                 rows[key] = np.repeat(values, self._users)
             else:
                 rows[key] = values.reshape(self.num_envs, *values.shape[2:])
@@ -121,7 +130,7 @@ class SharedVectorEnv(FixedSettings, VectorEnv[Array, Array, Array]):
         observations, *of_games, infos = self.games.step(joined)
         rewards, terminated, truncated = (np.repeat(values, self._users) for values in of_games)
         infos = self._rows(infos)
-        if self._reward == "own":  # a row that has no info has a loss of 0 in it
+        if self.reward_name == "own":  # a row that has no info has a loss of 0 in it
             losses = infos.get("loss", 0.0) + infos.get("final_info", {}).get("loss", 0.0)
             rewards = np.zeros(self.num_envs) - (np.mean(losses, axis=1) if np.ndim(losses) > 1 else losses)
         return observations.reshape(self.num_envs, -1), rewards, terminated, truncated, infos

@@ -66,13 +66,16 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     `covariance` (K, M, M) and `effective_channel` (K, N, M). With `moving=True` it adds `positions_m`, and in
     a downlink `station` and `handovers` (so far).
 
+    `reward="score"`, `"regret"` or `"power"` pays another `Reward`, in which all drops count alike. With
+    "power", `info["cost"]` is the share of the target that was missed.
+
     ## Starting state
 
     A new drop of the users, new subcarriers and new fading, all fixed by the seed.
 
     ## Episode end
 
-    Truncated after `episode_frames` (200); never terminated.
+    Truncated after `episode_frames` (200). Only a task of your own can terminate it.
 
     ## Arguments
 
@@ -95,13 +98,13 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
     def __init__(
         self, scenario: ScenarioLike | World | None = None, render_mode: str | None = None, **settings: Any
     ) -> None:
-        world, render_mode = env_arguments(scenario, render_mode, settings, self.task)
-        self.batch, self.task = controlled_batch(world), world.task
+        world, render_mode, reward = env_arguments(scenario, render_mode, settings, self.task)
+        self.batch, self.task = controlled_batch(world, reward), world.task
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.observation_space = self.seat.new_observation_space()
         self.action_space = self.seat.new_action_space()
         self.render_mode, self._renderer = render_mode, renderer(self.world, self.batch.network, render_mode)
-        self._frames_left = 0
+        self._frames_left, self.reward_name = 0, self.batch.reward.name
         self._fix_settings(self.world)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
@@ -129,7 +132,7 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
         self._frames_left = self.world.episode_frames
         if self._renderer:
             self._renderer.record()
-        return self.batch.observations(0), self.batch.info(0)
+        return self.batch.observations(0), self.batch.step_info(0)
 
     @property
     def drop(self) -> Drop | None:
@@ -148,19 +151,19 @@ class PowerControlEnv(FixedSettings, StorableSpec, gymnasium.Env[Array, Array]):
             action: (1 + K M^2,), clipped to [-1, 1].
 
         Returns:
-            The observation, the reward, terminated (always False), truncated, and an info with the frame's
-            true values.
+            The observation, the reward, terminated, truncated, and an info with the frame's true values.
         """
         batch = self.batch
         if not self._frames_left:
             raise ResetNeeded("no episode is running; call reset()")
         batch.put_actions(0, self.seat.checked_action(action))
         batch.play(batch.everyone)
-        self._frames_left -= 1
+        terminated, truncated = batch.can_terminate and bool(batch.ended().all()), self._frames_left == 1
+        self._frames_left = 0 if terminated else self._frames_left - 1
         if self._renderer:
             self._renderer.record()
-        info = batch.info(0)
-        return batch.observations(0), float(batch.rewards(info)), False, not self._frames_left, info
+        info = batch.step_info(0)
+        return batch.observations(0), float(batch.reward(info)), terminated, truncated, info
 
     def encode(self, covariance: ArrayLike) -> Array:
         """The action that plays a feasible `covariance`, (K, M, M) in W, in this episode."""

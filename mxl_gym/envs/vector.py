@@ -50,7 +50,7 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         threads: how many threads share the work of a step.
         max_episode_steps: can only shorten the episodes.
         render_mode: "rgb_array", "human" or "ansi".
-        **settings: the fields of `Scenario`, or a `trace` and the fields of `TraceSettings`.
+        **settings: the fields of `Scenario`, or a `trace` and the fields of `TraceSettings`; and `reward`.
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -69,12 +69,12 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
     ) -> None:
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = RENDER_METADATA | {"autoreset_mode": self.autoreset_mode}
-        world, render_mode = env_arguments(scenario, render_mode, settings, self.task)
+        world, render_mode, reward = env_arguments(scenario, render_mode, settings, self.task)
         most_frames = None
         if max_episode_steps not in (None, _NO_STEP_LIMIT):
             most_frames = whole_number("max_episode_steps", max_episode_steps, 1000 * MAX_FRAMES)
             refuse_long_limit(most_frames, world.episode_frames)
-        self.batch, self.task = controlled_batch(world, num_envs, threads, most_frames), world.task
+        self.batch, self.task = controlled_batch(world, reward, num_envs, threads, most_frames), world.task
         self.world, self.settings, self.seat = self.batch.world, world.settings, self.batch.controller
         self.num_envs = self.batch.network.envs
         self.single_observation_space = self.seat.new_observation_space()
@@ -169,25 +169,29 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         batch.put_actions(_ALL, self.seat.checked_action(actions, (self.num_envs,)))
         batch.play(playing)
         truncated = playing & (batch.network.state.frames >= self.episode_frames)
-        self._running = playing & ~truncated
-        info = batch.info(_ALL)
-        rewards = np.where(playing, batch.rewards(info), 0.0)
+        terminated = playing & batch.ended().all(axis=1) if batch.can_terminate else np.zeros_like(truncated)
+        ended = terminated | truncated
+        self._running = playing & ~ended
+        info = batch.step_info(_ALL)
+        rewards = np.where(playing, batch.reward(info), 0.0)
         infos = _masked(info, playing)
         if waiting:
             self._start(~playing)
-        elif self.autoreset_mode == AutoresetMode.SAME_STEP and truncated.any():
-            infos = self._restart(truncated, infos)
+        elif self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
+            infos = self._restart(ended, infos)
         elif self._renderer:
             self._renderer.record()
-        return batch.observations(_ALL), rewards, np.zeros_like(truncated), truncated, infos
+        return batch.observations(_ALL), rewards, terminated, truncated, infos
 
     def _restart(self, ended: Array, infos: dict[str, Any]) -> dict[str, Any]:
         """Same-step autoreset: the ended episodes' last observation and info move under `final_` keys."""
         final_observations = np.full(self.num_envs, None, object)
         for env in np.flatnonzero(ended).tolist():
             final_observations[env] = self.batch.observations(env)
-        final = {"final_obs": final_observations, "final_info": _masked(self.batch.info(_ALL), ended)}
-        infos = _masked(self.batch.info(_ALL), ~ended) | final | {f"_{key}": ended.copy() for key in final}
+        final = {"final_obs": final_observations, "final_info": _masked(self.batch.step_info(_ALL), ended)}
+        infos = (
+            _masked(self.batch.step_info(_ALL), ~ended) | final | {f"_{key}": ended.copy() for key in final}
+        )
         self._start(ended)
         return infos
 

@@ -87,6 +87,9 @@ def scene_text(scene: Scene) -> str:
         names = [f"eigenmode {mode + 1}" for mode in range(scene.mode_powers_w.shape[1])]
         bars = ["* power by subcarrier", *_power_bars(names, scene.mode_powers_w.T)]
     of_task = [scene.task_state.describe(scene.of_task)] if scene.task_state else []
+    of_task += [
+        f"{name} {np.array2string(np.asarray(own), precision=4)}" for name, own in scene.own_state.items()
+    ]
     return for_stdout("\n".join([title, *_status_lines(scene), *bars, *of_task]) + "\n")
 
 

@@ -1,7 +1,7 @@
 """What `render` shows of one network, in whatever form."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class Scene(NamedTuple):
     of_task: dict[str, Array]  # each of its `Task.info_keys`, (recent frames,)
     team_scores: Array  # (recent frames,)
     task_state: TaskState | None  # which shows `of_task`
+    own_state: dict[str, Any]  # that of a user's task: the team's, or the focal connection's
     is_served: Array  # (U, K), in the cells task
     mean_mbps: Array | None  # (U,) each user's throughput so far, if that is the task
     backlog_kbit: Array | None  # (U,) if its users have traffic
@@ -82,7 +83,7 @@ class Scene(NamedTuple):
 
 def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment]) -> Scene:
     """The last frame of network `env`, after the `recent` ones."""
-    state = network.state
+    state, held = network.state, network.own_state
     focal = world.connections[world.settings.focal]
     padded = from_blocks(state.covariances[env], focal.subcarriers)
     covariance = padded[focal.index, :, : focal.tx_antennas, : focal.tx_antennas]
@@ -107,6 +108,7 @@ def scene_of(world: World, network: Network, env: int, recent: Sequence[Moment])
         of_task={key: np.array([own.of_task[key] for own in recent]) for key in state_keys},
         team_scores=np.array([moment.team_score for moment in recent]),
         task_state=network.task_state,
+        own_state=held.info(env, None if world.task_object.team else focal.index) if held else {},
         is_served=is_served,
         mean_mbps=mean_mbps,
         backlog_kbit=backlog_kbit,

@@ -4,21 +4,31 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from numpy.typing import ArrayLike
-
 from mxl_gym.compiled.arguments import OwnsArrays
 from mxl_gym.simulator.buffers import NewSource
 from mxl_gym.support.arrays import Array
 
+Shapes = dict[str, tuple[int, ...]]  # of the entries of a user's state
+
 
 class OwnLoss(NamedTuple):
-    """A loss in NumPy, which is evaluated between the two halves of a compiled frame."""
+    """A `Task` with a loss in NumPy, which is evaluated between the two halves of a compiled frame."""
 
-    name: str  # of its task
-    loss: Callable[[Mapping[str, Array]], ArrayLike]
-    slopes: Callable[[Mapping[str, Array]], tuple[ArrayLike, ArrayLike]] | None
-    is_of_team: bool  # it is given all connections at once
-    checks_slopes: bool
+    task: Any  # whose class is in a higher layer
+    is_users: bool  # so its slopes are checked, and that it keeps no state of its own
+
+    @property
+    def name(self) -> str:
+        return self.task.name
+
+    @property
+    def is_of_team(self) -> bool:
+        """It is given all connections at once."""
+        return self.task.team
+
+    @property
+    def shapes(self) -> Shapes:
+        return self.task.state_shapes
 
 
 class TaskState(OwnsArrays, ABC):

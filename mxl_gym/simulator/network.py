@@ -22,6 +22,7 @@ from mxl_gym.simulator.exchange import Exchange, look_ahead, play_exchanging_fra
 from mxl_gym.simulator.frame import REPORT, TRANSMIT, play_frame, start_episode
 from mxl_gym.simulator.needs import Needs
 from mxl_gym.simulator.own_loss import apply_own_loss
+from mxl_gym.simulator.own_state import OwnState
 from mxl_gym.simulator.scalar_frame import play_scalar_frame
 from mxl_gym.simulator.stages import Stage, Threads, run_stages
 from mxl_gym.simulator.state import Disturbances, Inputs, Randomness, Rules, Share, State, Work, conditions_of
@@ -56,6 +57,7 @@ class Network(OwnsArrays):
         if needs.weighs_rates:
             self.state.status["rate_slope"] = -self.rules.users["rate_weight"]
         self.task_state = needs.new_state(self.envs) if needs.new_state else None
+        self.own_state = needs.own_loss and OwnState(needs.own_loss, seated, self.envs)
         self.random = self._allocate_disturbances()
         self.actions = np.zeros((self.envs, len(seated), 1 + subcarriers * m * m))
         self.episode_keys = np.zeros(self.envs, np.uint64)  # a number that each episode's seed decides
@@ -102,6 +104,8 @@ class Network(OwnsArrays):
             stages.append(Stage(self._keep_scalar_links))
         if self.task_state:
             stages.append(Stage(self._advance_task))
+        if self.own_state and self.own_state.ended.shape[1] > 1:
+            stages.append(Stage(self._silence_ended))
         return stages
 
     def _moving_stages(self) -> list[Stage]:
@@ -167,9 +171,9 @@ class Network(OwnsArrays):
         for index, utility in self._own_utilities.items():
             status = self.state.status[:, index]
             status["utility_w"][playing], status["slope"][playing] = utility(status["rate_nats"][playing])
-        if own := self.needs.own_loss:
+        if (own := self.needs.own_loss) and (held := self.own_state):
             self._own_loss_calls += 1
-            apply_own_loss(own, self.channels, self.state, self.seated, playing, self._own_loss_calls)
+            apply_own_loss(own, self.channels, self.state, held, self.seated, playing, self._own_loss_calls)
 
     def _keep_scalar_links(self, playing: Array, _: Share) -> None:
         assert self.exchange
@@ -179,6 +183,12 @@ class Network(OwnsArrays):
         status, task = self.state.status, self.task_state
         assert task
         status["loss"][:, task.connection] = task.advance(status, self.state.frames, playing)
+
+    def _silence_ended(self, playing: Array, _: Share) -> None:
+        """A connection whose episode has ended leaves the network, while the others play on."""
+        assert self.own_state
+        envs, holders = np.nonzero(self.own_state.ended)
+        self.state.status["next_active"][envs, np.array(self.seated)[holders]] = 0
 
     def _preview_links(self, playing: Array, share: Share) -> None:
         self._look_ahead(self.state, self._inputs(), playing, share, self._next_links)
@@ -286,6 +296,8 @@ class Network(OwnsArrays):
         self.state.status["station"][env], self._handovers[env] = self.channels.next_stations[env], 0
         if self.task_state:
             self.task_state.start(env, key, drawn)
+        if self.own_state:
+            self.own_state.start(env, key)
         if self.random.events.shape[1]:
             self._sources[env], self._drawn_until[env] = (
                 (np.random.default_rng(key), Randomness.of(settings)),

@@ -213,7 +213,9 @@ class Rules(NamedTuple):
             if c.caps_w is not None:
                 caps_w[c.index] = c.caps_w
         users["has_own_loss"][seated] = needs.own_loss is not None
-        users["has_own_slopes"][seated] = needs.weighs_rates or bool(needs.own_loss and needs.own_loss.slopes)
+        users["has_own_slopes"][seated] = needs.weighs_rates or bool(
+            needs.own_loss and needs.own_loss.task.has_slopes
+        )
         users["rate_bps_per_nat"] = settings.subcarrier_spacing_hz / np.log(2)
         users["receiver"] = ends_of(channels.stations, count)[0]
         conditions = np.array(conditions_of(channels), CONDITIONS)

@@ -8,11 +8,15 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
+from weakref import WeakKeyDictionary
+
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from mxl_gym.errors import InputWarning
 
 PLUGIN_GROUP = "mxl_gym.plugins"
 _loaded: set[str] = set()  # a plugin may look up a name while it is loading
+_twins: WeakKeyDictionary[AsyncVectorEnv, SyncVectorEnv] = WeakKeyDictionary()
 _IN_ASCII = {"±": "+/-", "─": "-", "…": "...", **dict(zip("▁▂▃▄▅▆▇█", "_.:-=+*#", strict=True))}
 
 
@@ -31,11 +35,19 @@ def is_maker(given: Any) -> bool:
     return inspect.isclass(given) or (callable(given) and not is_agent_or_network)
 
 
+def local_members(env: Any) -> SyncVectorEnv | None:
+    """If `env` is one of Gymnasium's own vector environments, that with its members in this process."""
+    if isinstance(env, AsyncVectorEnv) and env not in _twins:
+        _twins[env] = SyncVectorEnv(env.env_fns, autoreset_mode=env.autoreset_mode)
+    return _twins[env] if isinstance(env, AsyncVectorEnv) else env if isinstance(env, SyncVectorEnv) else None
+
+
 def wrapper_layers(env: Any) -> Iterator[Any]:
-    """The wrappers of `env` from the outermost, then what they wrap."""
+    """The wrappers of `env` from the outermost, then what they wrap; of members, those of the first."""
     while env is not None:
         yield env
-        env = vars(env).get("venv", vars(env).get("env"))
+        members = local_members(env)
+        env = members.envs[0] if members else vars(env).get("venv", vars(env).get("env"))
 
 
 @cache

@@ -1,9 +1,12 @@
 """The efficiency task: the focal connection sends as many bits as it can for each joule."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from pydantic import Field
 
+from mxl_gym.control.efficiency import most_efficient
+from mxl_gym.control.waterfilling import Allocation
 from mxl_gym.envs.registration import register_built_in
 from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
@@ -39,6 +42,15 @@ class EfficiencyTask(Task):
     def slopes(self, frame: Mapping[str, Array]) -> tuple[Array, Array]:
         spent_w = self.settings.circuit_power_w + frame["power_w"]
         return frame["rate_nats"] / spent_w**2, -1 / spent_w
+
+    def oracle(self, frame: Mapping[str, Any], connection: Connection) -> Allocation:
+        channels, circuit_w = (
+            frame["effective_channel"],
+            dict(connection.task_settings or ())["circuit_power_w"],
+        )
+        return most_efficient(
+            channels.conj().mT @ channels, circuit_w, connection.max_power_w, connection.caps_w
+        )
 
     def prepare(self, world: Channels) -> list[Connection]:
         if world.connections[world.settings.focal].utility != "target" and not world.is_exported:

@@ -18,7 +18,7 @@ from mxl_gym.simulator.buffers import BLOCK_FRAMES, BUFFER, BUFFER_MEASURES, Dra
 from mxl_gym.simulator.needs import Needs, TaskState
 from mxl_gym.support.arrays import Array, Numbers
 from mxl_gym.task import Info
-from mxl_gym.tasks.single import SingleTask
+from mxl_gym.tasks.single import PowerTask
 from mxl_gym.tasks.traffic import QUEUE_SETTINGS, queue_arrivals, queue_of, warn_of_overload
 from mxl_gym.worlds.channels import Channels
 from mxl_gym.worlds.connection import Connection
@@ -112,7 +112,7 @@ class Queues(TaskState):
         axes.legend(loc="upper right", ncols=3, frameon=False, fontsize=9)
 
 
-class QueueTask(SingleTask):
+class QueueTask(PowerTask):
     """`QueueEnv` has its model."""
 
     name = "queue"
@@ -122,6 +122,12 @@ class QueueTask(SingleTask):
     def final_loss(self, frame: Info) -> Numbers:
         """What is left costs as much as if it were dropped."""
         return frame["tolerance"] * frame["backlog_nats"] if "backlog_nats" in frame else 0.0
+
+    def constraint_cost(self, frame: Mapping[str, Array]) -> Array:
+        """What the loss charges for waiting and dropping, in packets. Other connections have targets."""
+        if "backlog_nats" not in frame:
+            return super().constraint_cost(frame)
+        return (frame["loss"] - frame["power_w"]) / (frame["tolerance"] * frame["target_nats"])
 
     def prepare(self, world: Channels) -> list[Connection]:
         focal = world.connections[world.settings.focal]

@@ -7,10 +7,10 @@ from mxl_gym.envs.single import PowerControlEnv
 from mxl_gym.envs.vector import PowerControlVectorEnv
 from mxl_gym.support.arrays import Numbers
 from mxl_gym.task import Info
-from mxl_gym.tasks.single import SingleTask
+from mxl_gym.tasks.single import PowerTask
 
 
-class TeamTask(SingleTask):
+class TeamTask(PowerTask):
     """The reward is minus the score, so that a strong connection does not drown a weak one."""
 
     name = "team"

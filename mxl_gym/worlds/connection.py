@@ -14,7 +14,15 @@ from mxl_gym.settings import Settings
 from mxl_gym.support.arrays import Array
 from mxl_gym.support.validation import Validated
 
-_SET_BY_A_TASK = ("queue", "task_entries", "weight", "csi", "reports_rate_gradient", "service")
+_SET_BY_A_TASK = (
+    "queue",
+    "task_entries",
+    "state_shapes",
+    "weight",
+    "csi",
+    "reports_rate_gradient",
+    "service",
+)
 
 
 class Queue(NamedTuple):
@@ -95,6 +103,7 @@ class Connection:
     reports_rate_gradient: bool = False
     stations: Stations | None = None
     service: Service | None = None
+    state_shapes: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     def in_task(self, gradient_of: str | None, task_settings: Validated | None) -> Self:
         """A copy with a new task's `gradient_of` and `task_settings`, and nothing of an earlier task."""

@@ -1,5 +1,6 @@
 """Where the play loop plays: on `Episodes` for a bare environment, and otherwise through its wrappers."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,7 @@ import gymnasium
 import numpy as np
 from gymnasium import ActionWrapper, vector, wrappers
 from gymnasium.spaces import Space
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from mxl_agents.catalogue import limited_world
@@ -37,12 +38,18 @@ from mxl_gym import (
     watch,
     world_of,
 )
-from mxl_gym.support import Array, wrapper_layers
+from mxl_gym.support import Array, local_members, wrapper_layers
 
 _PLAYING_METHODS = {"step", "reset", "step_async", "step_wait"}
-_OUR_INTERFACES = ("mxl_gym.", "mxl_agents.sb3")  # by their modules, like the next
+_OUR_INTERFACES = ("mxl_gym.envs.", "mxl_gym.tasks.", "mxl_agents.sb3")  # by their modules, like the next
 # They pass an action on as it is, once, except for those that follow. Clipping is ours too.
-_PASSING_ON = (*_OUR_INTERFACES, "gymnasium.", "pettingzoo.utils.env", "stable_baselines3.common.")
+_PASSING_ON = (
+    *_OUR_INTERFACES,
+    "mxl_gym.wrappers",
+    "gymnasium.",
+    "pettingzoo.utils.env",
+    "stable_baselines3.common.",
+)
 _ACTING = (ActionWrapper, vector.VectorActionWrapper, wrappers.MaxAndSkipObservation)
 _CLIPPING = (wrappers.ClipAction, wrappers.vector.ClipAction)
 
@@ -52,7 +59,13 @@ def _layers(env: EnvLike) -> list[Any]:
 
     def is_plain(layer: Any) -> bool:
         kind = type(layer)
-        is_known = kind in (OrderEnforcing, PassiveEnvChecker, VEC_MONITOR.loaded())
+        is_known = kind in (
+            OrderEnforcing,
+            PassiveEnvChecker,
+            SyncVectorEnv,
+            AsyncVectorEnv,
+            VEC_MONITOR.loaded(),
+        )
         return (is_known or kind.__module__.startswith(_OUR_INTERFACES)) and not vars(
             layer
         ).keys() & _PLAYING_METHODS
@@ -86,6 +99,7 @@ class Arena(ABC):
     team: Team | None = None  # where one agent plays all the seats
     episode_frames: int  # at most
     rows: int | None = None  # how many episodes run at once, where that is fixed
+    measured_rows: int | None = None  # how many of them count, likewise
     batched = True  # whether observations and actions have a first axis of rows
     normalisers: Sequence[Any] = ()  # the wrappers that scale observations by running statistics
     is_bare = True  # so any number of threads can each have one
@@ -119,7 +133,8 @@ class BareArena(Arena):
 
     def step(self, actions: list[Any]) -> Step:
         observations, frame = self.episodes.step(actions)
-        return Step(observations, [frame], np.full(len(frame.playing), not self.episodes.running))
+        ended = np.full(len(frame.playing), not self.episodes.running)
+        return Step(observations, [frame], ended if frame.ended is None else ended | frame.ended.all(axis=1))
 
 
 class TeamArena(BareArena):
@@ -152,10 +167,11 @@ class _WrappedArena(Arena):
     def __init__(self, env: EnvLike, seats: list[Seat], watched: list[Frame]) -> None:
         self.env, self.seats, self._watched = env, seats, watched
         # Not a TimeLimit's, which may count the steps of a wrapper that repeats actions.
-        interface = _gymnasium_interface(env.unwrapped)
+        interface = _gymnasium_interface(env)
         self.episode_frames = getattr(interface, "episode_frames", interface.world.episode_frames)
         self.normalisers = list(filter(normalises, wrapper_layers(env)))
         self.rows = env.num_envs if self.batched else 1
+        self.measured_rows = 1 if local_members(env.unwrapped) else self.rows  # only the first is watched
 
     def action_space(self, place: int) -> Space | None:
         return getattr(self.env, "single_action_space" if isinstance(self.env, VectorEnv) else "action_space")
@@ -187,7 +203,10 @@ class _Vector(_WrappedArena):
 
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
         observations, _, terminated, truncated, _ = self.env.step(actions[0])
-        return [observations], np.logical_or(terminated, truncated)
+        ended = np.logical_or(terminated, truncated)
+        if self.env.metadata.get("autoreset_mode") == AutoresetMode.DISABLED and ended.any() > ended.all():
+            observations, _ = self.env.reset(options={"reset_mask": ended.copy()})  # so that the rest play on
+        return [observations], ended
 
 
 class _SB3Vector(_WrappedArena):
@@ -207,35 +226,59 @@ class _Game(_WrappedArena):
         return self.env.action_space(self.env.possible_agents[place])
 
     def reset(self, seeds: Sequence[int]) -> list[Any]:
-        return self._in_order(self.env.reset(seed=seeds[0])[0])
+        self._seen = self.env.reset(seed=seeds[0])[0]
+        return self._in_order()
 
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
-        names = self.env.possible_agents
-        observations, _, terminated, truncated, _ = self.env.step(dict(zip(names, actions, strict=True)))
-        ended = [terminated.get(name, True) or truncated.get(name, True) for name in names]
-        if all(ended) or not self.env.agents:
+        by_name = dict(zip(self.env.possible_agents, actions, strict=True))
+        names = list(self.env.agents)
+        observations, _, terminated, truncated, _ = self.env.step({name: by_name[name] for name in names})
+        ended = [name for name in names if terminated.get(name, True) or truncated.get(name, True)]
+        if ended == names or not self.env.agents:
             return [], True
-        if any(ended):
-            raise InputError(f"a wrapper ended the episode of {names[ended.index(True)]} before the others'")
-        return self._in_order(observations), False
+        if by_wrapper := [name for name in ended if name in self.env.unwrapped.agents]:
+            raise InputError(f"a wrapper ended the episode of {by_wrapper[0]} before the others'")
+        self._seen = self._seen | observations  # one that the task has ended keeps its last
+        return self._in_order(), False
 
-    def _in_order(self, observations: dict[str, Any]) -> list[Any]:
+    def _in_order(self) -> list[Any]:
         names = self.env.possible_agents
-        if len(names) != len(self.seats) or set(names) - set(observations):
+        if len(names) != len(self.seats) or set(names) - set(self._seen):
             raise InputError("a wrapper hides some of the game's connections, so they cannot all be played")
-        return [observations[name] for name in names]
+        return [self._seen[name] for name in names]
 
 
-def _gymnasium_interface(interface: EnvLike) -> EnvLike:
+def _watched(env: EnvLike) -> EnvLike:
+    """That whose frames are measured: of Gymnasium's own vector environments, the first member."""
+    members = local_members(env.unwrapped)
+    return members.envs[0] if members else env
+
+
+def _gymnasium_interface(env: EnvLike) -> EnvLike:
     """The Stable-Baselines3 interface is a shell around a Gymnasium vector environment."""
+    interface = _watched(env).unwrapped
     return interface.vector if OUR_VEC_ENV.has_instance(interface) else interface
+
+
+def _in_this_process(env: EnvLike) -> EnvLike:
+    """Gymnasium's own vector environments play as their first member, unless they have vector wrappers."""
+    if not (members := local_members(env.unwrapped)):
+        return env
+    if env is env.unwrapped:
+        return members.envs[0]
+    outermost = layer = copy.copy(env)
+    while layer.env is not env.unwrapped:
+        layer.env = copy.copy(layer.env)
+        layer = layer.env
+    layer.env = members
+    return outermost
 
 
 def _wrapped_kind(env: EnvLike) -> type[_WrappedArena]:
     base = env.unwrapped
     if isinstance(env, gymnasium.Env) and isinstance(base, PowerControlEnv):
         return _Single
-    if isinstance(env, VectorEnv) and isinstance(base, PowerControlVectorEnv):
+    if isinstance(env, VectorEnv) and isinstance(base, PowerControlVectorEnv | SyncVectorEnv):
         return _Vector
     if VEC_ENV.has_instance(env) and OUR_VEC_ENV.has_instance(base):
         return _SB3Vector
@@ -267,7 +310,7 @@ def _statistics_held(layer: EnvLike) -> Iterator[None]:
 
 def _wrapped_seats(env: EnvLike, seats: Sequence[int] | None) -> list[Seat]:
     """Those that its wrappers are for, if they are the ones that `arena_for` was asked for."""
-    interface = _gymnasium_interface(env.unwrapped)
+    interface = _gymnasium_interface(env)
     is_for_team = isinstance(getattr(interface, "seat", None), Team)
     if seats is None and not is_for_team:
         raise InputError(
@@ -299,10 +342,11 @@ def arena_for(env: EnvLike, seats: Sequence[int] | None, with_links: bool = Fals
         yield kind(world_of(env), seats, limited_world(env).episode_frames, with_links)
         return
     frames = limited_world(env).episode_frames  # which a TimeLimit hides from the interface's own seats
+    env = _in_this_process(env)
     offered = [replace(seat, episode_frames=frames) for seat in _wrapped_seats(env, seats)]
     with ExitStack() as stack:
         for layer in wrapper_layers(env):
             stack.enter_context(_statistics_held(layer))
-        arena = _wrapped_kind(env)(env, offered, stack.enter_context(watch(env, with_links)))
+        arena = _wrapped_kind(env)(env, offered, stack.enter_context(watch(_watched(env), with_links)))
         arena.team = team_from(offered) if seats is None else None
         yield arena

@@ -22,13 +22,13 @@ from mxl_agents.evaluation.lineup import (
     run_label,
 )
 from mxl_agents.evaluation.loop import is_thread_safe
-from mxl_agents.evaluation.measuring import Match, checked_measures, measure, require_room
+from mxl_agents.evaluation.measuring import Match, measure, require_room, wanted_in
 from mxl_agents.evaluation.players import Player, require_fit
 from mxl_agents.evaluation.recorder import Measures, Wanted
 from mxl_agents.evaluation.seeds import TEST_SEEDS, unseen_seeds
 from mxl_agents.evaluation.tuning import Tuning, held_out
 from mxl_agents.results.comparison import Comparison, Setup
-from mxl_agents.results.result import VALIDATION_SEEDS_FROM, Result, require_pairs
+from mxl_agents.results.result import COST, VALIDATION_SEEDS_FROM, Result, require_pairs
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.terminal import Progress
@@ -92,10 +92,10 @@ def compare(
             f"{acting} may change what an action does, and the baselines would bypass it; give the "
             "environment without it, and each agent that needs it as (agent, env)"
         )
-    wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
     lineup = line_up(agents, [world])
     tuning, scored = (tune, world) if isinstance(tune, Tuning) else tuned_apart(world, tune)
     given = playing(lineup.rows)
+    wanted = wanted_in([env, *(entrant.env for entrant in given.values())], best_fixed, record, measures)
     entrants = in_own_worlds(given, scored)
     players = fitting_players(entrants, scored)
     notes = notes_on_own_worlds(given, players, world)
@@ -233,6 +233,21 @@ def _aim_notes(world: World) -> Sequence[str]:
     return ["The classical agents pursue the paper's loss; give the task slopes for MXL to pursue its own."]
 
 
+def _measure_notes(world: World, result: Result) -> list[str]:
+    task, notes = world.task_object, []
+    if task.can_terminate:
+        notes.append(
+            "The task ends episodes. Frames after the end count as 0, so a score follows the return."
+        )
+    if COST in result.more_measures and task.penalises_cost:
+        notes.append(
+            "The classical agents minimise the score, which has a penalty for the cost and no limit."
+        )
+    if drawn := world.settings.episode_settings:
+        notes.append(f"Each episode draws its {', '.join(drawn)}; agents are told only typical values.")
+    return notes
+
+
 def gathered(
     title: str,
     world: World,
@@ -264,7 +279,7 @@ def gathered(
         tuning=tuning,
         world=world,
         missing_strongest=missing_strongest(players.values(), world),
-        notes=[*_aim_notes(world), *notes],
+        notes=[*_aim_notes(world), *_measure_notes(world, reference), *notes],
     )
 
 

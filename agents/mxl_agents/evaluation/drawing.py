@@ -64,6 +64,8 @@ def draw_channels(
     world, checked = limited_world(env), checked_seeds(seeds)
     if with_links and not world.task_object.team:
         raise InputError('with_links needs every connection; make "MXLPowerControlTeam-v0" on this scenario')
+    if world.task_object.can_terminate:
+        raise InputError(f"the {world.task} task ends episodes early, so they fill no array; draw in another")
     checked = checked[:1] if world.repeats else checked
     player = lone_player(reference_for(world) if agent is None else agent, world)
     rows, shape = batch_rows(world) if player.batched else 1, (len(checked), world.episode_frames)

@@ -112,4 +112,6 @@ def _first_rows(frame: Frame, running: np.ndarray) -> Frame:
         played=frame.played[rows],
         trace_starts=None if frame.trace_starts is None else frame.trace_starts[rows],
         links=None if frame.links is None else frame.links[rows],
+        drawn_settings=frame.drawn_settings[rows],
+        ended=None if frame.ended is None else frame.ended[rows],
     )

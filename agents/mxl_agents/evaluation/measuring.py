@@ -15,14 +15,21 @@ from mxl_agents.evaluation.entrants import AgentLike, blaming, entrant_of, lone_
 from mxl_agents.evaluation.lineup import in_own_worlds, notes_on_own_worlds, playing
 from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
 from mxl_agents.evaluation.players import Player
-from mxl_agents.evaluation.recorder import HANDOVERS, RECORDED_MEASURES, Measures, Recorder, Wanted
+from mxl_agents.evaluation.recorder import (
+    HANDOVERS,
+    PLAYED_FRAMES,
+    RECORDED_MEASURES,
+    Measures,
+    Recorder,
+    Wanted,
+)
 from mxl_agents.evaluation.seeds import TEST_SEEDS, unseen_seeds
-from mxl_agents.results.result import EPISODE_MEASURES, Result, require_pairs
+from mxl_agents.results.result import COST, EPISODE_MEASURES, Result, require_pairs
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.parallel import in_threads
 from mxl_agents.support.terminal import Progress
-from mxl_gym import MEASURES, EnvLike, InputError, World, seat_of, team_of, world_of
+from mxl_gym import MEASURES, EnvLike, InputError, World, reward_of, seat_of, team_of, world_of
 from mxl_gym.support import require_memory
 
 Advance = Callable[[float], None]  # hears how many more episodes are done
@@ -37,17 +44,22 @@ _OTHER_NAMES = """
 _TAKEN_NAMES = {*MEASURES, *EPISODE_MEASURES, *RECORDED_MEASURES, *_OTHER_NAMES.split()}
 
 
-def checked_measures(measures: Measures | None, world: World) -> Measures:
+def wanted_in(envs: Iterable[EnvLike], best_fixed: bool, record: bool, measures: Measures | None) -> Wanted:
+    """What to measure in the first of these `envs`. The cost counts if any one's reward leaves it out."""
     if not isinstance(measures, Mapping | None):
         raise InputError('measures must be a dict of functions by name, as in {"mine": lambda frame: ...}')
-    taken = {*_TAKEN_NAMES, *suite_of(world).scoring.measures, *world.task_object.info_keys}
-    taken |= {HANDOVERS} if world.hands_over else set()
+    given = [env for env in envs if env is not None]
+    world, has_cost = world_of(given[0]), any(reward_of(env).has_cost for env in given)
+    task = world.task_object
+    taken = {*_TAKEN_NAMES, *suite_of(world).scoring.measures, *task.info_keys}
+    taken |= {*[HANDOVERS] * world.hands_over, *[COST] * has_cost, *[PLAYED_FRAMES] * task.can_terminate}
+    taken |= set(world.settings.episode_settings or ())
     for name, function in (measures or {}).items():
         if not (isinstance(name, str) and name.strip() and name.isprintable() and callable(function)):
             raise InputError(f"the measure {name!r} must be a function of a frame, under a name of one line")
         if name in taken or re.fullmatch(r"outage_\d+|.*_ci95", name):
             raise InputError(f"the measure's name {name!r} is taken; choose another")
-    return dict(measures or {})
+    return Wanted(bool(best_fixed), bool(record), dict(measures or {}), has_cost)
 
 
 def require_room(world: World, wanted: Wanted, episodes: int) -> None:
@@ -86,7 +98,9 @@ class Match(NamedTuple):
         with self.arena() as arena:
             keeps_channels = suite_of(world).scoring.comparator.wants_channels(self.wanted.best_fixed)
             kept = [min(channel_bytes(seat, arena.episode_frames), MOST_KEPT_BYTES) for seat in arena.seats]
-        rows = min(batch_rows(world, sum(kept) if keeps_channels else 0), arena.rows or len(self.seeds))
+        rows = min(
+            batch_rows(world, sum(kept) if keeps_channels else 0), arena.measured_rows or len(self.seeds)
+        )
         are_safe = all(player.is_thread_safe for player in self.players) and not self.wanted.measures
         batches = even_batches(self.seeds, rows if all(player.batched for player in self.players) else 1)
         return batches, are_safe and arena.is_bare and is_thread_safe(world)
@@ -168,9 +182,9 @@ def evaluate(
             agents, modules, Stable-Baselines3 models and objects with `batched = True` play many episodes at
             once. A model that was trained behind `VecNormalize` gets its statistics. In a team, each
             connection gets its own copy of a single-connection agent.
-        env: any environment of mxl_gym. Its step limit and wrappers apply; a wrapped one is reset and
-            stepped, and one without wrappers is left as it is. With PettingZoo, the agent controls the
-            connection that it was made for.
+        env: any environment of mxl_gym, also in Gymnasium's `SyncVectorEnv` or `AsyncVectorEnv`. Its step
+            limit and wrappers apply; a wrapped one is reset and stepped, and one without wrappers is left as
+            it is. With PettingZoo, the agent controls the connection that it was made for.
         seeds: one for each episode; by default the first 100 that a model was not trained on. Those that it
             was trained on are refused.
         best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
@@ -187,7 +201,7 @@ def evaluate(
         InputError: if the agent was made for a connection whose observations or actions mean something else.
     """
     world, row = limited_world(env), entrant_of(agent)
-    wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, world))
+    wanted = wanted_in([env, *(one.env for one in playing({"": row}).values())], best_fixed, record, measures)
     entrants = playing({"": row}) if wrappers_of(env) else in_own_worlds(playing({"": row}), world)
     players = players_of(entrants, world)
     notes_on_own_worlds(entrants, players, world)
@@ -244,7 +258,7 @@ def evaluate_game(
         player = lone_player(agent, world, seat)
         is_again = any(player.agent is earlier.agent for earlier in players)  # and could mix up its memories
         players.append(player.copy() if is_again else player)
-    wanted = Wanted(best_fixed=False, record=bool(record), measures=checked_measures(measures, world))
+    wanted = wanted_in([env], False, record, measures)
     checked = unseen_seeds(seeds, players, world)
     require_room(world, wanted, len(checked) * (1 if world.task_object.team else len(players)))
     with _advancing(progress, len(checked)) as advance:

@@ -90,8 +90,12 @@ class ModelPlayer(Player):
     def among_others(self, seat: Seat) -> Any:
         return _AmongOthers(self, seat)
 
-    def _plays_one_of(self, team: Team) -> bool:
-        is_for_team = self.agent.action_space.shape == (team.action_size,) and not self._as_agent
+    def _plays_one_of(self, team: Team, offer: Offer) -> bool:
+        shapes = [
+            (team.action_size,),
+            getattr(offer.action_space, "shape", ...),
+        ]  # which a wrapper may change
+        is_for_team = self.agent.action_space.shape in shapes and not self._as_agent
         return len(team.seats) > 1 and not is_for_team
 
     @property

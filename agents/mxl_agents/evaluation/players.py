@@ -126,7 +126,7 @@ class Player:
 
     def seated(self, offer: Offer) -> Any:
         """The agent as it must be called here, if it fits."""
-        if isinstance(team := offer.seat, Team) and self._plays_one_of(team):
+        if isinstance(team := offer.seat, Team) and self._plays_one_of(team, offer):
             offers = own_offers(team, offer)
             return TeamAgent(team, lambda seat: self.copy().seated(offers[seat.index]), not self.has_memory)
         return self._fitted(offer)
@@ -139,7 +139,7 @@ class Player:
             raise OtherSeat(f"others: {error}, by giving its name or a function (env, number)") from None
         return self.agent
 
-    def _plays_one_of(self, team: Team) -> bool:
+    def _plays_one_of(self, team: Team, offer: Offer) -> bool:
         return self.connection is not None
 
     def _fitted(self, offer: Offer) -> Any:

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from mxl_agents.comparator import channel_bytes
 from mxl_agents.evaluation.arenas import Arena
-from mxl_agents.results.result import EPISODE_MEASURES, Result, with_own_measures
+from mxl_agents.results.result import COST, EPISODE_MEASURES, Result, one_for_each, with_own_measures
 from mxl_agents.suite import OfLosses, suite_of
-from mxl_gym import Frame, InputError, World
+from mxl_gym import TASKS, Frame, InputError, World
 from mxl_gym.support import Array, returned_numbers
 
 Measures = Mapping[str, Callable[[dict[str, Array]], ArrayLike]]  # a user's, by name
@@ -24,6 +24,7 @@ _SUMMED = ("loss", "oracle_loss", "power_w", "rate_ratio", "outage")
 _PLAYED = ("loss", "power_w", "rate_nats", "rate_bps", "target_nats")
 RECORDED_MEASURES = (*_PLAYED, "oracle_loss", "oracle_power_w", "active")
 HANDOVERS = "handovers"  # a key of the info, and a measure: how many an episode had
+PLAYED_FRAMES = "played_frames"  # a measure, where the task can end an episode
 _FOR_HINDSIGHT = ("effective_channel", "target_nats", "tolerance", "active")
 
 
@@ -33,6 +34,7 @@ class Wanted(NamedTuple):
     best_fixed: bool
     record: bool
     measures: Measures
+    has_cost: bool = False
 
 
 def side_by_side(parts: list[Array]) -> Array:
@@ -61,6 +63,11 @@ class Recorder:
         self._task, self._place, self._seeds, self._wanted = world.task_object, place, seeds, wanted
         self._most_frames = most_frames = arena.episode_frames
         seats = arena.seats if arena.team else [arena.seats[place]]
+        self._measures = ({COST: self._task.constraint_cost} if wanted.has_cost else {}) | dict(
+            wanted.measures
+        )
+        self._drawn_names = list(world.settings.episode_settings or ())
+        self._ended, self._limit_frames = np.zeros(len(seeds), bool), seats[0].episode_frames  # by the task
         # Whose infos it joins, where its agent plays several connections.
         self._users = range(len(world.connections)) if arena.team else getattr(seats[0], "users", None)
         if self._users is not None and not self._users:
@@ -79,11 +86,11 @@ class Recorder:
         self._points = min(_CURVE_POINTS, most_frames)
         self._counts = np.zeros((len(seeds), self._points), int)  # of the frames in each point of a curve
         self._sums = {
-            name: np.zeros((*self._counts.shape, *self._team_shape)) for name in (*_SUMMED, *wanted.measures)
+            name: np.zeros((*self._counts.shape, *self._team_shape)) for name in (*_SUMMED, *self._measures)
         }
         self._recorded = {
             name: np.full((len(seeds), most_frames, *self._team_shape), np.nan)
-            for name in (*RECORDED_MEASURES, *of_task, *wanted.measures)
+            for name in (*RECORDED_MEASURES, *of_task, *self._measures)
             if wanted.record
         }
         self._final_losses = np.zeros((len(seeds), *self._team_shape))
@@ -93,11 +100,15 @@ class Recorder:
         """Take in the next frame."""
         info = frame.infos[0 if self._users else self._place]
         if self._users:  # matrices are many and seldom read
-            keys = [key for key in info if info[key].ndim == 1 or self._wanted.measures]
+            has_users_code = self._wanted.measures or self._task.name not in TASKS
+            keys = [key for key in info if info[key].ndim == 1 or has_users_code]
             info = {key: side_by_side([frame.infos[u][key] for u in self._users]) for key in keys}
         truth = {key: values for key, values in info.items() if key != "covariance"}
-        truth |= {name: self._measure(name, info, frame.playing) for name in self._wanted.measures}
-        truth |= {"playing": frame.playing, "played": frame.played}
+        playing = frame.playing & ~self._ended  # in a game, the others may play on
+        if frame.ended is not None:
+            self._ended |= playing & frame.ended[:, self._place]
+        truth |= {name: self._measure(name, info, playing) for name in self._measures}
+        truth |= {"playing": playing, "played": frame.played}
         if frame.links is not None and self.comparator.needs_links:
             truth["links"] = frame.links
         self._opening = self._opening or (frame, info)
@@ -109,9 +120,11 @@ class Recorder:
     def _measure(self, name: str, info: dict[str, Array], playing: Array) -> Array:
         """One of a user's. For a team it may be of the whole, or of each connection."""
         values, frame = np.zeros(info["loss"].shape), {key: own[playing] for key, own in info.items()}
+        if self._team_shape:  # a number of the team's state has come once for each connection
+            frame |= {key: frame[key][:, 0] for key, shape in self._task.state_shapes.items() if not shape}
         if playing.any():
             shapes = [frame["loss"].shape, frame["loss"].shape[:1]]
-            given = returned_numbers(self._wanted.measures[name](frame), shapes, f"the measure {name!r}")
+            given = returned_numbers(self._measures[name](frame), shapes, f"the measure {name!r}")
             values[playing] = given.reshape(len(given), *[-1] * len(self._team_shape))
         return values
 
@@ -167,6 +180,14 @@ class Recorder:
                     self._write(name, row, np.arange(frames), episode[name])
         return episodes
 
+    def _scored_counts(self) -> Array:
+        """The frames in each point of the curves. Those after the task's end of an episode count, as 0."""
+        counts = self._counts
+        if self._ended.any():
+            points = self._point_of(np.arange(min(self._limit_frames or 0, self._most_frames)))
+            counts = np.maximum(counts, self._ended[:, None] * np.bincount(points, minlength=self._points))
+        return counts[:, : np.flatnonzero(counts.any(axis=0))[-1] + 1]
+
     def _of_connection(
         self, index: tuple[Any, ...], episodes: list[dict[str, Any]], late_divisors: Array | None
     ) -> Result:
@@ -177,7 +198,7 @@ class Recorder:
         divisors = divisors if late_divisors is None else late_divisors
         divisors = divisors * (-1.0 if self._task.higher_is_better else 1.0)
         means: dict[str, Any] = {name: sums[index].sum(axis=1) / frames for name, sums in self._sums.items()}
-        counts = self._counts[:, : np.flatnonzero(self._counts.any(axis=0))[-1] + 1]
+        counts = self._scored_counts()
         # (E, points of a curve): what turns a sum of losses into a mean score.
         scales = np.where(counts > 0, counts * divisors[:, None], np.nan)
         return Result(
@@ -189,9 +210,14 @@ class Recorder:
             oracle_score_curve=self._sums["oracle_loss"][index][:, : counts.shape[1]] / scales,
             frames=frames,
             curve_frames=counts,
+            scored_frames=counts.sum(axis=1) if self._task.can_terminate else None,
+            drawn_settings={
+                name: one_for_each(own[name] for own in frame.drawn_settings) for name in self._drawn_names
+            }
+            or None,
             trace_starts=frame.trace_starts,
             recorded={name: own[index][:, : frames.max()] for name, own in self._recorded.items()} or None,
-            measures={name: means[name] for name in self._wanted.measures} or None,
+            measures={name: means[name] for name in self._measures} or None,
             task=self._suite.task,
             score_divisor=divisors,
             **{name: means[name] for name in _SUMMED},
@@ -232,4 +258,6 @@ class Recorder:
         if self._handovers is not None:
             counts = {HANDOVERS: self._handovers.reshape(count, -1).sum(axis=1)}
             result = replace(result, measures=counts | (result.measures or {}))
+        if self._task.can_terminate:
+            result = replace(result, measures={PLAYED_FRAMES: 1.0 * result.frames} | (result.measures or {}))
         return with_own_measures(result, scoring.measured(seat, means, episodes))

@@ -105,7 +105,7 @@ class _Grid:
 def _frame_costs(task: Task, frames: Iterator[Frame]) -> Iterator[Array]:
     """Each seat's loss in each frame and at the end, in units of the score."""
     for frame in frames:
-        yield from (info["loss"] / task.score_divisor(info) for info in frame.infos)
+        yield from (frame.playing * info["loss"] / task.score_divisor(info) for info in frame.infos)
     yield from (np.divide(task.final_loss(info), task.score_divisor(info)) for info in frame.infos)
 
 

@@ -20,7 +20,7 @@ from mxl_agents.evaluation.comparing import (
 )
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, players_of
 from mxl_agents.evaluation.lineup import in_own_worlds, line_up, notes_on_own_worlds, playing
-from mxl_agents.evaluation.measuring import checked_measures, require_room
+from mxl_agents.evaluation.measuring import require_room, wanted_in
 from mxl_agents.evaluation.players import OtherSeat, Player
 from mxl_agents.evaluation.recorder import Measures, Wanted
 from mxl_agents.evaluation.seeds import CURVE_SEEDS
@@ -163,7 +163,7 @@ def vary(
         players = _players_at(f"{setting} = {value}", entrants, world)
         made += players.values()
     seeds = reported_seeds(min(scored, key=lambda world: world.repeats), seeds, made)
-    wanted = Wanted(bool(best_fixed), bool(record), checked_measures(measures, base))
+    wanted = wanted_in([env], best_fixed, record, measures)
     if taken := wanted.measures.keys() & {setting, f"{setting}_setting"}:
         raise InputError(f"the measure's name {min(taken)!r} is taken by the setting; choose another")
     require_room(max(scored, key=lambda world: world.episode_frames), wanted, len(seeds) * len(made))

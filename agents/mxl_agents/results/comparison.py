@@ -261,6 +261,7 @@ def save_comparison(comparison: Comparison, folder: Path) -> None:
             name for name in reference.more_measures if name not in suite_of(setup.task).scoring.measures
         ),
         seeds=reference.seeds.tolist(),
+        drawn_settings={name: values.tolist() for name, values in (reference.drawn_settings or {}).items()},
         order=tuple(comparison.results),
         versions=comparison.versions or package_versions(),
         frames_sha256=save_frames([comparison.results[label] for label in agents], folder),

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from mxl_agents.results.result import CONNECTION_MEASURES, Result, with_own_measures
+from mxl_agents.results.result import CONNECTION_MEASURES, Result, one_for_each, with_own_measures
 from mxl_agents.suite import SUITES, suite_of
 from mxl_gym import DEFAULT_TASK, InputError, InputWarning, read_npz, registered_tasks
 from mxl_gym.support import Array, Stored, atomic_file, reading, user_path
@@ -74,6 +74,7 @@ def save_frames(results: list[Result], folder: Path) -> str:
 
 def stored_episodes(result: Result, has_later_fields: bool) -> dict[str, Any]:
     names = ("score", *_EPISODE_FIELDS, *(_LATER_FIELDS if has_later_fields else ()))
+    names += ("scored_frames",) * (result.scored_frames is not None)
     episodes = {name: getattr(result, name) for name in names} | result.more_measures
     stored: dict[str, Any] = {"episodes": {name: values.tolist() for name, values in episodes.items()}}
     if not np.array_equal(result.divisors, replace(result, score_divisor=None).divisors):
@@ -141,6 +142,7 @@ class StoredResults(Stored):
     is_users_task: bool = False
     measures: tuple[str, ...] = ()  # a user's
     seeds: Annotated[list[Annotated[int, Field(ge=0, lt=2**63)]], Field(min_length=1)]
+    drawn_settings: dict[str, list[Any]] = Field(default_factory=dict)  # with a value for each seed
     reference: str
     order: tuple[str, ...] = ()  # as they were given, while `agents` has the best first
     tuning: str
@@ -196,6 +198,13 @@ class StoredResults(Stored):
             name: _array(stored, name, count) for name in (*_EPISODE_FIELDS, *_LATER_FIELDS)
         }
         values["frames"] = np.nan_to_num(values["frames"]).astype(int)
+        if "scored_frames" in stored:
+            values["scored_frames"] = _array(stored, "scored_frames", count).astype(int)
+        if any(len(own) != count for own in self.drawn_settings.values()):
+            raise InputError(f"damaged: 'drawn_settings' must hold values for {count} episodes")
+        values["drawn_settings"] = {
+            name: one_for_each(own) for name, own in self.drawn_settings.items()
+        } or None
         users = _array(agent.connections, "loss", count, -1).shape[1:] if is_team else ()
         if is_team:
             values["connections"] = {

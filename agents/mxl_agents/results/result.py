@@ -1,6 +1,6 @@
 """What an evaluation measures, and its statistics."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 TEST_SEEDS_FROM = 0
 TEST_EPISODES = 200  # of the leaderboards and the commands, so that all print the same figures
 VALIDATION_SEEDS_FROM = 1_000_000
+COST = "cost"  # a measure, where the reward leaves it out
 _TIME_BLOCKS = 10
 CONNECTION_MEASURES = ("loss", "oracle_loss", "nominal_power_w", "power_w", "outage")
 _TEAM_MEANS = (*CONNECTION_MEASURES, "rate_ratio", "score_curve", "oracle_score_curve")
@@ -50,6 +51,13 @@ def stacked_tables(heading: str, tables: Mapping[str, "pandas.DataFrame"]) -> "p
     import pandas  # slow to import
 
     return pandas.concat(tables, names=[heading, None]).reset_index(heading).reset_index(drop=True)
+
+
+def one_for_each(values: Iterable[Any]) -> Array:
+    """A setting's values in E episodes, (E,): numbers as such, and words, lists or None as objects."""
+    listed = list(values)
+    are_numbers = all(isinstance(value, int | float) for value in listed)
+    return np.array(listed) if are_numbers else np.fromiter(listed, object, len(listed))
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +93,9 @@ class Result:
         score_divisor: the score is the loss divided by this; (E, U) for a team. None means the nominal power.
         runs: for `Runs`, each training run's own result by its name. The fields above are then means over
             the runs, and only the runs have `recorded`.
+        drawn_settings: what each episode drew from its `episode_settings`, by the settings' names.
+        scored_frames: if the task can end episodes, the frames that the score is a mean over. Those after
+            the task's end count as 0, so that the score follows the return; `loss` is over the `frames`.
     """
 
     seeds: Array
@@ -108,6 +119,8 @@ class Result:
     task: str = DEFAULT_TASK
     score_divisor: Array | None = None
     runs: "dict[str, Result] | None" = None
+    drawn_settings: dict[str, Array] | None = None
+    scored_frames: Array | None = None
 
     def __repr__(self) -> str:
         episodes = f"{len(self.seeds)} episode" + "s" * (len(self.seeds) > 1)
@@ -132,7 +145,7 @@ class Result:
         return stacked_tables("run", {name: table_of(run) for name, run in (self.runs or {}).items()})
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each episode: its `seed`, and every field and score that it has one value of.
+        """A row for each episode: its `seed`, any `drawn_settings`, and its measures and scores.
 
         With `runs`, there is a row for each `run` and episode.
         """
@@ -143,6 +156,7 @@ class Result:
         outages = () if self.connections is None else self.connections["outage"].T
         return pandas.DataFrame(
             {"seed": self.seeds}
+            | (self.drawn_settings or {})
             | {name: getattr(self, name) for name in EPISODE_MEASURES}
             | {f"outage_{index}": values for index, values in enumerate(outages)}
             | self.more_measures
@@ -244,6 +258,9 @@ class Result:
     @property
     def score(self) -> Array:
         """Each episode's score, (E,). In most tasks it is the loss / the nominal power. See `sign`."""
+        if self.scored_frames is not None:
+            totals = [run._over("loss", self.divisors) * run.frames for run in self.each_run]
+            return np.mean(totals, axis=0) / self.scored_frames
         if (scores := suite_of(self.task).scoring.scores) is None:
             return self._over("loss", self.divisors)
         return np.mean([run.of_losses(scores) for run in self.each_run], axis=0)
@@ -404,7 +421,11 @@ def _samples(result: Result, of_oracle: bool = False) -> Samples:
 
 def _have_equal_lengths(result: Result, reference: Result) -> bool:
     """Whether the episodes of each seed, which both must have, were equally long."""
-    return np.array_equal(result.frames[result.seeds.argsort()], reference.frames[reference.seeds.argsort()])
+    ours, theirs = (
+        (one.frames if one.scored_frames is None else one.scored_frames)[one.seeds.argsort()]
+        for one in (result, reference)
+    )
+    return np.array_equal(ours, theirs)
 
 
 def require_pairs(result: Result, reference: Result) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas
 
-from mxl_agents.results.result import Estimate, Result, difference, gap_closed_estimate, if_paired
+from mxl_agents.results.result import COST, Estimate, Result, difference, gap_closed_estimate, if_paired
 from mxl_agents.suite import Column, suite_of
 from mxl_agents.support.terminal import number_text, percent_text, printable
 from mxl_gym import InputError
@@ -33,6 +33,8 @@ COLUMNS = {
 def more_columns(task: str, measures: Iterable[str]) -> dict[str, Column]:
     """Those of the task's own measures, and of a user's."""
     users = {name: Column(name, name, "{:.4g}".format) for name in measures}
+    if COST in users:
+        users[COST] = Column(COST, COST, has_interval=True)
     return users | dict(suite_of(task).scoring.measures)
 
 
@@ -145,4 +147,6 @@ def episodes_text(result: Result) -> str:
     played = (
         f"{len(seeds)} episodes (seeds {seeds.min()} to {seeds.max()})" if len(seeds) > 1 else "one episode"
     )
+    if result.scored_frames is not None:
+        return f"{played} of up to {result.scored_frames.max()} frames"
     return f"{played} of {frames} frames" if frames else played

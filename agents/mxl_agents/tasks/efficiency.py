@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mxl_agents.baselines.efficiency import Dinkelbach, EfficiencyMXL, circuit_power_w
-from mxl_agents.comparator import Comparator
+from mxl_agents.baselines.efficiency import Dinkelbach, EfficiencyMXL
+from mxl_agents.comparator import Oracle
 from mxl_agents.recipes import FLAT
 from mxl_agents.suite import REFERENCE, Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
 from mxl_agents.tunable import DISCOUNT, EXPONENT, STEP, Baseline, Parameter, ratios
 from mxl_gym import Seat
-from mxl_gym.control import most_efficient
 from mxl_gym.support import Array
 
 _OPENING = Parameter(1e-9, 1e9, ratios(0.03, 30, 4))
@@ -59,16 +58,9 @@ _FLAT = {
 _MEASURES = {"share_of_oracle": Column("share of\noracle", "efficiency / oracle's", "{:.1%}".format)}
 
 
-class _MostEfficient(Comparator):
-    name = "oracle"
+class _MostEfficient(Oracle):
+    task = "efficiency"
     note = "The oracle, which sees each frame in advance, reaches {} Mbit/J."
-
-    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
-        seat, channels = self.seat, frames["effective_channel"]
-        best = most_efficient(
-            channels.conj().mT @ channels, circuit_power_w(seat), seat.max_power_w, seat.caps_w
-        )
-        return np.where(frames["active"], best.loss, 0.0), np.where(frames["active"], best.power_w, 0.0)
 
 
 def _measured(seat: Seat, means: Mapping[str, Array], episodes: list[Episode]) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
 from mxl_agents.baselines.forecast_mxl import ForecastMXL
 from mxl_agents.baselines.gradient import MXL, BanditMXL, GradientDescent, WarmMXL
 from mxl_agents.baselines.simple import FoschiniMiljanic, FullPower, Random, Uniform, WaterFilling
-from mxl_agents.comparator import Comparator
+from mxl_agents.comparator import Oracle
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, initial_weights
@@ -41,7 +41,7 @@ from mxl_agents.tunable import (
     ratios,
 )
 from mxl_gym import PRESETS, Link, Seat
-from mxl_gym.control import Objective, best_fixed_of_episodes, oracle
+from mxl_gym.control import Objective, best_fixed_of_episodes
 from mxl_gym.support import Array, Numbers
 
 _BASELINES = {
@@ -228,15 +228,9 @@ _VARIED_CASES = {
 }
 
 
-class _WaterFilling(Comparator):
-    name, hindsight = "oracle", "best fixed covariance"
+class _WaterFilling(Oracle):
+    task, hindsight = "single", "best fixed covariance"
     note = "The oracle, which sees each frame in advance, scores {}."
-
-    def of_frames(self, frames: dict[str, Array]) -> tuple[Array, Array]:
-        objective = Objective(frames["target_nats"], frames["tolerance"], self.seat.utility)
-        best = oracle(frames["effective_channel"], objective, self.seat.max_power_w, self.seat.caps_w)
-        is_active = frames.get("active", True)
-        return np.where(is_active, best.loss, 0.0), np.where(is_active, best.power_w, 0.0)
 
     def of_episodes(self, episodes: list[dict[str, Array]]) -> list[dict[str, Numbers]]:
         """Those of one length are solved together."""
@@ -294,7 +288,7 @@ SUITE = Suite(
     ),
     Training(
         flat=_FLAT,
-        rewards=("regret",),
+        reward="regret",
         reward_divisor=lambda world: "nominal_power_w",
         algorithms=_ALGORITHMS,
         features=_features,

@@ -220,7 +220,6 @@ SUITE = Suite(
     ),
     Training(
         flat=_FLAT,
-        rewards=("team",),
         algorithms=_ALGORITHMS,
         features=lambda seat, checkpoint: features_of(checkpoint) if checkpoint else GUIDED["priced"],
         untrained=lambda seat: single.untrained(seat, GUIDED["priced"]),

@@ -32,7 +32,7 @@ class _TrainingEnv(PowerControlVecEnv):
 
     def __init__(self, job: Job, scaled: bool) -> None:
         recipe, world = job.recipe, job.worlds[0]
-        is_team, reward = world.task_object.team, suite_of(world).training.rewards[0]
+        is_team, reward = world.task_object.team, suite_of(world).training.reward
         # A team has as many rows as a lone connection would, all sharing the policy.
         games = max(recipe.envs // len(team_of(world).seats), 1) if is_team else recipe.envs
         super().__init__(games, task=world.task, shared=is_team, reward=reward, scenario=world)

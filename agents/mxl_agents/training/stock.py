@@ -7,11 +7,24 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from mxl_agents.recipes import FLAT, Recipe
 from mxl_agents.suite import flat_recipes, suite_of
 from mxl_agents.support.optional import OUR_VEC_ENV, VEC_ENV
-from mxl_gym import TASK_IDS, TASKS, EnvLike, InputError, World, __version__, build_world, seat_of, world_of
+from mxl_gym import (
+    TASK_IDS,
+    TASKS,
+    EnvLike,
+    InputError,
+    SharedVectorEnv,
+    World,
+    __version__,
+    build_world,
+    reward_of,
+    seat_of,
+    world_of,
+)
 from mxl_gym.support import load_plugins, require_extra, whole_number
 
 _LEAST_BATCH = 16  # environments: between the 1 and the 128 that the two sets of values were tuned on
@@ -32,9 +45,9 @@ def _name_of(algorithm: str | type) -> str:
 
 
 def require_actions(algorithm: str, space: gymnasium.Space[Any]) -> None:
-    if algorithm != "ppo" and isinstance(space, gymnasium.spaces.MultiDiscrete):
+    if algorithm != "ppo" and not isinstance(space, gymnasium.spaces.Box):
         raise InputError(
-            f"{algorithm.upper()} cannot choose a schedule, which is discrete; take ppo, or another control"
+            f"{algorithm.upper()} cannot choose a schedule or a level, which is discrete; take ppo"
         )
 
 
@@ -63,7 +76,7 @@ def _plain_arguments(recipe: Recipe, world: World, envs: int, reward: str) -> di
         if scale != recipe.reward_scale:
             arguments["replay_buffer_kwargs"] = {"divisor": recipe.reward_scale, "scale": scale}
     elif buffer := arguments.get("replay_buffer_kwargs"):
-        divisors = {"score": 1.0, "own": "nominal_power_w"}
+        divisors = {"score": 1.0, "power": 1.0, "own": "nominal_power_w"}
         buffer |= {"divisor": divisors.get(reward) or suite_of(world).training.reward_divisor(world)}
         buffer |= {"gamma": recipe.gamma} if "n_steps" in buffer else {}
     return arguments
@@ -82,6 +95,16 @@ def _world_behind(env: EnvLike) -> World:
     return world_of(env.get_attr("world", 0)[0] if env.has_attr("world") else env)
 
 
+def _reward_name(env: EnvLike) -> str:
+    if OUR_VEC_ENV.has_instance(env.unwrapped) or isinstance(env.unwrapped, SharedVectorEnv):
+        return env.unwrapped.reward_name
+    return env.get_attr("reward_name", 0)[0] if VEC_ENV.has_instance(env) else reward_of(env).name
+
+
+def _action_space(env: EnvLike) -> Any:
+    return env.single_action_space if isinstance(env, VectorEnv) else env.action_space
+
+
 def model_arguments(recipe: Recipe, world: World, env: EnvLike) -> dict[str, Any]:
     """Those of a Stable-Baselines3 class that trains on `env`."""
     require_extra("stable_baselines3", "train")
@@ -90,10 +113,9 @@ def model_arguments(recipe: Recipe, world: World, env: EnvLike) -> dict[str, Any
 
     from mxl_agents.training.replay import ScaledReplayBuffer
 
-    reward = env.unwrapped.reward_name if OUR_VEC_ENV.has_instance(env.unwrapped) else "loss"
-    arguments = _plain_arguments(recipe, world, getattr(env, "num_envs", 1), reward)
+    arguments = _plain_arguments(recipe, world, getattr(env, "num_envs", 1), _reward_name(env))
     if "noise" in arguments:
-        sigma = np.full(env.action_space.shape, arguments.pop("noise"))
+        sigma = np.full(_action_space(env).shape, arguments.pop("noise"))
         arguments["action_noise"] = NormalActionNoise(np.zeros_like(sigma), sigma)
     if "replay_buffer_kwargs" in arguments:
         arguments["replay_buffer_class"] = ScaledReplayBuffer
@@ -108,20 +130,20 @@ def hyperparameters(algorithm: str | type, env: EnvLike) -> dict[str, Any]:
 
     Args:
         algorithm: "ppo", "sac" or "td3", or its class.
-        env: the one that it will train on: from `gym.make`, or a `VecEnv` of any size. The values follow its
-            task and its number of environments. They were tuned on each task's default scenario, and are not
-            tuned for the sum rate or for a task of your own, and hardly for the cells task.
+        env: the one that it will train on: from `gym.make` or `gym.make_vec`, or a `VecEnv`. The values
+            follow its task, its reward and its number of environments. They were tuned on each task's default
+            scenario, but not for the sum rate or for a task of your own, and hardly for the cells task.
 
     Returns:
         A new dict, without `seed`, `device` or `verbose`.
     """
     world = _world_behind(env)
-    if not (VEC_ENV.has_instance(env) or isinstance(env, gymnasium.Env)):
+    if not (VEC_ENV.has_instance(env) or isinstance(env, gymnasium.Env | VectorEnv)):
         raise InputError(
             f"Stable-Baselines3 cannot train on a {type(env).__name__}; "
-            "use gym.make or mxl_agents.make_vec_env"
+            "use gym.make, gym.make_vec or mxl_agents.make_vec_env"
         )
-    require_actions(_name_of(algorithm), env.action_space)
+    require_actions(_name_of(algorithm), _action_space(env))
     return model_arguments(_recipe_for(algorithm, world, getattr(env, "num_envs", 1)), world, env)
 
 
