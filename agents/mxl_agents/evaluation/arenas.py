@@ -41,7 +41,12 @@ from mxl_gym import (
 from mxl_gym.support import Array, local_members, wrapper_layers
 
 _PLAYING_METHODS = {"step", "reset", "step_async", "step_wait"}
-_OUR_INTERFACES = ("mxl_gym.envs.", "mxl_gym.tasks.", "mxl_agents.sb3")  # by their modules, like the next
+_OUR_INTERFACES = (
+    "mxl_gym.envs.",
+    "mxl_gym.tasks.",
+    "mxl_gym.world",
+    "mxl_agents.sb3",
+)  # by their modules, like the next
 # They pass an action on as it is, once, except for those that follow. Clipping is ours too.
 _PASSING_ON = (
     *_OUR_INTERFACES,

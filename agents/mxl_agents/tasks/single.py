@@ -165,7 +165,7 @@ class Capture:
 
 _CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}
 # With `--varied`. A value that is listed several times is drawn that much more often.
-_DRAWN = {
+_DRAWN: dict[str, Any] = {
     "episode_settings": {
         "speed_kmh": [0, 2, 2, 2, 6, 14, 30, 30, 70, 130],
         "profile": ["epa", "epa", "eva", "etu"],
@@ -177,24 +177,26 @@ _DRAWN = {
         "mean_off_frames": [*[None] * 9, 25],
     }
 }
-# What a seat is told, such as its sizes, is the same throughout a batch.
-_SEATS: list[dict[str, Any]] = [
-    *({"focal": focal} for focal in (0, 1, 2, 3)),
-    {"subcarriers": 32},
-    {"estimation_error": 0.3},
-    {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16},
+# The rest is what a seat is told, such as its sizes, and so is the same throughout a batch.
+_CHANGES: list[dict[str, Any]] = [
+    _DRAWN,
+    _CAPTURE,
+    _DRAWN | {"focal": 2},
     {"feedback_delay_frames": 4},
-    *({"focal": focal} for focal in (0, 2, 3)),
-    {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
+    _DRAWN | {"subcarriers": 32},
+    {"focal": 1},
+    _DRAWN,
+    {"estimation_error": 0.3},
+    _DRAWN | {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16},
+    _CAPTURE | {"rx_antennas": 3, "subcarriers": 16},
+    _DRAWN | {"focal": 3},
+    _DRAWN | {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
+    _DRAWN,
     {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8},
-    {"focal": 3, "subcarriers": 32},
-    {"rx_antennas": 2, "tx_antennas": 4},
-]
-_CAPTURES = [_CAPTURE, _CAPTURE | {"rx_antennas": 3, "subcarriers": 16}, _CAPTURE | {"subcarriers": 8}]
-_CHANGES = [
-    changes
-    for first, capture in zip(range(0, len(_SEATS), 5), _CAPTURES, strict=True)
-    for changes in (capture, *(_DRAWN | seat for seat in _SEATS[first : first + 5]))
+    _DRAWN | {"focal": 3, "subcarriers": 32},
+    _CAPTURE | {"subcarriers": 8},
+    _DRAWN | {"rx_antennas": 2, "tx_antennas": 4},
+    _DRAWN | {"focal": 2},
 ]
 _EXACT = {"gradient_noise": 0.0, "gradient_noise_tails": "gaussian", "estimation_error": 0.0}
 _FEEDBACK_CHANGES: list[dict[str, Any]] = [
