@@ -13,7 +13,16 @@ import pytest
 
 from helpers import ROOT
 
-TESTED_ELSEWHERE = ("own_task.py", "own_network.py", "own_measure.py", "own_traffic.py")
+TESTED_ELSEWHERE = (
+    "own_task.py",
+    "own_network.py",
+    "own_measure.py",
+    "own_traffic.py",
+    "own_state.py",
+    "plain_ppo.py",
+    "lagrangian_ppo.py",
+    "discrete_dqn.py",
+)
 EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.name not in TESTED_ELSEWHERE]
 
 
@@ -22,6 +31,44 @@ def test_a_users_own_network_passes_mxl(capsys):
     runpy.run_path(str(ROOT / "examples/own_network.py"))
     lead, half_width = re.search(r"(?m)^mine +\S+ ± \S+ +(\S+) ± (\S+)", capsys.readouterr().out).groups()
     assert float(lead) + float(half_width) < 0
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    """Runs one, and gives the numbers in each agent's row of its table."""
+
+    def run(name, *arguments):
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        rows = re.findall(r"(?m)^(\S+) +(\d.* ± .*)", capsys.readouterr().out)
+        return {agent: list(map(float, re.findall(r"\d+\.\d+", cells))) for agent, cells in rows}
+
+    return run
+
+
+@pytest.mark.slow
+def test_plain_ppo_comes_within_two_percent_of_mxl(example):
+    rows = example("plain_ppo.py", "100000")
+    assert rows["ppo"][0] < 1.02 * rows["mxl-warm"][0]
+
+
+@pytest.mark.slow
+def test_lagrangian_ppo_holds_a_limit_that_mxl_breaks_and_wastes_no_power(example):
+    rows = example("lagrangian_ppo.py", "250000")
+    assert 0.01 < rows["lagrangian"][-2] <= 0.02 < rows["mxl-warm"][-2]
+
+
+@pytest.mark.slow
+def test_dqn_beats_a_constant_power(example):
+    rows = example("discrete_dqn.py", "6000")
+    assert rows["dqn"][0] < rows["uniform"][0]
+
+
+@pytest.mark.usefixtures("registries")
+def test_the_battery_lasts_longer_at_less_power(example):
+    rows = example("own_state.py")
+    assert rows["uniform"][0] > 2 * rows["full-power"][0]
 
 
 @pytest.mark.slow

@@ -36,7 +36,7 @@ def numba_type(value: Any) -> Any:
 
 
 def fit_for_kernels(value: Any) -> Any:
-    """`value` itself, or a copy in which every array, also in tuples and lists, is one that kernels take."""
+    """`value` itself, or a copy in which every array, also within containers, is one that kernels take."""
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         # NumPy asks no alignment of records, but compiled code does of the numbers in them.
         boundary = _CACHE_LINE_BYTES if value.dtype.names and value.size else 1
@@ -46,6 +46,8 @@ def fit_for_kernels(value: Any) -> Any:
         own = packs.zeros(value.shape, value.dtype.newbyteorder("="))
         own[...] = value
         return own
+    if type(value) is dict:  # in place, since several owners may share it
+        value.update({key: fit_for_kernels(item) for key, item in value.items()})
     if isinstance(value, list | tuple):
         items = [fit_for_kernels(item) for item in value]
         if any(new is not old for new, old in zip(items, value, strict=True)):

@@ -155,24 +155,30 @@ class PowerControlGame(FixedSettings, ParallelEnv):
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
         batch.play(batch.everyone)
-        observations, infos, ended = self._observe(), self._infos(), batch.ended()[0].tolist()
-        terminated = {name: ended[self.seats[name].index] for name in names}
+        observations, infos = self._observe(), self._infos()
+        rewards, terminated = (
+            {name: values[self.seats[name].index] for name in names}
+            for values in (self.last_rewards(), batch.ended()[0].tolist())
+        )
         is_over = bool(batch.network.state.frames[0] >= self.world.episode_frames)
         self.agents = [name for name in names if not (is_over or terminated[name])]
-        return observations, self._rewards(infos), terminated, dict.fromkeys(names, is_over), infos
+        return observations, rewards, terminated, dict.fromkeys(names, is_over), infos
 
-    def _rewards(self, infos: dict[str, dict[str, Any]]) -> dict[str, float]:
-        """Those of the agents that have these `infos`."""
-        reward = self.batch.reward
+    def last_rewards(self) -> list[float]:
+        """Each of the `possible_agents`' reward for the frame just played."""
+        batch, status = self.batch, self.batch.network.state.status[0]
         if self._shares_reward:
-            return dict.fromkeys(infos, float(reward(self.batch.whole_info(0))))
-        if reward.name != "loss":
-            return {name: float(reward(info, self.seats[name].index)) for name, info in infos.items()}
-        if isinstance(self.batch.seats[0], StationSeat):
-            return {
-                name: -float(info["loss"].sum()) / max(len(info["loss"]), 1) for name, info in infos.items()
-            }
-        return {name: -info["loss"] for name, info in infos.items()}
+            return [float(batch.reward(batch.whole_info(0)))] * len(self.seats)
+        if batch.reward.name != "loss":
+            infos = [batch.info(0, u) | {"active": status["active"][u]} for u in range(len(self.seats))]
+            return [float(batch.reward(info, u)) for u, info in enumerate(infos)]
+        losses = status["loss"]
+        return [
+            -float(losses[status["station"] == seat.index].sum()) / max(seat.user_count, 1)
+            if isinstance(seat, StationSeat)
+            else -float(losses[seat.index])
+            for seat in batch.seats
+        ]
 
     def encode(self, agent: str, covariance: ArrayLike) -> Array:
         """The action with which `agent` plays a feasible `covariance`, (K, M, M) in W, in this episode."""

@@ -15,17 +15,15 @@ COST = "cost"  # its key in an info
 
 
 class Reward:
-    r"""What an interface pays for a frame.
+    """What an interface pays for a frame.
 
-    | `name` | the reward is |
-    |---|---|
-    | "loss" | the task's own |
-    | "score" | the frame's score, negated where a lower one is better |
-    | "regret" | -scale x knee x asinh(regret / knee), for the score's regret against the task's oracle |
-    | "power" | minus the power over the nominal power, and for a team the mean of that |
+    - "loss": the task's own.
+    - "score": the frame's score, negated where a lower one is better.
+    - "regret": -scale x knee x asinh(regret / knee), for the score's regret against the task's oracle.
+    - "power": minus the power over the nominal power, and for a team the mean of that.
 
     Args:
-        name: as above.
+        name: one of those above.
         world: whose task it is for.
 
     Attributes:
