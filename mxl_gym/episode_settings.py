@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any, Self, TypeGuard
 
 from pydantic import Field
@@ -71,6 +72,9 @@ def _checked_choice(name: str, value: Any) -> Any:
         return [_checked_choice(name, item) for item in value]
     if not isinstance(value, str | int | float | None):
         raise InputError(f"{value!r:.60} is no value of a setting")
+    if isinstance(value, str):
+        with suppress(ValueError):  # as the settings themselves take a number in quotes
+            value = float(value)
     if _is_number(value):
         return _number(name, value)
     return None if canonical_name(value) == "none" else canonical_name(value)

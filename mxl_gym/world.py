@@ -213,7 +213,6 @@ def _require_drawable(channels: Channels, task: Task, others: Any) -> None:
     """Each extreme of the `episode_settings` must suit the task, and each setting must have an effect."""
     draws = channels.draws
     for name in draws.given:
-        reasons = []
         for place, value in enumerate(draws.given.extremes(name)):
             own, extreme = copy.copy(task), channels
             with drawing({name: value}):
@@ -226,9 +225,8 @@ def _require_drawable(channels: Channels, task: Task, others: Any) -> None:
                 raise InputError(
                     f"episode_settings: {name} cannot be drawn, since it decides who serves whom"
                 )
-            reasons.append(idle_settings(extreme.settings, own, others).get(name))
-        if reason := next(filter(None, reasons), None):
-            raise InputError(f"episode_settings: {name} has no effect {reason}; leave it out")
+            if reason := idle_settings(extreme.settings, own, others).get(name):
+                raise InputError(f"episode_settings: {name} has no effect {reason}; leave it out")
 
 
 def idle_settings(settings: Settings, task: Task, others: Any) -> dict[str, str]:

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from matplotlib.figure import Figure
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
@@ -15,6 +16,7 @@ import mxl_agents
 import mxl_gym
 from helpers import Constant
 from mxl_agents.evaluation.tuning import episode_scores
+from mxl_agents.results.figures import _draw_curves
 from mxl_gym import InputError
 from mxl_gym.wrappers import DictObservation
 from own_things import Battery, SharedBattery
@@ -179,6 +181,9 @@ def test_agents_whose_episodes_end_apart_are_compared_by_their_returns(tmp_path)
     assert found.ranking[-1] == "bursts"
     np.testing.assert_allclose(runs.score, np.mean([run.score for run in runs.each_run], axis=0))
     assert "of up to 12 frames" in str(found)
+    axes = Figure().subplots()
+    _draw_curves(axes, [bursts], bursts)
+    assert axes.lines[0].get_xydata()[-1] == pytest.approx([12, bursts.score.mean()])
     found.save(tmp_path)
     assert str(mxl_agents.Comparison.load(tmp_path)) == str(found)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mxl_gym.control.rate import sinr_cap_of
 from mxl_gym.control.stations import full_powers_w
-from mxl_gym.episode_settings import OF_NEEDED_POWERS
+from mxl_gym.episode_settings import OF_NEEDED_POWERS, EpisodeSettings
 from mxl_gym.errors import AmbiguousInput, InputError
 from mxl_gym.radio.drop import Drop
 from mxl_gym.scenario import Scenario
@@ -57,9 +57,8 @@ def _outdated_by(changes: dict[str, Any], exported: dict[str, Any]) -> dict[str,
     is_outdated = _RECALIBRATING & changes.keys() or any(
         map(is_other, changes.keys() & _RECALIBRATING_IF_OTHER)
     )
-    is_outdated = is_outdated or (_RECALIBRATING | OF_NEEDED_POWERS) & set(
-        changes.get("episode_settings") or ()
-    )
+    drawn = EpisodeSettings.of(changes.get("episode_settings")) or ()
+    is_outdated = is_outdated or (_RECALIBRATING | OF_NEEDED_POWERS).intersection(drawn)
     return dict.fromkeys(("nominal_power_w", "tolerance") if is_outdated else ())
 
 

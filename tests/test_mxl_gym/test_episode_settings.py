@@ -266,7 +266,7 @@ def test_files_options_and_stored_commands_give_the_same_scenario(tmp_path):
     (tmp_path / "typed.toml").write_text(
         'preset = "nr-uma"\n[episode_settings]\nSpeed-kmh = { low = 0, high = 60 }\n'
         'profile = ["EPA", "etu"]\n'
-        'jammer_to_noise_db = ["none", -3.5]\n[episode_settings.shadowing_db]\nlow = 0.5\nhigh = 2\n'
+        'jammer_to_noise_db = ["none", "-3.5"]\n[episode_settings.shadowing_db]\nlow = 0.5\nhigh = 2\n'
     )
     assert load_scenario(tmp_path / "typed.toml", delay_spread_s=None) == expected
     for name in ("written.toml", "written.json"):

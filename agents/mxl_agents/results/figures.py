@@ -76,7 +76,7 @@ def _draw_differences(axes: Axes, table: pandas.DataFrame, reference_label: str,
 
 def _draw_curves(axes: Axes, ranked: list[Result], reference: Result) -> None:
     sign, points = reference.sign, np.arange(1, reference.score_curve.shape[1] + 1)
-    frames = points * reference.frames[0] / len(points)
+    frames = points * reference.lengths[0] / len(points)
     for place, result in enumerate(ranked):
         curve = result.score_curve.mean(axis=0)[: len(points)]  # a wrapper may end it early
         running = curve.cumsum() / points[: len(curve)]

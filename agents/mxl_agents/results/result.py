@@ -137,6 +137,11 @@ class Result:
         return (self.queue or {}) | (self.measures or {})
 
     @property
+    def lengths(self) -> Array:
+        """The frames that each episode's score is over, (E,): its `scored_frames`, or else its `frames`."""
+        return self.frames if self.scored_frames is None else self.scored_frames
+
+    @property
     def each_run(self) -> "list[Result]":
         """The result of each of its `runs`, or only this result if it has none."""
         return list(self.runs.values()) if self.runs else [self]
@@ -421,11 +426,9 @@ def _samples(result: Result, of_oracle: bool = False) -> Samples:
 
 def _have_equal_lengths(result: Result, reference: Result) -> bool:
     """Whether the episodes of each seed, which both must have, were equally long."""
-    ours, theirs = (
-        (one.frames if one.scored_frames is None else one.scored_frames)[one.seeds.argsort()]
-        for one in (result, reference)
+    return np.array_equal(
+        result.lengths[result.seeds.argsort()], reference.lengths[reference.seeds.argsort()]
     )
-    return np.array_equal(ours, theirs)
 
 
 def require_pairs(result: Result, reference: Result) -> None:
@@ -443,8 +446,8 @@ def require_pairs(result: Result, reference: Result) -> None:
         raise InputError("one result is of a recorded trace and the other is not, so they cannot be paired")
     if not _have_equal_lengths(result, reference):
         raise InputError(
-            f"the paired episodes differ in length ({result.frames.mean():.4g} and "
-            f"{reference.frames.mean():.4g} frames on average); give both the same episode_frames and limits"
+            f"the paired episodes differ in length ({result.lengths.mean():.4g} and "
+            f"{reference.lengths.mean():.4g} frames on average); give both the same episode_frames and limits"
         )
 
 

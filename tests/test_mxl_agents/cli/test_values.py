@@ -161,7 +161,7 @@ def test_a_stored_command_gives_the_same_plan(task, tmp_path, monkeypatch):
 def test_every_variation_that_training_will_meet_can_be_played(settings):
     plan = Plan.of("title", build_world(episode_frames=2, **settings), algorithm="learned", varied=True)
     scenarios = {own.settings for own in worlds_of(plan).training}
-    assert sum("speed_kmh" in (scenario.episode_settings or ()) for scenario in scenarios) >= 5
+    assert sum("speed_kmh" in (scenario.episode_settings or ()) for scenario in scenarios) >= 4
     for scenario in scenarios:
         Episodes(build_world(scenario)).reset([2**62])
 

@@ -17,7 +17,7 @@ import mxl_agents
 from mxl_agents import hyperparameters, make_vec_env
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.trainer import Job
-from mxl_gym import TASK_IDS, TASKS, InputError, build_world
+from mxl_gym import TASK_IDS, TASKS, InputError, build_world, parallel_env
 
 KINDS = {"ppo": PPO, "sac": SAC, "td3": TD3}
 
@@ -85,7 +85,7 @@ def test_wrappers_and_other_vector_environments_are_seen_through_and_the_dict_is
         (lambda: hyperparameters(A2C, members), "'A2C'; choose from"),
         (lambda: hyperparameters("ppo", gym.make("Pendulum-v1")), "environment of mxl_gym"),
         (lambda: hyperparameters("ppo", vector_of_members("Pendulum-v1")), "environment of mxl_gym"),
-        (lambda: hyperparameters("ppo", gym.make_vec(TASK_IDS["single"], 2)), "make_vec_env"),
+        (lambda: hyperparameters("ppo", parallel_env()), "make_vec_env"),
         (lambda: mxl_agents.zoo_hyperparameters("ppo", "tema"), "did you mean 'team'"),
     ]:
         with pytest.raises(InputError, match=cause):
