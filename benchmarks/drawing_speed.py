@@ -1,6 +1,7 @@
 """What `episode_settings` add to a batched step, with the resets that draw them."""
 
 import gymnasium as gym
+import numpy as np
 from ratios import CELLS_ID, ID, QUEUE_ID, SUM_RATE_ID, at_most, compared, stepper
 
 import mxl_gym
@@ -12,6 +13,8 @@ _EIGHT = _PRESET | {
     "target_nats": {"low": 20, "high": 50},
 }
 _SPEED, _RADIUS = {"speed_kmh": {"low": 0, "high": 60}}, {"cell_radius_m": {"low": 80, "high": 150}}
+_CHANNELS = np.random.default_rng(0).standard_normal((1000, 8, 2, 2, 2)).view(complex)[..., 0]
+_TRACE = {"trace": 30 * _CHANNELS, "noise_power": 1, "episode_frames": 200}
 # By their titles: the id, the environments of a batch, the fixed settings, and the drawn ones.
 _CASES = {
     "speed and profile": (ID, 256, {}, _SPEED | {"profile": ["epa", "etu"]}),
@@ -29,6 +32,13 @@ _CASES = {
         64,
         {"traffic": "files"},
         _RADIUS | {"load_mbps": {"low": 8, "high": 24}},
+    ),
+    "radius, with moving users": (ID, 256, {"moving": True}, {"cell_radius_m": {"low": 500, "high": 1000}}),
+    "jammer and target, on a trace": (
+        ID,
+        256,
+        _TRACE,
+        {name: _EIGHT[name] for name in ("jammer_to_noise_db", "target_nats")},
     ),
     "radius, `handover`": (CELLS_ID, 64, {"scenario": "handover"}, _RADIUS),
 }

@@ -43,6 +43,7 @@ _OF_THE_REST = {
 }
 DRAWABLE = tuple(sorted(OF_GAINS | OF_ADMISSION | OF_NEEDED_POWERS | OF_TAPS | OF_HANDOVERS | _OF_THE_REST))
 _WHOLE = ("feedback_delay_frames", "band_subcarriers")
+_GRID_STEPS = 16
 _FORMS = 'a list of choices, or a range as {"low": 0, "high": 60}'
 
 
@@ -148,6 +149,23 @@ class EpisodeSettings(dict[str, Any]):
             return [own["low"], own["high"]]
         tried = [min(own), max(own)] if self.is_numeric(name) else own
         return [value for place, value in enumerate(tried) if value not in tried[:place]]
+
+    def around(self, name: str, value: Any) -> list[tuple[Any, float]]:
+        """The points of a grid around a drawn `value`, with weights that interpolate. It is even in dB."""
+        low, high = self.extremes(name)[0], self.extremes(name)[-1]
+        if not self.is_range(name) or low == high:
+            return [(value, 1.0)]
+        in_db = name.endswith("_db")
+        share = (value - low) / (high - low) if in_db else math.log(value / low) / math.log(high / low)
+        below = min(int(share * _GRID_STEPS), _GRID_STEPS - 1)
+        ends, beyond = (
+            {"low": low, "high": high} | ({} if in_db else {"log": True}),
+            share * _GRID_STEPS - below,
+        )
+        return [
+            (_within(ends, below / _GRID_STEPS, is_whole=False), 1.0 - beyond),
+            (_within(ends, (below + 1) / _GRID_STEPS, is_whole=False), beyond),
+        ]
 
     def typical(self) -> dict[str, Any]:
         """The middle of each range, the mean of numbers, and of other choices the first that is set."""

@@ -132,12 +132,14 @@ def apply_own_loss(
     holders: list[tuple[Any, Connection | Shape]] = (
         [(slice(None), channels.shape)] if own.is_of_team else [(u, channels.connections[u]) for u in seated]
     )
-    is_checked, outcomes = own.is_users and call.bit_count() == 1, []
+    is_checked, can_terminate, outcomes = own.is_users and call.bit_count() == 1, own.task.can_terminate, []
     with unchanged(own.task, is_checked) if own.is_users else nullcontext():
         for holder, (connections, sizes) in enumerate(holders):
-            if own.task.can_terminate and not own.is_of_team:  # the others may play on
+            if can_terminate and not own.is_of_team:  # the others may play on
                 state.status["loss"][playing & held.ended[:, holder], connections] = 0.0
-            if not len(rows := np.flatnonzero(playing & ~held.ended[:, holder])):
+            if not len(
+                rows := np.flatnonzero(playing & ~held.ended[:, holder] if can_terminate else playing)
+            ):
                 continue
             place = rows, connections
             frame = _Frame(state, place, sizes, held.of(rows, holder) if own.shapes else {})
@@ -151,9 +153,9 @@ def apply_own_loss(
                 if is_checked:
                     _check_slopes(own, frame, slopes, state.status["slope"][place])
                 state.status["power_slope"][place], state.status["rate_slope"][place] = slopes
-            if own.shapes or own.task.can_terminate:
+            if own.shapes or can_terminate:
                 frame.own = _next_state(own, frame)
-                ended = _terminated(own, frame, len(rows)) if own.task.can_terminate else False
+                ended = _terminated(own, frame, len(rows)) if can_terminate else False
                 outcomes.append((rows, holder, frame.own, ended))
     for rows, holder, following, ended in outcomes:  # only now, so that an error leaves the episode as it was
         held.put(rows, holder, following)

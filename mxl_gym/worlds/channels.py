@@ -86,8 +86,9 @@ class Channels(OwnsArrays, ABC):
         return self.connections[0].stations
 
     @property
+    @abstractmethod
     def targets_nats(self) -> list[float]:
-        return [c.target_nats for c in self.connections]
+        """Each connection's. In an episode that has drawn them, they differ from those that it is told."""
 
     @property
     def most_delay_frames(self) -> int:

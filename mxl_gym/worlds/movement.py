@@ -160,9 +160,11 @@ class Movement(OwnsArrays):
         if not self._are_drawn:
             self._move_all(self._rules, self._motion, self._handovers, stations, fading, playing, first, stop)
             return
+        handovers = self._handovers
         for env in (first + np.flatnonzero(playing[first:stop])).tolist():
             scenario, rules = self._of_envs[env]
-            handovers = _Handovers(*_a3_rule(scenario), *self._handovers[2:])
+            if rules.is_downlink:
+                handovers = _Handovers(*_a3_rule(scenario), *handovers[2:])
             self._move_all(rules, self._motion, handovers, stations, fading, playing, env, env + 1)
 
     def positions_m(self, env: int | slice) -> Array:

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -106,6 +107,7 @@ class RecordedChannels(Channels):
                 f"{trace.name}: the SNR of connection {self.connection_number(worst)} is "
                 f"{self.mean_snr_db[worst]:.0f} dB; set noise_power or mean_snr_db"
             )
+        self._calibrations: dict[tuple[Any, ...], Array] = {}  # which all copies share
         self._calibrate()
 
     def part(self, frames: range, episode_frames: int) -> "RecordedChannels":
@@ -150,10 +152,31 @@ class RecordedChannels(Channels):
         return RecordedChannels(self.trace, settings)
 
     def under(self, settings: TraceSettings) -> Self:
+        """A calibration takes as long as 50 episodes, so within a range it is interpolated."""
         episode = super().under(settings)
-        if OF_NEEDED_POWERS & self.draws.given.keys():
-            episode._calibrate()
+        if names := sorted(OF_NEEDED_POWERS & self.draws.given.keys()):
+            logs = np.zeros((3, len(self.connections)))
+            for corner in product(
+                *(self.draws.given.around(name, getattr(settings, name)) for name in names)
+            ):
+                values, weights = zip(*corner, strict=True)
+                logs += math.prod(weights) * self._calibration_at(dict(zip(names, values, strict=True)))
+            usual_nats, episode.nominal_power_w, episode._levels_w = np.exp(logs)
+            episode._targets_nats = settings.each("target_nats", len(usual_nats), usual_nats.tolist())
         return episode
+
+    def _calibration_at(self, values: dict[str, Any]) -> Array:
+        """The logarithms of the targets, nominal powers and water levels under these `values`, (3, U)."""
+        if (key := tuple(values.values())) not in self._calibrations:
+            own = copy.copy(self)
+            own.settings = self.settings.model_copy(update=values)
+            own._calibrate()
+            self._calibrations[key] = np.log(np.array([own.targets_nats, own.nominal_power_w, own._levels_w]))
+        return self._calibrations[key]
+
+    @property
+    def targets_nats(self) -> list[float]:
+        return self._targets_nats
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached frames, which a copy can read for itself."""
@@ -196,6 +219,7 @@ class RecordedChannels(Channels):
                 needed_w = play.needed_powers_w(targets_nats, max_w)
         self.nominal_power_w = np.minimum(needed_w, limits_w if settings.nominal_power_w else most_w)
         self._levels_w = play.rates_and_levels(self.nominal_power_w)[1]
+        self._targets_nats = targets_nats.tolist()
         stations = stations and replace(stations, hands_over=self.hands_over)
         self.connections = build_connections(
             settings, count, trace.rx_antennas, trace.tx_antennas, limits_w, targets_nats, stations

@@ -30,6 +30,7 @@ def span(low, high):
 
 BRIEF = {"episode_frames": 6}
 SPEEDS = {"speed_kmh": span(0, 60), "profile": ["epa", "etu"]}
+TRACE = {"trace": 9 * rayleigh(30, 4, 2, 2), "noise_power": 1}
 MOVING = {"scenario": "handover", **FEW_CELLS, "episode_frames": 60, "frame_duration_s": 0.1}
 # The id, the fixed settings, and the drawn ones.
 CASES = [
@@ -122,7 +123,7 @@ CASES = [
     (
         ID,
         {"trace": 3 * rayleigh(30, 4, 2, 2), "noise_power": 1, "target_nats": 9},
-        {"jammer_to_noise_db": span(0, 9), "estimation_error": [0, 0.3]},
+        {"jammer_to_noise_db": [None, 2, 9], "estimation_error": [0, 0.3]},
     ),
 ]
 
@@ -157,13 +158,22 @@ def test_each_row_of_a_batch_plays_the_episode_of_its_settings(env_id, fixed, dr
             np.testing.assert_allclose(observations, expected["observation"], atol=1e-5, err_msg=str(values))
 
 
-def test_a_range_of_targets_has_nearly_the_nominal_powers_of_each_target():
-    env = make(episode_settings={"target_nats": span(2, 60)}, admission=False)
-    for seed in range(5):
+@pytest.mark.parametrize(
+    ("fixed", "drawn", "error"),
+    [
+        ({"admission": False}, {"target_nats": span(2, 60)}, 1e-3),
+        (TRACE, {"target_nats": span(0.2, 20), "jammer_to_noise_db": span(-10, 5)}, 2.5e-2),
+        (TRACE, {"jammer_to_noise_db": span(-10, 20)}, 1e-2),
+    ],
+)
+def test_a_range_has_nearly_the_calibration_of_each_value(fixed, drawn, error):
+    env = make(episode_settings=drawn, **fixed)
+    for seed in range(12):
         info = env.reset(seed=seed)[1]
-        expected = make(admission=False, **env.unwrapped.drawn_settings).reset(seed=seed)[1]
-        assert info["target_nats"] == expected["target_nats"]
-        assert info["nominal_power_w"] == pytest.approx(expected["nominal_power_w"], rel=1e-3)
+        expected = make(**fixed, **env.unwrapped.drawn_settings).reset(seed=seed)[1]
+        assert "target_nats" not in drawn or info["target_nats"] == expected["target_nats"]
+        for key in ("target_nats", "nominal_power_w", "tolerance"):
+            assert info[key] == pytest.approx(expected[key], rel=error)
 
 
 def test_values_have_their_distributions_and_are_independent():
