@@ -32,6 +32,7 @@ class PowerControlVecEnv(VecEnv):
 
     Attributes:
         reward_name: the `reward` that it was given.
+        own_reward: the `mxl_gym.Reward` of that name.
         reward_scale: of the "regret" reward.
         regret_knee: beyond this, the regret counts logarithmically, so that rare bad actions do not dominate.
     """
@@ -53,7 +54,7 @@ class PowerControlVecEnv(VecEnv):
         # `rewards` finds the regret, whose oracle is too slow to ask twice.
         paid = "loss" if name == "regret" else name
         self.vector: Any = kind(num_envs, autoreset_mode="disabled", task=task, reward=paid, **settings)
-        self._reward = Reward("loss" if name == "own" else name, self.vector.world)
+        self.own_reward = Reward("loss" if name == "own" else name, self.vector.world)
         vector, self._rows_a_game = self.vector, self.vector.num_envs // num_envs
         self.num_envs = vector.num_envs
         self.world, self.batch = vector.world, vector.batch  # where `world_of` and `watch` look
@@ -91,8 +92,8 @@ class PowerControlVecEnv(VecEnv):
             return -info["loss"].reshape(self.num_envs, -1).mean(axis=1)
         if isinstance(self.vector, SharedVectorEnv):
             info = self._of_games(info)
-        self._reward.scale, self._reward.knee = self.reward_scale, self.regret_knee
-        return np.repeat(self._reward(info), self._rows_a_game)
+        self.own_reward.scale, self.own_reward.knee = self.reward_scale, self.regret_knee
+        return np.repeat(self.own_reward(info), self._rows_a_game)
 
     def _of_games(self, info: dict[str, Array]) -> dict[str, Array]:
         """The rows' numbers as (games, U)."""

@@ -184,7 +184,10 @@ def world_of(env: EnvLike) -> World:
 
 def reward_of(env: EnvLike) -> Reward:
     """The `Reward` that `env` pays, beneath any wrappers; for a world, its task's own."""
-    return Reward("loss", env) if isinstance(env, World) else interface_of(env).batch.reward
+    if isinstance(env, World):
+        return Reward("loss", env)
+    interface = interface_of(env)  # Stable-Baselines3's works its rewards out by itself
+    return getattr(interface, "own_reward", interface.batch.reward)
 
 
 def episode_frames_of(env: EnvLike) -> int:

@@ -41,12 +41,8 @@ from mxl_gym import (
 from mxl_gym.support import Array, local_members, wrapper_layers
 
 _PLAYING_METHODS = {"step", "reset", "step_async", "step_wait"}
-_OUR_INTERFACES = (
-    "mxl_gym.envs.",
-    "mxl_gym.tasks.",
-    "mxl_gym.world",
-    "mxl_agents.sb3",
-)  # by their modules, like the next
+# By their modules, like the next.
+_OUR_INTERFACES = ("mxl_gym.envs.", "mxl_gym.tasks.", "mxl_gym.world", "mxl_agents.sb3")
 # They pass an action on as it is, once, except for those that follow. Clipping is ours too.
 _PASSING_ON = (
     *_OUR_INTERFACES,
@@ -209,7 +205,8 @@ class _Vector(_WrappedArena):
     def _step(self, actions: list[Any]) -> tuple[list[Any], Any]:
         observations, _, terminated, truncated, _ = self.env.step(actions[0])
         ended = np.logical_or(terminated, truncated)
-        if self.env.metadata.get("autoreset_mode") == AutoresetMode.DISABLED and ended.any() > ended.all():
+        needs_resets = self.env.metadata.get("autoreset_mode") == AutoresetMode.DISABLED
+        if needs_resets and ended.any() and not ended.all():
             observations, _ = self.env.reset(options={"reset_mask": ended.copy()})  # so that the rest play on
         return [observations], ended
 

@@ -53,6 +53,7 @@ def test_every_interface_pays_the_same(task, reward):
         found += [(paid[name], infos[name].get("cost")) for name in paid]
         _, paid, _, infos = rows.step(np.zeros((rows.num_envs, *rows.action_space.shape)))
         found += [(own, row.get("cost")) for own, row in zip(paid, infos, strict=True)]
+    assert {mxl_gym.reward_of(own).name for own in (env, vector, sb3)} == {reward}
     assert ("cost" in info) == (reward == "power")
     for paid, cost in found:
         assert paid == pytest.approx(expected, rel=1e-6)
