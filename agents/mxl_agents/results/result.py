@@ -138,7 +138,7 @@ class Result:
 
     @property
     def lengths(self) -> Array:
-        """The frames that each episode's score is over, (E,): its `scored_frames`, or else its `frames`."""
+        """The frames that each episode's score is over, (E,), from `scored_frames` or else `frames`."""
         return self.frames if self.scored_frames is None else self.scored_frames
 
     @property
