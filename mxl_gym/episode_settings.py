@@ -158,10 +158,8 @@ class EpisodeSettings(dict[str, Any]):
         in_db = name.endswith("_db")
         share = (value - low) / (high - low) if in_db else math.log(value / low) / math.log(high / low)
         below = min(int(share * _GRID_STEPS), _GRID_STEPS - 1)
-        ends, beyond = (
-            {"low": low, "high": high} | ({} if in_db else {"log": True}),
-            share * _GRID_STEPS - below,
-        )
+        ends = {"low": low, "high": high} | ({} if in_db else {"log": True})
+        beyond = share * _GRID_STEPS - below
         return [
             (_within(ends, below / _GRID_STEPS, is_whole=False), 1.0 - beyond),
             (_within(ends, (below + 1) / _GRID_STEPS, is_whole=False), beyond),

@@ -33,10 +33,6 @@ def _controller(env: Any, wrapper: str) -> Seat | Team:
     return interface_of(env).seat
 
 
-def _seats(controller: Seat | Team) -> list[Seat]:
-    return controller.seats if isinstance(controller, Team) else [controller]
-
-
 class _Entries:
     """Turns observations (..., size) into dicts."""
 
@@ -51,7 +47,7 @@ class _Entries:
         boxes: dict[str, Any] = {
             name: Box(lows[name], highs[name], dtype=space.dtype) for name in self._places
         }
-        self.space = marked(Dict(boxes), _seats(controller))
+        self.space = marked(Dict(boxes), controller.seats)
 
     def _split(self, values: Array, padding: float) -> dict[str, Array]:
         padded = np.insert(values, values.shape[-1], padding, axis=PADDING)
@@ -66,7 +62,7 @@ class _Levels:
 
     def __init__(self, env: Any, space: Any, levels: int) -> None:
         controller = _controller(env, "DiscretePower")
-        seats, self._count = _seats(controller), whole_number("levels", levels, _MOST_LEVELS, least=2)
+        seats, self._count = controller.seats, whole_number("levels", levels, _MOST_LEVELS, least=2)
         control = seats[0].service.control if seats[0].service else "covariances"
         if control == "schedule":
             raise InputError("control='schedule' is discrete already; for DiscretePower take control='power'")

@@ -87,6 +87,11 @@ class Seat(Connection):
     episode_frames: int | None = None
 
     @property
+    def seats(self) -> "list[Seat]":
+        """Itself alone, so that it reads as a `Team` does."""
+        return [self]
+
+    @property
     def name(self) -> str:
         """As an agent of the PettingZoo game."""
         return f"connection_{self.index}"

@@ -178,20 +178,19 @@ class PowerControlVectorEnv(FixedSettings, OwnsArrays, StorableSpec, VectorEnv[A
         if waiting:
             self._start(~playing)
         elif self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
-            infos = self._restart(ended, infos)
+            infos = self._restart(ended, info)
         elif self._renderer:
             self._renderer.record()
         return batch.observations(_ALL), rewards, terminated, truncated, infos
 
-    def _restart(self, ended: Array, infos: dict[str, Any]) -> dict[str, Any]:
+    def _restart(self, ended: Array, info: dict[str, Array]) -> dict[str, Any]:
         """Same-step autoreset: the ended episodes' last observation and info move under `final_` keys."""
         final_observations = np.full(self.num_envs, None, object)
         for env in np.flatnonzero(ended).tolist():
             final_observations[env] = self.batch.observations(env)
-        final = {"final_obs": final_observations, "final_info": _masked(self.batch.step_info(_ALL), ended)}
-        infos = (
-            _masked(self.batch.step_info(_ALL), ~ended) | final | {f"_{key}": ended.copy() for key in final}
-        )
+        final_info = _masked({key: values.copy() for key, values in info.items()}, ended)
+        final = {"final_obs": final_observations, "final_info": final_info}
+        infos = _masked(info, ~ended) | final | {f"_{key}": ended.copy() for key in final}
         self._start(ended)
         return infos
 

@@ -234,10 +234,8 @@ def evaluate_links(fading: Fading, env: int, taps: Array, links: Array) -> None:
         tap_count = fading.tap_counts[env, user]
         for other in range(masts):
             receiver, transmitter = (user, other) if fading.is_downlink else (other, user)
-            scale, first = (
-                fading.link_amplitudes[env, receiver, transmitter],
-                fading.masts[env, other] * n * m,
-            )
+            scale = fading.link_amplitudes[env, receiver, transmitter]
+            first = fading.masts[env, other] * n * m
             for group in range(group_count):
                 for i in range(n):
                     for j in range(m):

@@ -164,10 +164,8 @@ def _begin_leg(rules: MotionRules, motion: Motion, env: int, u: int) -> None:
     walker.step_m, walker.frames_left = leg_m / walker.leg_frames, walker.leg_frames
     end_m, walker.legs = wrapped(rules.ground, walker.next_m + leg_m), walker.legs + 1
     of_sight = _correlation(abs(leg_m), SIGHT_CORRELATION_M)
-    of_hidden, of_sighted = (
-        _correlation(abs(leg_m), rules.correlation_m[0]),
-        _correlation(abs(leg_m), rules.correlation_m[1]),
-    )
+    of_hidden = _correlation(abs(leg_m), rules.correlation_m[0])
+    of_sighted = _correlation(abs(leg_m), rules.correlation_m[1])
     for far in range(motion.links.shape[2]):
         link, luck = motion.links[env, u, far], _luck(motion, env, motion.keys[env], walker.legs, u, far)
         way_m = from_nearest(end_m - motion.far_ends_m[env, far], rules.ground.shifts_m)

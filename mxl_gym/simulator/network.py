@@ -45,10 +45,8 @@ class Network(OwnsArrays):
         self.seated, self.needs = seated, needs
         self.envs = whole_number("num_envs", envs, MAX_ENVIRONMENTS)
         self.threads = Threads(min(whole_number("threads", threads, _MOST_THREADS), self.envs))
-        (users, subcarriers, _, m), slots = (
-            channels.shape,
-            1 + channels.most_delay_frames,
-        )  # of the reports' ring
+        users, subcarriers, _, m = channels.shape
+        slots = 1 + channels.most_delay_frames  # of the reports' ring
         self._require_memory(slots, len(seated))
         channels.allocate(self.envs)
 

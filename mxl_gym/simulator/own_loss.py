@@ -116,6 +116,18 @@ def _terminated(own: OwnLoss, frame: _Frame, episodes: int) -> Array:
     return np.asarray(ended)
 
 
+def _write_loss(own: OwnLoss, frame: _Frame, status: Array, place: tuple[Any, Any], is_checked: bool) -> None:
+    """Put the `frame`'s loss and any slopes at this `place` in `status`."""
+    is_active = frame["active"]
+    loss = returned_numbers(own.task.loss(frame), [is_active.shape], f"the loss of the {own.name} task")
+    status["loss"][place] = loss if own.is_of_team else np.where(is_active, loss, 0.0)
+    if own.task.has_slopes:
+        slopes = _slopes(own, frame)
+        if is_checked:
+            _check_slopes(own, frame, slopes, status["slope"][place])
+        status["power_slope"][place], status["rate_slope"][place] = slopes
+
+
 def apply_own_loss(
     own: OwnLoss,
     channels: Channels,
@@ -137,22 +149,12 @@ def apply_own_loss(
         for holder, (connections, sizes) in enumerate(holders):
             if can_terminate and not own.is_of_team:  # the others may play on
                 state.status["loss"][playing & held.ended[:, holder], connections] = 0.0
-            if not len(
-                rows := np.flatnonzero(playing & ~held.ended[:, holder] if can_terminate else playing)
-            ):
+            rows = np.flatnonzero(playing & ~held.ended[:, holder] if can_terminate else playing)
+            if not len(rows):
                 continue
             place = rows, connections
             frame = _Frame(state, place, sizes, held.of(rows, holder) if own.shapes else {})
-            is_active = frame["active"]
-            loss = returned_numbers(
-                own.task.loss(frame), [is_active.shape], f"the loss of the {own.name} task"
-            )
-            state.status["loss"][place] = loss if own.is_of_team else np.where(is_active, loss, 0.0)
-            if own.task.has_slopes:
-                slopes = _slopes(own, frame)
-                if is_checked:
-                    _check_slopes(own, frame, slopes, state.status["slope"][place])
-                state.status["power_slope"][place], state.status["rate_slope"][place] = slopes
+            _write_loss(own, frame, state.status, place, is_checked)
             if own.shapes or can_terminate:
                 frame.own = _next_state(own, frame)
                 ended = _terminated(own, frame, len(rows)) if can_terminate else False

@@ -100,10 +100,8 @@ class OwnState(OwnsArrays):
 
     def __init__(self, own: OwnLoss, seated: list[int], envs: int) -> None:
         self._own, self._seated = own, seated
-        holders, stops = (
-            1 if own.is_of_team else len(seated),
-            np.cumsum([0, *map(math.prod, own.shapes.values())]),
-        )
+        holders = 1 if own.is_of_team else len(seated)
+        stops = np.cumsum([0, *map(math.prod, own.shapes.values())])
         self._places = {name: slice(*stops[place : place + 2]) for place, name in enumerate(own.shapes)}
         self._values, self.ended = np.zeros((envs, holders, stops[-1])), np.zeros((envs, holders), bool)
 

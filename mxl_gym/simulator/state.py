@@ -18,7 +18,7 @@ from mxl_gym.radio.fading import Fading, tap_scratch
 from mxl_gym.settings import Settings, any_set
 from mxl_gym.simulator.needs import Needs
 from mxl_gym.support.arrays import Array
-from mxl_gym.worlds.channels import Channels
+from mxl_gym.worlds.channels import Channels, jammer_to_noise
 
 PRESENCE, RETARGET, NEW_TARGET, DELIVERY, TAIL = range(5)  # the columns of `events`
 HEAVY_TAIL_DEGREES = 5  # Theorem 2 asks for more than four finite moments
@@ -102,11 +102,8 @@ def gradient_noise_norm(subcarriers: int, m: int) -> float:
 
 def conditions_of(channels: Channels) -> list[tuple[float, ...]]:
     """Each connection's record of `CONDITIONS`."""
-    settings, count, jammer_db = (
-        channels.settings,
-        len(channels.connections),
-        channels.settings.jammer_to_noise_db,
-    )
+    settings, count = channels.settings, len(channels.connections)
+    jammer_ratios = jammer_to_noise(settings, None, count)  # without stations, one for each connection
     names = ("feedback_delay_frames", "gradient_noise", "estimation_error", "update_probability")
     churn = (
         (1 / settings.mean_on_frames, 1 / settings.mean_off_frames) if settings.mean_off_frames else (0, 0)
@@ -121,7 +118,7 @@ def conditions_of(channels: Channels) -> list[tuple[float, ...]]:
             *((0, 0) if c.index == settings.focal else churn),
             1 / settings.target_hold_frames,
             settings.target_swing,
-            10 ** (jammer_db / 10) if c.index == settings.focal and jammer_db is not None else 0.0,
+            jammer_ratios[c.index],
             settings.background_eta,
             settings.background_exponent,
         )
@@ -144,9 +141,8 @@ class Randomness(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "Randomness":
-        count = len(settings.update_probability) if isinstance(settings.update_probability, tuple) else 1
         gradient, estimation = any_set(settings.gradient_noise), any_set(settings.estimation_error)
-        loses_reports = min(settings.each("update_probability", count)) < 1
+        loses_reports = bool(np.min(settings.update_probability) < 1)
         events = (
             gradient or estimation or loses_reports or bool(settings.target_swing or settings.mean_off_frames)
         )

@@ -37,9 +37,11 @@ def is_maker(given: Any) -> bool:
 
 def local_members(env: Any) -> SyncVectorEnv | None:
     """If `env` is one of Gymnasium's own vector environments, that with its members in this process."""
-    if isinstance(env, AsyncVectorEnv) and env not in _twins:
-        _twins[env] = SyncVectorEnv(env.env_fns, autoreset_mode=env.autoreset_mode)
-    return _twins[env] if isinstance(env, AsyncVectorEnv) else env if isinstance(env, SyncVectorEnv) else None
+    if isinstance(env, AsyncVectorEnv):
+        if env not in _twins:
+            _twins[env] = SyncVectorEnv(env.env_fns, autoreset_mode=env.autoreset_mode)
+        return _twins[env]
+    return env if isinstance(env, SyncVectorEnv) else None
 
 
 def wrapper_layers(env: Any) -> Iterator[Any]:

@@ -44,10 +44,8 @@ class EfficiencyTask(Task):
         return frame["rate_nats"] / spent_w**2, -1 / spent_w
 
     def oracle(self, frame: Mapping[str, Any], connection: Connection) -> Allocation:
-        channels, circuit_w = (
-            frame["effective_channel"],
-            dict(connection.task_settings or ())["circuit_power_w"],
-        )
+        channels = frame["effective_channel"]
+        circuit_w = dict(connection.task_settings or ())["circuit_power_w"]
         return most_efficient(
             channels.conj().mT @ channels, circuit_w, connection.max_power_w, connection.caps_w
         )

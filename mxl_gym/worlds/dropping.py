@@ -64,11 +64,8 @@ class DropSource(OwnsArrays):
         self, scenario: Scenario, targets_nats: Sequence[float], direct_shares: Sequence[float]
     ) -> None:
         """Take on these settings. `direct_shares` are of each connection's power."""
-        self._scenario, self.layout, count = (
-            scenario,
-            layout_of(scenario, self._stations),
-            scenario.subcarriers,
-        )
+        self._scenario, self.layout = scenario, layout_of(scenario, self._stations)
+        count = scenario.subcarriers
         sinr = np.array(
             [
                 self._sinr_of(nats / count, c.rx_antennas, c.tx_antennas, scenario.correlation, share)

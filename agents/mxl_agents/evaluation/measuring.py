@@ -201,8 +201,10 @@ def evaluate(
         InputError: if the agent was made for a connection whose observations or actions mean something else.
     """
     world, row = limited_world(env), entrant_of(agent)
-    wanted = wanted_in([env, *(one.env for one in playing({"": row}).values())], best_fixed, record, measures)
-    entrants = playing({"": row}) if wrappers_of(env) else in_own_worlds(playing({"": row}), world)
+    entrants = playing({"": row})
+    wanted = wanted_in([env, *(one.env for one in entrants.values())], best_fixed, record, measures)
+    if not wrappers_of(env):
+        entrants = in_own_worlds(entrants, world)
     players = players_of(entrants, world)
     notes_on_own_worlds(entrants, players, world)
     checked = unseen_seeds(seeds, players.values(), world)

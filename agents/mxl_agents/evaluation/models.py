@@ -91,10 +91,9 @@ class ModelPlayer(Player):
         return _AmongOthers(self, seat)
 
     def _plays_one_of(self, team: Team, offer: Offer) -> bool:
-        shapes = [
-            (team.action_size,),
-            getattr(offer.action_space, "shape", ...),
-        ]  # which a wrapper may change
+        shapes: list[Any] = [(team.action_size,)]
+        if offer.action_space is not None:  # which a wrapper may change
+            shapes.append(offer.action_space.shape)
         is_for_team = self.agent.action_space.shape in shapes and not self._as_agent
         return len(team.seats) > 1 and not is_for_team
 
@@ -144,7 +143,7 @@ class ModelPlayer(Player):
 
     def _require_spaces(self, offer: Offer) -> None:
         """An environment marks its spaces with what they mean, and a model keeps its spaces."""
-        model, seats = self.agent, offer.seat.seats if isinstance(offer.seat, Team) else [offer.seat]
+        model, seats = self.agent, offer.seat.seats
         base = getattr(self._past("env"), "unwrapped", None)  # in case that its wrappers replaced both spaces
         holders = [model, getattr(getattr(base, "envs", [base])[0], "unwrapped", None)]
         spaces: list[Any] = [
@@ -218,7 +217,7 @@ class ModelPlayer(Player):
         if kept is None or model.get_vec_normalize_env() is not None:
             return
         # SAC and TD3 keep one without a VecNormalize too. It is then the one before their last step.
-        frames = (seat.seats[0] if isinstance(seat, Team) else seat).episode_frames
+        frames = seat.seats[0].episode_frames
         if (
             hasattr(model, "replay_buffer_class")
             and frames

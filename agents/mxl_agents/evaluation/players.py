@@ -39,7 +39,7 @@ def require_fit(agent: Policy, seat: Seat | Team) -> None:
     if not isinstance(made_for, Seat | Team):
         return
     fields = getattr(agent, "relies_on", Agent.relies_on)
-    ours, theirs = (one.seats if isinstance(one, Team) else [one] for one in (made_for, seat))
+    ours, theirs = made_for.seats, seat.seats
     if isinstance(made_for, Seat):  # in a team, it takes every seat
         ours *= len(theirs)
     if len(ours) != len(theirs):
@@ -119,9 +119,8 @@ class Player:
 
     def rehearse(self, controller: Seat | Team) -> None:
         """Decide once on an opening that is made up, so that its kernels are compiled before any episode."""
-        seats = controller.seats if isinstance(controller, Team) else [controller]
         # Only the clock is 1.
-        openings = [np.eye(1, seat.observation_size, dtype=np.float32) for seat in seats]
+        openings = [np.eye(1, seat.observation_size, dtype=np.float32) for seat in controller.seats]
         self.agent.predict(np.concatenate(openings, axis=1))
 
     def seated(self, offer: Offer) -> Any:

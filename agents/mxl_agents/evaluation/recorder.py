@@ -63,9 +63,8 @@ class Recorder:
         self._task, self._place, self._seeds, self._wanted = world.task_object, place, seeds, wanted
         self._most_frames = most_frames = arena.episode_frames
         seats = arena.seats if arena.team else [arena.seats[place]]
-        self._measures = ({COST: self._task.constraint_cost} if wanted.has_cost else {}) | dict(
-            wanted.measures
-        )
+        cost = {COST: self._task.constraint_cost} if wanted.has_cost else {}
+        self._measures = cost | dict(wanted.measures)
         self._drawn_names = list(world.settings.episode_settings or ())
         self._ended, self._limit_frames = np.zeros(len(seeds), bool), seats[0].episode_frames  # by the task
         # Whose infos it joins, where its agent plays several connections.

@@ -89,10 +89,8 @@ class _Grid:
         return tuple(_rung(ladder, values[key]) for key, ladder in self.ladders.items())
 
     def guesses(self) -> list[Point]:
-        stored, sizes = (
-            stored_parameters(self._world).get(self._name, {}),
-            list(map(len, self.ladders.values())),
-        )
+        stored = stored_parameters(self._world).get(self._name, {})
+        sizes = list(map(len, self.ladders.values()))
         is_small = not self._baseline.takes_arrays and np.prod(sizes) <= _MOST_LISTED_POINTS
         guesses = [self.nearest(values) for values in (stored, *self._baseline.alternatives)]
         return guesses + list(np.ndindex(*sizes)) if is_small else guesses
