@@ -7,7 +7,7 @@ in dB. Links are (handset, far end) here, and a far end stays where it is.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -57,6 +57,67 @@ class MotionRules(NamedTuple):
     correlation_m: tuple[float, float]  # of shadowing without and with line of sight
     boresights_deg: Array  # (far ends,), or empty without sectors
     is_downlink: bool
+
+
+_PROPAGATION = np.dtype(list(get_type_hints(Propagation).items()))
+_LENGTHS = np.dtype([(name, np.float64) for name in ("reach_m", "least_distance_m", "hidden_m", "sighted_m")])
+
+
+class RulesOfEach(NamedTuple):
+    """The `MotionRules` of E networks, whose episodes may each have drawn their own."""
+
+    centres_m: Array  # (E, tiles)
+    shifts_m: Array  # (E, images)
+    propagations: Array  # (E,) _PROPAGATION
+    lengths: Array  # (E,) _LENGTHS; the last two are the `correlation_m`
+    normals: Array  # the rest holds for all
+    boresights_deg: Array
+    is_downlink: bool
+
+    @classmethod
+    def all_like(cls, rules: MotionRules, envs: int) -> "RulesOfEach":
+        each = cls(
+            centres_m=np.zeros((envs, len(rules.ground.centres_m)), complex),
+            shifts_m=np.zeros((envs, len(rules.ground.shifts_m)), complex),
+            propagations=np.zeros(envs, _PROPAGATION),
+            lengths=np.zeros(envs, _LENGTHS),
+            normals=rules.ground.normals,
+            boresights_deg=rules.boresights_deg,
+            is_downlink=rules.is_downlink,
+        )
+        each.put(slice(None), rules)
+        return each
+
+    def put(self, env: int | slice, rules: MotionRules) -> None:
+        self.centres_m[env], self.shifts_m[env] = rules.ground.centres_m, rules.ground.shifts_m
+        self.propagations[env] = tuple(rules.propagation)
+        self.lengths[env] = rules.ground.reach_m, rules.least_distance_m, *rules.correlation_m
+
+
+@inlined
+def rules_of(each: RulesOfEach, env: int) -> MotionRules:
+    lengths, ways = each.lengths[env], each.propagations[env]
+    propagation = Propagation(  # numba cannot unpack a record
+        ways.model,
+        ways.carrier_hz,
+        ways.mast_height_m,
+        ways.handset_height_m,
+        ways.sight,
+        ways.shadowing_db,
+        ways.sighted_shadowing_db,
+        ways.lossless_gain_db,
+        ways.gain_at_1km_db,
+        ways.decay_db,
+        ways.breakpoint_m,
+    )
+    return MotionRules(
+        Ground(each.centres_m[env], each.normals, lengths.reach_m, each.shifts_m[env]),
+        propagation,
+        lengths.least_distance_m,
+        (lengths.hidden_m, lengths.sighted_m),
+        each.boresights_deg,
+        each.is_downlink,
+    )
 
 
 class Motion(NamedTuple):
@@ -138,9 +199,10 @@ def _start_link(
 
 @kernel
 def start_motion(
-    rules: MotionRules, motion: Motion, env: int, steps_m: Array, gains_db: Array, sighted: Array
+    each: RulesOfEach, motion: Motion, env: int, steps_m: Array, gains_db: Array, sighted: Array
 ) -> None:
     """From the walkers' `next_m`, with their steps' lengths, (U,), and a drop's links, (U, far ends)."""
+    rules = rules_of(each, env)
     for u in range(len(steps_m)):
         walker, heading = motion.walkers[env, u], 2 * math.pi * uniform(motion.keys[env] ^ _HEADING_STREAM, u)
         walker.last_m, walker.legs, walker.frames_left = walker.next_m, 0, 0

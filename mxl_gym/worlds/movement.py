@@ -1,7 +1,7 @@
 """The moving handsets of a scenario: how they start from a drop, and their handovers by the A3 rule."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mxl_gym.radio.cells import BORESIGHTS_DEG
 from mxl_gym.radio.drop import Drop
 from mxl_gym.radio.drops import DropRules
 from mxl_gym.radio.ground import Ground, as_points
-from mxl_gym.radio.motion import LINK, Motion, MotionRules, move, start_motion
+from mxl_gym.radio.motion import LINK, Motion, MotionRules, RulesOfEach, move, rules_of, start_motion
 from mxl_gym.radio.path_loss import MODELS
 from mxl_gym.radio.placement import LEAST_DISTANCE_M
 from mxl_gym.scenario import Scenario
@@ -31,15 +31,17 @@ class LargeScale(NamedTuple):
 class _Handovers(NamedTuple):
     """Event A3 of TS 38.331, on the gains without fading. Outside a downlink, its arrays are empty."""
 
-    margin: float  # as a ratio of amplitudes
-    wait_frames: int
     stronger_frames: Array  # (E, U, S): in how many in a row each station has been stronger by the margin
     amplitudes: Array  # (E, U, S) where links run between connections, and so do not hold every station
 
 
+# The margin is a ratio of amplitudes.
+_A3_RULE = np.dtype([("margin", np.float64), ("wait_frames", np.int64)])
+
+
 @helper
-def _hand_over(rule: _Handovers, amplitudes: Array, stronger_frames: Array, stations: Array) -> None:
-    """In one network. Of the stations that have been stronger for long enough, the strongest takes over."""
+def _hand_over(rule: Any, amplitudes: Array, stronger_frames: Array, stations: Array) -> None:
+    """Of one network's stations that have been stronger for long enough, the strongest takes over."""
     for u in range(len(stations)):
         best, needed = stations[u], rule.margin * amplitudes[u, stations[u]]
         for station in range(amplitudes.shape[1]):
@@ -55,7 +57,8 @@ def _hand_over(rule: _Handovers, amplitudes: Array, stronger_frames: Array, stat
 
 @kernel
 def _move_all(
-    rules: MotionRules,
+    rules: RulesOfEach,
+    a3_rules: Array,
     motion: Motion,
     handovers: _Handovers,
     stations: Array,
@@ -69,9 +72,9 @@ def _move_all(
         if not playing[env]:
             continue
         amplitudes = handovers.amplitudes[env] if is_by_connection else fading.amplitudes[env]
-        move(rules, motion, env, amplitudes)
+        move(rules_of(rules, env), motion, env, amplitudes)
         if rules.is_downlink:
-            _hand_over(handovers, amplitudes, handovers.stronger_frames[env], stations[env])
+            _hand_over(a3_rules[env], amplitudes, handovers.stronger_frames[env], stations[env])
         if is_by_connection:
             for u in range(stations.shape[1]):
                 fading.masts[env, u] = stations[env, u]
@@ -85,7 +88,7 @@ def far_end_count(scenario: Scenario) -> int:
 
 
 def _a3_rule(scenario: Scenario) -> tuple[float, int]:
-    """The `margin` and the `wait_frames` of `_Handovers`."""
+    """An entry of `_A3_RULE`."""
     wait_frames = math.ceil(scenario.handover_time_s / scenario.frame_duration_s - 1e-9)
     return 10 ** (scenario.handover_margin_db / 20), wait_frames
 
@@ -110,17 +113,18 @@ class Movement(OwnsArrays):
         users, far_ends, is_downlink = scenario.connections, far_end_count(scenario), scenario.hands_over
         self._motion = Motion.allocate(envs, users, far_ends, is_downlink)
         self._handovers = _Handovers(
-            *_a3_rule(scenario),
             stronger_frames=np.zeros((envs * is_downlink, users, far_ends), np.int64),
             amplitudes=np.zeros((envs * (is_downlink and not scenario.shares_stations), users, far_ends)),
         )
-        self._rules = _motion_rules(scenario, rules)
-        self._of_envs, self._are_drawn = [(scenario, self._rules)] * envs, False
+        usual = _motion_rules(scenario, rules)
+        self._rules, self._a3_rules = RulesOfEach.all_like(usual, envs), np.zeros(envs, _A3_RULE)
+        self._a3_rules[:] = _a3_rule(scenario)
         self._start_motion, self._move_all = CheckedOnce(start_motion), CheckedOnce(_move_all)
 
     def follow(self, env: int, scenario: Scenario, rules: DropRules) -> None:
         """Give one network the ground, the propagation and the handovers that its episode has drawn."""
-        self._of_envs[env], self._are_drawn = (scenario, _motion_rules(scenario, rules)), True
+        self._rules.put(env, _motion_rules(scenario, rules))
+        self._a3_rules[env] = _a3_rule(scenario)
 
     def _links_of(self, drop: Drop, direct_gain_db: float) -> tuple[Array, Array]:
         """Its gains in dB and its lines of sight, (U, far ends). A mast that it has no link to gets NaN."""
@@ -137,19 +141,18 @@ class Movement(OwnsArrays):
             raise InputError("in a moving downlink, a drop must have one gain from each cell to each handset")
         return by_mast_db, sighted
 
-    def start(self, env: int, key: int, drop: Drop, speeds_kmh: Array) -> None:
-        """Begin an episode whose random numbers follow from `key`."""
-        scenario, rules = self._of_envs[env]
+    def start(self, env: int, key: int, scenario: Scenario, drop: Drop, speeds_kmh: Array) -> None:
+        """Begin an episode of this `scenario`, whose random numbers follow from `key`."""
         motion, far_ends = self._motion, np.arange(self._motion.sites.shape[1])
         motion.keys[env], motion.walkers["next_m"][env] = key, as_points(drop.positions_m[:, -2:])
         if scenario.has_cells:
             motion.sites[env] = far_ends // scenario.sectors if scenario.has_every_station else drop.cells
-            motion.far_ends_m[env] = rules.ground.centres_m[motion.sites[env]]
+            motion.far_ends_m[env] = self._rules.centres_m[env, motion.sites[env]]
         else:
             motion.sites[env], motion.far_ends_m[env] = far_ends, as_points(drop.positions_m)
         gains_db, sighted = self._links_of(drop, scenario.direct_gain_db)
         steps_m = speeds_kmh / 3.6 * scenario.frame_duration_s
-        self._start_motion(rules, motion, env, steps_m, gains_db, sighted)
+        self._start_motion(self._rules, motion, env, steps_m, gains_db, sighted)
         self._handovers.stronger_frames[env : env + 1] = 0
         if len(self._handovers.amplitudes):
             drawn_db = motion.links["gain_db"][env]
@@ -157,15 +160,9 @@ class Movement(OwnsArrays):
 
     def advance(self, fading: LargeScale, stations: Array, playing: Array, first: int, stop: int) -> None:
         """A frame, in the networks from `first` to `stop` that are `playing`. `stations` is (E, U)."""
-        if not self._are_drawn:
-            self._move_all(self._rules, self._motion, self._handovers, stations, fading, playing, first, stop)
-            return
-        handovers = self._handovers
-        for env in (first + np.flatnonzero(playing[first:stop])).tolist():
-            scenario, rules = self._of_envs[env]
-            if rules.is_downlink:
-                handovers = _Handovers(*_a3_rule(scenario), *handovers[2:])
-            self._move_all(rules, self._motion, handovers, stations, fading, playing, env, env + 1)
+        self._move_all(
+            self._rules, self._a3_rules, self._motion, self._handovers, stations, fading, playing, first, stop
+        )
 
     def positions_m(self, env: int | slice) -> Array:
         """In the last frame, as in a `Drop`: (U, 2) or (U, 4), after the axis of a slice of networks."""

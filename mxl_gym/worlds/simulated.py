@@ -294,7 +294,7 @@ class SimulatedChannels(Channels):
             if not (OF_GAINS | OF_HANDOVERS).isdisjoint(self.draws.given):
                 self._movement.follow(env, self.settings, self.rules)
             key = int(fading.random_words(drawn.fading_rng, 1)[0])
-            self._movement.start(env, key, drawn.drop, speeds_kmh)
+            self._movement.start(env, key, self.settings, drawn.drop, speeds_kmh)
         return drawn.drop.nominal_power_w, drawn.level_w
 
     def _large_scale(self) -> LargeScale:
