@@ -6,7 +6,7 @@ gradient is that of the team's score. That price is the frame's own, which arriv
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,7 +23,7 @@ from mxl_agents.team import for_task
 from mxl_agents.training.gradient import GradientTrainer
 from mxl_agents.training.shared_policy import TORCH_OPS, Network
 from mxl_agents.training.trainer import Job, episode_seeds
-from mxl_gym import Feedback, InputError, Seat, Utility, World
+from mxl_gym import Feedback, Frame, InputError, Seat, Utility, World
 from mxl_gym.support import Array
 
 _MOST_FRAMES = 200  # of an episode in one turn
@@ -65,14 +65,26 @@ class _OpenAgent(LearnedAgent):
         self.feedback, self.view = feedback, view
         return super().decided_action(feedback, view)
 
-    def priced(self, frames: dict[str, Array]) -> dict[str, Array] | None:
-        """Take in the frames just played, and give back the earlier ones that the last reports were about."""
-        self._unpriced.append((frames, self.view.vectors))
-        if len(self._unpriced) <= self.seat.feedback_delay_frames + 1:
-            return None
-        frames, vectors = self._unpriced.popleft()
-        frames["metric"] = (vectors.conj().mT @ self.feedback.metric @ vectors).astype(np.complex64)
-        return {name: values[self.feedback.fresh] for name, values in frames.items()}
+    def priced(self, frames: dict[str, Array], delays_frames: Array) -> Iterator[dict[str, Array]]:
+        """Take in the frames just played, and yield the earlier ones that the last reports were about.
+
+        `delays_frames` has each row's own feedback delay, which its episode may have drawn.
+        """
+        self._unpriced.appendleft((frames, self.view.vectors))
+        for delay in np.unique(delays_frames[self.feedback.fresh]):
+            earlier, vectors = self._unpriced[delay + 1]
+            rows = self.feedback.fresh & (delays_frames == delay)
+            metric = (vectors.conj().mT @ self.feedback.metric @ vectors).astype(np.complex64)
+            yield {name: values[rows] for name, values in (earlier | {"metric": metric}).items()}
+        if len(self._unpriced) > delays_frames.max() + 1:
+            self._unpriced.pop()
+
+
+def _delays_frames(world: World, frame: Frame, places: Sequence[int]) -> Array:
+    """The feedback delays of the connections at these `places`, each in every episode: (places x E,)."""
+    name, users = "feedback_delay_frames", len(world.connections)
+    delays = [own.get(name, world.settings.feedback_delay_frames) for own in frame.drawn_settings]
+    return np.array([np.broadcast_to(own, users) for own in delays]).T[list(places)].ravel()
 
 
 def _scaled_down(count: int, world: World) -> int:
@@ -102,18 +114,22 @@ class ReplayedFrames:
         self.weights = self._network.weights
         self._replays: dict[tuple[int, ...], tuple[World, _Replay]] = {}
 
-    def _remember(self, world: World, agent: _OpenAgent, infos: list[dict[str, Array]]) -> None:
+    def _remember(self, world: World, agent: _OpenAgent, frame: Frame, places: Sequence[int]) -> None:
         """Keep the agent's last view with the truth of its connections, in the replay of their shape."""
         seat, view = agent.seat, agent.view
         shape = (seat.subcarriers, seat.rx_antennas, seat.tx_antennas)
         if shape not in self._replays:
             capacity = max(self._recipe.arguments["buffer_modes"] // seat.dimensions, len(view.link))
             self._replays[shape] = (world, _Replay(capacity))
-        truth = {name: np.concatenate([info[name] for info in infos]) for name in _TRUTH}
+        truth = {name: np.concatenate([frame.infos[place][name] for place in places]) for name in _TRUTH}
         channel = (truth.pop("effective_channel") @ view.vectors).astype(np.complex64)
         frames = {"modes": view.modes.astype(np.float16), "link": view.link, "channel": channel, **truth}
-        if ready := frames if view.turns is None else agent.priced(frames | {"turns": view.turns}):
-            self._replays[shape][1].add(ready)
+        replay = self._replays[shape][1]
+        if view.turns is None:
+            replay.add(frames)
+        else:
+            for ready in agent.priced(frames | {"turns": view.turns}, _delays_frames(world, frame, places)):
+                replay.add(ready)
 
     def _collect(self, world: World) -> int:
         """Play one batch of episodes. Each frame of each connection that is played counts as a step."""
@@ -123,7 +139,7 @@ class ReplayedFrames:
         members = [(m.indices, m.caller.agent) for m in player.members] if arena.team else [([0], player)]
         for frame in play([player_of(player)], arena, episode_seeds(self._stream.spawn(1)[0], envs)):
             for places, agent in members:
-                self._remember(world, agent, [frame.infos[place] for place in places])
+                self._remember(world, agent, frame, places)
         return envs * len(arena.seats) * arena.episode_frames
 
     def _covariances(self, decision: Decision, modes: torch.Tensor, frames: dict[str, Array]) -> torch.Tensor:

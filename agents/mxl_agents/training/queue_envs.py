@@ -22,7 +22,6 @@ class _Group:
         self._gamma, self._knows_end = gamma, guided
         self._envs = QueueVectorEnv(len(seeds), world, autoreset_mode="disabled")
         self._agent, self._seeds = (GuidedQueueAgent if guided else QueueAgent)(self._envs.seat, {}), seeds
-        self._is_poisson = world.settings.arrivals is None and world.settings.traffic != "bursty"
         self._memory: Memory = {}
 
     def _observe(self, observations: Array) -> Array:
@@ -33,7 +32,14 @@ class _Group:
 
     def reset(self) -> Array:
         seeds, self._seeds = self._seeds or None, []
-        return self._observe(self._envs.reset(seed=seeds)[0])
+        observations, _ = self._envs.reset(seed=seeds)
+        settings, queue, drawn = self._envs.world.settings, self._agent.seat.queue, self._envs.drawn_settings
+        assert queue
+        # The episodes' own: around the typical load, which the seat has, a surprise would have a mean.
+        self._loads = np.array([own.get("load", queue.load) for own in drawn])
+        is_bursty = np.array([own.get("traffic", settings.traffic) == "bursty" for own in drawn])
+        self._is_poisson = ~is_bursty & (settings.arrivals is None)
+        return self._observe(observations)
 
     def _luck_w(self, info: dict[str, Array], level_w: Array) -> Array:
         """Terms whose mean no action changes. Taken off the loss, they leave the best policy as it is.
@@ -42,10 +48,9 @@ class _Group:
         surprise in the arrivals will cost later, at about the present level for each nat. Only Poisson
         arrivals are a surprise whatever came before, so others get a level that no action moves.
         """
-        assert self._agent.seat.queue
-        surprise_nats = info["arrived_nats"] - self._agent.seat.queue.load * info["target_nats"]
+        surprise_nats = info["arrived_nats"] - self._loads * info["target_nats"]
         load_power_w = np.minimum(self._view.load_power_w, info["max_power_w"])
-        return load_power_w - (level_w if self._is_poisson else self._view.usual_level_w) * surprise_nats
+        return load_power_w - np.where(self._is_poisson, level_w, self._view.usual_level_w) * surprise_nats
 
     def _debt_w(self) -> Array:
         """About what the backlog will cost. As a potential, it helps the critic and changes no policy."""

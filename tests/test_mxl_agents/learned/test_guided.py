@@ -17,7 +17,7 @@ from mxl_agents.learned.policy_files import StoredPolicy
 from mxl_agents.suite import algorithms, suite_of
 from mxl_agents.team import for_task
 from mxl_agents.training import direct
-from mxl_agents.training.queue_envs import QueueTrainingEnv
+from mxl_agents.training.queue_envs import QueueTrainingEnv, _Group
 from mxl_agents.training.trainer import Job
 from mxl_gym import build_world, world_of
 
@@ -76,9 +76,17 @@ def test_the_team_policy_turns_its_modes_alike_in_any_antenna_basis():
     np.testing.assert_allclose(turned, right.conj().T @ plain @ right, atol=5e-3 * np.abs(plain).max())
 
 
-@pytest.mark.parametrize("delay", [0, 2])
-def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(delay, monkeypatch):
-    world, seen = build_world(task="team", episode_frames=6, feedback_delay_frames=delay, **TEAM), []
+@pytest.mark.parametrize(
+    ("delay", "settings"),
+    [
+        (0, {}),
+        (2, {"feedback_delay_frames": 2}),
+        (0, {"episode_settings": {"feedback_delay_frames": [0, 0, 0, 0, 0, 4]}}),
+        (3, {"episode_settings": {"feedback_delay_frames": [0, 0, 3, 3, 3, 3]}}),
+    ],
+)
+def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(delay, settings, monkeypatch):
+    world, seen = build_world(task="team", episode_frames=6, **settings, **TEAM), []
     trainer = direct.trainer(
         Job(
             [world],
@@ -116,6 +124,57 @@ def test_a_team_trains_on_what_it_played_and_on_the_price_of_that_same_frame(del
         cost_w = np.einsum("kij,kji->", reported.metric[0], truth["covariance"][0]).real
         assert rate_nats == pytest.approx(truth["rate_nats"][0], rel=0.01)
         assert np.einsum("kij,kji->", frames["metric"][row], own).real == pytest.approx(cost_w, rel=0.02)
+
+
+def test_a_team_pairs_each_row_of_a_batch_with_the_price_of_its_own_delay(monkeypatch):
+    drawn = {"feedback_delay_frames": [0, 3, [1, 2, 0]]}
+    world = build_world(task="team", episode_frames=8, episode_settings=drawn, **TEAM)
+    job = Job(
+        [world],
+        algorithms()["learned-team"].recipe,
+        10,
+        np.random.SeedSequence(0),
+        features="forecast-priced",
+    )
+
+    def prices(*batches):
+        torch.manual_seed(0)
+        lessons = direct.trainer(job).lessons
+        for seeds in batches:
+            monkeypatch.setattr("mxl_agents.training.direct.episode_seeds", lambda *_, own=seeds: own)
+            lessons._collect(world)
+        ((_, replay),) = lessons._replays.values()
+        channels, metrics = (replay._arrays[name][: replay.added] for name in ("channel", "metric"))
+        return np.sort(np.linalg.norm(channels, axis=(2, 3)).sum(1) * np.einsum("bkii->b", metrics).real)
+
+    seeds = list(range(8))
+    assert (
+        len(
+            {
+                str(own)
+                for own in mxl_agents.evaluate("uniform", world, seeds).drawn_settings[
+                    "feedback_delay_frames"
+                ]
+            }
+        )
+        == 3
+    )
+    np.testing.assert_allclose(prices(seeds), prices(*([seed] for seed in seeds)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("settings", [{"load": [0.2, 0.9]}, {"traffic": ["poisson", "bursty"]}])
+def test_the_queues_training_takes_no_drawn_setting_for_luck(settings):
+    """A watt more of level is charged with the surprise about the episode's own load, if that is Poisson."""
+    ((name, values),) = settings.items()
+    world, seeds = build_world(task="queue", episode_settings=settings), list(range(16))
+    group = _Group(world, seeds, gamma=0.99, guided=True)
+    group.reset()
+    info = {"arrived_nats": np.full(16, 3.0), "target_nats": np.full(16, 2.0), "max_power_w": np.ones(16)}
+    found = group._luck_w(info, np.full(16, 2.0)) - group._luck_w(info, np.ones(16))
+    drawn = [own[name] for own in group._envs.drawn_settings]
+    assert set(drawn) == set(values)
+    expected = {0.2: -2.6, 0.9: -1.2, "poisson": -1.8, "bursty": 0.0}  # minus (3 nats - 2 nats x load)
+    np.testing.assert_allclose(found, [expected[value] for value in drawn], atol=1e-12)
 
 
 def test_the_queues_training_charges_what_is_left_in_the_last_frame():
