@@ -109,6 +109,24 @@ class Scoring(NamedTuple):
     curve_panels: tuple[str, ...] = ("score", "power_w")  # the first is the default measure
 
 
+class Variation(NamedTuple):
+    """How one batch of `--varied` differs from the run's scenario.
+
+    Attributes:
+        drawn: its `episode_settings`. A policy is told only their typical values, so each level of a
+            setting that it reads from its seat, such as the load, needs a variation of its own.
+        fixed: the settings that no episode can draw, such as the sizes.
+    """
+
+    drawn: Mapping[str, Any] = _NONE
+    fixed: Mapping[str, Any] = _NONE
+
+
+def around(middle: float, reach: float) -> dict[str, float]:
+    """A range of `episode_settings`."""
+    return {"low": middle - reach, "high": middle + reach}
+
+
 class Training(NamedTuple):
     """How policies are trained in a task."""
 
@@ -122,10 +140,9 @@ class Training(NamedTuple):
     untrained: Callable[[Any], Any] | None = None  # their policy with its first weights, for a seat or team
     is_central: bool = False  # it plays the whole team, and not each seat
     rivals: tuple[str, ...] = ("water-filling", "uniform")  # in a run's last table
-    # With `--varied`, batches take turns among these: `episode_settings`, and what a seat must be told.
-    variations: Sequence[dict[str, Any]] = ()
-    feedback_variations: Sequence[dict[str, Any]] = ()  # and a policy that infers the channel among these
-    variations_by_features: Mapping[str, Sequence[dict[str, Any]]] = _NONE  # in place of the first
+    variations: tuple[Variation, ...] = ()  # with `--varied`, batches take turns among these
+    feedback_variations: tuple[Variation, ...] = ()  # and a policy that infers the channel among these
+    variations_by_features: Mapping[str, tuple[Variation, ...]] = _NONE  # in place of the first
     unvaried: tuple[str, ...] = ()  # settings that rule `--varied` out
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mxl_agents.baselines.cells import CellMXL, CellPricing, ProportionalFair, RoundRobin, SoftReuse
 from mxl_agents.learned.cell_network import LearnedCells, initial_cell_weights
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
-from mxl_agents.suite import Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training
+from mxl_agents.suite import Case, Column, Episode, Ranking, Roster, Scoring, Suite, Training, Variation
 from mxl_agents.tunable import Baseline, Parameter, ratios
 from mxl_gym import Seat, World
 from mxl_gym.support import Array
@@ -107,16 +107,16 @@ _FLAT = {
 
 _POLICY = "learned-cells"
 _LEARNED = Recipe(steps=240_000, learning_rate=1e-2, envs=8, arguments={"batch_size": 32, "reuse": 2})
-_DRAWN: dict[str, Any] = {"episode_settings": {"speed_kmh": {"low": 10, "high": 35}}}
+_DRAWN = {"speed_kmh": {"low": 10, "high": 35}}
 # With `--varied`, batches of episodes take turns among these.
-_VARIATIONS: list[dict[str, Any]] = [
-    {},
-    _DRAWN,
-    {},
-    {"cells": 19},
-    {},
-    _DRAWN | {"users_per_cell": 6},
-]
+_VARIATIONS = (
+    Variation(),
+    Variation(_DRAWN),
+    Variation(),
+    Variation(fixed={"cells": 19}),
+    Variation(),
+    Variation(_DRAWN, {"users_per_cell": 6}),
+)
 
 CELL_AGENTS = (*_BASELINES, _POLICY)
 SUITE = Suite(

@@ -22,6 +22,8 @@ from mxl_agents.suite import (
     Roster,
     Suite,
     Training,
+    Variation,
+    around,
 )
 from mxl_agents.tasks import single
 from mxl_agents.tunable import EXPONENT, MARGIN, SMALL_MARGINS, SMOOTHING, STEP, Baseline, Parameter, ratios
@@ -230,14 +232,14 @@ SUITE = Suite(
         untrained=_untrained,
         rivals=("opportunistic", "max-weight", "constant-rate", "empty-queue"),
         variations=(
-            {},
-            {"load": 0.3},
-            {"load": 0.9},
-            {"load": 0.45, "holding_cost": 1 / 20},
-            {"load": 0.75, "holding_cost": 1 / 300},
-            {"focal": 1},
-            {"focal": 2, "buffer_frames": 6},
-            {"load": 0.5, "traffic": "bursty"},
+            Variation(),
+            Variation({"load": around(0.3, 0.05)}),
+            Variation({"load": around(0.9, 0.05)}),
+            Variation({"load": around(0.45, 0.05)}, {"holding_cost": 1 / 20}),
+            Variation({"load": around(0.75, 0.05)}, {"holding_cost": 1 / 300}),
+            Variation(fixed={"focal": 1}),
+            Variation(fixed={"focal": 2, "buffer_frames": 6}),
+            Variation({"load": around(0.5, 0.05), "traffic": ["bursty"]}),
         ),
         unvaried=("arrivals",),
     ),

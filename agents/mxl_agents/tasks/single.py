@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
@@ -26,6 +25,8 @@ from mxl_agents.suite import (
     Scoring,
     Suite,
     Training,
+    Variation,
+    around,
 )
 from mxl_agents.tunable import (
     CONSTANT_STEP,
@@ -165,53 +166,51 @@ class Capture:
 
 _CAPTURE = {"connections": 1, "focal": 0, "channel_model": Capture(), "subcarriers": 32}
 # With `--varied`. A value that is listed several times is drawn that much more often.
-_DRAWN: dict[str, Any] = {
-    "episode_settings": {
-        "speed_kmh": [0, 2, 2, 2, 6, 14, 30, 30, 70, 130],
-        "profile": ["epa", "epa", "eva", "etu"],
-        "correlation": [*["low"] * 8, "medium", "high"],
-        "tolerance_factor": [*[2] * 7, 0.5, 5, 10],
-        "update_probability": [*[1] * 9, 0.5],
-        "jammer_to_noise_db": [*[None] * 9, 10],
-        "target_swing": [*[0] * 9, 0.3],
-        "mean_off_frames": [*[None] * 9, 25],
-    }
+_DRAWN = {
+    "speed_kmh": [0, 2, 2, 2, 6, 14, 30, 30, 70, 130],
+    "profile": ["epa", "epa", "eva", "etu"],
+    "correlation": [*["low"] * 8, "medium", "high"],
+    "tolerance_factor": [*[2] * 7, 0.5, 5, 10],
+    "update_probability": [*[1] * 9, 0.5],
+    "jammer_to_noise_db": [*[None] * 9, 10],
+    "target_swing": [*[0] * 9, 0.3],
+    "mean_off_frames": [*[None] * 9, 25],
 }
-# The rest is what a seat is told, such as its sizes, and so is the same throughout a batch.
-_CHANGES: list[dict[str, Any]] = [
-    _DRAWN,
-    _CAPTURE,
-    _DRAWN | {"focal": 2},
-    {"feedback_delay_frames": 4},
-    _DRAWN | {"subcarriers": 32},
-    {"focal": 1},
-    _DRAWN,
-    {"estimation_error": 0.3},
-    _DRAWN | {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16},
-    _CAPTURE | {"rx_antennas": 3, "subcarriers": 16},
-    _DRAWN | {"focal": 3},
-    _DRAWN | {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4},
-    _DRAWN,
-    {"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8},
-    _DRAWN | {"focal": 3, "subcarriers": 32},
-    _CAPTURE | {"subcarriers": 8},
-    _DRAWN | {"rx_antennas": 2, "tx_antennas": 4},
-    _DRAWN | {"focal": 2},
-]
-_EXACT = {"gradient_noise": 0.0, "gradient_noise_tails": "gaussian", "estimation_error": 0.0}
-_FEEDBACK_CHANGES: list[dict[str, Any]] = [
-    {"feedback": "gradient"},
-    {"feedback": "gradient", "gradient_noise": 0.5},
-    {"feedback": "rate"},
-    {"feedback": "channel", "estimation_error": 0.3},
-    {"feedback": "gradient", "gradient_noise": 0.5, "gradient_noise_tails": "heavy"},
-    {"feedback": "gradient"},
-    {"feedback": "gradient", "gradient_noise": 1.0},
-    {"feedback": "channel", "estimation_error": 0.1},
-    {"feedback": "gradient", "gradient_noise": 0.15},
-    {"feedback": "channel", "estimation_error": 0.6},
-    {"feedback": "gradient", "estimation_error": 0.2},
-]
+_VARIATIONS = (
+    Variation(_DRAWN),
+    Variation(fixed=_CAPTURE),
+    Variation(_DRAWN, {"focal": 2}),
+    Variation({"feedback_delay_frames": [4]}),  # one value, since the forecast looks as far as it is told
+    Variation(_DRAWN, {"subcarriers": 32}),
+    Variation(fixed={"focal": 1}),
+    Variation(_DRAWN),
+    Variation({"estimation_error": around(0.3, 0.05)}),
+    Variation(_DRAWN, {"rx_antennas": 4, "tx_antennas": 4, "subcarriers": 16}),
+    Variation(fixed=_CAPTURE | {"rx_antennas": 3, "subcarriers": 16}),
+    Variation(_DRAWN, {"focal": 3}),
+    Variation(_DRAWN, {"rx_antennas": 1, "tx_antennas": 1, "subcarriers": 4}),
+    Variation(_DRAWN),
+    Variation(fixed={"subcarrier_cap_w": (0.05, 0.2, 1.0, 4.0, 4.0, 1.0, 0.2, 0.05), "subcarriers": 8}),
+    Variation(_DRAWN, {"focal": 3, "subcarriers": 32}),
+    Variation(fixed=_CAPTURE | {"subcarriers": 8}),
+    Variation(_DRAWN, {"rx_antennas": 2, "tx_antennas": 4}),
+    Variation(_DRAWN, {"focal": 2}),
+)
+_GRADIENT, _CHANNEL = {"feedback": "gradient"}, {"feedback": "channel"}
+# Their number shares no factor with that of the task's `variations`.
+_FEEDBACK_VARIATIONS = (
+    Variation(fixed=_GRADIENT),
+    Variation({"gradient_noise": around(0.5, 0.1)}, _GRADIENT),
+    Variation(fixed={"feedback": "rate"}),
+    Variation({"estimation_error": around(0.3, 0.05)}, _CHANNEL),
+    Variation({"gradient_noise": around(0.5, 0.1), "gradient_noise_tails": ["heavy"]}, _GRADIENT),
+    Variation(fixed=_GRADIENT),
+    Variation({"gradient_noise": around(1.0, 0.2)}, _GRADIENT),
+    Variation({"estimation_error": around(0.1, 0.02)}, _CHANNEL),
+    Variation({"gradient_noise": around(0.15, 0.03)}, _GRADIENT),
+    Variation({"estimation_error": around(0.6, 0.1)}, _CHANNEL),
+    Variation({"estimation_error": around(0.2, 0.04)}, _GRADIENT),
+)
 
 _VARIED_CASES = {
     "mobile": (
@@ -304,9 +303,8 @@ SUITE = Suite(
             "foschini-miljanic",
             "uniform",
         ),
-        variations=tuple(changes for varied in _CHANGES for changes in ({}, varied)),
-        # Their number shares no factor with that of `variations`.
-        feedback_variations=tuple(_EXACT | changes for changes in _FEEDBACK_CHANGES),
+        variations=tuple(own for varied in _VARIATIONS for own in (Variation(), varied)),
+        feedback_variations=_FEEDBACK_VARIATIONS,
     ),
     Ranking(
         cases=tuple(

@@ -19,7 +19,7 @@ from mxl_agents.learned.graph_agent import GraphAgent
 from mxl_agents.learned.graph_network import initial_graph_weights
 from mxl_agents.learned.unfolded import UnfoldedAgent, initial_step_weights
 from mxl_agents.recipes import FLAT, Algorithm, Recipe
-from mxl_agents.suite import Case, Column, Ranking, Roster, Scoring, Suite, Training
+from mxl_agents.suite import Case, Column, Ranking, Roster, Scoring, Suite, Training, Variation
 from mxl_agents.tunable import Baseline, Parameter, ratios
 from mxl_gym import Team
 from mxl_gym.support import Array
@@ -53,16 +53,16 @@ def _ramp(count: int) -> list[float]:
 
 
 # With `--varied`, updates take turns among the scenario itself and these, which are whole scenarios.
-_VARIATIONS: list[dict[str, Any]] = [
-    {},
-    {"scenario": "downlink"},
-    {"scenario": "d2d"},
-    {"scenario": "gaussian-ic", "weights": _ramp(10)},
-    {"scenario": "downlink", "csi": "last"},
-    {"scenario": "d2d", "weights": _ramp(50)},
-    {"scenario": "gaussian-ic"},
-    {"scenario": "dense"},
-]
+_VARIATIONS = (
+    Variation(),
+    Variation(fixed={"scenario": "downlink"}),
+    Variation(fixed={"scenario": "d2d"}),
+    Variation(fixed={"scenario": "gaussian-ic", "weights": _ramp(10)}),
+    Variation(fixed={"scenario": "downlink", "csi": "last"}),
+    Variation(fixed={"scenario": "d2d", "weights": _ramp(50)}),
+    Variation(fixed={"scenario": "gaussian-ic"}),
+    Variation(fixed={"scenario": "dense"}),
+)
 _FOUR_TO_ONE = {"connections": 4, "tx_antennas": 4, "rx_antennas": 1}
 _STATIONS = {
     "layout": "downlink",
@@ -71,16 +71,16 @@ _STATIONS = {
     "rx_antennas": 1,
     "station_power_w": 1.0,
 }
-_MATRIX_VARIATIONS: list[dict[str, Any]] = [
-    {},
-    {"scenario": "dense", **_STATIONS, "cells": 3},
-    {},
-    {"scenario": "dense", **_FOUR_TO_ONE, "weights": _ramp(4)},
-    {},
-    {"scenario": "dense", "tx_antennas": 1, "rx_antennas": 1},
-    {},
-    {"scenario": "mobile", "cells": 1, "users_per_cell": 4, "decoding": "successive"},
-]
+_MATRIX_VARIATIONS = (
+    Variation(),
+    Variation(fixed={"scenario": "dense", **_STATIONS, "cells": 3}),
+    Variation(),
+    Variation(fixed={"scenario": "dense", **_FOUR_TO_ONE, "weights": _ramp(4)}),
+    Variation(),
+    Variation(fixed={"scenario": "dense", "tx_antennas": 1, "rx_antennas": 1}),
+    Variation(),
+    Variation(fixed={"scenario": "mobile", "cells": 1, "users_per_cell": 4, "decoding": "successive"}),
+)
 _REPLAY: dict[str, Any] = {
     "buffer_size": 20_000,  # an observation holds every link
     # The presets' scores differ a hundredfold, so the critic learns their logarithm.

@@ -29,6 +29,7 @@ from mxl_agents.suite import (
     Roster,
     Suite,
     Training,
+    Variation,
 )
 from mxl_agents.support.terminal import percent_text
 from mxl_agents.tasks import single
@@ -156,11 +157,8 @@ _FLAT = {
 }
 _DRAWN = {"speed_kmh": [6, 30], "cell_radius_m": {"low": 100, "high": 200}, "profile": ["epa", "eva"]}
 # With `--varied`, every fifth batch of a team has one of these. More of them cost it much of its lead.
-_CHANGES: list[dict[str, Any]] = [
-    {"episode_settings": _DRAWN},
-    {"feedback_delay_frames": 4},
-    {"episode_settings": _DRAWN},
-]
+_VARIATIONS = (Variation(_DRAWN), Variation({"feedback_delay_frames": [4]}), Variation(_DRAWN))
+_PLAIN = (Variation(),) * 2
 
 
 class _LocalOptimum(Comparator):
@@ -224,7 +222,7 @@ SUITE = Suite(
         features=lambda seat, checkpoint: features_of(checkpoint) if checkpoint else GUIDED["priced"],
         untrained=lambda seat: single.untrained(seat, GUIDED["priced"]),
         rivals=("forecast-pricing", "metric-mxl", "water-filling", "learned", "uniform"),
-        variations=tuple(changes for varied in _CHANGES for changes in ({}, {}, varied, {}, {})),
+        variations=tuple(own for varied in _VARIATIONS for own in (*_PLAIN, varied, *_PLAIN)),
     ),
     Ranking(
         cases=(

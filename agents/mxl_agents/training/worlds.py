@@ -2,12 +2,12 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
-from mxl_agents.suite import suite_of, trained_place
+from mxl_agents.suite import Variation, suite_of, trained_place
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.stock import require_actions
 from mxl_gym import (
@@ -26,6 +26,7 @@ VALIDATION_FROM, TEST_FROM = 0.6, 0.75
 _TRAINING_WINDOW_FRAMES = 200
 _TRIED_SEEDS = range(8)
 _OF_A_PROFILE = dict.fromkeys(("delay_spread_s", "tap_delays_s", "tap_powers_db"))
+_EXACT_FEEDBACK = {"gradient_noise": 0.0, "gradient_noise_tails": "gaussian", "estimation_error": 0.0}
 
 
 class Worlds(NamedTuple):
@@ -76,7 +77,7 @@ def _split_trace(plan: Plan) -> Worlds:
     )
 
 
-def _changed(world: World, changes: dict[str, Any]) -> World:
+def _changed(world: World, changes: Mapping[str, Any]) -> World:
     """With drops of its own, unlike `World.varied`. Changes that name a `scenario` leave nothing of it."""
     if "scenario" in changes:
         return build_world(task=world.task, **changes)
@@ -84,7 +85,7 @@ def _changed(world: World, changes: dict[str, Any]) -> World:
     return build_world(scenario, task=world.task_object)
 
 
-def _drawing(world: World, more: dict[str, Any]) -> World:
+def _drawing(world: World, more: Mapping[str, Any]) -> World:
     """With each of `more` episode settings that it can draw. Those that it draws already stay."""
     for name, distribution in more.items():
         if name not in (drawn := world.settings.episode_settings or {}):
@@ -94,11 +95,10 @@ def _drawing(world: World, more: dict[str, Any]) -> World:
     return world
 
 
-def _variation(world: World, changes: dict[str, Any]) -> World | None:
-    """None if these changes do not suit the scenario, as a fourth connection's do not suit a pair."""
-    fixed = {name: value for name, value in changes.items() if name != "episode_settings"}
+def _varied(world: World, variation: Variation) -> World | None:
+    """None if it does not suit the scenario, as a fourth connection does not suit a pair."""
     try:
-        varied = _drawing(_changed(world, fixed) if fixed else world, changes.get("episode_settings", {}))
+        varied = _drawing(_changed(world, variation.fixed) if variation.fixed else world, variation.drawn)
         if varied is not world:
             Episodes(varied).reset(_TRIED_SEEDS)
     except InputError:
@@ -106,12 +106,12 @@ def _variation(world: World, changes: dict[str, Any]) -> World | None:
     return varied
 
 
-def varied_worlds(world: World, variations: Sequence[dict[str, Any]]) -> list[World]:
+def varied_worlds(world: World, variations: Sequence[Variation]) -> list[World]:
     if replaced := world.settings.changed().keys() & suite_of(world).training.unvaried:
         raise InputError(f"--varied would replace your own {min(replaced)}, so it cannot go with them")
-    found = [_variation(world, changes) for changes in variations]
+    found = [_varied(world, variation) for variation in variations]
     if unsuited := found.count(None):
-        total = sum(map(bool, variations))
+        total = sum(variation != Variation() for variation in variations)
         message = (
             f"--varied plays the scenario itself for {unsuited} of {total} variations that do not suit it"
         )
@@ -142,11 +142,14 @@ def require_playable(plan: Plan, world: World) -> None:
         raise InputError(f"{plan.algorithm}: {error}") from None
 
 
+def _with_feedback(world: World, variation: Variation) -> World:
+    """Its noise and errors replace the world's own, whether those are fixed or drawn."""
+    own = world.settings.episode_settings or {}
+    drawn = {name: own[name] for name in own if name not in _EXACT_FEEDBACK} | dict(variation.drawn)
+    return _changed(world, {**_EXACT_FEEDBACK, **variation.fixed, "episode_settings": drawn})
+
+
 def with_varied_feedback(training: list[World]) -> list[World]:
     """Each of these simulated worlds under each kind of feedback, in an order that keeps changing both."""
     variations = suite_of(training[0]).training.feedback_variations
-    pairs = zip(itertools.cycle(training), itertools.cycle(variations))
-    return (
-        list(itertools.starmap(_changed, itertools.islice(pairs, len(training) * len(variations))))
-        or training
-    )
+    return list(map(_with_feedback, itertools.cycle(training), variations * len(training))) or training

@@ -20,8 +20,9 @@ from mxl_agents.training import direct
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.reinforcement import FlatPPO, FlatSAC, FlatTD3, StructuredPPO
 from mxl_agents.training.trainer import Job, episode_seeds
-from mxl_agents.training.worlds import with_varied_feedback, worlds_of
+from mxl_agents.training.worlds import varied_worlds, with_varied_feedback, worlds_of
 from mxl_gym import build_world
+from mxl_gym.episode_settings import DRAWABLE
 
 COMMAND = [sys.executable, "-m", "mxl_agents"]
 SMALL = ["--episode-frames", "10", "--episodes", "4"]
@@ -223,10 +224,24 @@ def test_varied_training_pairs_every_variation_with_every_feedback():
     scenarios = [world.settings for world in with_varied_feedback(training)]
     for focal in range(4):
         assert {s.feedback for s in scenarios if s.focal == focal} == {"rate", "gradient", "channel"}
-    assert {s.gradient_noise for s in scenarios if s.changed().keys() <= {"feedback", "gradient_noise"}} >= {
-        0,
-        1,
-    }
+    noises = {str((s.episode_settings or {}).get("gradient_noise", s.gradient_noise)) for s in scenarios}
+    assert {"0.0", "{'low': 0.8, 'high': 1.2}"} <= noises
+    assert "0.5" not in noises  # the preset's own
+
+
+@pytest.mark.parametrize("task", SUITES)
+def test_varied_training_fixes_nothing_that_an_episode_can_draw(task):
+    training = SUITES[task].training
+    lists = (training.variations, training.feedback_variations, *training.variations_by_features.values())
+    assert not {name for own in lists for variation in own for name in variation.fixed} & set(DRAWABLE)
+
+
+@pytest.mark.parametrize("task", ["single", "team", "queue", "cells"])
+def test_varied_training_draws_all_that_it_lists_on_the_default_scenario(task):
+    world, variations = build_world(task=task, episode_frames=2), SUITES[task].training.variations
+    drawn = [list(own.settings.episode_settings or ()) for own in varied_worlds(world, variations)]
+    assert drawn == [list(variation.drawn) for variation in variations]
+    assert any(drawn)
 
 
 def test_a_variation_that_is_out_of_reach_does_not_end_the_training():
