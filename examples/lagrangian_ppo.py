@@ -18,9 +18,8 @@ class Lagrangian(gym.vector.VectorWrapper):
 
     def step(self, actions):
         observations, rewards, *ends, infos = self.env.step(actions)
-        costs = infos.get("final_info", infos)[
-            "cost"
-        ]  # all episodes end together
+        # All episodes end together.
+        costs = infos.get("final_info", infos)["cost"]
         self.price *= np.exp(0.005 * np.clip(costs.mean() / LIMIT - 1, -1, 1))
         return observations, rewards - self.price * costs, *ends, infos
 

@@ -152,9 +152,9 @@ class EpisodeSettings(dict[str, Any]):
 
     def around(self, name: str, value: Any) -> list[tuple[Any, float]]:
         """The points of a grid around a drawn `value`, with weights that interpolate. It is even in dB."""
-        low, high = self.extremes(name)[0], self.extremes(name)[-1]
-        if not self.is_range(name) or low == high:
+        if not self.is_range(name) or self[name]["low"] == self[name]["high"]:
             return [(value, 1.0)]
+        low, high = self.extremes(name)
         in_db = name.endswith("_db")
         share = (value - low) / (high - low) if in_db else math.log(value / low) / math.log(high / low)
         below = min(int(share * _GRID_STEPS), _GRID_STEPS - 1)
@@ -182,6 +182,8 @@ class EpisodeSettings(dict[str, Any]):
         values = {}
         for name, own in self.items():
             share = _uniform(episode_key, name)
-            is_range = isinstance(own, dict)
-            values[name] = _within(own, share, name in _WHOLE) if is_range else own[int(share * len(own))]
+            if self.is_range(name):
+                values[name] = _within(own, share, name in _WHOLE)
+            else:
+                values[name] = own[int(share * len(own))]
         return values

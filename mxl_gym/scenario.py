@@ -205,11 +205,9 @@ class Scenario(Settings):
         defaults = defaults_of((values | self.typical_among(values)).get("path_loss"))
         unset = {name: usual for name, usual in defaults.items() if values.get(name) is None}
         super().__init__(**_with_connections(values) | unset)
-        is_drawn = (self.episode_settings or {}).__contains__
-        self._as_given |= {
-            name: getattr(self, name) for name in defaults.keys() - unset if not is_drawn(name)
-        }
-        self._as_given |= {name: None for name in unset if is_drawn(name)}
+        drawn = self.episode_settings or ()
+        self._as_given |= {name: getattr(self, name) for name in defaults.keys() - unset if name not in drawn}
+        self._as_given |= {name: None for name in unset if name in drawn}
 
     def changed(self) -> dict[str, Any]:
         """The fields that differ from their defaults. Height and shadowing default by `path_loss`."""

@@ -297,10 +297,8 @@ class Network(OwnsArrays):
         if self.own_state:
             self.own_state.start(env, key)
         if self.random.events.shape[1]:
-            self._sources[env], self._drawn_until[env] = (
-                (np.random.default_rng(key), Randomness.of(settings)),
-                0,
-            )
+            self._sources[env] = np.random.default_rng(key), Randomness.of(settings)
+            self._drawn_until[env] = 0
 
     def episode_channels(self, env: int) -> Channels:
         """With the settings of the episode that network `env` plays."""

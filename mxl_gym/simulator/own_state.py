@@ -23,6 +23,7 @@ _OTHER_NAMES = """
     terminal_observation links playing played oracle_loss oracle_power_w rate_ratio outage regret agent run
     seed frame connection
 """
+_TAKEN_NAMES = {*MEASURES, *_OTHER_NAMES.split()}
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -74,10 +75,7 @@ def first_state(task: Any, rng: np.random.Generator, is_thorough: bool = True) -
         raise InputError(f"initial_state of the {task.name} task must return a dict, as {{'charge_j': 0.05}}")
     state = {}
     for name, value in given.items():
-        if not (isinstance(name, str) and name.isidentifier() and name[0] != "_") or name in (
-            *MEASURES,
-            *_OTHER_NAMES.split(),
-        ):
+        if not (isinstance(name, str) and name.isidentifier() and name[0] != "_") or name in _TAKEN_NAMES:
             raise InputError(
                 f"the {task.name} task's state cannot have an entry named {name!r}; choose another"
             )

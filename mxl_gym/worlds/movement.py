@@ -109,16 +109,15 @@ class Movement(OwnsArrays):
     """Of E networks. In a pair, the transmitter moves, since the fading has its speed."""
 
     def __init__(self, scenario: Scenario, rules: DropRules, envs: int) -> None:
-        self._scenario = scenario
+        self._has_cells = scenario.has_cells
         users, far_ends, is_downlink = scenario.connections, far_end_count(scenario), scenario.hands_over
         self._motion = Motion.allocate(envs, users, far_ends, is_downlink)
         self._handovers = _Handovers(
             stronger_frames=np.zeros((envs * is_downlink, users, far_ends), np.int64),
             amplitudes=np.zeros((envs * (is_downlink and not scenario.shares_stations), users, far_ends)),
         )
-        usual = _motion_rules(scenario, rules)
-        self._rules, self._a3_rules = RulesOfEach.all_like(usual, envs), np.zeros(envs, _A3_RULE)
-        self._a3_rules[:] = _a3_rule(scenario)
+        self._rules = RulesOfEach.all_like(_motion_rules(scenario, rules), envs)
+        self._a3_rules = np.array([_a3_rule(scenario)] * envs, _A3_RULE)
         self._start_motion, self._move_all = CheckedOnce(start_motion), CheckedOnce(_move_all)
 
     def follow(self, env: int, scenario: Scenario, rules: DropRules) -> None:
@@ -126,13 +125,13 @@ class Movement(OwnsArrays):
         self._rules.put(env, _motion_rules(scenario, rules))
         self._a3_rules[env] = _a3_rule(scenario)
 
-    def _links_of(self, drop: Drop, direct_gain_db: float) -> tuple[Array, Array]:
+    def _links_of(self, drop: Drop, scenario: Scenario) -> tuple[Array, Array]:
         """Its gains in dB and its lines of sight, (U, far ends). A mast that it has no link to gets NaN."""
         with np.errstate(divide="ignore"):
-            gains_db = 10 * np.log10(drop.gains) - direct_gain_db * np.eye(*drop.gains.shape)
+            gains_db = 10 * np.log10(drop.gains) - scenario.direct_gain_db * np.eye(*drop.gains.shape)
         if not self._rules.is_downlink:
             return gains_db.T.copy(), drop.line_of_sight.T.copy()
-        if self._scenario.shares_stations:
+        if scenario.shares_stations:
             return gains_db, drop.line_of_sight.copy()
         by_mast_db = np.full(self._motion.links.shape[1:], np.nan)
         sighted = np.zeros(by_mast_db.shape, bool)
@@ -150,7 +149,7 @@ class Movement(OwnsArrays):
             motion.far_ends_m[env] = self._rules.centres_m[env, motion.sites[env]]
         else:
             motion.sites[env], motion.far_ends_m[env] = far_ends, as_points(drop.positions_m)
-        gains_db, sighted = self._links_of(drop, scenario.direct_gain_db)
+        gains_db, sighted = self._links_of(drop, scenario)
         steps_m = speeds_kmh / 3.6 * scenario.frame_duration_s
         self._start_motion(self._rules, motion, env, steps_m, gains_db, sighted)
         self._handovers.stronger_frames[env : env + 1] = 0
@@ -167,6 +166,6 @@ class Movement(OwnsArrays):
     def positions_m(self, env: int | slice) -> Array:
         """In the last frame, as in a `Drop`: (U, 2) or (U, 4), after the axis of a slice of networks."""
         handsets_m = self._motion.walkers["last_m"][env][..., None]
-        if self._scenario.has_cells:
+        if self._has_cells:
             return handsets_m.copy().view(float)
         return np.concatenate([self._motion.far_ends_m[env][..., None], handsets_m], axis=-1).view(float)
