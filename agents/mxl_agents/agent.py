@@ -29,6 +29,7 @@ Memory = dict[str, Array]  # each array has one row for each environment
 # A central agent is an `Agent[Team, TeamFeedback]`.
 SeatKind = TypeVar("SeatKind", Seat, Team, default=Seat)
 FeedbackKind = TypeVar("FeedbackKind", bound=Feedback | TeamFeedback | CellFeedback, default=Feedback)
+Arrays = TypeVar("Arrays")
 _FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
@@ -59,6 +60,19 @@ def where(mask: Array, chosen: Numbers, other: Array) -> Array:
 def pushed(history: Array, newest: Array) -> Array:
     """A `history` (E, length, ...) with `newest` (E, ...) first and the oldest entry dropped."""
     return np.concatenate([np.asarray(newest, history.dtype)[:, None], history[:, :-1]], axis=1)
+
+
+def editable(kind: type[Arrays], memory: Memory, prefix: str = "") -> Arrays:
+    """A named tuple of this `kind`, for a kernel to edit: copies, which replace the `memory`'s entries."""
+    keys = [prefix + field for field in cast(Any, kind)._fields]
+    copies = [memory[key].copy() for key in keys]
+    memory.update(zip(keys, copies, strict=True))
+    return kind(*copies)
+
+
+def by_row(values: Numbers) -> Array:
+    """A parameter as a kernel takes it: (E,), or (1,) for all rows."""
+    return np.array(values, float, ndmin=1)
 
 
 def spread(seat: Seat, power_w: Array) -> Array:

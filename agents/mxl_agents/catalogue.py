@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mxl_agents.learned.policy_files import StoredPolicy, load_policy, shipped_path
-from mxl_agents.suite import SUITES, UNTRAINED, suite_of
+from mxl_agents.suite import ALL_AGENTS, SUITES, UNTRAINED, suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.values import read_parameters
 from mxl_agents.team import for_task
@@ -160,7 +160,7 @@ def register(
     replaceable = [
         known for known, baseline in BASELINES.items() if replace and isinstance(baseline, Registered)
     ]
-    name = new_name(name, {*known_names(), UNTRAINED} - {*replaceable}, "agent")
+    name = new_name(name, {*known_names(), UNTRAINED, ALL_AGENTS} - {*replaceable}, "agent")
     try:
         if not is_maker(agent) or not isinstance(parameters, Mapping | None):
             raise InputError("register takes a class or function that makes it, and a dict of parameters")

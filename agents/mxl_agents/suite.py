@@ -16,6 +16,7 @@ from mxl_gym import DEFAULT_TASK, Seat, Team, World, build_world, registered_tas
 from mxl_gym.support import Array
 
 REFERENCE = "mxl-warm"
+ALL_AGENTS = "all"  # in a list of agents, every built-in one of the task
 UNTRAINED = "untrained"  # on a leaderboard, the task's learned policy before any training
 GAP_COLUMNS = ("score", "difference", "gap_closed", "power_over_nominal")  # first, where there is an oracle
 _NONE: Mapping[str, Any] = MappingProxyType({})
@@ -54,7 +55,7 @@ class Roster(NamedTuple):
 
     baselines: Mapping[str, Baseline] = _NONE  # its own
     shipped: tuple[str, ...] = ()  # its own learned policies
-    # Those that a comparison plays where none is named.
+    # Those that a comparison of "all" plays.
     agents: tuple[str, ...] = (
         REFERENCE,
         "gradient-descent",
@@ -66,6 +67,8 @@ class Roster(NamedTuple):
     # The first of these that can play is the agent that the others are paired with.
     references: Callable[[World], tuple[str, ...]] = lambda world: (REFERENCE, "mxl-bandit")
     strongest: tuple[str, ...] = ()  # the first that can play with a given feedback is the strongest for it
+    # Beside those two, the default table has the first of each group that can play. Without any, it has all.
+    featured: tuple[tuple[str, ...], ...] = ()
     is_tuned_by_seat: bool = False  # its cases in tuned.csv are "preset/connection", for every preset
     tuned_presets: tuple[str, ...] = ()  # those that have a case "preset/task" in tuned.csv; its own is first
     # Where these differ from that preset's, the nearest preset is better.

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,30 @@ from mxl_gym.compiled.jit import Kernel
 _HELPER_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "boundscheck": True}
 
 
-class _AgentKernel(Kernel):
+class _Callee:
+    """A function that kernels can call, in a form that is quick to compile and that Python cannot call."""
+
+    py_func: Callable[..., Any]
+    _callee_options = _HELPER_OPTIONS
+
+    @cached_property
+    def _for_kernels(self) -> Any:
+        return numba.njit(self.py_func, **self._callee_options, **shortcuts.helper_options())
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self._for_kernels)
+
+    def source_folders(self) -> set[Path]:
+        """Its own, and those of all that it calls by their bare names."""
+        callees = [self]
+        for caller in callees:
+            named = map(caller.py_func.__globals__.get, caller.py_func.__code__.co_names)
+            callees += [one for one in named if isinstance(one, _Callee) and one not in callees]
+        return {Path(inspect.getfile(one.py_func)).parent for one in callees}
+
+
+class _AgentKernel(Kernel, _Callee):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, allocates=True)
         self._options |= {"boundscheck": True}
@@ -32,18 +55,20 @@ class _AgentKernel(Kernel):
         return entry(*arguments)
 
     def _cache(self) -> KernelCache | None:
-        """Named after all source in the function's folder, where its helpers and constants may be."""
-        path, cache = Path(inspect.getfile(self._function)), super()._cache()
-        if cache is None or not path.is_file():
+        """Named after all source in the `source_folders`, where its helpers and constants may be."""
+        cache = super()._cache()
+        if cache is None or not Path(inspect.getfile(self._function)).is_file():
             return None
-        digest = hashlib.sha256(b"".join(source.read_bytes() for source in sorted(path.parent.glob("*.py"))))
+        paths = sorted(path for folder in self.source_folders() for path in folder.glob("*.py"))
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths))
         return KernelCache(cache.folder.with_name(f"{cache.folder.name}.{digest.hexdigest()[:16]}"))
 
 
 def agent_kernel(function: Callable[..., Any]) -> Any:
     """A decorator that compiles with numba, for arithmetic whose time would go to NumPy's calls.
 
-    An index out of bounds raises `IndexError`. The code is cached until a file in its folder changes.
+    Python and other kernels can call it. An index out of bounds raises `IndexError`. The code is cached until
+    a file changes in its folder, or in that of a kernel or helper that it calls by its bare name.
 
     Args:
         function: takes numbers, arrays and tuples of them, by position. An array that it writes to must be
@@ -55,17 +80,10 @@ def agent_kernel(function: Callable[..., Any]) -> Any:
     return _AgentKernel(function)
 
 
-class _AgentHelper:
-    """Kernels get a form that is quick to compile. Python cannot call that, so it gets its own."""
-
+class _AgentHelper(_Callee):
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
         self.py_func, self._for_python = function, numba.njit(function, **_HELPER_OPTIONS)
-        self._for_kernels = numba.njit(function, **_HELPER_OPTIONS, **shortcuts.helper_options())
-
-    @property
-    def _numba_type_(self) -> Any:
-        return numba.typeof(self._for_kernels)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self._for_python(*arguments, **keywords)
@@ -75,5 +93,14 @@ class _AgentHelper:
 
 
 def agent_helper(function: Callable[..., Any]) -> Any:
-    """A decorator for a `function` that an `agent_kernel` in the same folder calls. It has `py_func` too."""
+    """A decorator for a `function` that an `agent_kernel` calls. It has `py_func` too."""
     return _AgentHelper(function)
+
+
+class _LeanHelper(_AgentHelper):
+    _callee_options = _HELPER_OPTIONS | shortcuts.optional(_nrt=False)
+
+
+def lean_helper(function: Callable[..., Any]) -> Any:
+    """As `agent_helper`, for a `function` that makes and returns no array. It need not count references."""
+    return _LeanHelper(function)

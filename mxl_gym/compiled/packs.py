@@ -65,7 +65,7 @@ class PackType(types.Type):
         super().__init__("narrow_pack" if narrow else "pack")
 
 
-_pack = PackType(narrow=False)
+PACK_TYPE = _pack = PackType(narrow=False)  # compiled code allocates packs with it as their dtype
 PACK_TYPES: dict[Any, PackType] = {PACK: _pack, NARROW_PACK: PackType(narrow=True)}
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -244,22 +244,24 @@ def write(_: Any, blocks: Any, subcarrier: Any, row: Any, column: Any, number: A
 
 def _lanes_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     numbers = context.make_array(signature.args[0])(context, builder, values[0])
-    return builder.bitcast(builder.gep(numbers.data, [values[1]]), _VECTOR.as_pointer())
+    lanes = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.bitcast(builder.gep(numbers.data, [values[1]]), lanes.as_pointer())
 
 
 @intrinsic
 def load(_: Any, numbers: Any, first: Any) -> Any:
-    """Eight neighbours in a C-ordered array of doubles, from the flat index `first`, as a real pack."""
+    """Eight neighbours in a C-ordered array of floats, from the flat index `first`, as a real pack."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _join(builder, builder.load(_lanes_pointer(context, builder, signature, values), align=8))
+        lanes = builder.load(_lanes_pointer(context, builder, signature, values), align=4)
+        return _join(builder, builder.fpext(lanes, _VECTOR))
 
     return _pack(numbers, types.intp), lower
 
 
 @intrinsic
 def store(_: Any, numbers: Any, first: Any, pack: Any) -> Any:
-    """The inverse of `load`."""
+    """The inverse of `load`, for doubles."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _lanes_pointer(context, builder, signature, values)

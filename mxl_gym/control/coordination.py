@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
-from mxl_gym.compiled.jit import helper, kernel
+from mxl_gym.compiled.jit import inlined, kernel
 from mxl_gym.compiled.linalg import accumulate, gram, pack_matrices, scale_and_shift, trace, unpack_matrices
 from mxl_gym.control import checks
 from mxl_gym.control.interference import Sharing, keep_budgets, transmitter_of
@@ -80,7 +80,7 @@ class _Problem(NamedTuple):
     accuracy: float
 
 
-@helper
+@inlined
 def _measure(problem: _Problem, frame: int, work: _Work) -> float:
     """Fill in each connection's measures, and return the sum of the scores."""
     score, blocks = 0.0, work.blocks
@@ -101,7 +101,7 @@ def _measure(problem: _Problem, frame: int, work: _Work) -> float:
     return score
 
 
-@helper
+@inlined
 def _price_budgets(sharing: Sharing | None, work: _Work, nominal_w: Array, step: float) -> float:
     """A W gets dearer at a station whose connections ask for more than it has, and otherwise cheaper.
 
@@ -122,7 +122,7 @@ def _price_budgets(sharing: Sharing | None, work: _Work, nominal_w: Array, step:
     return most_off
 
 
-@helper
+@inlined
 def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Work) -> float:
     """All connections move towards their best response to the prices, at once. See `_price_budgets`."""
     blocks = work.blocks
@@ -143,7 +143,7 @@ def _improve(problem: _Problem, frame: int, step: float, costs: Array, work: _Wo
     return _price_budgets(blocks.sharing, work, problem.nominal_power_w[frame], step)
 
 
-@helper
+@inlined
 def _keep(frame: int, costs: Array, work: _Work, out: Coordination) -> None:
     for u in range(len(costs)):
         unpack_matrices(work.blocks.covariances[u], out.covariances[frame, u])

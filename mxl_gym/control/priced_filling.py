@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
+from mxl_gym.compiled.elementary import log
 from mxl_gym.compiled.jit import helper, inlined, kernel
 from mxl_gym.compiled.linalg import (
     TWO,
@@ -17,9 +18,10 @@ from mxl_gym.compiled.linalg import (
     fill_upper,
     pack_matrices,
     set_identity,
+    trace,
     unpack_matrices,
 )
-from mxl_gym.compiled.packs import LANES, read, real, repeated, write
+from mxl_gym.compiled.packs import LANES, maximum, read, real, reciprocal, repeated, store, where_above, write
 from mxl_gym.control import checks
 from mxl_gym.control.prices import inverse_root
 from mxl_gym.control.utility import LINEAR, TARGET, UTILITIES, Objective, built_in_utility, leading_shape
@@ -48,14 +50,14 @@ class Filling(NamedTuple):
     whitened: Array  # blocks: the covariance in that metric
     surcharges: Array  # 1 x 1 blocks: each subcarrier's multiplier, for its cap
     scratch: Array
-    log_floors: Array  # (K M,)
+    log_floors: Array  # of the modes, the spare lanes' too
 
     @classmethod
     def allocate(cls, subcarriers: int, m: int) -> "Filling":
         groups = packs.groups(subcarriers)
         roots, modes, vectors, whitened = packs.zeros((4, groups, m, m))
         surcharges, scratch = packs.zeros((groups, 1, 1)), packs.zeros((2, m, m))
-        return cls(roots, modes, vectors, whitened, surcharges, scratch, np.zeros(subcarriers * m))
+        return cls(roots, modes, vectors, whitened, surcharges, scratch, np.zeros(groups * LANES * m))
 
 
 @helper
@@ -80,7 +82,7 @@ def _level_w(demand: Any, log_floors: Array) -> float:
 def _fill_sized(
     grams: Array, metrics: Array, surcharge: float, demand: Array, work: Filling, out: Array, m: int
 ) -> float:
-    count, metric, row = len(work.log_floors) // m, work.scratch[0], work.scratch[1, 0]
+    metric, row = work.scratch[0], work.scratch[1, 0]
     for group in range(len(grams)):
         for i in range(m):
             for j in range(i + 1):
@@ -91,18 +93,22 @@ def _fill_sized(
         add_congruence(work.modes[group], work.roots[group], grams[group], row, m, m)
         fill_upper(work.modes[group], m)
     diagonalise(work.modes, work.vectors, m)
-    for k in range(count):
-        strongest = _LEAST_GAIN
+    for group in range(len(grams)):
+        strongest = repeated(_LEAST_GAIN)
         for i in range(m):
-            strongest = max(strongest, read(work.modes, k, i, i).real)
+            strongest = maximum(strongest, work.modes[group, i, i])
         for i in range(m):
-            gain = read(work.modes, k, i, i).real
-            work.log_floors[k * m + i] = -math.log(gain if gain > 1e-14 * strongest else _LEAST_GAIN)
+            gain = work.modes[group, i, i]
+            floor = work.modes[group, i, i] = reciprocal(
+                where_above(gain, strongest * 1e-14, gain, _LEAST_GAIN)
+            )
+            store(work.log_floors, (group * m + i) * LANES, floor)
+    for mode in range(len(work.log_floors)):
+        work.log_floors[mode] = log(work.log_floors[mode])
     level_w = _level_w(demand, work.log_floors)
-    for k in range(LANES * len(grams)):
+    for group in range(len(grams)):
         for i in range(m):
-            gain = read(work.modes, k, i, i).real if k < count else 0.0
-            write(work.modes, k, i, i, level_w - 1.0 / gain if gain * level_w > 1.0 else 0.0)
+            work.modes[group, i, i] = maximum(level_w - work.modes[group, i, i], 0.0)
     compose(work.modes, work.vectors, work.whitened, m)
     for group in range(len(grams)):
         set_identity(out[group], repeated(0.0), m)
@@ -110,7 +116,7 @@ def _fill_sized(
     return level_w
 
 
-@helper
+@inlined
 def _fill(grams: Array, metrics: Array, surcharge: float, demand: Array, work: Filling, out: Array) -> float:
     """With no limits, in the metric plus the surcharges times I. Returns the level."""
     if grams.shape[1] == 2:
@@ -119,28 +125,24 @@ def _fill(grams: Array, metrics: Array, surcharge: float, demand: Array, work: F
 
 
 @helper
-def _power_w(blocks: Array, first: int, stop: int) -> float:
+def _power_w(blocks: Array, k: int) -> float:
     power_w = 0.0
-    for k in range(first, stop):
-        for i in range(blocks.shape[1]):
-            power_w += read(blocks, k, i, i).real
+    for i in range(blocks.shape[1]):
+        power_w += read(blocks, k, i, i).real
     return power_w
 
 
-@helper
+@inlined
 def _fill_within_budget(grams: Array, metrics: Array, demand: Array, work: Filling, out: Array) -> float:
     """The power limit's multiplier is a surcharge, found by halving its logarithm."""
-    count, low, high = len(work.log_floors) // grams.shape[1], 0.0, math.log(_MOST_SURCHARGE)
-    level_w = _fill(grams, metrics, 0.0, demand, work, out)
-    if _power_w(out, np.intp(0), count) <= demand["max_power_w"]:
-        return level_w
-    for _ in range(_HALVINGS):
-        middle = 0.5 * (low + high)
-        _fill(grams, metrics, math.expm1(middle), demand, work, out)
-        low, high = (
-            (middle, high) if _power_w(out, np.intp(0), count) > demand["max_power_w"] else (low, middle)
-        )
-    return _fill(grams, metrics, math.expm1(high), demand, work, out)
+    low, high, middle, level_w = 0.0, math.log(_MOST_SURCHARGE), 0.0, 0.0
+    for halvings in range(_HALVINGS + 2):  # first with none, and last with one that is high enough
+        level_w = _fill(grams, metrics, math.expm1(middle), demand, work, out)
+        low, high = (middle, high) if trace(out, out.shape[1]) > demand["max_power_w"] else (low, middle)
+        if high == 0.0:
+            break
+        middle = 0.5 * (low + high) if halvings < _HALVINGS else high
+    return level_w
 
 
 @helper
@@ -149,27 +151,31 @@ def _revise_surcharges(metrics: Array, caps_w: Array, work: Filling, out: Array)
     is_settled, corner = True, np.intp(0)
     for k in range(len(caps_w)):
         surcharge = read(work.surcharges, k, corner, corner).real
-        excess = (_power_w(out, k, k + 1) + 1e-200) / (caps_w[k] + 1e-200)
+        excess = (_power_w(out, k) + 1e-200) / (caps_w[k] + 1e-200)
         if excess > 1.0 + _MASK_SLACK or (surcharge > 0.0 and excess < 1.0 - _MASK_SLACK):
-            base = _power_w(metrics, k, k + 1) / metrics.shape[1]
+            base = _power_w(metrics, k) / metrics.shape[1]
             revised = (base + surcharge) * math.sqrt(min(max(excess, 0.25), 16.0)) - base
             write(work.surcharges, k, corner, corner, min(max(revised, 0.0), _MOST_SURCHARGE))
             is_settled = False
     return is_settled
 
 
-@helper
+@inlined
 def respond(grams: Array, metrics: Array, demand: Array, caps_w: Array, work: Filling, out: Array) -> float:
     """`priced_water_fill` on blocks. Returns the level: what one more nat would cost, in W."""
     for group in range(len(grams)):
         work.surcharges[group, 0, 0] = repeated(0.0)
-    level_w = 0.0
+    level_w, least_cap_w = 0.0, math.inf
+    for cap_w in caps_w:
+        least_cap_w = min(least_cap_w, cap_w)
     for _ in range(_MASK_ROUNDS):
         level_w = _fill_within_budget(grams, metrics, demand, work, out)
+        if least_cap_w == math.inf:
+            return level_w
         if _revise_surcharges(metrics, caps_w, work, out):
             break
     for k in range(len(caps_w)):  # what the rounds left over a cap
-        power_w = _power_w(out, k, k + 1)
+        power_w = _power_w(out, k)
         if power_w > caps_w[k]:
             for i in range(out.shape[1]):
                 for j in range(out.shape[1]):

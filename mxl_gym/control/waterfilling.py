@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mxl_gym.compiled import agent_helper
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.control import checks
 from mxl_gym.control.hermitian import from_spectrum, gram_matrices, spectrum
@@ -104,61 +105,117 @@ def mode_powers(
     max_w, caps_w = checks.amounts("max_power_w", max_power_w), checks.caps(caps_w, gains.shape[-2])
     masks = () if caps_w is None else caps_w.shape[:-1]
     shape = leading_shape(objective, channel=gains.shape[:-2], max_power_w=np.shape(max_w), caps_w=masks)
-    if caps_w is not None or objective.utility != "target":
+    if objective.utility != "target":
         return _mode_powers(gains, objective, max_w, caps_w)
-    powers_w, demands = np.empty(shape + gains.shape[-2:]), np.empty((3, *shape))
-    powers_w[...] = gains
+    powers_w, demands, rows = np.empty(shape + gains.shape[-2:]), np.empty((3, *shape)), math.prod(shape)
+    powers_w[...], (count, m) = gains, gains.shape[-2:]
+    masks_w = np.empty((*shape, 0)) if caps_w is None else np.broadcast_to(caps_w, (*shape, count)).copy()
     demands[0] = objective.target_nats
     demands[1] = objective.tolerance
     demands[2] = max_w
-    modes = gains.shape[-2] * gains.shape[-1]
-    _fill_for_targets(powers_w.reshape(-1, modes), demands.reshape(3, -1), np.empty(modes))
+    masks_w = masks_w.reshape(rows, masks_w.shape[-1])
+    _fill_all(powers_w.reshape(rows, count, m), demands.reshape(3, rows), masks_w, np.empty((2, count * m)))
     return powers_w
 
 
+@helper
+def _pour(floors: Array, level: float, most_w: float, powers_w: Array) -> float:
+    """Fill one subcarrier to a `level`. Returns what that would take, and scales it down to `most_w`."""
+    power_w = 0.0
+    for i in range(len(floors)):
+        powers_w[i] = max(level - floors[i], 0.0)
+        power_w += powers_w[i]
+    if power_w > most_w:  # with weak channels, level - floor rounds coarsely enough to pass a limit
+        for i in range(len(floors)):
+            powers_w[i] *= most_w / power_w
+    return power_w
+
+
+@helper
+def _fill_for_target(
+    modes: Array, target_nats: float, tolerance: float, max_w: float, caps_w: Array, scratch: Array
+) -> None:
+    """The `modes`, (K, M), turn from gains into powers.
+
+    A subcarrier that passes its cap is filled to just that and closed, which raises the others' level.
+    """
+    (count, m), floors, log_floors = modes.shape, scratch[0], scratch[1]
+    for k in range(count):
+        for i in range(m):
+            floors[k * m + i] = 1.0 / max(modes[k, i], _LEAST_GAIN)
+            log_floors[k * m + i] = math.log(floors[k * m + i])
+    left_w, left_nats, spent_w, is_closing = max_w, target_nats, 0.0, True
+    while is_closing:
+        log_level = min(compiled_level(log_floors, left_nats), math.log(tolerance))
+        level, spent_w, is_closing = min(compiled_level(floors, left_w), math.exp(log_level)), 0.0, False
+        for k in range(count):
+            own, cap_w = floors[k * m : (k + 1) * m], caps_w[k] if len(caps_w) else math.inf
+            if own[0] < math.inf and _pour(own, level, cap_w, modes[k]) > cap_w:
+                _pour(own, compiled_level(own, cap_w), cap_w, modes[k])
+                for i in range(m):
+                    left_w, left_nats = left_w - modes[k, i], left_nats - math.log1p(modes[k, i] / own[i])
+                    own[i] = log_floors[k * m + i] = math.inf
+                is_closing = True
+            for i in range(m):
+                spent_w += modes[k, i]
+    if spent_w > max_w:
+        for k in range(count):
+            for i in range(m):
+                modes[k, i] *= max_w / spent_w
+
+
 @kernel
-def _fill_for_targets(modes: Array, demands: Array, log_floors: Array) -> None:
-    """`_mode_powers` in the usual case, with no mask. Each row of `modes` turns from gains into powers."""
+def _fill_all(modes: Array, demands: Array, caps_w: Array, scratch: Array) -> None:
     for row in range(len(modes)):
-        own, target_nats, tolerance, max_w = modes[row], demands[0, row], demands[1, row], demands[2, row]
-        for mode in range(len(own)):
-            own[mode] = 1.0 / max(own[mode], _LEAST_GAIN)
-            log_floors[mode] = math.log(own[mode])
-        log_level = min(compiled_level(log_floors, target_nats), math.log(tolerance))
-        level, spent_w = min(compiled_level(own, max_w), math.exp(log_level)), 0.0
-        for mode in range(len(own)):
-            own[mode] = max(level - own[mode], 0.0)
-            spent_w += own[mode]
-        if spent_w > max_w:
-            for mode in range(len(own)):
-                own[mode] *= max_w / spent_w
+        _fill_for_target(modes[row], demands[0, row], demands[1, row], demands[2, row], caps_w[row], scratch)
+
+
+@agent_helper
+def compiled_mode_powers(
+    gains: Array, target_nats: float, tolerance: float, max_power_w: float, caps_w: Array
+) -> Array:
+    """`mode_powers` for an `agent_kernel`, with the target utility.
+
+    Args:
+        gains: (K, M) in 1/W.
+        target_nats: the rate target.
+        tolerance: lambda, in W/nat.
+        max_power_w: the power limit.
+        caps_w: the spectral mask, (K,), or an empty array.
+
+    Returns:
+        The powers, (K, M) in W.
+    """
+    if len(caps_w) and len(caps_w) != len(gains):
+        raise ValueError("caps_w must have one cap for each subcarrier")
+    powers_w = np.empty(gains.shape)
+    for k in range(len(gains)):
+        for i in range(gains.shape[1]):
+            powers_w[k, i] = gains[k, i]
+    _fill_for_target(powers_w, target_nats, tolerance, max_power_w, caps_w, np.empty((2, gains.size)))
+    return powers_w
 
 
 def _mode_powers(gains: Array, objective: Objective, max_power_w: Numbers, caps_w: Array | None) -> Array:
+    """For any other utility, by halving the level's logarithm."""
     floors = 1.0 / np.maximum(gains, _LEAST_GAIN)
-    ceilings = log_ceilings = None
+    ceilings = None
     if caps_w is not None:
         caps_w = np.minimum(caps_w, 2.0 * np.max(max_power_w))
         ceilings = np.maximum(floors, open_level(floors, caps_w)[..., None])
-        log_ceilings = np.log(ceilings)
 
     def powers_at(level: Array) -> Array:
         surfaces = np.maximum(level[..., None, None], floors)
         return (surfaces if ceilings is None else np.minimum(surfaces, ceilings)) - floors
 
     level = _level(floors, ceilings, max_power_w)
-    if objective.utility == "target":
-        log_level = _level(np.log(floors), log_ceilings, objective.target_nats)
-        level = np.minimum(level, np.exp(np.minimum(log_level, np.log(objective.tolerance))))
-    else:
-        low = floors.min(axis=(-2, -1))
-        high = level if ceilings is None else np.minimum(level, ceilings.max(axis=(-2, -1)))
-        for _ in range(64):
-            middle = np.sqrt(low * high)
-            worthwhile = objective(np.log1p(powers_at(middle) / floors).sum(axis=(-2, -1)))[1] >= middle
-            low, high = np.where(worthwhile, middle, low), np.where(worthwhile, high, middle)
-        level = low
-    powers_w = powers_at(level)
+    low = floors.min(axis=(-2, -1))
+    high = level if ceilings is None else np.minimum(level, ceilings.max(axis=(-2, -1)))
+    for _ in range(64):
+        middle = np.sqrt(low * high)
+        worthwhile = objective(np.log1p(powers_at(middle) / floors).sum(axis=(-2, -1)))[1] >= middle
+        low, high = np.where(worthwhile, middle, low), np.where(worthwhile, high, middle)
+    powers_w = powers_at(low)
     # With weak channels, level - floor rounds coarsely enough to pass a limit.
     if caps_w is not None:
         powers_w *= np.minimum(1.0, caps_w / np.maximum(powers_w.sum(-1), 1e-200))[..., None]

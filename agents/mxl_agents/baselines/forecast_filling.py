@@ -5,12 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, spread, where
+from mxl_agents.agent import Agent, Memory, by_row, editable, spread, where
+from mxl_agents.baselines.estimation import ChannelEstimate
 from mxl_agents.baselines.flat_model import log_sinr
-from mxl_agents.baselines.margins import ErrorTracker, RateErrors, aim_nats, filling_for
-from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker
+from mxl_agents.baselines.margins import (
+    RateErrors,
+    Tally,
+    aim_nats,
+    count_errors,
+    empty_tally,
+    filling_for,
+    mask_w,
+)
+from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Reports, Track, forecast_channel
 from mxl_agents.baselines.wiener import WienerBank
 from mxl_gym import Feedback, Seat
+from mxl_gym.compiled import agent_kernel
 from mxl_gym.control import Objective, from_spectrum, mode_powers
 from mxl_gym.support import Array, Numbers
 
@@ -29,6 +39,36 @@ class Outlook(NamedTuple):
     gains: Array  # (E, K, M) in 1/W
     directions: Array  # (E, K, M, M), as columns
     metric: tuple[Array, Array] | None = None  # the forecast's eigenvalues and eigenvectors, under prices
+
+
+class _Aiming(NamedTuple):
+    """How `ForecastWaterFilling` sets its aim in one frame."""
+
+    caps_w: Array  # a `mask_w`
+    margins: Array  # `by_row`, like the next
+    corrections: Array
+    needed_w: Array  # (E,): the power that the target will need, where that has its own forecast; or (0,)
+
+
+@agent_kernel
+def _outlook(rule: _Aiming, track: Track, tally: Tally, reports: Reports) -> Outlook:
+    """It edits the `track` and the `tally`."""
+    needed_w, corrections = rule.needed_w, rule.corrections
+    errors = count_errors(tally, track.expected, reports, _ERROR_WEIGHT)
+    channel = forecast_channel(track, reports)
+    gains = channel.gains
+    if len(needed_w):  # scale the forecast until it needs just that
+        unscaled_w = filling_for(gains, reports.target_nats, np.empty(0)).power_w
+        for row in range(len(gains)):
+            for k in range(gains.shape[1]):
+                for i in range(gains.shape[2]):
+                    gains[row, k, i] *= unscaled_w[row] / needed_w[row]
+    filling = filling_for(gains, reports.target_nats, rule.caps_w)
+    aims_nats = aim_nats(reports, filling, errors.rms_nats, rule.margins)
+    for row in range(len(gains)):
+        expected_error = corrections[row % len(corrections)] * errors.newest_nats[row]
+        aims_nats[row] = max(aims_nats[row] - expected_error, 0.0)
+    return Outlook(channel, errors, aims_nats, gains, channel.vectors, None)
 
 
 class ForecastRule(Agent):
@@ -85,36 +125,35 @@ class ForecastWaterFilling(ForecastRule):
         self.margin, self.smoothing = margin, smoothing
         self.linearity, self.correction = linearity, correction
         self._channel = ChannelTracker(seat, WienerBank("channel", seat, smoothing), estimates, linearity)
-        self._errors = ErrorTracker(seat, _ERROR_WEIGHT)
         self._needs = WienerBank("need", replace(seat, subcarriers=1, tx_antennas=1), _NEED_SMOOTHING)
         is_noisy = seat.estimation_error > 0 or (seat.feedback == "gradient" and seat.gradient_noise > 0)
         self._follows_rate = self._channel.estimates and is_noisy and seat.utility == "target"
 
     def start(self, feedback: Feedback) -> Memory:
         needs = self._needs.start(len(feedback.frames)) if self._follows_rate else {}
-        return self._channel.start(feedback) | self._errors.start(feedback) | needs
+        return self._channel.start(feedback) | empty_tally(self.seat, feedback) | needs
 
-    def _scaled_to_rate(
-        self, feedback: Feedback, memory: Memory, channel: ChannelForecast
-    ) -> ChannelForecast:
+    def _needed_w(self, feedback: Feedback, memory: Memory, estimate: ChannelEstimate) -> Array:
         """Noise makes the matrices' forecast lag. The rate is exact, so the needed power gets its own."""
-        assert channel.estimate
         seat = self.seat
         shift = log_sinr(seat, feedback.target_nats) - log_sinr(seat, seat.target_nats)  # a jump is no fading
-        reported = (channel.estimate.need - shift)[:, None, None]
+        reported = (estimate.need - shift)[:, None, None]
         need = self._needs.predict(memory, reported, feedback.fresh).ahead[:, 0, 0] + shift
-        needed_w = filling_for(channel.gains, feedback.target_nats).power_w
-        scale = needed_w / (feedback.nominal_power_w * np.exp(need))
-        return channel._replace(gains=channel.gains * scale[:, None, None])
+        return feedback.nominal_power_w * np.exp(need)
+
+    def outlook_and_estimate(
+        self, feedback: Feedback, memory: Memory
+    ) -> tuple[Outlook, ChannelEstimate | None]:
+        """`outlook`, and the reported channel's estimate if it needs one."""
+        track, reports, estimate = self._channel.hear(feedback, memory)
+        needed_w = (
+            self._needed_w(feedback, memory, estimate) if estimate and self._follows_rate else np.empty(0)
+        )
+        rule = _Aiming(mask_w(self.seat), by_row(self.margin), by_row(self.correction), needed_w)
+        return _outlook(rule, track, editable(Tally, memory), reports), estimate
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
-        channel = self._channel.forecast(feedback, memory)
-        if self._follows_rate:
-            channel = self._scaled_to_rate(feedback, memory, channel)
-        errors = self._errors.update(feedback, memory, channel.gains, channel.vectors)
-        filling = filling_for(channel.gains, feedback.target_nats, self.seat.caps_w)
-        rate_nats = aim_nats(feedback, filling, errors, self.margin) - self.correction * errors.newest_nats
-        return Outlook(channel, errors, np.maximum(rate_nats, 0.0), channel.gains, channel.vectors)
+        return self.outlook_and_estimate(feedback, memory)[0]
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         seat, objective = self.seat, self.objective(feedback, outlook)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mxl_agents.agent import Memory, rows, zero_blocks
+from mxl_agents.agent import Memory, by_row, editable, rows, zero_blocks
 from mxl_agents.baselines.cooperative import require_built_in
 from mxl_agents.baselines.forecast_filling import ForecastRule, Outlook
-from mxl_agents.baselines.margins import ErrorTracker, aim_nats, filling_for
-from mxl_agents.baselines.tracking import ChannelTracker
+from mxl_agents.baselines.margins import Tally, aim_nats, count_errors, empty_tally, filling_for
+from mxl_agents.baselines.tracking import ChannelTracker, forecast_channel
 from mxl_agents.baselines.wiener import WienerBank, as_coordinates, modes_of
 from mxl_gym import Feedback, Seat
 from mxl_gym.control import from_spectrum, identity, priced_water_fill, spectrum
@@ -74,14 +74,13 @@ class ForecastPricing(ForecastRule):
             WienerBank(name, seat, smoothing, trend, _LAGS) for name in ("channel", "metric")
         )
         self._channel = ChannelTracker(seat, channel_bank, linearity=_LINEARITY)
-        self._errors = ErrorTracker(seat, _ERROR_WEIGHT)
 
     def start(self, feedback: Feedback) -> Memory:
         prices = self._prices.start(len(feedback.frames)) | {"strain": np.zeros(len(feedback.frames))}
         if np.any(self.patience) or np.any(self.habit):
             prices |= dict.fromkeys(("usual_price", "usual_use"), zero_blocks(self.seat, feedback))
             prices["prices_heard"] = np.zeros(len(feedback.frames))
-        return self._channel.start(feedback) | self._errors.start(feedback) | prices
+        return self._channel.start(feedback) | empty_tally(self.seat, feedback) | prices
 
     def _steadied(self, feedback: Feedback, memory: Memory, price: Array) -> tuple[Array, Array]:
         """The spectrum of the metric for this forecast `price`, under `patience` and `habit`."""
@@ -119,10 +118,12 @@ class ForecastPricing(ForecastRule):
         return 1.0 + prices, axes
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
-        channel, (costs, axes) = self._channel.forecast(feedback, memory), self._metric(feedback, memory)
-        errors = self._errors.update(feedback, memory, channel.gains, channel.vectors)
+        track, reports, _ = self._channel.hear(feedback, memory)
+        errors = count_errors(editable(Tally, memory), track.expected, reports, _ERROR_WEIGHT)
+        channel, (costs, axes) = forecast_channel(track, reports), self._metric(feedback, memory)
         gains, directions = modes_in_metric(channel.gains, channel.vectors, costs, axes)
-        rate_nats = aim_nats(feedback, filling_for(gains, feedback.target_nats), errors, self.margin)
+        filling = filling_for(gains, feedback.target_nats, np.empty(0))
+        rate_nats = aim_nats(reports, filling, errors.rms_nats, by_row(self.margin))
         rate_nats *= 1 - _EASED_AIM * self._easing(feedback)
         return Outlook(channel, errors, rate_nats, gains, directions, (costs, axes))
 

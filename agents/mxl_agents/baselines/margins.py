@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory
+from mxl_agents.baselines.tracking import Expected, Reports
 from mxl_gym import Feedback, Seat
-from mxl_gym.compiled import agent_helper, agent_kernel
-from mxl_gym.control import Objective, mode_powers
-from mxl_gym.support import Array, Numbers
+from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
+from mxl_gym.control import compiled_mode_powers
+from mxl_gym.support import Array
 
 UNLIMITED = 1e30  # a tolerance, or a power limit, that never binds
 _FIRST_DEVIATION = 0.04  # of the target
@@ -24,88 +25,61 @@ class RateErrors(NamedTuple):
     newest_nats: Array  # 0 without a new report
 
 
-class _Tally(NamedTuple):
-    """What an `ErrorTracker` remembers of E episodes, beside its last forecast."""
+class Tally(NamedTuple):
+    """What is remembered of E episodes' rate errors."""
 
     expected_nats: Array  # (E, delay + 1): of the frames whose reports are to come; 0 without a forecast
     rate_errors: Array  # (E,): how many have been seen
     rate_variance: Array  # (E,)
 
 
-@agent_helper
+@lean_helper
 def _rate_nats(gains: Array, vectors: Array, covariance: Array, work: Array) -> float:
-    """Of one subcarrier: log det(I + diag(gains) U^H Q U), by elimination. `work` is (M + 1, M)."""
-    m, rate_nats = len(gains), 0.0
-    for j in range(m):
-        for i in range(m):
-            work[m, i] = 0.0
-            for p in range(m):
-                work[m, i] += covariance[i, p] * vectors[p, j]
-        for i in range(m):
-            work[i, j] = 1.0 if i == j else 0.0
-            for p in range(m):
-                work[i, j] += gains[i] * vectors[p, i].conjugate() * work[m, p]
-    for p in range(m):
-        pivot = work[p, p].real
-        rate_nats += math.log(abs(pivot))
-        for i in range(p + 1, m):
-            for j in range(p + 1, m):
-                work[i, j] -= work[i, p] * work[p, j] * (1 / pivot)
+    """Of one episode: the sum of log det(I + diag(gains) U^H Q U), by elimination. `work` is (M + 1, M)."""
+    m, rate_nats = gains.shape[1], 0.0
+    for k in range(len(gains)):
+        for j in range(m):
+            for i in range(m):
+                work[m, i] = 0.0
+                for p in range(m):
+                    work[m, i] += covariance[k, i, p] * vectors[k, p, j]
+            for i in range(m):
+                work[i, j] = 1.0 if i == j else 0.0
+                for p in range(m):
+                    work[i, j] += gains[k, i] * vectors[k, p, i].conjugate() * work[m, p]
+        for p in range(m):
+            pivot = work[p, p].real
+            rate_nats += math.log(abs(pivot))
+            for i in range(p + 1, m):
+                for j in range(p + 1, m):
+                    work[i, j] -= work[i, p] * work[p, j] * (1 / pivot)
     return rate_nats
 
 
+def empty_tally(seat: Seat, feedback: Feedback) -> Memory:
+    """For episodes that have heard nothing."""
+    count, variance = len(feedback.frames), (_FIRST_DEVIATION * feedback.target_nats) ** 2
+    return Tally(np.zeros((count, seat.feedback_delay_frames + 1)), np.zeros(count), variance)._asdict()
+
+
 @agent_kernel
-def _count_errors(
-    tally: _Tally,
-    forecast: tuple[Array, Array],
-    played: Array,
-    reported: tuple[Array, Array],
-    least_weight: float,
-    work: Array,
-    errors: Array,
-) -> None:
-    """The `forecast` is its gains and vectors; what is `reported`, which rows are fresh and their rates."""
-    (gains, vectors), (fresh, rates_nats) = forecast, reported
-    for row in range(len(errors)):
+def count_errors(tally: Tally, expected: Expected, reports: Reports, least_weight: float) -> RateErrors:
+    """Call it once a frame, before the next forecast. The newest error has at least the `least_weight`."""
+    count, _, m = expected.gains.shape
+    rms_nats, errors, work = np.empty(count), np.empty(count), np.empty((m + 1, m), np.complex128)
+    gains, vectors, played = expected.gains, expected.vectors, reports.covariance
+    for row in range(count):
         expected_nats, errors[row] = tally.expected_nats[row], 0.0
         for lag in range(len(expected_nats) - 1, 0, -1):
             expected_nats[lag] = expected_nats[lag - 1]
-        expected_nats[0] = 0.0
-        for k in range(gains.shape[1]):
-            expected_nats[0] += _rate_nats(gains[row, k], vectors[row, k], played[row, k], work)
-        if fresh[row] and expected_nats[-1] > 0:
-            errors[row] = rates_nats[row] - expected_nats[-1]
+        expected_nats[0] = _rate_nats(gains[row], vectors[row], played[row], work)
+        if reports.fresh[row] and expected_nats[-1] > 0:
+            errors[row] = reports.rate_nats[row] - expected_nats[-1]
             tally.rate_errors[row] += 1
             weight = max(least_weight, 1 / (tally.rate_errors[row] + 1))
             tally.rate_variance[row] += weight * (errors[row] ** 2 - tally.rate_variance[row])
-
-
-class ErrorTracker:
-    """The running rms of a `seat`'s rate errors, in which the newest has at least this `weight`."""
-
-    def __init__(self, seat: Seat, weight: float) -> None:
-        self._seat, self._weight = seat, weight
-
-    def start(self, feedback: Feedback) -> Memory:
-        """The memory of episodes that have heard nothing."""
-        seat, count = self._seat, len(feedback.frames)
-        return {
-            "expected_gains": np.zeros(modes := (count, seat.subcarriers, seat.tx_antennas)),
-            "expected_vectors": np.zeros((*modes, seat.tx_antennas), complex),
-            "expected_nats": np.zeros((count, seat.feedback_delay_frames + 1)),
-            "rate_errors": np.zeros(count),
-            "rate_variance": (_FIRST_DEVIATION * feedback.target_nats) ** 2,
-        }
-
-    def update(self, feedback: Feedback, memory: Memory, gains: Array, vectors: Array) -> RateErrors:
-        """Call it once a frame, with the `gains` and `vectors` of the forecast for the next."""
-        tally, m = _Tally(*[memory[name].copy() for name in _Tally._fields]), self._seat.tx_antennas
-        forecast = (memory["expected_gains"], memory["expected_vectors"])
-        reported = (feedback.fresh, feedback.rate_nats)
-        work, errors = np.empty((m + 1, m), complex), np.empty(len(gains))
-        _count_errors(tally, forecast, feedback.covariance, reported, self._weight, work, errors)
-        memory.update(tally._asdict(), expected_gains=gains, expected_vectors=vectors)
-        return RateErrors(np.sqrt(tally.rate_variance), errors)
+        rms_nats[row] = math.sqrt(tally.rate_variance[row])
+    return RateErrors(rms_nats, errors)
 
 
 class Filling(NamedTuple):
@@ -116,26 +90,32 @@ class Filling(NamedTuple):
     active_modes: Array  # at least 1
 
 
+def mask_w(seat: Seat) -> Array:
+    """The spectral mask as kernels take it: (K,), or empty where there is none."""
+    return np.array(seat.subcarrier_caps_w or (), float)
+
+
 @agent_kernel
-def _read_filling(gains: Array, powers_w: Array, filling: Array) -> None:
-    """Of (E, K M) modes, into (3, E). Where none is active, the water stands at the lowest floor."""
-    for row in range(len(gains)):
+def filling_for(gains: Array, rates_nats: Array, caps_w: Array) -> Filling:
+    """Where the water stands when `gains`, (E, K, M) in 1/W, carry `rates_nats`, `by_row`, at whatever power.
+
+    Where no mode is active, it stands at the lowest floor. `caps_w` is a `mask_w`.
+    """
+    count, subcarriers, m = gains.shape
+    levels_w, totals_w, active_modes = np.empty(count), np.empty(count), np.empty(count)
+    for row in range(count):
+        rate_nats = rates_nats[row % len(rates_nats)]
+        powers_w = compiled_mode_powers(gains[row], rate_nats, UNLIMITED, UNLIMITED, caps_w)
         level_w, power_w, active, most_gain = 0.0, 0.0, 0.0, 1e-100
-        for mode in range(gains.shape[1]):
-            most_gain = max(most_gain, gains[row, mode])
-            if powers_w[row, mode] > 0:
-                level_w = max(level_w, powers_w[row, mode] + 1 / max(gains[row, mode], 1e-100))
-                power_w, active = power_w + powers_w[row, mode], active + 1
-        filling[0, row] = max(level_w, 1 / most_gain)
-        filling[1, row] = power_w
-        filling[2, row] = max(active, 1.0)
-
-
-def filling_for(gains: Array, rate_nats: Numbers, caps_w: Array | None = None) -> Filling:
-    """Where the water stands when `gains`, (E, K, M) in 1/W, carry `rate_nats` at whatever power."""
-    powers_w, count = mode_powers(gains, Objective(rate_nats, UNLIMITED), UNLIMITED, caps_w), len(gains)
-    _read_filling(gains.reshape(count, -1), powers_w.reshape(count, -1), filling := np.empty((3, count)))
-    return Filling(*filling)
+        for k in range(subcarriers):
+            for i in range(m):
+                most_gain = max(most_gain, gains[row, k, i])
+                if powers_w[k, i] > 0:
+                    level_w = max(level_w, powers_w[k, i] + 1 / max(gains[row, k, i], 1e-100))
+                    power_w, active = power_w + powers_w[k, i], active + 1
+        levels_w[row], totals_w[row] = max(level_w, 1 / most_gain), power_w
+        active_modes[row] = max(active, 1.0)
+    return Filling(levels_w, totals_w, active_modes)
 
 
 @agent_helper
@@ -151,19 +131,16 @@ def best_margin(log_price: float, slope: float) -> float:
 
 
 @agent_kernel
-def _solve_margins(
-    level_w: Array, active_modes: Array, tolerance: Array, rms_nats: Array, out: Array
-) -> None:
-    for row in range(len(out)):
-        out[row] = best_margin(math.log(level_w[row] / tolerance[row]), rms_nats[row] / active_modes[row])
+def aim_nats(reports: Reports, filling: Filling, rms_nats: Array, margins: Array) -> Array:
+    """R* + (z + margin) sigma, (E,), where `filling` meets R* on the forecast at the level mu.
 
-
-def aim_nats(feedback: Feedback, filling: Filling, errors: RateErrors, margin: Numbers) -> Array:
-    """R* + (z + `margin`) sigma, (E,), where `filling` meets R* on the forecast at the level mu.
-
-    At z, one more nat costs what it saves if the errors are Gaussian:
+    The `margins` are `by_row`. At z, one more nat costs what it saves if the errors are Gaussian:
     mu exp(z sigma / active modes) = lambda Phi(-z).
     """
-    deviations = np.empty(len(filling.level_w))
-    _solve_margins(filling.level_w, filling.active_modes, feedback.tolerance, errors.rms_nats, deviations)
-    return np.maximum(feedback.target_nats + (deviations + margin) * errors.rms_nats, 0.0)
+    aims_nats = np.empty(len(rms_nats))
+    for row in range(len(aims_nats)):
+        log_price = math.log(filling.level_w[row] / reports.tolerance[row])
+        deviations = best_margin(log_price, rms_nats[row] / filling.active_modes[row])
+        margin_nats = (deviations + margins[row % len(margins)]) * rms_nats[row]
+        aims_nats[row] = max(reports.target_nats[row] + margin_nats, 0.0)
+    return aims_nats

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, rows, spread, where
-from mxl_agents.baselines.margins import filling_for
+from mxl_agents.agent import Agent, Memory, by_row, rows, spread, where
+from mxl_agents.baselines.margins import filling_for, mask_w
 from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker
 from mxl_agents.baselines.wiener import WienerBank
 from mxl_gym import Feedback, Seat
@@ -82,7 +82,7 @@ class Opportunistic(Agent):
     def outlook(self, feedback: Feedback, memory: Memory) -> QueueOutlook:
         """Take this frame's `feedback` into `memory`."""
         channel = self._channel.forecast(feedback, memory)
-        level_w = filling_for(channel.gains, self._load_nats, self.seat.caps_w).level_w
+        level_w = filling_for(channel.gains, by_row(self._load_nats), mask_w(self.seat)).level_w
         need = np.log(level_w / (_USUAL_LEVEL * feedback.tolerance)).clip(-_LOG_RANGE, _LOG_RANGE)
         packets = feedback.backlog_nats / feedback.target_nats + _BACKLOG_OFFSET
         hurry = (self.rush * self._extra_load(feedback, memory)).clip(-_LOG_RANGE, _LOG_RANGE)

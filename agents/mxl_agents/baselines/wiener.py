@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory
+from mxl_agents.agent import Memory, by_row, editable
 from mxl_gym import Seat
-from mxl_gym.compiled import agent_helper, agent_kernel
+from mxl_gym.compiled import agent_helper, agent_kernel, compiled_product, lean_helper
 from mxl_gym.control import from_coordinates, spectrum
 from mxl_gym.support import Array, Numbers
 
@@ -21,25 +21,36 @@ _NOISE_LEVELS = (1e-5, 5e-4, 4e-3, 0.03, 0.2, 1.5)  # over the signal's power
 _MODELS = [(scale, noise) for scale in _SCALES_FRAMES for noise in _NOISE_LEVELS]
 _SHARPNESS = 6  # a weight is the mean square error to minus this power
 _MEAN_WEIGHT = 0.01  # of the newest report in the long-run mean
+# What a predictor forecasts: the newest report from those before its frame, the next frame, the next report.
+_JUDGED, _AHEAD, _DUE = range(3)
 
 
 class Prediction(NamedTuple):
-    """Matrices are given by their coordinates, (E, K, M^2)."""
+    """Matrices are given by their coordinates."""
 
-    ahead: Array  # for the frame that is about to be played
-    next_report: Array  # for the frame of the next report: the same, unless reports are late
+    ahead: Array  # (E, K, M^2): for the frame that is about to be played
     taps: Array  # (E, K, lags + delay + 1): the weights in `ahead` of the lags, newest first, and of the mean
     error: Array  # (E, K): the best predictor's mean square error
 
 
-class _Series(NamedTuple):
+class Series(NamedTuple):
     """What a bank remembers of E episodes."""
 
-    known: Array  # (E, lags + delay + 1, K, M^2): the lags, the newest first, and then the long-run mean
-    due: Array  # (E, K, M^2): stands in for the next report if that is lost
+    known: Array  # (E, lags + delay + 1, K M^2): the lags, the newest first, and then the long-run mean
+    due: Array  # (E, K, M^2): the forecast of the next report, which stands in if that is lost
     errors: Array  # (E, K, predictor): running mean squares
     frames: Array  # (E,): since the first report, counting that one
     reports: Array  # (E,)
+
+
+class Bank(NamedTuple):
+    """A `WienerBank` as kernels take it."""
+
+    tables: Array  # (3, ...): the `_bank_taps` for _JUDGED, _AHEAD and _DUE
+    norms: Array  # the `coordinate_norms`
+    delay_frames: int
+    smoothings: Array  # `by_row`, like the next
+    trends: Array
 
 
 @cache
@@ -49,10 +60,12 @@ def coordinate_norms(m: int) -> Array:
 
 
 @agent_kernel
-def _compose(values: Array, vectors: Array, coordinates: Array) -> None:
-    m = values.shape[2]
-    for row in range(len(values)):
-        for k in range(values.shape[1]):
+def as_coordinates(values: Array, vectors: Array) -> Array:
+    """The coordinates, (E, K, M^2), of the matrices with these eigenvalues and eigenvectors."""
+    count, subcarriers, m = values.shape
+    coordinates = np.empty((count, subcarriers, m * m))
+    for row in range(count):
+        for k in range(subcarriers):
             for i in range(m):
                 for j in range(i, m):
                     entry = 0j
@@ -61,12 +74,6 @@ def _compose(values: Array, vectors: Array, coordinates: Array) -> None:
                         entry += values[row, k, mode] * term
                     coordinates[row, k, j * m + i] = entry.imag
                     coordinates[row, k, i * m + j] = entry.real
-
-
-def as_coordinates(values: Array, vectors: Array) -> Array:
-    """The coordinates, (E, K, M^2), of the matrices with these eigenvalues and eigenvectors."""
-    coordinates = np.empty((*values.shape[:2], values.shape[2] ** 2))
-    _compose(values, vectors, coordinates)
     return coordinates
 
 
@@ -80,7 +87,6 @@ def _matern(frames: Array, scale_frames: float) -> Array:
     return (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
-@cache
 def _bank_taps(lags: int, horizon_frames: int, skipped: int, unused: int) -> Array:
     """(known lags - 1, predictor, taps), for `lags` between `skipped` newer and `unused` older ones.
 
@@ -98,7 +104,21 @@ def _bank_taps(lags: int, horizon_frames: int, skipped: int, unused: int) -> Arr
     return taps
 
 
+@cache
+def _tables(lags: int, delay_frames: int) -> Array:
+    judged, ahead = (
+        _bank_taps(lags, delay_frames + 1, skipped, delay_frames - skipped) for skipped in (delay_frames, 0)
+    )
+    return np.array([judged, ahead, _bank_taps(lags, 1, 0, delay_frames)])
+
+
 @agent_helper
+def _taps_after(tables: Array, frames: int) -> Array:
+    """(predictor, taps), from one of a bank's `tables`, for a series of so many `frames`."""
+    return tables[min(max(frames, 1), len(tables)) - 1]
+
+
+@lean_helper
 def _average_errors(errors: Array, predicted: Array, newest: Array, norms: Array, weight: float) -> None:
     """In one episode. What each predictor had `predicted` for the `newest` report is (predictor, K M^2)."""
     for k in range(len(errors)):
@@ -112,9 +132,9 @@ def _average_errors(errors: Array, predicted: Array, newest: Array, norms: Array
 
 
 @agent_helper
-def _weigh(errors: Array, weights: Array, least_errors: Array) -> None:
+def _weights(errors: Array, least_errors: Array) -> Array:
     """By a subcarrier's own errors, which show a change at once, plus the less noisy mean over all."""
-    subcarriers, predictors = errors.shape
+    (subcarriers, predictors), weights = errors.shape, np.empty(errors.shape)
     for predictor in range(predictors):
         mean = 1e-14
         for k in range(subcarriers):
@@ -128,35 +148,65 @@ def _weigh(errors: Array, weights: Array, least_errors: Array) -> None:
         for predictor in range(predictors):
             weights[k, predictor] /= total
         least_errors[k] = least
+    return weights
+
+
+@lean_helper
+def _extend(known: Array, newest: Array, is_first: bool, mean_weight: float) -> None:
+    """In one episode. The first report stands for all before it."""
+    mean, entries = len(known) - 1, newest.shape[1]
+    for lag in range(mean - 1, 0, -1):
+        older, newer = known[lag], known[lag - 1]
+        for place in range(len(older)):
+            older[place] = newer[place]
+    for k in range(len(newest)):
+        for entry in range(entries):
+            value, place = newest[k, entry], k * entries + entry
+            known[mean, place] += mean_weight * (value - known[mean, place])
+            for lag in range(mean if is_first else 1):
+                known[lag, place] = value
+
+
+@agent_helper
+def _filter(weights: Array, table: Array, known: Array, taps: Array, out: Array) -> None:
+    """In one episode, write the predictors' mean `taps`, (K, taps), and their forecast, (K, M^2)."""
+    mixed, entries = compiled_product(weights, table), out.shape[1]
+    for k in range(len(out)):
+        for lag in range(len(known)):
+            taps[k, lag] = mixed[k, lag]
+        for entry in range(entries):
+            total = 0.0
+            for lag in range(len(known)):
+                total += mixed[k, lag] * known[lag, k * entries + entry]
+            out[k, entry] = total
 
 
 @agent_kernel
-def _take_in(
-    series: _Series,
-    reported: Array,
-    fresh: Array,
-    predicted: Array,
-    norms: Array,
-    smoothings: Array,
-    out: tuple[Array, Array],
-) -> None:
-    """Extend the `series`, whose lags have been moved on, and write the weights and the least errors."""
-    known, mean = series.known, series.known.shape[1] - 1
-    for row in range(len(fresh)):
-        series.reports[row] += fresh[row]
-        newest, reports = reported[row] if fresh[row] else series.due[row], series.reports[row]
+def predict_series(bank: Bank, series: Series, reported: Array, fresh: Array) -> Prediction:
+    """`WienerBank.predict`, which edits the `series`."""
+    (count, subcarriers, entries), tables, delay = reported.shape, bank.tables, bank.delay_frames
+    ahead, least_errors = np.empty(reported.shape), np.empty((count, subcarriers))
+    taps = np.empty((count, subcarriers, series.known.shape[1]))
+    for row in range(count):
+        known, due, errors = series.known[row], series.due[row], series.errors[row]
+        frames, reports = series.frames[row], series.reports[row] + fresh[row]
         if fresh[row] and reports > 1:
-            weight = max(1 - smoothings[row % len(smoothings)], 1 / (reports - 1))
-            _average_errors(series.errors[row], predicted[row], newest, norms, weight)
-        weight = max(_MEAN_WEIGHT, 1 / reports) if fresh[row] else 0.0
-        filled_lags = 1 if series.frames[row] else mean  # the first report stands for all before it
-        for k in range(len(newest)):
-            for entry in range(len(norms)):
-                known[row, mean, k, entry] += weight * (newest[k, entry] - known[row, mean, k, entry])
-                for lag in range(filled_lags):
-                    known[row, lag, k, entry] = newest[k, entry]
-        series.frames[row] += reports > 0
-        _weigh(series.errors[row], out[0][row], out[1][row])
+            predicted = compiled_product(_taps_after(tables[_JUDGED], frames - delay), known)
+            weight = max(1 - bank.smoothings[row % len(bank.smoothings)], 1 / (reports - 1))
+            _average_errors(errors, predicted, reported[row], bank.norms, weight)
+        mean_weight = max(_MEAN_WEIGHT, 1 / reports) if fresh[row] else 0.0
+        _extend(known, reported[row] if fresh[row] else due, frames == 0, mean_weight)
+        series.reports[row], series.frames[row] = reports, frames + (reports > 0)
+
+        weights, trend = _weights(errors, least_errors[row]), bank.trends[row % len(bank.trends)]
+        _filter(weights, _taps_after(tables[_DUE], series.frames[row]), known, taps[row], due)
+        if delay:
+            _filter(weights, _taps_after(tables[_AHEAD], series.frames[row]), known, taps[row], ahead[row])
+        for k in range(subcarriers):
+            for entry in range(entries):
+                whole = ahead[row, k, entry] if delay else due[k, entry]
+                ahead[row, k, entry] = whole + (trend - 1) * (whole - known[0, k * entries + entry])
+    return Prediction(ahead, taps, least_errors)
 
 
 class WienerBank:
@@ -173,52 +223,22 @@ class WienerBank:
     def __init__(
         self, name: str, seat: Seat, smoothing: Numbers, trend: Numbers = 1.0, lags: int = 24
     ) -> None:
-        self._seat, self._lags = seat, lags
-        self._smoothings = np.array(smoothing, float, ndmin=1)
-        self._trend = None if np.all(np.equal(trend, 1.0)) else np.reshape(trend, (-1, 1, 1))
-        self._keys = [f"{name}_{field}" for field in _Series._fields]
+        self._seat, self._prefix, delay = seat, f"{name}_", seat.feedback_delay_frames
+        norms = coordinate_norms(seat.tx_antennas)
+        self.compiled = Bank(_tables(lags, delay), norms, delay, by_row(smoothing), by_row(trend))
 
     def start(self, count: int) -> Memory:
         """The memory of `count` episodes that have heard nothing."""
-        seat = self._seat
-        matrices, counts = np.zeros((count, seat.subcarriers, seat.tx_antennas**2)), np.zeros(count, int)
-        known = np.zeros((count, self._lags + seat.feedback_delay_frames + 1, *matrices.shape[1:]))
-        errors = np.zeros((count, seat.subcarriers, len(_MODELS) + 1))
-        return dict(zip(self._keys, _Series(known, matrices, errors, counts, counts), strict=True))
+        seat, (predictors, taps) = self._seat, self.compiled.tables.shape[2:]
+        due, counts = np.zeros((count, seat.subcarriers, seat.tx_antennas**2)), np.zeros(count, int)
+        known, errors = np.zeros((count, taps, due[0].size)), np.zeros((count, seat.subcarriers, predictors))
+        series = Series(known, due, errors, counts, counts)
+        return {self._prefix + name: values for name, values in series._asdict().items()}
 
-    def _taps(self, horizon_frames: int, frames: Array, skipped: int = 0) -> Array:
-        """(E, predictor, taps) for series of this many `frames`; without E once all are full."""
-        taps = _bank_taps(self._lags, horizon_frames, skipped, self._seat.feedback_delay_frames - skipped)
-        if min(frames.tolist()) - skipped >= self._lags:
-            return taps[-1]
-        return taps[np.minimum(np.maximum(frames - skipped, 1), self._lags) - 1]
+    def series(self, memory: Memory) -> Series:
+        """Its part of the `memory`, for a kernel to edit."""
+        return editable(Series, memory, self._prefix)
 
     def predict(self, memory: Memory, reported: Array, fresh: Array) -> Prediction:
         """Call it once a frame, with the `reported` coordinates, (E, K, M^2), and which rows are `fresh`."""
-        delay, before = self._seat.feedback_delay_frames, _Series(*[memory[key] for key in self._keys])
-        # Each predictor is judged on what was known before the reported frame.
-        predicted = self._taps(delay + 1, before.frames, delay) @ before.known.reshape(
-            *before.known.shape[:2], -1
-        )
-        known = np.empty(before.known.shape)
-        known[:, 1:-1], known[:, -1] = before.known[:, :-2], before.known[:, -1]
-        series = _Series(known, before.due, before.errors.copy(), before.frames.copy(), before.reports.copy())
-        out = weights, least_errors = np.empty(series.errors.shape), np.empty(reported.shape[:2])
-        _take_in(
-            series,
-            reported,
-            fresh,
-            predicted,
-            coordinate_norms(self._seat.tx_antennas),
-            self._smoothings,
-            out,
-        )
-
-        taps, by_subcarrier = weights @ self._taps(delay + 1, series.frames), known.swapaxes(1, 2)
-        ahead = due = (taps[:, :, None] @ by_subcarrier)[:, :, 0]
-        if delay:
-            due = ((weights @ self._taps(1, series.frames))[:, :, None] @ by_subcarrier)[:, :, 0]
-        memory.update(zip(self._keys, series._replace(due=due), strict=True))
-        if self._trend is not None:
-            ahead = known[:, 0] + self._trend * (ahead - known[:, 0])
-        return Prediction(ahead, due, taps, least_errors)
+        return predict_series(self.compiled, self.series(memory), reported, fresh)

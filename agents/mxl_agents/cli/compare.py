@@ -30,7 +30,7 @@ from mxl_gym.support import suggest, user_path
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     agents = (
         f"run folders, sweeps, my_module:MyAgent, sb3:model.zip, or any of {', '.join(agent_names())}; "
-        "mxl:eta=1 sets a parameter (default: all that can play)"
+        "mxl:eta=1 sets a parameter, and all is every one that can play (default: the task's few main agents)"
     )
     parser.add_argument("--agents", nargs="+", action="extend", metavar="AGENT", help=agents)
     parser.add_argument(
@@ -135,6 +135,8 @@ def _compare(options: argparse.Namespace, title: str, world: World, folder: Path
             found = compare(options.agents, world, seeds, best_fixed=not options.no_best_fixed, **shared)
         files = "results.json, .csv and .tex, frames.npz and comparison.png"
     found.report().print()
+    if not options.agents and suite_of(world).roster.featured:
+        say("--agents all plays every built-in agent.")
     check_unused(products, options.overwrite)
     found.save(folder)
     say(f"Saved {files} in {folder}")

@@ -63,11 +63,12 @@ def compare(
     """Play agents on the same episodes, beside the tuned reference.
 
     Args:
-        agents: a list, or a dict by their labels; None for all built-in ones that can play. Each is a name
-            as for `make`, a run folder, "my_module:MyAgent", "sb3:model.zip", a Stable-Baselines3 model, any
-            object with `predict`, a torch module from observations to actions, or a class or function that
-            makes one from a seat. As `(agent, env)`, it plays behind that environment's wrappers. `Runs` of
-            these are one row, and a sweep's folder gives such a row for each of its methods.
+        agents: a list, or a dict by their labels. None is the task's few main agents, and "all", alone or in
+            a list, is every built-in one that can play. Each is a name as for `make`, a run folder,
+            "my_module:MyAgent", "sb3:model.zip", a Stable-Baselines3 model, any object with `predict`, a
+            torch module from observations to actions, or a class or function that makes one from a seat. As
+            `(agent, env)`, it plays behind that environment's wrappers. `Runs` of these are one row, and a
+            sweep's folder gives such a row for each of its methods.
         env: any environment of mxl_gym. Its step limit holds for all. Wrappers of observations and rewards
             hold for your models and objects, and not for an `Agent`, which works in the simulator's own
             formats. A wrapper or subclass that may change actions is refused.

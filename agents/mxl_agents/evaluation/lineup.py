@@ -10,9 +10,10 @@ from mxl_agents.catalogue import limited_world, own_world, playable, reference_f
 from mxl_agents.evaluation.arenas import wrappers_of
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrant_of, entrants_of
 from mxl_agents.evaluation.players import Player, same_value
-from mxl_agents.suite import suite_of
+from mxl_agents.suite import ALL_AGENTS, suite_of
 from mxl_agents.tunable import BASELINES
 from mxl_gym import FEEDBACK_KINDS, InputError, Scenario, Utility, World, seat_of
+from mxl_gym.support import canonical_name
 
 # They say how to get a trace's channels, which are compared themselves.
 _READING = (
@@ -66,16 +67,45 @@ class Lineup(NamedTuple):
     skipped: dict[str, str]  # why each of these default agents cannot play
 
 
+def _playable_in_all(worlds: Sequence[World], names: Sequence[str]) -> tuple[Sequence[str], dict[str, str]]:
+    skipped: dict[str, str] = {}
+    for world in worlds:
+        names, reasons = playable(world, names)
+        skipped |= reasons
+    return names, skipped
+
+
+def _featured(worlds: Sequence[World]) -> tuple[Sequence[str], dict[str, str]]:
+    """The default table's agents, and why a place in it stays empty."""
+    roster = suite_of(worlds[0]).roster
+    if not roster.featured:
+        return _playable_in_all(worlds, roster.agents)
+    chosen: list[str] = []
+    skipped: dict[str, str] = {}
+    for group in (roster.strongest, *roster.featured):
+        names, reasons = _playable_in_all(worlds, group)
+        chosen += names[:1]
+        skipped |= {} if names else reasons
+    return list(dict.fromkeys(chosen)), skipped
+
+
+def _spelled_out(agents: AgentLike | None, worlds: Sequence[World]) -> tuple[AgentLike, dict[str, str]]:
+    """With names in place of None and of "all", and why some of those cannot play."""
+    if agents is None:
+        return _featured(worlds)
+    listed = agents if isinstance(agents, list | tuple) else [agents]
+    others = [one for one in listed if not (isinstance(one, str) and canonical_name(one) == ALL_AGENTS)]
+    if len(others) == len(listed):
+        return agents, {}
+    names, skipped = _playable_in_all(worlds, suite_of(worlds[0]).roster.agents)
+    return [*names, *others], skipped
+
+
 def line_up(agents: AgentLike | None, worlds: Sequence[World]) -> Lineup:
-    """The `agents` after the tuned reference, unless it is among them. None is all that can play."""
+    """The `agents`, as `compare` takes them, after the tuned reference unless it is among them."""
     for world in worlds:  # now, and not after the tuning
         suite_of(world).scoring.comparator.require_allowed(seat_of(world))
-    skipped: dict[str, str] = {}
-    if agents is None:
-        agents = suite_of(worlds[0]).roster.agents
-        for world in worlds:
-            agents, reasons = playable(world, agents)
-            skipped |= reasons
+    agents, skipped = _spelled_out(agents, worlds)
     rows = _distinct(entrants_of(agents))
     # The reference with the least feedback can play in all.
     name = reference_for(min(worlds, key=lambda world: FEEDBACK_KINDS.index(world.settings.feedback)))

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from mxl_agents.agent import Agent, Memory, require_papers_gradient
 from mxl_agents.baselines import estimation
+from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
 from mxl_agents.learned import guided, history, pricing
+from mxl_agents.learned.deciding import decide, layers_of
 from mxl_agents.learned.features import View, observe
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, flat_outputs, forward, relative_powers, turned
@@ -71,15 +73,21 @@ class LearnedAgent(Agent):
             shares: each eigenmode's part of that power, (E, K, M), at any scale.
         """
         powers_w = relative_powers(level, shares, view.modes) * feedback.nominal_power_w[:, None, None]
-        covariances = from_spectrum(powers_w, view.vectors)
+        return self._encoded(feedback, powers_w, view.vectors)
+
+    def _encoded(self, feedback: Feedback, powers_w: Array, directions: Array) -> Array:
+        covariances = from_spectrum(powers_w, directions)
         if self.needs == "prices":
             covariances = pricing.within_limits(self.seat, covariances)
         return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback`. It also updates `memory`."""
-        view = self.view_of(feedback, memory)
-        return self.decided_action(feedback, view)
+        if isinstance(self._rule, ForecastWaterFilling):
+            frame, outlook, best_w = guided.hear_selfish(self._rule, feedback, memory)
+            powers_w = decide(layers_of(self.weights), frame, outlook, best_w)
+            return self._encoded(feedback, powers_w, outlook.directions)
+        return self.decided_action(feedback, self.view_of(feedback, memory))
 
     def decided_action(self, feedback: Feedback, view: View) -> Array:
         """The actions that the network chooses for this `view` of the `feedback`."""

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.learned.history import Forecast
 from mxl_agents.learned.layout import (
     FILTER_TAPS,
     LINK_DEVIATIONS,
@@ -18,10 +17,11 @@ from mxl_agents.learned.layout import (
     Smoothness,
     Variances,
 )
-from mxl_gym.compiled import agent_helper, agent_kernel
+from mxl_gym.compiled import agent_kernel, compiled_asinh, lean_helper
 from mxl_gym.support import Array
 
 LOG_RANGE = 8.0  # of a power over the nominal one
+_NO_CAP = 1e4  # over the nominal power
 _VARIANCE_WEIGHT = 0.05  # of the newest report
 
 
@@ -29,9 +29,11 @@ class Problem(NamedTuple):
     """The seat, and the objective of E episodes."""
 
     max_power_w: float
-    caps_w: Array  # (K,), infinite without a mask
+    caps_w: Array  # a `mask_w`
     has_target: bool
     delay_frames: int
+    usable_modes: int
+    base_target_nats: float
     nominal_power_w: Array  # (E,), like the rest
     tolerance: Array
     target_nats: Array
@@ -62,11 +64,12 @@ class Needs(NamedTuple):
 
 
 class Heard(NamedTuple):
-    """Each (E,)."""
+    """What E episodes' reports have been like."""
 
-    fresh: Array
+    fresh: Array  # (E,), like the next two
     reports: Array
     age: Array  # of the newest, in frames
+    variances: Array  # (E, 8)
 
 
 class Motion(NamedTuple):
@@ -77,13 +80,13 @@ class Motion(NamedTuple):
     offset: float  # the distance from the long-run mean
 
 
-@agent_helper
+@lean_helper
 def _motion(history: Array) -> Motion:
     newest, previous, earlier, long_run = history[0], history[1], history[2], history[-1]
     return Motion(newest - previous, newest - 2 * previous + earlier, newest - long_run)
 
 
-@agent_helper
+@lean_helper
 def _mean_squares(history: Array, first: int, stop: int, norms: Array) -> Motion:
     """The motion of the matrices (MODE_DEVIATIONS, K, M^2) on these subcarriers, for each mode."""
     step = bend = offset = 0.0
@@ -97,14 +100,14 @@ def _mean_squares(history: Array, first: int, stop: int, norms: Array) -> Motion
     return Motion(step / modes, bend / modes, offset / modes)
 
 
-@agent_helper
+@lean_helper
 def _tracked_variances(
-    row: int, means: Array, forecast: Forecast, needs: Needs, heard: Heard, norms: Array
+    row: int, means: Array, history: Array, needs: Needs, heard: Heard, norms: Array
 ) -> Variances:
     """Take this frame's squares into their running `means`, and return those."""
     if heard.fresh[row]:
         need = _motion(needs.history[row])
-        matrix = _mean_squares(forecast.history[row], 0, forecast.history.shape[2], norms)
+        matrix = _mean_squares(history, 0, history.shape[1], norms)
         squares = Variances(
             need_step=need.step**2,
             need_bend=need.bend**2,
@@ -121,24 +124,24 @@ def _tracked_variances(
     return Variances(means[0], means[1], means[2], means[3], means[4], means[5], means[6], means[7])
 
 
-@agent_helper
-def _write(values: tuple[float, ...], out: Array, first: int) -> int:
+@lean_helper
+def write(values: tuple[float, ...], out: Array, first: int) -> int:
     """Returns the next free column."""
     for place, value in enumerate(values):
         out[first + place] = value
     return first + len(values)
 
 
-@agent_helper
+@lean_helper
 def _write_deviations(
     history: Array, forecast: float, usual_size: float, out: Array, scaled_from: int
 ) -> None:
     for lag, value in enumerate(history):
         out[lag] = value - forecast
-        out[scaled_from + lag] = (value - forecast) / usual_size
+        out[scaled_from + lag] = compiled_asinh((value - forecast) / usual_size)
 
 
-@agent_helper
+@lean_helper
 def _write_modes(
     row: int,
     problem: Problem,
@@ -154,7 +157,9 @@ def _write_modes(
     nominal_over_planned = math.exp(-min(plan.need[row], plan.ceiling[row]))
     for k in range(count):
         moved = _mean_squares(history, k, k + 1, norms)
-        cap = min(problem.caps_w[k] / problem.nominal_power_w[row], 1e4)
+        cap = (
+            min(problem.caps_w[k] / problem.nominal_power_w[row], _NO_CAP) if len(problem.caps_w) else _NO_CAP
+        )
         for i in range(m):
             nats = modes.nats[row, k, i]
             named = ModeFeatures(
@@ -167,16 +172,16 @@ def _write_modes(
                 bend_surprise=math.log1p(moved.bend / step**2),
                 offset_surprise=math.log1p(moved.offset / step**2),
             )
-            column = _write(named, out[k, i], MODE_DEVIATIONS)
+            column = write(named, out[k, i], MODE_DEVIATIONS)
             _write_deviations(modes.past_nats[row, k, i], nats, step, out[k, i], column)
 
 
-@agent_helper
+@lean_helper
 def _log_ratio(variance: float, other: float) -> float:
     return math.log((variance + 1e-6) / (other + 1e-6))
 
 
-@agent_helper
+@lean_helper
 def _write_link(
     row: int,
     problem: Problem,
@@ -209,50 +214,39 @@ def _write_link(
         delay=math.log1p(min(problem.delay_frames, 20.0)),
         smallness=1 / math.sqrt(dimensions),
     )
-    column = _write(anchors, out, LINK_DEVIATIONS)
+    column = write(anchors, out, LINK_DEVIATIONS)
     for variance in usual:
-        column = _write((math.log(variance + 1e-5) / 4 + 1,), out, column)
-    column = _write(smoothness, out, column)
+        column = write((math.log(variance + 1e-5) / 4 + 1,), out, column)
+    column = write(smoothness, out, column)
     for tap in range(FILTER_TAPS):
-        column = _write((taps[tap],), out, column)
-    column = _write(situation, out, column)
+        column = write((taps[tap],), out, column)
+    column = write(situation, out, column)
     _write_deviations(needs.history[row], needs.expected[row], anchors.spread, out, column)
 
 
 @agent_kernel
-def _write_all(
-    problem: Problem,
-    forecast: Forecast,
-    modes: Modes,
-    plan: Plan,
-    needs: Needs,
-    heard: Heard,
-    variances: Array,
-    norms: Array,
-    out: tuple[Array, Array],
-) -> None:
-    of_modes, of_link = out
-    for row in range(len(of_link)):
-        usual = _tracked_variances(row, variances[row], forecast, needs, heard, norms)
-        usual_step = math.sqrt(usual.matrix_step + 1e-4)
-        _write_modes(row, problem, forecast.history[row], modes, plan, usual_step, norms, of_modes[row])
-        _write_link(row, problem, forecast.taps[row], plan, needs, heard, usual, of_link[row])
-
-
 def columns(
     problem: Problem,
-    forecast: Forecast,
+    forecast: tuple[Array, Array],
     modes: Modes,
     plan: Plan,
     needs: Needs,
     heard: Heard,
-    variances: Array,
     norms: Array,
+    more: Array,
 ) -> tuple[Array, Array]:
-    """(E, K, M, MODE_FEATURES) and (E, LINK_FEATURES). It brings `variances`, (E, 8), up to date."""
-    of_modes = np.empty((*modes.nats.shape, MODE_FEATURES), np.float32)
-    of_link = np.empty((len(of_modes), LINK_FEATURES), np.float32)
-    _write_all(problem, forecast, modes, plan, needs, heard, variances, norms, (of_modes, of_link))
-    for scaled in (of_modes[..., -MODE_DEVIATIONS:], of_link[:, -LINK_DEVIATIONS:]):
-        np.arcsinh(scaled, out=scaled)
+    """(E, K, M, MODE_FEATURES), and (E, LINK_FEATURES) followed by `more` columns.
+
+    The `forecast` is its history and taps. It brings `heard.variances` up to date.
+    """
+    (histories, taps), (count, subcarriers, m) = forecast, modes.nats.shape
+    of_modes = np.empty((count, subcarriers, m, MODE_FEATURES), np.float32)
+    of_link = np.empty((count, LINK_FEATURES + more.shape[1]), np.float32)
+    for row in range(count):
+        usual = _tracked_variances(row, heard.variances[row], histories[row], needs, heard, norms)
+        usual_step = math.sqrt(usual.matrix_step + 1e-4)
+        _write_modes(row, problem, histories[row], modes, plan, usual_step, norms, of_modes[row])
+        _write_link(row, problem, taps[row], plan, needs, heard, usual, of_link[row])
+        for column in range(more.shape[1]):
+            of_link[row, LINK_FEATURES + column] = more[row, column]
     return of_modes, of_link

@@ -5,28 +5,28 @@ names every number.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory
+from mxl_agents.agent import Memory, editable
 from mxl_agents.baselines import estimation
-from mxl_agents.baselines.flat_model import log_sinr
-from mxl_agents.baselines.margins import UNLIMITED
+from mxl_agents.baselines.flat_model import compiled_log_sinr, usable_modes
+from mxl_agents.baselines.margins import UNLIMITED, mask_w
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.baselines.wiener import coordinate_norms, modes_of
 from mxl_agents.learned import history, pricing
 from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Problem, columns
-from mxl_agents.learned.history import Forecast, Sample, count_sighting
-from mxl_agents.learned.layout import LINK_COLUMN
+from mxl_agents.learned.history import Forecast, Sample, count_sighting, push
+from mxl_agents.learned.layout import LINK_COLUMN, LINK_DEVIATIONS
 from mxl_gym import Feedback, Seat
-from mxl_gym.compiled import agent_kernel
-from mxl_gym.control import Objective, mode_powers
+from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
+from mxl_gym.control import compiled_mode_powers, mode_powers
 from mxl_gym.support import Array, Numbers
 
 _TIE_BREAK = 0.002  # of the long-run mean, which fixes a basis where the forecast has a null space
 _OUT_OF_REACH_NATS = 1e9
-_IS_CEILING = np.array([[True], [False], [False]])  # for the three sets of `_water_fill`
 _LEAST_RELATIVE, _MOST_RELATIVE = math.exp(-LOG_RANGE), math.exp(LOG_RANGE)
 
 
@@ -47,26 +47,23 @@ def _eigenmodes(forecast: Forecast, m: int) -> tuple[Modes, Array]:
 
 
 @agent_kernel
-def _project(vectors: Array, history: Array, out: Array) -> None:
-    for row in range(len(out)):
-        for k in range(out.shape[1]):
-            m, own = out.shape[2], out[row, k]
+def along(vectors: Array, history: Array) -> Array:
+    """The matrices (E, lags, K, M^2) along unit `vectors`, as (E, K, M, lags)."""
+    (count, subcarriers, m, _), lags = vectors.shape, history.shape[1]
+    out, weights = np.empty((count, subcarriers, m, lags)), np.empty(m * m)
+    for row in range(count):
+        for k in range(subcarriers):
             for mode in range(m):
                 for i in range(m):
                     for j in range(i, m):
-                        weight = (
-                            (1 + (i < j)) * vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
-                        )
-                        for lag in range(own.shape[1]):
-                            matrix = history[row, lag, k]
-                            own[mode, lag] += (
-                                weight.real * matrix[i * m + j] + weight.imag * matrix[j * m + i]
-                            )
-
-
-def along(vectors: Array, history: Array) -> Array:
-    """The matrices (E, lags, K, M^2) along unit `vectors`, as (E, K, M, lags)."""
-    _project(vectors, history, out := np.zeros((*vectors.shape[:-1], history.shape[1])))
+                        weight = vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
+                        weights[j * m + i] = 2 * weight.imag
+                        weights[i * m + j] = (1 + (i < j)) * weight.real
+                for lag in range(lags):
+                    total = 0.0
+                    for entry in range(m * m):
+                        total += weights[entry] * history[row, lag, k, entry]
+                    out[row, k, mode, lag] = total
     return out
 
 
@@ -76,87 +73,126 @@ def priced_history(forecast: Forecast, priced: pricing.Priced) -> Modes:
     return Modes(nats, nats[..., None] + along(units, forecast.history - forecast.matrices[:, None]))
 
 
-def _water_fill(seat: Seat, feedback: Feedback, forecast: Array, reported: Array, aim_nats: Array) -> Array:
-    """Three sets of powers, (3, E, K, M) in W, for these gains.
-
-    They are the most that is worth spending on the forecast, the least that carries `aim_nats` on it, and
-    the least that would have met the target in the reported frame.
-    """
-    target_nats, most_w = feedback.target_nats, _MOST_RELATIVE * feedback.nominal_power_w
-    if seat.utility != "target":
-        worthwhile_w = mode_powers(forecast, feedback.objective, seat.max_power_w, seat.caps_w)
-        needed_w = mode_powers([forecast, reported], Objective(target_nats, UNLIMITED), most_w, seat.caps_w)
-        return np.array([worthwhile_w, *needed_w])
-    rates_nats = np.array([target_nats + _OUT_OF_REACH_NATS, aim_nats, target_nats])
-    objectives = Objective(  # in one call, which costs little more than each would
-        rates_nats, np.where(_IS_CEILING, feedback.tolerance, UNLIMITED)
-    )
-    limits_w = np.where(_IS_CEILING, seat.max_power_w, most_w)
-    return mode_powers([forecast, forecast, reported], objectives, limits_w, seat.caps_w)
-
-
-@agent_kernel
-def _choose_plan(
-    powers_w: Array, nominal_w: Array, heard: Array, has_target: bool, totals: Array, shares: Array
-) -> None:
-    """From those three sets, (3, E, K M), write `totals` as log(P / nominal power), and `shares`."""
-    for row in range(len(shares)):
-        for kind in range(3):
-            relative = 0.0
-            for mode in range(shares.shape[1]):
-                relative += powers_w[kind, row, mode] / nominal_w[row]
-            totals[kind, row] = math.log(min(max(relative, _LEAST_RELATIVE), _MOST_RELATIVE))
-        best, total_w = 1 if has_target and totals[1, row] < totals[0, row] else 0, 0.0
-        for mode in range(shares.shape[1]):
-            shares[row, mode] = (powers_w[best, row, mode] if heard[row] else 0.0) + 1e-30
-            total_w += shares[row, mode]
-        for mode in range(shares.shape[1]):
-            shares[row, mode] *= shares.shape[1] / total_w
-        if not heard[row]:
-            totals[0, row], totals[1, row] = 1.0, 0.0
-
-
-def plan_for(
-    seat: Seat, feedback: Feedback, forecast: Array, reported: Array, heard: Array, aim_nats: Array
-) -> tuple[Plan, Array]:
-    """The plan for the `forecast` gains, and the need of the `reported` ones.
-
-    Where nothing has been `heard` yet, the plan is the nominal power, spread evenly.
-    """
-    powers_w = _water_fill(seat, feedback, forecast, reported, aim_nats).reshape(3, len(heard), -1)
-    totals, shares = np.empty(powers_w.shape[:2]), np.empty(powers_w.shape[1:])
-    _choose_plan(powers_w, feedback.nominal_power_w, heard, seat.utility == "target", totals, shares)
-    ceiling, need, reported_need = totals
-    return Plan(need, ceiling, shares.reshape(forecast.shape)), reported_need
-
-
-def track_needs(seat: Seat, feedback: Feedback, memory: Memory, reported: Array, planned: Array) -> Needs:
-    shift = log_sinr(seat, feedback.target_nats) - log_sinr(seat, seat.target_nats)
-    needs = history.remember(memory, "needs", reported - shift, memory["reports"], feedback.fresh)
-    miss = needs[:, 0] - memory["expected_need"]
-    memory["expected_need"] = planned - shift
-    return Needs(needs, memory["expected_need"], miss, shift)
-
-
 def problem_of(seat: Seat, feedback: Feedback) -> Problem:
     return Problem(
         max_power_w=seat.max_power_w,
-        caps_w=np.full(seat.subcarriers, np.inf if seat.caps_w is None else seat.caps_w),
+        caps_w=mask_w(seat),
         has_target=seat.utility == "target",
         delay_frames=seat.feedback_delay_frames,
+        usable_modes=usable_modes(seat),
+        base_target_nats=seat.target_nats,
         nominal_power_w=feedback.nominal_power_w,
         tolerance=feedback.tolerance,
         target_nats=feedback.target_nats,
     )
 
 
-def widened(of_link: Array, more: tuple[Numbers, ...]) -> Array:
-    """`of_link` with `more` columns."""
-    wider = np.empty((len(of_link), of_link.shape[1] + len(more)), np.float32)
-    wider[:, : of_link.shape[1]] = of_link
-    for column, values in enumerate(more, of_link.shape[1]):
-        wider[:, column] = values
-    return wider
+def heard_of(feedback: Feedback, memory: Memory) -> Heard:
+    """Count this frame's report. Call it first in each frame."""
+    history.count_report(memory, feedback.fresh)
+    memory["variances"] = memory["variances"].copy()  # which `columns` edits
+    return Heard(feedback.fresh, memory["reports"], memory["age"], memory["variances"])
+
+
+def best_powers_w(seat: Seat, feedback: Feedback, gains: Array) -> Array:
+    """On these `gains`, under a utility that `plan_on` does not know. For the target utility, no rows."""
+    if seat.utility == "target":
+        return gains[:0]
+    return mode_powers(gains, feedback.objective, seat.max_power_w, seat.caps_w)
+
+
+@lean_helper
+def _level_of(powers_w: Array, nominal_w: float) -> float:
+    """log(P / nominal power) of one episode's powers, (K, M)."""
+    relative = 0.0
+    for k in range(len(powers_w)):
+        for i in range(powers_w.shape[1]):
+            relative += powers_w[k, i] / nominal_w
+    return math.log(min(max(relative, _LEAST_RELATIVE), _MOST_RELATIVE))
+
+
+@agent_helper
+def _needed_w(problem: Problem, row: int, gains: Array, rate_nats: float) -> Array:
+    most_w = _MOST_RELATIVE * problem.nominal_power_w[row]
+    return compiled_mode_powers(gains[row], rate_nats, UNLIMITED, most_w, problem.caps_w)
+
+
+@agent_kernel
+def plan_on(problem: Problem, gains: Array, best_w: Array, is_known: Array, aim_nats: Array) -> Plan:
+    """For forecast `gains` and their `best_powers_w`. Until they are known, the nominal power, evenly."""
+    count, subcarriers, m = gains.shape
+    needs, ceilings, shares = np.empty(count), np.empty(count), np.empty(gains.shape)
+    for row in range(count):
+        nominal_w, tolerance = problem.nominal_power_w[row], problem.tolerance[row]
+        if problem.has_target:
+            worthwhile_w = compiled_mode_powers(
+                gains[row], _OUT_OF_REACH_NATS, tolerance, problem.max_power_w, problem.caps_w
+            )
+        else:
+            worthwhile_w = best_w[row]
+        needed_w = _needed_w(
+            problem, row, gains, aim_nats[row] if problem.has_target else problem.target_nats[row]
+        )
+        needs[row] = _level_of(needed_w, nominal_w) if is_known[row] else 0.0
+        ceilings[row] = _level_of(worthwhile_w, nominal_w) if is_known[row] else 1.0
+        chosen_w, total_w = (
+            needed_w if problem.has_target and needs[row] < ceilings[row] else worthwhile_w,
+            0.0,
+        )
+        for k in range(subcarriers):
+            for i in range(m):
+                shares[row, k, i] = (chosen_w[k, i] if is_known[row] else 0.0) + 1e-30
+                total_w += shares[row, k, i]
+        for k in range(subcarriers):
+            for i in range(m):
+                shares[row, k, i] *= subcarriers * m / total_w
+    return Plan(needs, ceilings, shares)
+
+
+def plan_for(seat: Seat, feedback: Feedback, gains: Array, is_known: Array, aim_nats: Array) -> Plan:
+    """`plan_on`, from Python."""
+    return plan_on(
+        problem_of(seat, feedback), gains, best_powers_w(seat, feedback, gains), is_known, aim_nats
+    )
+
+
+class PastNeeds(NamedTuple):
+    """The part of a memory that `track_needs` edits."""
+
+    needs: Array  # (E, LINK_DEVIATIONS)
+    expected_need: Array  # (E,)
+
+
+@agent_kernel
+def track_needs(
+    problem: Problem, past: PastNeeds, heard: Heard, reported: tuple[Array, Array], planned: Array
+) -> Needs:
+    """What was `reported` is the gains, and the needs where those have been estimated, (E,) or else (0,)."""
+    (gains, estimated), count, modes = reported, len(planned), problem.usable_modes
+    newest, shifts, misses = np.empty((count, 1)), np.empty(count), np.empty(count)
+    for row in range(count):
+        target_nats = problem.target_nats[row]
+        shifts[row] = compiled_log_sinr(modes, target_nats) - compiled_log_sinr(
+            modes, problem.base_target_nats
+        )
+        if len(estimated):
+            need = estimated[row]
+        else:
+            need = _level_of(_needed_w(problem, row, gains, target_nats), problem.nominal_power_w[row])
+        newest[row, 0] = need - shifts[row]
+    push(past.needs.reshape(count, LINK_DEVIATIONS, 1), newest, heard.reports, heard.fresh)
+    for row in range(count):
+        misses[row] = past.needs[row, 0] - past.expected_need[row]
+        past.expected_need[row] = planned[row] - shifts[row]
+    return Needs(past.needs, past.expected_need, misses, shifts)
+
+
+def as_columns(count: int, values: Sequence[Numbers]) -> Array:
+    """(E, len(values)), from numbers or arrays (E,)."""
+    table = np.empty((count, len(values)))
+    for column, own in enumerate(values):
+        table[:, column] = own
+    return table
 
 
 def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exact") -> View:
@@ -168,7 +204,7 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
     """
     fresh, norms = feedback.fresh, coordinate_norms(seat.tx_antennas)
     share_w = mode_share_w(seat, feedback)
-    history.count_report(memory, fresh)
+    heard, problem = heard_of(feedback, memory), problem_of(seat, feedback)
     inferred = estimation.estimate(seat, feedback, memory) if features == "inferring" else None
     if inferred:
         evidence = count_sighting(seat, memory, fresh, inferred)
@@ -183,27 +219,24 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
     forecast, is_heard = history.forecast_matrices(memory, sample, fresh, norms), memory["reports"] > 0
     modes, vectors = _eigenmodes(forecast, seat.tx_antennas)
     snrs = np.expm1(modes.nats.clip(0.0, 200.0))
-    plan, reported_need = plan_for(seat, feedback, snrs / share_w, gains, is_heard, feedback.target_nats)
-    needs = track_needs(seat, feedback, memory, inferred.need if inferred else reported_need, plan.need)
+    plan = plan_for(seat, feedback, snrs / share_w, is_heard, feedback.target_nats)
+    reported = gains, inferred.need if inferred else np.empty(0)
+    needs = track_needs(problem, editable(PastNeeds, memory), heard, reported, plan.need)
 
-    memory["variances"] = variances = memory["variances"].copy()
-    heard = Heard(fresh, memory["reports"], memory["age"])
+    past = forecast.history, forecast.taps
     if features == "priced":
         priced, free_seat = pricing.priced_modes(feedback, snrs, vectors), pricing.without_limits(seat)
-        own_plan, _ = plan_for(
-            free_seat, feedback, priced.snrs / share_w, gains, is_heard, feedback.target_nats
-        )
+        own_plan = plan_for(free_seat, feedback, priced.snrs / share_w, is_heard, feedback.target_nats)
         modes, problem = priced_history(forecast, priced), problem_of(free_seat, feedback)
-        of_modes, of_link = columns(problem, forecast, modes, own_plan, needs, heard, variances, norms)
         market = pricing.market(feedback, memory, priced, own_plan, plan)
+        more = as_columns(len(fresh), market)
+        of_modes, of_link = columns(problem, past, modes, own_plan, needs, heard, norms, more)
         of_link[:, LINK_COLUMN["headroom"]] = (
             np.log(seat.max_power_w / feedback.nominal_power_w) + market.dearness
         )
-        return View(of_modes, widened(of_link, market), priced.directions)
+        return View(of_modes, of_link, priced.directions)
 
-    of_modes, of_link = columns(
-        problem_of(seat, feedback), forecast, modes, plan, needs, heard, variances, norms
-    )
     if inferred:
         estimation.expect(memory, snrs, vectors, is_heard)
-    return View(of_modes, widened(of_link, evidence) if inferred else of_link, vectors)
+    more = as_columns(len(fresh), evidence if inferred else ())
+    return View(*columns(problem, past, modes, plan, needs, heard, norms, more), vectors)

@@ -66,7 +66,8 @@ def count_report(memory: Memory, fresh: Array) -> None:
 
 
 @agent_kernel
-def _push(histories: Array, newest: Array, counts: Array, fresh: Array) -> None:
+def push(histories: Array, newest: Array, counts: Array, fresh: Array) -> None:
+    """Put each `fresh` report, (E, entries), into the `histories`, (E, length, entries). See `remember`."""
     lags = histories.shape[1] - len(MEAN_WEIGHTS)
     for row in range(len(histories)):
         if not fresh[row]:
@@ -85,7 +86,7 @@ def _push(histories: Array, newest: Array, counts: Array, fresh: Array) -> None:
 def remember(memory: Memory, name: str, newest: Array, counts: Array, fresh: Array) -> Array:
     """Put the `counts`-th report into the history that has this `name`, and return that."""
     memory[name] = histories = memory[name].copy()
-    _push(histories.reshape(*histories.shape[:2], -1), newest.reshape(len(newest), -1), counts, fresh)
+    push(histories.reshape(*histories.shape[:2], -1), newest.reshape(len(newest), -1), counts, fresh)
     return histories
 
 

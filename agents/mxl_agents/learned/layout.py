@@ -97,14 +97,14 @@ class Market(NamedTuple):
 class Guidance(NamedTuple):
     """What the classical rule knows. A policy that corrects one has these columns before those two groups."""
 
-    error_size: Array  # the logarithm of the rms rate error, over the target
-    margin: Array  # in rms errors, like the next three
-    newest_error: Array
-    error_before: Array
-    surplus: Array  # of the reported rate over its target
-    matrix_error: Array  # the logarithm of the forecast's, as a mean over the subcarriers
-    worst_matrix_error: Array
-    mean_tap: Array  # the weight of the long-run mean in the forecast
+    error_size: float  # the logarithm of the rms rate error, over the target
+    margin: float  # in rms errors, like the next three
+    newest_error: float
+    error_before: float
+    surplus: float  # of the reported rate over its target
+    matrix_error: float  # the logarithm of the forecast's, as a mean over the subcarriers
+    worst_matrix_error: float
+    mean_tap: float  # the weight of the long-run mean in the forecast
 
 
 TURN_LAGS = 3

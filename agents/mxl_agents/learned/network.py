@@ -2,7 +2,7 @@
 
 All eigenmodes share its weights and meet only through means, so it takes any number of subcarriers and
 antennas. It predicts the needed power by choosing the coefficients of a linear filter over the past,
-which lets one set of weights serve every speed.
+which lets one set of weights serve every speed. `deciding` has the same steps, compiled, for play.
 """
 
 from collections.abc import Mapping
@@ -28,10 +28,10 @@ Tensor: TypeAlias = Any  # a NumPy array or a torch tensor
 
 MODE_WIDTH, LINK_WIDTH = 48, 128
 # The first outputs for a mode and for the link. The others are the coefficients of the deviations.
-_DOUBT, _OWN_SHARE, _MODE_FILTER = range(3)
-_STRETCH, _SHIFT = _DOUBT, _OWN_SHARE  # what those two mean to a network that corrects a rule
-_TURNS_FROM = _MODE_FILTER + MODE_DEVIATIONS
-_MARGIN, _BIAS, _CEILING_SHIFT, _LINK_FILTER = range(4)
+_DOUBT, _OWN_SHARE, MODE_FILTER = range(3)
+STRETCH, SHIFT = _DOUBT, _OWN_SHARE  # what those two mean to a network that corrects a rule
+_TURNS_FROM = MODE_FILTER + MODE_DEVIATIONS
+MARGIN, BIAS, CEILING_SHIFT, LINK_FILTER = range(4)
 LAYERS = {
     "link_in": (LINK_FEATURES, LINK_WIDTH),
     "mode_in": (MODE_FEATURES, MODE_WIDTH),
@@ -44,7 +44,7 @@ LAYERS = {
     "link_last": (LINK_WIDTH, LINK_WIDTH),
     "pool_last": (MODE_WIDTH, LINK_WIDTH),
     "mode_out": (MODE_WIDTH, _TURNS_FROM),
-    "link_out": (LINK_WIDTH, _LINK_FILTER + LINK_DEVIATIONS),
+    "link_out": (LINK_WIDTH, LINK_FILTER + LINK_DEVIATIONS),
 }
 _TURNING_LAYERS = {
     "mode_in": (MODE_FEATURES + TURNING_FEATURES, MODE_WIDTH),
@@ -118,7 +118,7 @@ def _outputs(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: An
 
 def _shares(each: Tensor, planned: Tensor, is_guided: bool, ops: Any) -> Tensor:
     if is_guided:
-        return (planned * (1.0 + ops.tanh(each[..., _STRETCH])) + each[..., _SHIFT]).clip(0.0)
+        return (planned * (1.0 + ops.tanh(each[..., STRETCH])) + each[..., SHIFT]).clip(0.0)
     doubt = 0.5 + 0.5 * ops.tanh(3.0 * each[..., _DOUBT] - 1.0)  # in the forecast's water-filling
     return (1.0 - doubt) * planned + doubt * ops.exp(5.0 * ops.tanh(0.4 * each[..., _OWN_SHARE]))
 
@@ -127,11 +127,11 @@ def forward(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: Any
     """For the `modes` and the `link` of a `View`."""
     each, whole = _outputs(weights, modes, link, ops)
     anchors = {name: link[:, column] for name, column in LINK_COLUMN.items()}
-    change = (whole[:, _LINK_FILTER:] * link[:, :LINK_DEVIATIONS]).sum(-1)
-    of_modes = (each[..., _MODE_FILTER:_TURNS_FROM] * modes[..., :MODE_DEVIATIONS]).sum((1, 2, 3))
+    change = (whole[:, LINK_FILTER:] * link[:, :LINK_DEVIATIONS]).sum(-1)
+    of_modes = (each[..., MODE_FILTER:_TURNS_FROM] * modes[..., :MODE_DEVIATIONS]).sum((1, 2, 3))
     change = change + of_modes / (modes.shape[1] * modes.shape[2])
-    need = anchors["need"] + change + whole[:, _MARGIN] * anchors["spread"] + 0.1 * whole[:, _BIAS]
-    ceiling = anchors["ceiling"] + whole[:, _CEILING_SHIFT]
+    need = anchors["need"] + change + whole[:, MARGIN] * anchors["spread"] + 0.1 * whole[:, BIAS]
+    ceiling = anchors["ceiling"] + whole[:, CEILING_SHIFT]
     level = ops.minimum(ops.minimum(need, ceiling), anchors["headroom"])
     shares = _shares(each, modes[..., MODE_COLUMN["share"]], link.shape[1] in GUIDED_WIDTHS.values(), ops)
     return Decision(level, shares, each[..., _TURNS_FROM:])

@@ -127,6 +127,7 @@ SUITE = Suite(
         agents=CELL_AGENTS,
         references=lambda world: ("mxl-cells",),
         strongest=("cell-pricing",),
+        featured=((_POLICY,), ("proportional-fair",), ("round-robin",)),
         tuned_presets=("cells", "handover"),
         setting_ladders=_link_ladders,
     ),

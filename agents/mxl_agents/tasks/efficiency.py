@@ -77,6 +77,7 @@ SUITE = Suite(
         agents=(*EFFICIENCY_AGENTS, REFERENCE, "uniform", "full-power", "random"),
         references=lambda world: ("mxl-efficiency", "mxl-bandit"),
         strongest=("dinkelbach", "mxl-efficiency"),
+        featured=(("full-power",), ("uniform",)),
         tuned_presets=("mobile",),
     ),
     Scoring(

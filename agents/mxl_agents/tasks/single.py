@@ -278,6 +278,7 @@ SUITE = Suite(
         _SHIPPED,
         AGENTS,
         strongest=("forecast-water-filling",),
+        featured=(("learned",), ("water-filling", "foschini-miljanic"), ("uniform",)),
         is_tuned_by_seat=True,
         tunes_guests=False,
     ),

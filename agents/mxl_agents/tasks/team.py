@@ -200,6 +200,12 @@ SUITE = Suite(
         agents=(*single.AGENTS, *TEAM_AGENTS),
         references=lambda world: ("priced-water-filling", "priced-mxl", REFERENCE, "mxl-bandit"),
         strongest=("central", "forecast-pricing", "metric-mxl", "forecast-water-filling"),
+        featured=(
+            ("metric-mxl", REFERENCE, "mxl-bandit"),
+            ("learned-team", "learned"),
+            ("priced-water-filling", "water-filling", "foschini-miljanic"),
+            ("uniform",),
+        ),
         tuned_presets=("dense",),
         tuned_settings=("cell_radius_m",),
         tunes_guests=False,

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from mxl_agents import layers
+from mxl_agents.agent import Memory
 from mxl_agents.evaluation.arenas import task_arena
 from mxl_agents.evaluation.entrants import player_of
 from mxl_agents.evaluation.loop import batch_rows, play
@@ -61,9 +62,9 @@ class _OpenAgent(LearnedAgent):
         super().__init__(seat, weights)
         self._unpriced: deque[tuple[dict[str, Array], Array]] = deque()
 
-    def decided_action(self, feedback: Feedback, view: View) -> Array:
-        self.feedback, self.view = feedback, view
-        return super().decided_action(feedback, view)
+    def act(self, feedback: Feedback, memory: Memory) -> Array:
+        self.feedback, self.view = feedback, self.view_of(feedback, memory)
+        return self.decided_action(feedback, self.view)
 
     def priced(self, frames: dict[str, Array], delays_frames: Array) -> Iterator[dict[str, Array]]:
         """Take in the frames just played, and yield the earlier ones that the last reports were about.

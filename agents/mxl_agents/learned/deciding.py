@@ -1,0 +1,162 @@
+"""What `learned` makes of its rule's outlook, in one compiled call: the features, the network and the powers.
+
+The outlook is a call of its own, so that `forecast-water-filling` and this share its compiled code.
+The network is that of `network.forward`, step for step, in double precision. Its arrays here are matrices,
+with a row for each episode, subcarrier or mode.
+"""
+
+import math
+from collections import namedtuple
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mxl_agents.baselines.forecast_filling import Outlook
+from mxl_agents.learned.guided import Selfish, selfish_view
+from mxl_agents.learned.layout import (
+    LINK_COLUMN,
+    LINK_DEVIATIONS,
+    MODE_COLUMN,
+    MODE_DEVIATIONS,
+    MODE_FEATURES,
+    Anchors,
+)
+from mxl_agents.learned.network import (
+    BIAS,
+    CEILING_SHIFT,
+    LAYERS,
+    LINK_FILTER,
+    MARGIN,
+    MODE_FILTER,
+    SHIFT,
+    STRETCH,
+)
+from mxl_gym.compiled import agent_helper, agent_kernel, compiled_product, compiled_sigmoid, lean_helper
+from mxl_gym.support import Array
+
+Layers: Any = namedtuple("Layers", list(LAYERS))  # type: ignore[misc]  # each is its weight and its bias
+_NEED, _CEILING, _HEADROOM, _SPREAD = (LINK_COLUMN[name] for name in Anchors._fields)
+_SHARE, _CAP = MODE_COLUMN["share"], MODE_COLUMN["cap"]
+_EPISODES = 8  # pass through the network together; more leave the processor's cache
+
+
+def layers_of(weights: Mapping[str, Array]) -> Layers:
+    """The `weights` as `decide` takes them."""
+    return Layers(*[(weights[f"{name}_weight"], weights[f"{name}_bias"]) for name in LAYERS])
+
+
+@lean_helper
+def _add(out: Array, scale: float, values: Array) -> None:
+    """out += scale x values. A row of the one with fewer rows goes with as many neighbours in the other."""
+    out_step, values_step = max(len(values) // len(out), 1), max(len(out) // len(values), 1)
+    for row in range(max(len(out), len(values))):
+        own, added = out[row // out_step], values[row // values_step]
+        for place in range(min(len(own), len(added))):  # which spares the check of each index
+            own[place] += scale * added[place]
+
+
+@agent_helper
+def _layer(layer: tuple[Array, Array], inputs: Array) -> Array:
+    return _plus(compiled_product(inputs, layer[0]), layer[1].reshape(1, len(layer[1])))
+
+
+@agent_helper
+def _plus(values: Array, shared: Array) -> Array:
+    """In place."""
+    _add(values, 1.0, shared)
+    return values
+
+
+@agent_helper
+def _means(values: Array, count: int) -> Array:
+    """Of each `count` neighbouring rows."""
+    means = np.zeros((len(values) // count, values.shape[1]))
+    _add(means, 1 / count, values)
+    return means
+
+
+@agent_helper
+def _silu(values: Array) -> Array:
+    """In place."""
+    flat = values.reshape(values.size)
+    for place in range(len(flat)):
+        flat[place] *= compiled_sigmoid(flat[place])
+    return values
+
+
+@agent_helper
+def _squashed(features: Array) -> Array:
+    """4 tanh(x / 4)."""
+    given, flat = features.reshape(features.size), np.empty(features.size)
+    for place in range(len(flat)):
+        flat[place] = 8 * compiled_sigmoid(0.5 * given[place]) - 4
+    return flat.reshape(features.shape)
+
+
+@agent_helper
+def _outputs(net: Layers, modes: Array, link: Array, count: int, m: int) -> tuple[Array, Array]:
+    """Before their factor of 0.3."""
+    whole = _silu(_layer(net.link_in, _squashed(link)))
+    each = _silu(_plus(_layer(net.mode_in, _squashed(modes)), _layer(net.link_to_mode, whole)))
+    subcarriers = _means(each, m)
+    pooled = _layer(net.pool_in, _means(subcarriers, count))
+    _plus(whole, _silu(_plus(_layer(net.link_hidden, whole), pooled)))
+    around = _plus(_layer(net.subcarrier_hidden, subcarriers), _layer(net.hidden_to_mode, whole))
+    _plus(each, _silu(_plus(_layer(net.mode_hidden, each), around)))
+    pooled = _layer(net.pool_last, _means(each, count * m))
+    _plus(whole, _silu(_plus(_layer(net.link_last, whole), pooled)))
+    return _layer(net.mode_out, each), _layer(net.link_out, whole)
+
+
+@lean_helper
+def _level(each: Array, whole: Array, modes: Array, link: Array) -> float:
+    """log(total power / nominal power) of one episode."""
+    change = whole[MARGIN] * link[_SPREAD] + 0.1 * whole[BIAS]
+    for lag in range(LINK_DEVIATIONS):
+        change += whole[LINK_FILTER + lag] * link[lag]
+    for mode in range(len(modes)):
+        for lag in range(MODE_DEVIATIONS):
+            change += each[mode, MODE_FILTER + lag] * modes[mode, lag] / len(modes)
+    ceiling = min(link[_CEILING] + 0.3 * whole[CEILING_SHIFT], float(link[_HEADROOM]))
+    return min(link[_NEED] + 0.3 * change, ceiling)
+
+
+@lean_helper
+def _share_out(level: float, each: Array, modes: Array, nominal_w: float, powers_w: Array) -> None:
+    """Write one episode's powers, (K, M), as `network.relative_powers` has them."""
+    (count, m), total = powers_w.shape, 0.0
+    for k in range(count):
+        for i in range(m):
+            outputs, planned = each[k * m + i], modes[k * m + i, _SHARE]
+            share = planned * 2 * compiled_sigmoid(0.6 * outputs[STRETCH]) + 0.3 * outputs[SHIFT]
+            powers_w[k, i] = max(share, 0.0) + 1e-9
+            total += powers_w[k, i]
+    for k in range(count):
+        own_share = 0.0
+        for i in range(m):
+            own_share += powers_w[k, i]
+        scale = min(math.exp(level) / total, modes[k * m, _CAP] / own_share)
+        for i in range(m):
+            powers_w[k, i] *= scale * nominal_w
+
+
+@agent_kernel
+def decide(net: Layers, frame: Selfish, outlook: Outlook, best_w: Array) -> Array:
+    """The powers along the `outlook`'s directions, (E, K, M) in W. The arguments are `selfish_view`'s."""
+    view, powers_w = selfish_view(frame, outlook, best_w), np.empty(outlook.gains.shape)
+    episodes, count, m = powers_w.shape
+    size = count * m
+    all_modes = view.modes.reshape(episodes * size, MODE_FEATURES)
+    for first in range(0, episodes, _EPISODES):
+        modes, link = (
+            all_modes[first * size : (first + _EPISODES) * size],
+            view.link[first : first + _EPISODES],
+        )
+        each, whole = _outputs(net, modes, link, count, m)
+        for row in range(len(link)):
+            own_outputs, own_modes = each[row * size : (row + 1) * size], modes[row * size : (row + 1) * size]
+            level = _level(own_outputs, whole[row], own_modes, link[row])
+            nominal_w = frame.problem.nominal_power_w[first + row]
+            _share_out(level, own_outputs, own_modes, nominal_w, powers_w[first + row])
+    return powers_w
