@@ -4,46 +4,58 @@ import numpy as np
 
 from mxl_gym.compiled.agents import agent_helper
 from mxl_gym.compiled.elementary import asinh
-from mxl_gym.compiled.jit import helper
-from mxl_gym.compiled.packs import LANES, load, repeated, store
+from mxl_gym.compiled.jit import helper, inlined
+from mxl_gym.compiled.packs import LANES, Pack, load, repeated, store
 from mxl_gym.support.arrays import Array
 
 _ROWS = 4  # of a product, which are summed at once
 
 
+@inlined
+def _two_packs(numbers: Array, row: int, low: int, high: int) -> Pack:
+    """Those from two columns of a matrix, as the real and the imaginary parts of one."""
+    return load(numbers, row * numbers.shape[1] + low) + load(numbers, row * numbers.shape[1] + high) * 1j
+
+
 @helper
-def _multiply_wide(left: Array, right: Array, out: Array) -> None:
+def _multiply_wide(left: Array, right: Array, offsets: Array, out: Array) -> None:
     """Four rows by two packs of columns at a time. At the edges these overlap, and write the same twice."""
-    last_row, columns = len(out) - 1, out.shape[1]
-    for start in range(0, columns, 2 * LANES):
-        low, high = min(start, columns - LANES), min(start + LANES, columns - LANES)
-        for a in range(0, len(out), _ROWS):
-            b, c, d = min(a + 1, last_row), min(a + 2, last_row), min(a + 3, last_row)
+    last_row, columns, repeats = len(out) - 1, out.shape[1], len(out) // len(offsets)
+    for a in range(0, len(out), _ROWS):
+        b, c, d = min(a + 1, last_row), min(a + 2, last_row), min(a + 3, last_row)
+        for start in range(0, columns, 2 * LANES):
+            low, high = min(start, columns - LANES), min(start + LANES, columns - LANES)
             of_a = of_b = of_c = of_d = repeated(0.0)
             for i in range(len(right)):
-                both = load(right, i * columns + low) + load(right, i * columns + high) * 1j
+                both = _two_packs(right, i, low, high)
                 of_a, of_b = of_a + both * left[a, i], of_b + both * left[b, i]
                 of_c, of_d = of_c + both * left[c, i], of_d + both * left[d, i]
             for row, sums in ((a, of_a), (b, of_b), (c, of_c), (d, of_d)):
+                sums += _two_packs(offsets, row // repeats, low, high)
                 store(out, row * columns + low, sums)
                 store(out, row * columns + high, sums * -1j)
 
 
 @agent_helper
-def compiled_product(left: Array, right: Array) -> Array:
-    """`left` @ `right` in double precision, for C-ordered float matrices (R, I) and (I, C).
+def compiled_product(left: Array, right: Array, offsets: Array) -> Array:
+    """`left` @ `right` + `offsets` in double precision. Unlike with BLAS, a row rounds the same in any batch.
 
-    Unlike with BLAS, a row of the product rounds the same in a batch of any size.
+    Args:
+        left: floats, (R, I).
+        right: floats, (I, C), C-ordered like the next.
+        offsets: (R / n, C), with one row for each n neighbouring rows of the product.
     """
-    if left.shape[1] != len(right) or not right.flags.c_contiguous:
-        raise ValueError("the matrices do not fit one another, or the right one is not C-ordered")
+    if left.shape[1] != len(right) or offsets.shape[1] != right.shape[1] or len(left) % len(offsets):
+        raise ValueError("the matrices do not fit one another")
+    if not (right.flags.c_contiguous and offsets.flags.c_contiguous and len(offsets)):
+        raise ValueError("the matrices must be C-ordered, and the offsets need a row")
     out = np.empty((len(left), right.shape[1]))
     if right.shape[1] >= LANES:
-        _multiply_wide(left, right, out)
+        _multiply_wide(left, right, offsets, out)
         return out
     for row in range(len(left)):
         for column in range(right.shape[1]):
-            out[row, column] = 0.0
+            out[row, column] = offsets[row * len(offsets) // len(left), column]
             for i in range(len(right)):
                 out[row, column] += left[row, i] * right[i, column]
     return out

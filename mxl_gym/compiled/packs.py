@@ -178,24 +178,38 @@ def where_above(_: Any, x: Any, y: Any, chosen: Any, other: Any) -> Any:
     return _pack(x, y, chosen, other), _lowering(emit)
 
 
+def _each(value: float) -> Any:
+    return ir.Constant(_WORDS if isinstance(value, int) else _VECTOR, [value] * LANES)
+
+
 def _logarithm(b: Any, x: Any) -> tuple[Any, ...]:
     """As `elementary.log`, to 9 digits."""
-
-    def each(value: float) -> Any:
-        return ir.Constant(_WORDS if isinstance(value, int) else _VECTOR, [value] * LANES)
-
     bits = b.bitcast(x[0], _WORDS)
-    exponent = b.ashr(b.sub(bits, each(HALF_ROOT_BITS)), each(MANTISSA_BITS))
-    mantissa = b.bitcast(b.sub(bits, b.shl(exponent, each(MANTISSA_BITS))), _VECTOR)
-    s = b.fdiv(b.fsub(mantissa, each(1.0)), b.fadd(mantissa, each(1.0)))
-    square, series = b.fmul(s, s), each(2 / 9)
+    exponent = b.ashr(b.sub(bits, _each(HALF_ROOT_BITS)), _each(MANTISSA_BITS))
+    mantissa = b.bitcast(b.sub(bits, b.shl(exponent, _each(MANTISSA_BITS))), _VECTOR)
+    s = b.fdiv(b.fsub(mantissa, _each(1.0)), b.fadd(mantissa, _each(1.0)))
+    square, series = b.fmul(s, s), _each(2 / 9)
     for power in (7, 5, 3, 1):
-        series = b.fadd(b.fmul(series, square, flags=_FLAGS), each(2 / power), flags=_FLAGS)
+        series = b.fadd(b.fmul(series, square, flags=_FLAGS), _each(2 / power), flags=_FLAGS)
     octaves = b.sitofp(b.trunc(exponent, ir.VectorType(cgutils.int32_t, LANES)), _VECTOR)
-    return (b.fadd(b.fmul(octaves, each(math.log(2.0))), b.fmul(s, series), flags=_FLAGS),)
+    return (b.fadd(b.fmul(octaves, _each(math.log(2.0))), b.fmul(s, series), flags=_FLAGS),)
 
 
 log = _unary(_logarithm)  # of real parts that are positive and finite
+
+
+def _exponential(b: Any, x: Any) -> tuple[Any, ...]:
+    """2^n exp(r), where r is so small that its series gives 15 digits."""
+    n = _call(b, "rint", b.fmul(x[0], _each(1 / math.log(2.0))))
+    r, series = b.fsub(x[0], b.fmul(n, _each(math.log(2.0)), flags=_FLAGS), flags=_FLAGS), _ZERO
+    for power in range(12, -1, -1):
+        series = b.fadd(b.fmul(series, r, flags=_FLAGS), _each(1 / math.factorial(power)), flags=_FLAGS)
+    octaves = b.sext(b.fptosi(n, ir.VectorType(cgutils.int32_t, LANES)), _WORDS)
+    bits = b.add(b.bitcast(series, _WORDS), b.shl(octaves, _each(MANTISSA_BITS)))
+    return (b.select(b.fcmp_ordered(">", x[0], _each(-700.0)), b.bitcast(bits, _VECTOR), _ZERO),)
+
+
+exp = _unary(_exponential)  # of real parts up to 700; it is 0 from -700 down
 
 
 @intrinsic

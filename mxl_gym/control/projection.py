@@ -13,8 +13,27 @@ from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, inlined, kernel
-from mxl_gym.compiled.linalg import compose, diagonalise, pack_matrices, scale_and_shift, unpack_matrices
-from mxl_gym.compiled.packs import LANES, read, write
+from mxl_gym.compiled.linalg import (
+    compose,
+    diagonalise,
+    pack_matrices,
+    scale_and_shift,
+    total,
+    unpack_matrices,
+)
+from mxl_gym.compiled.packs import (
+    LANES,
+    exp,
+    load,
+    maximum,
+    minimum,
+    read,
+    real,
+    repeated,
+    store,
+    where_above,
+    write,
+)
 from mxl_gym.control import checks
 from mxl_gym.control.hermitian import read_coordinates
 from mxl_gym.errors import InputError
@@ -30,14 +49,16 @@ class Spectrum(NamedTuple):
 
     blocks: Array  # to project
     vectors: Array  # their eigenvectors
-    masses: Array  # (K,) each subcarrier's sum of eigenvalues
-    log_weights: Array  # (K,) the logarithm of a factor on that
-    scales: Array  # (K,) what its eigenvalues are multiplied by
+    # The rest have a number for each subcarrier and spare lane.
+    masses: Array  # its sum of eigenvalues
+    log_weights: Array  # the logarithm of a factor on that
+    weights: Array  # that factor, over the largest
+    scales: Array  # what its eigenvalues are multiplied by; always 0 in a spare lane
 
     @classmethod
     def allocate(cls, subcarriers: int, m: int) -> "Spectrum":
         blocks, vectors = packs.zeros((2, packs.groups(subcarriers), m, m))
-        return cls(blocks, vectors, *np.zeros((3, subcarriers)))
+        return cls(blocks, vectors, *np.zeros((4, LANES * len(blocks))))
 
 
 @inlined
@@ -56,22 +77,22 @@ def _share(work: Spectrum, budget_w: float, unused_log_weight: float, caps_w: Ar
         for k in range(count):
             if mass[k] > 0.0 and log_weight[k] > top:
                 top = log_weight[k]
+        for first in range(0, count, LANES):
+            store(work.weights, first, exp(minimum(load(log_weight, first) - top, 0.0)))
         weights = math.exp(unused_log_weight - top)
         for k in range(count):
-            if mass[k] > 0.0:
-                scale[k] = math.exp(log_weight[k] - top)
-                weights += scale[k] * mass[k]
+            weights += work.weights[k] * mass[k]
         unit_w = budget_w / weights
         capping = False
         for k in range(count):
             if mass[k] > 0.0:
-                scale[k] *= unit_w
+                scale[k] = work.weights[k] * unit_w
                 if scale[k] * mass[k] > caps_w[k]:
                     scale[k], mass[k], capping = caps_w[k] / mass[k], 0.0, True
                     budget_w = max(budget_w - caps_w[k], 0.0)
-    for i in range(m):
-        for k in range(count):
-            write(blocks, k, i, i, read(blocks, k, i, i).real * scale[k])
+    for group in range(len(blocks)):
+        for i in range(m):
+            blocks[group, i, i] = real(blocks[group, i, i]) * load(scale, group * LANES)
 
 
 @inlined
@@ -118,22 +139,21 @@ def _cut_eigenvalues(blocks: Array, budget_w: float, caps_w: Array, m: int) -> N
 def _weigh_eigenvalues(kind: int, work: Spectrum, count: int, m: int) -> None:
     """Replace each by its exponential or its positive part, and fill in the masses and log weights."""
     blocks, everything = work.blocks, 0.0
-    for k in range(count):
-        top = mass = 0.0
+    for group in range(len(blocks)):
+        top = mass = repeated(0.0)
         if kind == EXPONENTIAL:  # shifted by the block's largest eigenvalue, so nothing overflows
-            top = -math.inf
-            for i in range(m):
-                top = max(top, read(blocks, k, i, i).real)
+            top = blocks[group, 0, 0]
+            for i in range(1, m):
+                top = maximum(top, blocks[group, i, i])
         for i in range(m):
-            value = read(blocks, k, i, i).real
-            if kind == EXPONENTIAL:
-                value = math.exp(value - top)
-            elif value < 1e-100:
-                value = 0.0
-            write(blocks, k, i, i, value)
-            mass += value
-        work.masses[k], work.log_weights[k] = mass, top
-        everything += mass
+            value = blocks[group, i, i]
+            blocks[group, i, i] = (
+                exp(value - top) if kind == EXPONENTIAL else where_above(value, 1e-100, value, 0.0)
+            )
+            mass += blocks[group, i, i]
+        store(work.masses, group * LANES, mass)
+        store(work.log_weights, group * LANES, top)
+        everything += total(mass)
     if everything == 0.0:  # no direction is preferred, so the power is spread evenly
         for k in range(count):
             work.masses[k] = m

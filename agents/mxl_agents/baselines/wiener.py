@@ -113,6 +113,11 @@ def _tables(lags: int, delay_frames: int) -> Array:
 
 
 @agent_helper
+def _product(left: Array, right: Array) -> Array:
+    return compiled_product(left, right, np.zeros((1, right.shape[1])))
+
+
+@agent_helper
 def _taps_after(tables: Array, frames: int) -> Array:
     """(predictor, taps), from one of a bank's `tables`, for a series of so many `frames`."""
     return tables[min(max(frames, 1), len(tables)) - 1]
@@ -170,7 +175,7 @@ def _extend(known: Array, newest: Array, is_first: bool, mean_weight: float) -> 
 @agent_helper
 def _filter(weights: Array, table: Array, known: Array, taps: Array, out: Array) -> None:
     """In one episode, write the predictors' mean `taps`, (K, taps), and their forecast, (K, M^2)."""
-    mixed, entries = compiled_product(weights, table), out.shape[1]
+    mixed, entries = _product(weights, table), out.shape[1]
     for k in range(len(out)):
         for lag in range(len(known)):
             taps[k, lag] = mixed[k, lag]
@@ -191,7 +196,7 @@ def predict_series(bank: Bank, series: Series, reported: Array, fresh: Array) ->
         known, due, errors = series.known[row], series.due[row], series.errors[row]
         frames, reports = series.frames[row], series.reports[row] + fresh[row]
         if fresh[row] and reports > 1:
-            predicted = compiled_product(_taps_after(tables[_JUDGED], frames - delay), known)
+            predicted = _product(_taps_after(tables[_JUDGED], frames - delay), known)
             weight = max(1 - bank.smoothings[row % len(bank.smoothings)], 1 / (reports - 1))
             _average_errors(errors, predicted, reported[row], bank.norms, weight)
         mean_weight = max(_MEAN_WEIGHT, 1 / reports) if fresh[row] else 0.0

@@ -133,12 +133,9 @@ def write(values: tuple[float, ...], out: Array, first: int) -> int:
 
 
 @lean_helper
-def _write_deviations(
-    history: Array, forecast: float, usual_size: float, out: Array, scaled_from: int
-) -> None:
-    for lag, value in enumerate(history):
-        out[lag] = value - forecast
-        out[scaled_from + lag] = compiled_asinh((value - forecast) / usual_size)
+def _take_asinh(values: Array) -> None:
+    for place in range(len(values)):
+        values[place] = compiled_asinh(values[place])
 
 
 @lean_helper
@@ -150,13 +147,16 @@ def _write_modes(
     plan: Plan,
     step: float,
     norms: Array,
+    scaled: Array,
     out: Array,
 ) -> None:
-    """`step` is the matrices' usual one."""
+    """`step` is the matrices' usual one. In `scaled`, (K M MODE_DEVIATIONS,), asinh can use SIMD."""
     count, m = modes.nats.shape[1:]
     nominal_over_planned = math.exp(-min(plan.need[row], plan.ceiling[row]))
     for k in range(count):
         moved = _mean_squares(history, k, k + 1, norms)
+        step_surprise, bend_surprise = math.log1p(moved.step / step**2), math.log1p(moved.bend / step**2)
+        offset_surprise = math.log1p(moved.offset / step**2)
         cap = (
             min(problem.caps_w[k] / problem.nominal_power_w[row], _NO_CAP) if len(problem.caps_w) else _NO_CAP
         )
@@ -168,12 +168,19 @@ def _write_modes(
                 strength=nats / 3,
                 weakness=math.exp(-max(nats, 0.0)),
                 tightness=1 / (1 + cap * count * nominal_over_planned),
-                step_surprise=math.log1p(moved.step / step**2),
-                bend_surprise=math.log1p(moved.bend / step**2),
-                offset_surprise=math.log1p(moved.offset / step**2),
+                step_surprise=step_surprise,
+                bend_surprise=bend_surprise,
+                offset_surprise=offset_surprise,
             )
-            column = write(named, out[k, i], MODE_DEVIATIONS)
-            _write_deviations(modes.past_nats[row, k, i], nats, step, out[k, i], column)
+            write(named, out[k, i], MODE_DEVIATIONS)
+            for lag in range(MODE_DEVIATIONS):
+                out[k, i, lag] = deviation = modes.past_nats[row, k, i, lag] - nats
+                scaled[(k * m + i) * MODE_DEVIATIONS + lag] = deviation * (1 / step)
+    _take_asinh(scaled)
+    for k in range(count):
+        for i in range(m):
+            for lag in range(MODE_DEVIATIONS):
+                out[k, i, MODE_FEATURES - MODE_DEVIATIONS + lag] = scaled[(k * m + i) * MODE_DEVIATIONS + lag]
 
 
 @lean_helper
@@ -221,7 +228,9 @@ def _write_link(
     for tap in range(FILTER_TAPS):
         column = write((taps[tap],), out, column)
     column = write(situation, out, column)
-    _write_deviations(needs.history[row], needs.expected[row], anchors.spread, out, column)
+    for lag in range(LINK_DEVIATIONS):
+        out[lag] = deviation = needs.history[row, lag] - needs.expected[row]
+        out[column + lag] = compiled_asinh(deviation / anchors.spread)
 
 
 @agent_kernel
@@ -242,10 +251,11 @@ def columns(
     (histories, taps), (count, subcarriers, m) = forecast, modes.nats.shape
     of_modes = np.empty((count, subcarriers, m, MODE_FEATURES), np.float32)
     of_link = np.empty((count, LINK_FEATURES + more.shape[1]), np.float32)
+    scaled = np.empty(subcarriers * m * MODE_DEVIATIONS)
     for row in range(count):
         usual = _tracked_variances(row, heard.variances[row], histories[row], needs, heard, norms)
         usual_step = math.sqrt(usual.matrix_step + 1e-4)
-        _write_modes(row, problem, histories[row], modes, plan, usual_step, norms, of_modes[row])
+        _write_modes(row, problem, histories[row], modes, plan, usual_step, norms, scaled, of_modes[row])
         _write_link(row, problem, taps[row], plan, needs, heard, usual, of_link[row])
         for column in range(more.shape[1]):
             of_link[row, LINK_FEATURES + column] = more[row, column]

@@ -38,6 +38,7 @@ from mxl_gym.support import Array
 Layers: Any = namedtuple("Layers", list(LAYERS))  # type: ignore[misc]  # each is its weight and its bias
 _NEED, _CEILING, _HEADROOM, _SPREAD = (LINK_COLUMN[name] for name in Anchors._fields)
 _SHARE, _CAP = MODE_COLUMN["share"], MODE_COLUMN["cap"]
+_ONE = np.intp(1)  # for a literal number, numba would compile the callee once more
 _EPISODES = 8  # pass through the network together; more leave the processor's cache
 
 
@@ -47,33 +48,36 @@ def layers_of(weights: Mapping[str, Array]) -> Layers:
 
 
 @lean_helper
-def _add(out: Array, scale: float, values: Array) -> None:
-    """out += scale x values. A row of the one with fewer rows goes with as many neighbours in the other."""
-    out_step, values_step = max(len(values) // len(out), 1), max(len(out) // len(values), 1)
-    for row in range(max(len(out), len(values))):
-        own, added = out[row // out_step], values[row // values_step]
-        for place in range(min(len(own), len(added))):  # which spares the check of each index
-            own[place] += scale * added[place]
-
-
-@agent_helper
-def _layer(layer: tuple[Array, Array], inputs: Array) -> Array:
-    return _plus(compiled_product(inputs, layer[0]), layer[1].reshape(1, len(layer[1])))
-
-
-@agent_helper
-def _plus(values: Array, shared: Array) -> Array:
-    """In place."""
-    _add(values, 1.0, shared)
-    return values
+def _add(out: Array, repeats: int, scale: float, values: Array) -> None:
+    """Add `scale` times each row of the `values` to a row of `out`, which `repeats` neighbours share."""
+    for row in range(len(out)):
+        for repeat in range(repeats):
+            own, added = out[row], values[row * repeats + repeat]
+            for place in range(min(len(own), len(added))):  # which spares the check of each index
+                own[place] += scale * added[place]
 
 
 @agent_helper
 def _means(values: Array, count: int) -> Array:
     """Of each `count` neighbouring rows."""
     means = np.zeros((len(values) // count, values.shape[1]))
-    _add(means, 1 / count, values)
+    _add(means, count, 1 / count, values)
     return means
+
+
+@agent_helper
+def _layer(layer: tuple[Array, Array], inputs: Array, offsets: Array) -> Array:
+    """Its outputs plus the `offsets`, each row of which is for as many neighbours. It overwrites those."""
+    weight, bias = layer
+    for row in range(len(offsets)):
+        for column in range(min(offsets.shape[1], len(bias))):
+            offsets[row, column] += bias[column]
+    return compiled_product(inputs, weight, offsets)
+
+
+@agent_helper
+def _lone_layer(layer: tuple[Array, Array], inputs: Array) -> Array:
+    return _layer(layer, inputs, np.zeros((1, len(layer[1]))))
 
 
 @agent_helper
@@ -97,16 +101,16 @@ def _squashed(features: Array) -> Array:
 @agent_helper
 def _outputs(net: Layers, modes: Array, link: Array, count: int, m: int) -> tuple[Array, Array]:
     """Before their factor of 0.3."""
-    whole = _silu(_layer(net.link_in, _squashed(link)))
-    each = _silu(_plus(_layer(net.mode_in, _squashed(modes)), _layer(net.link_to_mode, whole)))
+    whole = _silu(_lone_layer(net.link_in, _squashed(link)))
+    each = _silu(_layer(net.mode_in, _squashed(modes), _lone_layer(net.link_to_mode, whole)))
     subcarriers = _means(each, m)
-    pooled = _layer(net.pool_in, _means(subcarriers, count))
-    _plus(whole, _silu(_plus(_layer(net.link_hidden, whole), pooled)))
-    around = _plus(_layer(net.subcarrier_hidden, subcarriers), _layer(net.hidden_to_mode, whole))
-    _plus(each, _silu(_plus(_layer(net.mode_hidden, each), around)))
-    pooled = _layer(net.pool_last, _means(each, count * m))
-    _plus(whole, _silu(_plus(_layer(net.link_last, whole), pooled)))
-    return _layer(net.mode_out, each), _layer(net.link_out, whole)
+    pooled = _lone_layer(net.pool_in, _means(subcarriers, count))
+    _add(whole, _ONE, 1.0, _silu(_layer(net.link_hidden, whole, pooled)))
+    around = _layer(net.subcarrier_hidden, subcarriers, _lone_layer(net.hidden_to_mode, whole))
+    _add(each, _ONE, 1.0, _silu(_layer(net.mode_hidden, each, around)))
+    pooled = _lone_layer(net.pool_last, _means(each, count * m))
+    _add(whole, _ONE, 1.0, _silu(_layer(net.link_last, whole, pooled)))
+    return _lone_layer(net.mode_out, each), _lone_layer(net.link_out, whole)
 
 
 @lean_helper
