@@ -15,8 +15,8 @@ from mxl_agents.evaluation.resuming import Cases
 from mxl_agents.results.board import FORMAT_VERSION, TEXT_COLUMNS, Board
 from mxl_agents.results.result import TEST_EPISODES
 from mxl_agents.suite import suite_of
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import read_csv, write_csv
-from mxl_agents.support.terminal import Progress
 from mxl_gym.support import write_text
 
 HERE = Path(__file__).resolve().parent

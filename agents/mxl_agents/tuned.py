@@ -1,6 +1,7 @@
 """The baselines' parameters as `mxl-gym tune` found them for the presets."""
 
 import csv
+import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from mxl_gym.support import VERSION_KEY, Stored, check_version, parsing, reading
 
 FORMAT_VERSION = 2  # a table; format 1 is JSON
 TUNED_FILE = Path(__file__).with_name("tuned.csv")
+IMPORTED_AT_S = time.time()  # with the package, so a later change of a file is not in the running code
 TUNED_IN_EVERY_SEAT = ("mobile", "nr-uma")
 Parameters = dict[str, dict[str, Any]]  # for each agent
 

@@ -18,7 +18,8 @@ _NOTICED_WAIT_S, _MOST_WAIT_S = 1.0, 120.0  # the latter for a process that has 
 
 @cache
 def cache_folder() -> Path | None:
-    """A writable folder named after all compiled source: numba alone misses edits to a callee's file."""
+    """The folder of the cache, or None if it cannot be written."""
+    # It is named after all compiled source: numba alone misses edits to a callee's file.
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
@@ -75,10 +76,10 @@ class KernelCache:
 
         lock = FileLock(self.folder / "compiling.lock")
         with ExitStack() as held:
-            with suppress(OSError, NotImplementedError):  # a timeout is an OSError
-                try:
-                    held.enter_context(lock.acquire(_NOTICED_WAIT_S))
-                except TimeoutError:
+            with suppress(OSError, NotImplementedError):
+                for _ in range(round(_MOST_WAIT_S / _NOTICED_WAIT_S)):
+                    with suppress(TimeoutError):
+                        held.enter_context(lock.acquire(_NOTICED_WAIT_S))
+                        break
                     on_wait()
-                    held.enter_context(lock.acquire(_MOST_WAIT_S))
             yield

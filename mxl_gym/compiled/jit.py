@@ -4,6 +4,7 @@ import gc
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -24,19 +25,29 @@ Entry = Callable[..., Any]  # machine code for one signature; it checks nothing
 _OPTIONS = {"nogil": True, "error_model": "numpy", **shortcuts.optional(no_cfunc_wrapper=True)}
 _NO_ALLOCATION = shortcuts.optional(_nrt=False)  # which also spares all reference counting
 _COMPILING = threading.RLock()
+_UNNOTICED_S, _NOTICE_INTERVAL_S = 2.0, 5.0
 
 
 class _CompileNotice(event.Listener):
-    """Tells the user once why the first step is slow, and has a second process help."""
+    """Has a second process help, and tells the user every few seconds why nothing happens."""
 
-    shown = False
+    def __init__(self) -> None:
+        self.due_s = _UNNOTICED_S  # of compiling in this process, after which the next line is printed
+        self._spent_s = self._began_s = 0.0
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        self._began_s = time.monotonic()
+        with event.install_listener("numba:compile", self):
+            yield
+        self._spent_s += time.monotonic() - self._began_s
 
     def on_start(self, _: object = None) -> None:
         ahead.start()
-        if not self.shown:
-            self.shown = True
+        if (spent_s := self._spent_s + time.monotonic() - self._began_s) >= self.due_s:
+            self.due_s = spent_s + _NOTICE_INTERVAL_S
             later = "later runs use the cache" if cache_folder() else "set NUMBA_CACHE_DIR to keep it"
-            print(f"mxl-gym: compiling, up to half a minute ({later})", file=sys.stderr)
+            print(f"mxl-gym: compiling, {spent_s:.0f} s so far ({later})", file=sys.stderr)
 
     def on_end(self, _: object) -> None:
         pass
@@ -110,7 +121,7 @@ class Kernel:
             raise InputError("the simulator runs only as compiled code; unset NUMBA_DISABLE_JIT")
         cache = self._cache()
         ahead.forget(self)
-        with event.install_listener("numba:compile", _NOTICE), _no_garbage_collection():
+        with _NOTICE.listening(), _no_garbage_collection():
             if cache:
                 try:
                     return self._compile_cached(signature, cache)

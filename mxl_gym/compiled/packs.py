@@ -65,7 +65,8 @@ class PackType(types.Type):
         super().__init__("narrow_pack" if narrow else "pack")
 
 
-PACK_TYPE = _pack = PackType(narrow=False)  # compiled code allocates packs with it as their dtype
+_pack = PackType(narrow=False)
+PACK_TYPE: Any = _pack  # compiled code allocates packs with it as their dtype
 PACK_TYPES: dict[Any, PackType] = {PACK: _pack, NARROW_PACK: PackType(narrow=True)}
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

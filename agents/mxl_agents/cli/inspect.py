@@ -3,6 +3,7 @@
 import argparse
 
 from mxl_agents.cli.options import add_settings, given_settings, with_flags
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import print_table
 from mxl_agents.support.terminal import number_text, say
 from mxl_gym import ConnectionSummary, VariableSummary, inspect_trace
@@ -38,7 +39,8 @@ def _cells(connection: ConnectionSummary) -> dict[str, str]:
 
 
 def run(options: argparse.Namespace) -> None:
-    summary = inspect_trace(options.trace, **given_settings(options))
+    with Progress(None).bar("reading the trace", None):
+        summary = inspect_trace(options.trace, **given_settings(options))
     say(f"{options.trace}: {summary.format}")
     say()
     _print_variables(summary.variables)

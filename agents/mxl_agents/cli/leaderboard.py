@@ -15,8 +15,9 @@ from mxl_agents.cli.options import (
     whole,
 )
 from mxl_agents.results.result import TEST_EPISODES
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import write_csv
-from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.terminal import say
 from mxl_gym import DEFAULT_TASK, PRESETS, InputError
 from mxl_gym.support import one_save, user_path, write_text
 

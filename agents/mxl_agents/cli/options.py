@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mxl_agents.results.files import RUN_FILE
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.terminal import say
 from mxl_agents.support.values import read_distributions, read_value, refuse_decimal_comma, split_list
 from mxl_gym import (
@@ -175,7 +176,8 @@ def chosen_world(options: argparse.Namespace) -> tuple[str, World]:
     """The world that the options describe, and a name for it."""
     trace, task = getattr(options, "trace", None), getattr(options, "task", None)
     others = getattr(options, "others", None)
-    world = build_world(options.scenario, trace, others=others, task=task, **given_settings(options))
+    with Progress(None).bar("preparing the channels", None):
+        world = build_world(options.scenario, trace, others=others, task=task, **given_settings(options))
     return Path(trace or options.scenario or default_scenario(task)).stem, world
 
 

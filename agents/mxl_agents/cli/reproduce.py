@@ -4,7 +4,8 @@ import argparse
 
 from mxl_agents.cli.options import add_overwrite, check_unused, output_folder, whole
 from mxl_agents.evaluation.seeds import MOST_SEEDS
-from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.progress import Progress
+from mxl_agents.support.terminal import say
 from mxl_gym.support import one_save, user_path, whole_number
 
 

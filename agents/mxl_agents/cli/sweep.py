@@ -19,8 +19,9 @@ from mxl_agents.cli.options import (
 from mxl_agents.results.files import StoredResults
 from mxl_agents.results.result import TEST_EPISODES
 from mxl_agents.suite import algorithms, own_task, suite_of
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import print_table, write_csv
-from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.terminal import say
 from mxl_agents.training.plan import Plan
 from mxl_gym import DEFAULT_TASK, InputError, build_world
 from mxl_gym.support import one_save, require_extra, user_path

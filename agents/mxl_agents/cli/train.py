@@ -23,7 +23,8 @@ from mxl_agents.cli.options import (
 from mxl_agents.results.files import RUN_FILE
 from mxl_agents.results.result import TEST_EPISODES
 from mxl_agents.suite import algorithms, own_task
-from mxl_agents.support.terminal import Progress, command_text, say
+from mxl_agents.support.progress import Progress
+from mxl_agents.support.terminal import command_text, say
 from mxl_agents.training.plan import Plan
 from mxl_gym import InputError
 from mxl_gym.support import require_extra, user_path
@@ -111,9 +112,10 @@ def _train(options: argparse.Namespace, folder: Path, plan: Plan) -> None:
 
     if options.resume is None:
         files.check_free(folder, options.overwrite)
-    from mxl_agents.training.run import Run  # which is slow to import
+    with Progress(None).bar("preparing the training", None):
+        from mxl_agents.training.run import Run  # which is slow to import
 
-    training = Run(plan, options.device, options.tensorboard)
+        training = Run(plan, options.device, options.tensorboard)
     with files.locked(folder):
         if options.resume is None:
             files.check_free(folder, options.overwrite)  # again, now that no other process can start here

@@ -22,7 +22,8 @@ from mxl_agents.cli.options import (
 )
 from mxl_agents.evaluation.tuning import tune, tune_each, tune_settings, tuning_episodes
 from mxl_agents.suite import SUITES, suite_of
-from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.progress import Progress
+from mxl_agents.support.terminal import say
 from mxl_agents.support.values import parameters_text, read_parameters
 from mxl_agents.tunable import BASELINES, Registered
 from mxl_agents.tuned import (
@@ -79,7 +80,10 @@ def _tunable(world: World, chosen: list[str] | None) -> list[str]:
 def _tune_case(world: World, episodes: int, chosen: list[str] | None) -> "pandas.DataFrame":
     import pandas
 
-    names, tuner = _tunable(world, chosen), partial(tune, episodes=tuning_episodes(world, episodes))
+    names, tuner = (
+        _tunable(world, chosen),
+        partial(tune, env=world, episodes=tuning_episodes(world, episodes)),
+    )
     found = stored_parameters(world) | tune_each(
         [name for name in names if name in (chosen or names)], world, tuner
     )

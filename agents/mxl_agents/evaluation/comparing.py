@@ -31,7 +31,7 @@ from mxl_agents.results.comparison import Comparison, Setup
 from mxl_agents.results.result import COST, VALIDATION_SEEDS_FROM, Result, require_pairs
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
-from mxl_agents.support.terminal import Progress
+from mxl_agents.support.progress import Progress
 from mxl_agents.tuned import preset_changes
 from mxl_gym import PRESETS, EnvLike, InputError, World, controller_of
 from mxl_gym.compiled import compiling_ahead
@@ -56,7 +56,7 @@ def compare(
     tune: bool | Tuning = True,
     best_fixed: bool = True,
     record: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
     title: str | None = None,
     measures: Measures | None = None,
 ) -> Comparison:
@@ -78,7 +78,7 @@ def compare(
             quarter, and then scores only the rest.
         best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
         record: keep every frame's measures, for `trajectory` and `plot`.
-        progress: show a bar.
+        progress: whether to show a bar; by default, after a few seconds.
         title: for the table; by default the preset's or the trace's name.
         measures: your own, as for `evaluate`. Each becomes a column.
 
@@ -152,7 +152,7 @@ def play_all(
     seeds: list[int],
     tuning: Tuning,
     wanted: Wanted,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> dict[str, Played]:
     """Tune and measure each of the `entrants`. All three mappings are by their labels."""
     sharers = [label for label in entrants if _shares_comparator(envs[label], world)]  # the first finds it
@@ -170,13 +170,11 @@ def play_all(
     played: dict[str, Played] = {}
     with (
         compiling_ahead([partial(players[label].rehearse, controller_of(world)) for label in ours]),
-        Progress(quiet=not progress).bar("comparing", (len(entrants) - len(twins)) * len(seeds)) as bar,
+        Progress(progress).bar("played", (len(entrants) - len(twins)) * len(seeds)) as bar,
     ):
         # The user's first, as the likelier to fail.
         for labels in ([label for label in entrants if label not in ours], ours):
-            bar.describe("tuning")
             tuned = tuning.parameters({label: entrants[label] for label in labels})
-            bar.describe("playing")
             matches = {label: match(label, tuned[label]) for label in labels if label not in twins}
             results = measure(matches, bar.advance)
             played |= {label: Played(results[twins.get(label, label)][0], tuned[label]) for label in labels}

@@ -1,9 +1,8 @@
 """`evaluate` and `evaluate_game`: agents on seeded episodes, measured against the comparators."""
 
 import re
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import NamedTuple
 
@@ -28,11 +27,10 @@ from mxl_agents.results.result import COST, EPISODE_MEASURES, Result, require_pa
 from mxl_agents.suite import suite_of
 from mxl_agents.support.optional import is_game
 from mxl_agents.support.parallel import in_threads
-from mxl_agents.support.terminal import Progress
+from mxl_agents.support.progress import Advance, advancing
 from mxl_gym import MEASURES, EnvLike, InputError, World, reward_of, seat_of, team_of, world_of
 from mxl_gym.support import require_memory
 
-Advance = Callable[[float], None]  # hears how many more episodes are done
 _PLAYING_SHARE = 0.2  # of the time, when each episode is solved with hindsight too
 # Frames, tables and results files have these too, and a user's measure would hide them.
 _OTHER_NAMES = """
@@ -148,23 +146,6 @@ def measure(matches: Mapping[str, Match], advance: Advance) -> dict[str, list[Re
     }
 
 
-@contextmanager
-def _advancing(progress: Advance | bool | None, episodes: int) -> Iterator[Advance]:
-    if callable(progress):
-        lock = threading.Lock()  # batches may be played on several threads
-
-        def one_at_a_time(done: float) -> None:
-            with lock:
-                progress(done)
-
-        yield one_at_a_time
-    elif progress:
-        with Progress().bar("evaluating", episodes) as bar:
-            yield bar.advance
-    else:
-        yield lambda _: None
-
-
 def evaluate(
     agent: AgentLike,
     env: EnvLike,
@@ -172,7 +153,7 @@ def evaluate(
     *,
     best_fixed: bool = True,
     record: bool = False,
-    progress: Advance | bool = False,
+    progress: Advance | bool | None = None,
     measures: Measures | None = None,
 ) -> Result:
     """Play one episode for each seed, and compare the agent with the task's oracle on the same channels.
@@ -190,7 +171,8 @@ def evaluate(
         best_fixed: False skips the best fixed covariance or a team's local optimum, which are slow.
             The queue task has neither.
         record: keep every frame's measures, for `Result.trajectory` and `plot`.
-        progress: True shows a bar. A function is called with the number of episodes done since its last call.
+        progress: whether to show a bar; by default, after a few seconds. A function is called with the number
+            of episodes done since its last call.
         measures: your own, by name. Each maps a frame, as `mxl_gym.Task.loss` gets it, to (E,) or for a team
             to (E, U). The result has its mean in each episode.
 
@@ -213,7 +195,7 @@ def evaluate(
         label: Match.of(players[label], env if entrant.env is None else entrant.env, checked, wanted)
         for label, entrant in entrants.items()
     }
-    with _advancing(progress, len(checked)) as advance:
+    with advancing(progress, "evaluating", len(checked)) as advance:
         found = measure(matches, lambda episodes: advance(episodes / len(matches)))
     results = [result for (result,) in found.values()]
     for result in results:
@@ -227,7 +209,7 @@ def evaluate_game(
     seeds: Iterable[int] = TEST_SEEDS,
     *,
     record: bool = False,
-    progress: Advance | bool = False,
+    progress: Advance | bool | None = None,
     measures: Measures | None = None,
 ) -> list[Result]:
     """As `evaluate`, with an agent on every connection and without the best fixed covariance.
@@ -263,5 +245,5 @@ def evaluate_game(
     wanted = wanted_in([env], False, record, measures)
     checked = unseen_seeds(seeds, players, world)
     require_room(world, wanted, len(checked) * (1 if world.task_object.team else len(players)))
-    with _advancing(progress, len(checked)) as advance:
+    with advancing(progress, "evaluating", len(checked)) as advance:
         return measure({"": Match(players, env, seats, checked, wanted)}, advance)[""]

@@ -12,8 +12,9 @@ import pandas
 from joblib import cpu_count
 
 from mxl_agents.support.parallel import workers
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import read_csv, write_csv
-from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.terminal import say
 from mxl_gym import InputError, __version__
 from mxl_gym.support import suggest
 

@@ -2,23 +2,23 @@
 
 import itertools
 import math
-import multiprocessing
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import parallel_config
 
 from mxl_agents.catalogue import is_agent_name, limited_world, make, own_world
 from mxl_agents.evaluation.arenas import task_arena
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrant_of, player_of
 from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
 from mxl_agents.evaluation.players import Player
-from mxl_agents.evaluation.search import Point, search
+from mxl_agents.evaluation.search import CAREFUL, QUICK, Effort, Point, search
+from mxl_agents.evaluation.tuning_cache import TuningCache
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import SUITES, suite_of
-from mxl_agents.support.parallel import in_threads, results_of, thread_count
+from mxl_agents.support.parallel import in_threads
+from mxl_agents.support.progress import Advance, advancing
 from mxl_agents.team import alike_seats
 from mxl_agents.tunable import BASELINES, PAPER_EXPONENT, PIVOT_UPDATES, Baseline
 from mxl_agents.tuned import Parameters, is_tuned_for, stored_parameters
@@ -30,12 +30,11 @@ TUNING_EPISODES = 64
 _SETTING_EPISODES = 32
 _MOST_LISTED_POINTS = 16  # a user's grid of up to so many is played whole
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
-_FULL_SEARCH_COST = 16  # in default episodes; where one costs more, the search is narrower
+_CAREFUL_COST = 16  # in default episodes; where one costs more, every search is quick
 _LEAST_REPORTED = 16
 _FEW_EPISODES, _CHECKING_EPISODES = 48, 64
 _CENTRAL_COST = 12  # of an episode of `central`, over another agent's
 _CENTRAL_SAVING = 2  # so it plays this many times fewer
-_LEAST_FRAMES_FOR_PROCESSES = 50  # fewer do not repay the two seconds in which they start
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
 
 
@@ -171,7 +170,16 @@ def held_out(world: World) -> tuple[World, World]:
     )
 
 
-def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, Any]:
+def _effort(name: str, world: World, episodes: int, cheapness: float) -> Effort:
+    """A quick search needs a good start, and episodes that agree on what is better."""
+    roster = suite_of(world).roster
+    is_easy = name in roster.baselines and not roster.has_heavy_tails and episodes <= TUNING_EPISODES
+    return QUICK if is_easy or cheapness * _CAREFUL_COST < 1 else CAREFUL
+
+
+def tune(
+    name: str, env: EnvLike, episodes: int = TUNING_EPISODES, *, progress: Advance | bool | None = None
+) -> dict[str, Any]:
     """Search all parameters of an agent jointly, on validation seeds.
 
     Args:
@@ -179,6 +187,7 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
         env: any environment of mxl_gym, or its `World`. Its step limit holds, and no other wrapper. On a
             trace whose `episode_span` starts after 0, the frames before the span are played.
         episodes: how many validation episodes decide the final choice.
+        progress: as for `evaluate`.
 
     Returns:
         The parameters with the best mean score, as `make` takes them.
@@ -191,17 +200,21 @@ def tune(name: str, env: EnvLike, episodes: int = TUNING_EPISODES) -> dict[str, 
         return {}
     guesses, world = grid.guesses(), world.shortened(_MOST_FRAMES)
     cheapness = _cheapness(world)
-    episodes = min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes)
+    asked = whole_number("episodes", episodes, 10**6)
+    episodes = min(asked, baseline.most_tuning_episodes)
     if baseline.needs_links and not world.connections[0].csi:  # which has the links with any feedback
         world, cheapness = world.varied(feedback="links"), cheapness / _CENTRAL_COST
         episodes = -(-episodes // _CENTRAL_SAVING)
 
     def scorer(wanted: list[tuple[Point, int]]) -> Array:
         trials = [(grid.values(point), VALIDATION_SEEDS_FROM + episode) for point, episode in wanted]
-        return episode_scores(name, world, trials)
+        scores = episode_scores(name, world, trials)
+        advance(len(trials))
+        return scores
 
-    sizes, breadth = [len(ladder) for ladder in grid.ladders.values()], cheapness * _FULL_SEARCH_COST
-    return grid.values(search(scorer, sizes, episodes, guesses, min(breadth, 1.0)))
+    sizes, effort = list(map(len, grid.ladders.values())), _effort(name, world, asked, cheapness)
+    with advancing(progress, f"tuning {name}", None) as advance:
+        return grid.values(search(scorer, sizes, episodes, guesses, effort))
 
 
 def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISODES) -> dict[str, float]:
@@ -227,7 +240,9 @@ def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISO
         own = own_world(entrant.name, world.for_task(world.task, **values(point)))
         player = entrant.player(own)
         batches = even_batches(seeds, batch_rows(own) if player.batched else 1)
-        return np.concatenate([_batch_scores(own, player, batch) for batch in batches])
+        scores = np.concatenate([_batch_scores(own, player, batch) for batch in batches])
+        advance(len(seeds))
+        return scores
 
     def scorer(wanted: list[tuple[Point, int]]) -> Array:
         alike = itertools.groupby(wanted, lambda pair: pair[0])
@@ -239,7 +254,8 @@ def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISO
         _rung(ladder, getattr(world.task_object.settings, name)) for name, ladder in ladders.items()
     )
     sizes, episodes = list(map(len, ladders.values())), whole_number("episodes", episodes, 10**6)
-    return values(search(scorer, sizes, episodes, [present], breadth=0.1)) if ladders else {}
+    with advancing(None, "tuning the link adaptation", None) as advance:
+        return values(search(scorer, sizes, episodes, [present], QUICK)) if ladders else {}
 
 
 def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> dict[str, Any]:
@@ -262,29 +278,28 @@ def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> 
     return candidates[scores.mean(axis=1).argmin()]
 
 
-def _tuned_and_confirmed(name: str, world: World) -> dict[str, Any]:
-    episodes = tuning_episodes(world, TUNING_EPISODES)
-    return confirmed(name, world, tune(name, world, episodes), episodes)
-
-
-def tune_each(
-    names: Iterable[str], world: World, tuner: Callable[[str, World], dict[str, Any]]
-) -> Parameters:
-    """What `tuner` finds for each of these baselines: in processes where that is quicker and allowed."""
+def tune_each(names: Iterable[str], world: World, tuner: Callable[..., dict[str, Any]]) -> Parameters:
+    """What `tuner(name, progress=...)` finds for each baseline: in threads, where that is allowed."""
     distinct = list(dict.fromkeys(names))
-    apart = [name for name in distinct if BASELINES[name].is_thread_safe and _Grid(name, world).ladders]
-    has_cores = thread_count() > 1 and multiprocessing.parent_process() is None  # a worker starts none
-    found: Parameters = {}
-    if (
-        len(apart) > 1
-        and has_cores
-        and world.episode_frames >= _LEAST_FRAMES_FOR_PROCESSES
-        and is_thread_safe(world)
-    ):
-        # On this machine, whatever backend joblib is set to.
-        with parallel_config("loky", n_jobs=min(thread_count(), len(apart))):
-            found |= zip(apart, results_of([partial(tuner, name, world) for name in apart]), strict=True)
-    return {name: found[name] if name in found else tuner(name, world) for name in distinct}
+    shared = [name for name in distinct if BASELINES[name].is_thread_safe and is_thread_safe(world)]
+    with advancing(None, "tuning the baselines", None) as advance:
+        jobs = {name: partial(tuner, name, progress=advance) for name in distinct}
+        found = {name: job() for name, job in jobs.items() if name not in shared}
+        found |= zip(shared, in_threads([jobs[name] for name in shared]), strict=True)
+    return {name: found[name] for name in distinct}
+
+
+def _tuned_once(names: list[str], world: World) -> Parameters:
+    """From the cache, or else tuned, confirmed and kept there."""
+    kept, episodes = TuningCache(world), tuning_episodes(world, TUNING_EPISODES)
+
+    def tuned(name: str, progress: Advance) -> dict[str, Any]:
+        if (found := kept.read(name)) is None:
+            found = confirmed(name, world, tune(name, world, episodes, progress=progress), episodes)
+            kept.write(name, found)
+        return found
+
+    return tune_each(names, world, tuned)
 
 
 def _frames_text(frames: range) -> str:
@@ -323,11 +338,11 @@ class Tuning:
     def parameters(self, entrants: Mapping[str, Entrant]) -> Parameters:
         """By their labels. A baseline that is given any is not tuned anew, and other agents have none."""
         names = {label: one.name for label, one in entrants.items() if one.name in BASELINES and one.name}
-        if self._validation is not None:
-            waiting = [
-                name for label, name in names.items() if not entrants[label].given and name not in self._table
-            ]
-            self._table |= tune_each(waiting, self._validation, _tuned_and_confirmed)
+        waiting = [
+            name for label, name in names.items() if not entrants[label].given and name not in self._table
+        ]
+        if waiting and self._validation is not None:
+            self._table |= _tuned_once(waiting, self._validation)
         found: Parameters = {label: {} for label in entrants}
         for label, name in names.items():
             given = entrants[label].given

@@ -27,7 +27,7 @@ from mxl_agents.evaluation.seeds import CURVE_SEEDS
 from mxl_agents.results.curves import Curves
 from mxl_agents.suite import suite_of
 from mxl_agents.support.parallel import at_most_threads, processes_for, workers
-from mxl_agents.support.terminal import Progress
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.values import read_value
 from mxl_agents.tunable import BASELINES, Baseline
 from mxl_gym import EnvLike, Episodes, InputError, InputWarning, World
@@ -110,7 +110,7 @@ def vary(
     record: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     title: str | None = None,
     hold_targets: bool | None = True,
     measures: Measures | None = None,
@@ -132,7 +132,7 @@ def vary(
         jobs: how many processes tune and play the agents that have names; by default as
             `joblib.parallel_config` says, or enough for all cores. Objects and classes play in this process.
         scheduler: a Dask scheduler's address, in place of those processes.
-        progress: show a bar.
+        progress: as for `compare`.
         title: for the table; by default the preset's or the trace's name.
         hold_targets: where the setting would move the default rate targets, those of `env` are held, and
             False lets them move. The table states them.
@@ -176,7 +176,7 @@ def vary(
     baselines, played = {name: one for name, one in BASELINES.items() if name in names}, []
     with (
         at_most_threads(jobs),
-        Progress(quiet=not progress).bar(f"varying {setting}", 2 * len(worlds)) as bar,
+        Progress(progress).bar(f"varying {setting}", 2 * len(worlds)) as bar,
     ):
         # Objects may not survive a pickle, so they play here; and first, as the likelier to fail.
         for world in worlds:

@@ -6,9 +6,8 @@ with a row for each episode, subcarrier or mode.
 """
 
 import math
-from collections import namedtuple
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +24,6 @@ from mxl_agents.learned.layout import (
 from mxl_agents.learned.network import (
     BIAS,
     CEILING_SHIFT,
-    LAYERS,
     LINK_FILTER,
     MARGIN,
     MODE_FILTER,
@@ -35,16 +33,35 @@ from mxl_agents.learned.network import (
 from mxl_gym.compiled import agent_helper, agent_kernel, compiled_product, compiled_sigmoid, lean_helper
 from mxl_gym.support import Array
 
-Layers: Any = namedtuple("Layers", list(LAYERS))  # type: ignore[misc]  # each is its weight and its bias
 _NEED, _CEILING, _HEADROOM, _SPREAD = (LINK_COLUMN[name] for name in Anchors._fields)
 _SHARE, _CAP = MODE_COLUMN["share"], MODE_COLUMN["cap"]
 _ONE = np.intp(1)  # for a literal number, numba would compile the callee once more
 _EPISODES = 8  # pass through the network together; more leave the processor's cache
 
 
+Layer = tuple[Array, Array]  # its weight and its bias
+
+
+class Layers(NamedTuple):
+    """Those of `network.LAYERS`."""
+
+    link_in: Layer
+    mode_in: Layer
+    link_to_mode: Layer
+    link_hidden: Layer
+    pool_in: Layer
+    mode_hidden: Layer
+    subcarrier_hidden: Layer
+    hidden_to_mode: Layer
+    link_last: Layer
+    pool_last: Layer
+    mode_out: Layer
+    link_out: Layer
+
+
 def layers_of(weights: Mapping[str, Array]) -> Layers:
     """The `weights` as `decide` takes them."""
-    return Layers(*[(weights[f"{name}_weight"], weights[f"{name}_bias"]) for name in LAYERS])
+    return Layers(*[(weights[f"{name}_weight"], weights[f"{name}_bias"]) for name in Layers._fields])
 
 
 @lean_helper
@@ -66,7 +83,7 @@ def _means(values: Array, count: int) -> Array:
 
 
 @agent_helper
-def _layer(layer: tuple[Array, Array], inputs: Array, offsets: Array) -> Array:
+def _layer(layer: Layer, inputs: Array, offsets: Array) -> Array:
     """Its outputs plus the `offsets`, each row of which is for as many neighbours. It overwrites those."""
     weight, bias = layer
     for row in range(len(offsets)):
@@ -76,7 +93,7 @@ def _layer(layer: tuple[Array, Array], inputs: Array, offsets: Array) -> Array:
 
 
 @agent_helper
-def _lone_layer(layer: tuple[Array, Array], inputs: Array) -> Array:
+def _lone_layer(layer: Layer, inputs: Array) -> Array:
     return _layer(layer, inputs, np.zeros((1, len(layer[1]))))
 
 
@@ -149,7 +166,7 @@ def _share_out(level: float, each: Array, modes: Array, nominal_w: float, powers
 def decide(net: Layers, frame: Selfish, outlook: Outlook, best_w: Array) -> Array:
     """The powers along the `outlook`'s directions, (E, K, M) in W. The arguments are `selfish_view`'s."""
     view, powers_w = selfish_view(frame, outlook, best_w), np.empty(outlook.gains.shape)
-    episodes, count, m = powers_w.shape
+    episodes, count, m = outlook.gains.shape
     size = count * m
     all_modes = view.modes.reshape(episodes * size, MODE_FEATURES)
     for first in range(0, episodes, _EPISODES):

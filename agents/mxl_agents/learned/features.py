@@ -239,4 +239,5 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
     if inferred:
         estimation.expect(memory, snrs, vectors, is_heard)
     more = as_columns(len(fresh), evidence if inferred else ())
-    return View(*columns(problem, past, modes, plan, needs, heard, norms, more), vectors)
+    of_modes, of_link = columns(problem, past, modes, plan, needs, heard, norms, more)
+    return View(of_modes, of_link, vectors)

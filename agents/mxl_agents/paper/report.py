@@ -13,8 +13,9 @@ from mxl_agents.paper.claims import CLAIMS, HEADINGS, VARIANTS, Verdict, Worst, 
 from mxl_agents.paper.experiments import DROPS_A_BATCH, EXPERIMENTS, in_batches, run_experiment
 from mxl_agents.paper.panels import draw_experiment
 from mxl_agents.support.parallel import results_of
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import markdown_table
-from mxl_agents.support.terminal import Progress, say
+from mxl_agents.support.terminal import say
 from mxl_gym import InputError, load_scenario
 from mxl_gym.support import Array, Stored, write_text
 

@@ -1,22 +1,11 @@
-"""Lines, numbers and progress for the terminal, in which names that users chose stay plain text."""
+"""Lines and numbers for the terminal, in which names that users chose stay plain text."""
 
 import math
 import re
 import shlex
-import sys
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import PurePath
 
-import rich.progress
-from rich.console import Console
-
 from mxl_gym.support import for_stdout
-
-_LOG_INTERVAL_S = 5.0
 
 
 def printable(text: object) -> str:
@@ -38,47 +27,6 @@ def command_text(*words: object) -> str:
         return shlex.quote(word) if re.search(r'["$`!]|\\(\\|$)', word) else f'"{word}"'
 
     return " ".join(quoted(word.as_posix() if isinstance(word, PurePath) else str(word)) for word in words)
-
-
-class Bar:
-    def __init__(self, live: rich.progress.Progress, description: str, total: float, log: bool) -> None:
-        self._live, self._log, self._logged_s = live, log, -_LOG_INTERVAL_S
-        self._task = live.add_task(printable(description), total=total)
-        self._advancing = threading.Lock()
-
-    def describe(self, description: str) -> None:
-        self._live.update(self._task, description=printable(description))
-
-    def advance(self, amount: float = 1.0) -> None:
-        with self._advancing:
-            self.move_to(self._live.tasks[0].completed + amount)
-
-    def move_to(self, completed: float) -> None:
-        self._live.update(self._task, completed=completed)
-        if self._log and time.monotonic() - self._logged_s > _LOG_INTERVAL_S:
-            self._logged_s, task = time.monotonic(), self._live.tasks[0]
-            print(f"{task.percentage:3.0f}% {task.description}", file=sys.stderr, flush=True)
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Makes bars, which show nothing if `quiet`."""
-
-    quiet: bool = False
-
-    @contextmanager
-    def bar(self, description: str, total: float) -> Iterator[Bar]:
-        console = Console(stderr=True)
-        columns = (
-            rich.progress.BarColumn(),
-            rich.progress.TaskProgressColumn(),
-            rich.progress.TimeElapsedColumn(),
-            rich.progress.TextColumn("{task.description}", markup=False),
-        )
-        hidden = self.quiet or not console.is_terminal
-        live = rich.progress.Progress(*columns, console=console, transient=True, disable=hidden)
-        with live:
-            yield Bar(live, description, total, log=hidden and not self.quiet)
 
 
 def number_text(value: float, sign: str = "") -> str:

@@ -22,8 +22,8 @@ from mxl_agents.results.comparison import Comparison, save_comparison
 from mxl_agents.results.figures import CurvePoint, draw_learning_curve
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM, Result, difference
 from mxl_agents.suite import suite_of, trained_place
+from mxl_agents.support.progress import Progress
 from mxl_agents.support.tables import write_csv
-from mxl_agents.support.terminal import Progress
 from mxl_agents.team import for_task
 from mxl_agents.training import folder as files
 from mxl_agents.training.plan import Plan, repeating_command
@@ -73,7 +73,7 @@ class Run:
         world = self.worlds.validation
         episodes = affordable_episodes(world, _VALIDATION_EPISODES)
         seeds = range(VALIDATION_SEEDS_FROM, VALIDATION_SEEDS_FROM + episodes)
-        return evaluate(agent, world, seeds, best_fixed=False)
+        return evaluate(agent, world, seeds, best_fixed=False, progress=False)
 
     def _validated_reference(self) -> Result:
         name = reference_for(self.worlds.validation)
@@ -153,7 +153,7 @@ class Run:
             world,
             range(reported_episodes(world, plan.episodes)),
             tune=self._baselines,
-            progress=not progress.quiet,
+            progress=progress.shown,
             title=f"{plan.title}, last quarter" if plan.trace else plan.title,
         )
 
@@ -161,7 +161,8 @@ class Run:
         """Train from the folder's checkpoint, if it has one, and write the results."""
         files.write_plan(folder, self.plan)
         with _one_thread():
-            reference = self._validated_reference()
+            with progress.bar("validating the reference", None):
+                reference = self._validated_reference()
             curve = self._train(folder, reference, progress)
             comparison = self._compare(folder, with_rivals, progress)
         title = f"{self.plan.algorithm} on {self.plan.title}"

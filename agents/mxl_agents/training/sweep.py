@@ -18,7 +18,8 @@ from mxl_agents.results.files import RESULTS_FILE, StoredResults
 from mxl_agents.results.result import Result
 from mxl_agents.suite import Scoring, suite_of
 from mxl_agents.support.parallel import Runner, workers
-from mxl_agents.support.terminal import Progress, command_text
+from mxl_agents.support.progress import Progress
+from mxl_agents.support.terminal import command_text
 from mxl_agents.training.folder import read_plan
 from mxl_agents.training.plan import Plan
 from mxl_agents.training.worlds import require_playable, worlds_of
@@ -56,7 +57,7 @@ def run_job(name: str, plan: dict[str, Any], device: str) -> Outcome:
         with _ONE_RUN_A_PROCESS, tempfile.TemporaryDirectory() as scratch:
             from mxl_agents.training.run import Run
 
-            Run(Plan(**plan), device).finish(Path(scratch), Progress(quiet=True), with_rivals=False)
+            Run(Plan(**plan), device).finish(Path(scratch), Progress(shown=False), with_rivals=False)
             return Outcome(name, {path.name: path.read_bytes() for path in Path(scratch).iterdir()}, None)
     except Exception as error:  # one failed job must not end the others
         return Outcome(name, {}, _one_line(error))
