@@ -27,6 +27,12 @@ def pytest_collection_finish():
     gc.freeze()  # or each full collection would search all that the tests import
 
 
+@pytest.fixture(autouse=True)
+def no_tuning_cache(monkeypatch):
+    """Or a test of tuning would tune only in its first run."""
+    monkeypatch.setattr("mxl_agents.evaluation.tuning_cache.cache_folder", lambda: None)
+
+
 @pytest.fixture
 def registries():
     """Whatever the test registers is forgotten after it."""

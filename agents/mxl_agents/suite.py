@@ -68,6 +68,7 @@ class Roster(NamedTuple):
     references: Callable[[World], tuple[str, ...]] = lambda world: (REFERENCE, "mxl-bandit")
     strongest: tuple[str, ...] = ()  # the first that can play with a given feedback is the strongest for it
     # Beside those two, the default table has the first of each group that can play. Without any, it has all.
+    # A second process compiles from the end of the list, so the policy comes last.
     featured: tuple[tuple[str, ...], ...] = ()
     is_tuned_by_seat: bool = False  # its cases in tuned.csv are "preset/connection", for every preset
     tuned_presets: tuple[str, ...] = ()  # those that have a case "preset/task" in tuned.csv; its own is first

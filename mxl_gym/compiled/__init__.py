@@ -6,15 +6,11 @@ Only what it exports for agents is public.
 from mxl_gym.compiled.agents import agent_helper, agent_kernel, lean_helper
 from mxl_gym.compiled.ahead import compiling_ahead
 from mxl_gym.compiled.cache import cache_folder
-from mxl_gym.compiled.dense import compiled_asinh, compiled_product, compiled_sigmoid
 
 __all__ = [
     "agent_helper",
     "agent_kernel",
     "cache_folder",
-    "compiled_asinh",
-    "compiled_product",
-    "compiled_sigmoid",
     "compiling_ahead",
     "lean_helper",
 ]

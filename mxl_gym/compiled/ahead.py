@@ -29,7 +29,7 @@ _is_second_process = False
 
 
 def expect(key: Hashable, rehearsal: Rehearsal) -> None:
-    """Have it run in the second process, should this one have to compile. The newest runs first."""
+    """Have it run in the second process, should this one have to compile. The oldest runs first."""
     _expected[key] = rehearsal
 
 
@@ -47,7 +47,7 @@ def compiling_ahead(rehearsals: Sequence[Callable[[], object]]) -> Iterator[None
             If anything has to be compiled, another process calls them in reverse order. They must be
             picklable, and their errors are ignored.
     """
-    for rehearsal in rehearsals:
+    for rehearsal in reversed(rehearsals):
         expect(rehearsal, rehearsal)
     try:
         yield
@@ -59,9 +59,9 @@ def compiling_ahead(rehearsals: Sequence[Callable[[], object]]) -> Iterator[None
 def _pickled_rehearsals() -> list[bytes]:
     """Each by itself, so that one which cannot travel does not stop the others."""
     pickled = []
-    while _expected:
+    for key in list(_expected):
         with suppress(Exception):
-            pickled.append(pickle.dumps(_expected.popitem()[1]))
+            pickled.append(pickle.dumps(_expected.pop(key)))
     return pickled
 
 

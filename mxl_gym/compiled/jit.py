@@ -184,7 +184,7 @@ def allocating_kernel(function: Callable[..., Any]) -> Kernel:
 
 
 def _helper(function: Callable[..., Any], **options: Any) -> Any:
-    compiled = numba.njit(function, **_OPTIONS, **shortcuts.helper_options(), **options)
+    compiled = numba.njit(function, **_OPTIONS | shortcuts.helper_options(), **options)
     compiled.py_func = function  # which NUMBA_DISABLE_JIT would leave out
     return compiled
 

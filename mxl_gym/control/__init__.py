@@ -11,7 +11,6 @@ from mxl_gym.control.dual_solver import dual_link, dual_link_steps
 from mxl_gym.control.efficiency import efficient_powers, most_efficient
 from mxl_gym.control.exponential_ascent import mxl_ascent
 from mxl_gym.control.hermitian import (
-    compiled_spectrum,
     from_coordinates,
     from_spectrum,
     identity,
@@ -28,7 +27,7 @@ from mxl_gym.control.queueing import QueuePlan, queue_plan
 from mxl_gym.control.rate import effective_channels, loss_and_gradient, rate_and_gradient, total_power_w
 from mxl_gym.control.stations import Stations, end_counts, ends_of, full_powers_w
 from mxl_gym.control.utility import Objective, Utility
-from mxl_gym.control.waterfilling import Allocation, compiled_mode_powers, mode_powers, oracle, water_fill
+from mxl_gym.control.waterfilling import Allocation, mode_powers, oracle, water_fill
 from mxl_gym.control.weighted_sum import SumRate, checked_sinr_cap, greedy_switching, sum_rate
 
 __all__ = [
@@ -48,8 +47,6 @@ __all__ = [
     "block_error_rate",
     "bound_minimising_eta",
     "checked_sinr_cap",
-    "compiled_mode_powers",
-    "compiled_spectrum",
     "coordinate",
     "dual_link",
     "dual_link_steps",

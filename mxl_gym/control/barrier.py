@@ -16,6 +16,7 @@ from mxl_gym.support.arrays import Array
 _MOST_STEPS = 400
 _SHARES = 0.4 ** np.arange(30)  # of a step's longest length, which are tried in turn
 _STALLED_SHARE = 5e-4  # near the end, a step that must be cut to this descends by rounding alone
+_ROUNDING = 1e-17  # so does one that gains less than this share of the loss
 # The barrier's weight falls when a step promises less than so many times it. Only a certificate needs a point
 # that is close to the central path.
 _ROUGH, _CLOSE, _WEIGHT_FACTOR = 50.0, 0.01, 0.1
@@ -144,7 +145,8 @@ def _follow(problems: FixedProblems, point: Point, schedule: _Schedule, steps_le
             return
         shares = _take_step(problems, point, cost, step, weight_w)
         is_near_the_end = weight_w * terms < 100 * problems.relative_gap * scale_w
-        decrease = np.where(shares > _STALLED_SHARE * is_near_the_end, step.decrease, 0.0)
+        has_moved = (shares > _STALLED_SHARE * is_near_the_end) & (shares * step.decrease > _ROUNDING * scale_w)
+        decrease = np.where(has_moved, step.decrease, 0.0)
         if is_near_the_end.any():
             problems.certify(rows_of(point, is_near_the_end), rows_of(cost, is_near_the_end))
         weight_w[decrease < np.where(is_near_the_end, _CLOSE, _ROUGH) * weight_w] *= _WEIGHT_FACTOR

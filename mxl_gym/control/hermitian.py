@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mxl_gym.compiled import agent_helper, packs
+from mxl_gym.compiled import packs
 from mxl_gym.compiled.jit import helper, kernel
-from mxl_gym.compiled.linalg import clear, diagonalise, pack_matrices
-from mxl_gym.compiled.packs import LANES, PACK_TYPE, read, write
+from mxl_gym.compiled.linalg import diagonalise, pack_matrices
+from mxl_gym.compiled.packs import LANES, read, write
 from mxl_gym.control import checks
 from mxl_gym.errors import InputError
 from mxl_gym.support.arrays import Array, common_shape
@@ -79,7 +79,7 @@ def adjoint(matrices: Array) -> Array:
 
 
 @helper
-def _write_spectra(blocks: Array, bases: Array, values: Array, vectors: Array) -> None:
+def write_spectra(blocks: Array, bases: Array, values: Array, vectors: Array) -> None:
     """Of the first `blocks`, as many as there are `values`. It overwrites them and the `bases`."""
     m = values.shape[1]
     diagonalise(blocks, bases, m)
@@ -98,24 +98,7 @@ def _write_spectra(blocks: Array, bases: Array, values: Array, vectors: Array) -
 def _diagonalise_all(matrices: Array, values: Array, vectors: Array, blocks: Array, bases: Array) -> None:
     for first in range(0, len(matrices), LANES):
         pack_matrices(matrices[first : first + LANES], blocks)
-        _write_spectra(blocks, bases, values[first : first + LANES], vectors[first : first + LANES])
-
-
-@agent_helper
-def compiled_spectrum(coordinates: Array, m: int) -> tuple[Array, Array]:
-    """`spectrum` for an `agent_kernel`, of K matrices with `m` rows, from their `coordinates`, (K M^2,).
-
-    Returns:
-        The eigenvalues, (K, M), and the eigenvectors, (K, M, M).
-    """
-    count = len(coordinates) // (m * m)
-    shape = (count + LANES - 1) // LANES, m, m
-    blocks, bases = np.empty(shape, PACK_TYPE), np.empty(shape, PACK_TYPE)
-    values, vectors = np.empty((count, m)), np.empty((count, m, m), np.complex128)
-    clear(blocks)
-    read_coordinates(coordinates, blocks, count, m)
-    _write_spectra(blocks, bases, values, vectors)
-    return values, vectors
+        write_spectra(blocks, bases, values[first : first + LANES], vectors[first : first + LANES])
 
 
 def spectrum(matrices: ArrayLike) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mxl_gym.compiled import agent_helper
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.control import checks
 from mxl_gym.control.hermitian import from_spectrum, gram_matrices, spectrum
@@ -132,7 +131,7 @@ def _pour(floors: Array, level: float, most_w: float, powers_w: Array) -> float:
 
 
 @helper
-def _fill_for_target(
+def fill_for_target(
     modes: Array, target_nats: float, tolerance: float, max_w: float, caps_w: Array, scratch: Array
 ) -> None:
     """The `modes`, (K, M), turn from gains into powers.
@@ -167,33 +166,7 @@ def _fill_for_target(
 @kernel
 def _fill_all(modes: Array, demands: Array, caps_w: Array, scratch: Array) -> None:
     for row in range(len(modes)):
-        _fill_for_target(modes[row], demands[0, row], demands[1, row], demands[2, row], caps_w[row], scratch)
-
-
-@agent_helper
-def compiled_mode_powers(
-    gains: Array, target_nats: float, tolerance: float, max_power_w: float, caps_w: Array
-) -> Array:
-    """`mode_powers` for an `agent_kernel`, with the target utility.
-
-    Args:
-        gains: (K, M) in 1/W.
-        target_nats: the rate target.
-        tolerance: lambda, in W/nat.
-        max_power_w: the power limit.
-        caps_w: the spectral mask, (K,), or an empty array.
-
-    Returns:
-        The powers, (K, M) in W.
-    """
-    if len(caps_w) and len(caps_w) != len(gains):
-        raise ValueError("caps_w must have one cap for each subcarrier")
-    powers_w = np.empty(gains.shape)
-    for k in range(len(gains)):
-        for i in range(gains.shape[1]):
-            powers_w[k, i] = gains[k, i]
-    _fill_for_target(powers_w, target_nats, tolerance, max_power_w, caps_w, np.empty((2, gains.size)))
-    return powers_w
+        fill_for_target(modes[row], demands[0, row], demands[1, row], demands[2, row], caps_w[row], scratch)
 
 
 def _mode_powers(gains: Array, objective: Objective, max_power_w: Numbers, caps_w: Array | None) -> Array:

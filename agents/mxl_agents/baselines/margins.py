@@ -8,8 +8,8 @@ import numpy as np
 from mxl_agents.agent import Memory
 from mxl_agents.baselines.tracking import Expected, Reports
 from mxl_gym import Feedback, Seat
+from mxl_gym.arithmetic import compiled_mode_powers
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
-from mxl_gym.control import compiled_mode_powers
 from mxl_gym.support import Array
 
 UNLIMITED = 1e30  # a tolerance, or a power limit, that never binds

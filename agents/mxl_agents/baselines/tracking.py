@@ -13,8 +13,8 @@ from mxl_agents.baselines import estimation
 from mxl_agents.baselines.estimation import ChannelEstimate
 from mxl_agents.baselines.wiener import Bank, Prediction, Series, WienerBank, as_coordinates, predict_series
 from mxl_gym import Feedback, Seat
+from mxl_gym.arithmetic import compiled_spectrum
 from mxl_gym.compiled import agent_kernel
-from mxl_gym.control import compiled_spectrum
 from mxl_gym.support import Array, Numbers
 
 _MOST_NATS = 200.0  # of one mode

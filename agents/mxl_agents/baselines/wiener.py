@@ -12,7 +12,8 @@ import numpy as np
 
 from mxl_agents.agent import Memory, by_row, editable
 from mxl_gym import Seat
-from mxl_gym.compiled import agent_helper, agent_kernel, compiled_product, lean_helper
+from mxl_gym.arithmetic import compiled_product
+from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.control import from_coordinates, spectrum
 from mxl_gym.support import Array, Numbers
 

@@ -82,7 +82,7 @@ def _tune_case(world: World, episodes: int, chosen: list[str] | None) -> "pandas
 
     names, tuner = (
         _tunable(world, chosen),
-        partial(tune, env=world, episodes=tuning_episodes(world, episodes)),
+        partial(tune, episodes=tuning_episodes(world, episodes)),
     )
     found = stored_parameters(world) | tune_each(
         [name for name in names if name in (chosen or names)], world, tuner

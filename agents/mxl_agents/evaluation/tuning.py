@@ -278,28 +278,24 @@ def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> 
     return candidates[scores.mean(axis=1).argmin()]
 
 
-def tune_each(names: Iterable[str], world: World, tuner: Callable[..., dict[str, Any]]) -> Parameters:
-    """What `tuner(name, progress=...)` finds for each baseline: in threads, where that is allowed."""
-    distinct = list(dict.fromkeys(names))
-    shared = [name for name in distinct if BASELINES[name].is_thread_safe and is_thread_safe(world)]
-    with advancing(None, "tuning the baselines", None) as advance:
-        jobs = {name: partial(tuner, name, progress=advance) for name in distinct}
-        found = {name: job() for name, job in jobs.items() if name not in shared}
-        found |= zip(shared, in_threads([jobs[name] for name in shared]), strict=True)
-    return {name: found[name] for name in distinct}
+def _tuned_once(kept: TuningCache, name: str, world: World) -> dict[str, Any]:
+    """From the cache, or else tuned, confirmed and `kept` there."""
+    if (found := kept.read(name)) is None:
+        episodes = tuning_episodes(world, TUNING_EPISODES)
+        found = confirmed(name, world, tune(name, world, episodes), episodes)
+        kept.write(name, found)
+    return found
 
 
-def _tuned_once(names: list[str], world: World) -> Parameters:
-    """From the cache, or else tuned, confirmed and kept there."""
-    kept, episodes = TuningCache(world), tuning_episodes(world, TUNING_EPISODES)
-
-    def tuned(name: str, progress: Advance) -> dict[str, Any]:
-        if (found := kept.read(name)) is None:
-            found = confirmed(name, world, tune(name, world, episodes, progress=progress), episodes)
-            kept.write(name, found)
-        return found
-
-    return tune_each(names, world, tuned)
+def tune_each(
+    names: Iterable[str], world: World, tuner: Callable[[str, World], dict[str, Any]]
+) -> Parameters:
+    """What `tuner` finds for each of these baselines: in threads, where that is allowed."""
+    jobs = {name: partial(tuner, name, world) for name in names}
+    shared = [name for name in jobs if BASELINES[name].is_thread_safe and is_thread_safe(world)]
+    found = {name: job() for name, job in jobs.items() if name not in shared}
+    found |= zip(shared, in_threads([jobs[name] for name in shared]), strict=True)
+    return {name: found[name] for name in jobs}
 
 
 def _frames_text(frames: range) -> str:
@@ -342,7 +338,9 @@ class Tuning:
             name for label, name in names.items() if not entrants[label].given and name not in self._table
         ]
         if waiting and self._validation is not None:
-            self._table |= _tuned_once(waiting, self._validation)
+            self._table |= tune_each(
+                waiting, self._validation, partial(_tuned_once, TuningCache(self._validation))
+            )
         found: Parameters = {label: {} for label in entrants}
         for label, name in names.items():
             given = entrants[label].given

@@ -17,7 +17,8 @@ from mxl_agents.learned.layout import (
     Smoothness,
     Variances,
 )
-from mxl_gym.compiled import agent_kernel, compiled_asinh, lean_helper
+from mxl_gym.arithmetic import compiled_asinh
+from mxl_gym.compiled import agent_kernel, lean_helper
 from mxl_gym.support import Array
 
 LOG_RANGE = 8.0  # of a power over the nominal one

@@ -30,7 +30,8 @@ from mxl_agents.learned.network import (
     SHIFT,
     STRETCH,
 )
-from mxl_gym.compiled import agent_helper, agent_kernel, compiled_product, compiled_sigmoid, lean_helper
+from mxl_gym.arithmetic import compiled_product, compiled_sigmoid
+from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.support import Array
 
 _NEED, _CEILING, _HEADROOM, _SPREAD = (LINK_COLUMN[name] for name in Anchors._fields)

@@ -21,8 +21,9 @@ from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Pro
 from mxl_agents.learned.history import Forecast, Sample, count_sighting, push
 from mxl_agents.learned.layout import LINK_COLUMN, LINK_DEVIATIONS
 from mxl_gym import Feedback, Seat
+from mxl_gym.arithmetic import compiled_mode_powers
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
-from mxl_gym.control import compiled_mode_powers, mode_powers
+from mxl_gym.control import mode_powers
 from mxl_gym.support import Array, Numbers
 
 _TIE_BREAK = 0.002  # of the long-run mean, which fixes a basis where the forecast has a null space

@@ -127,7 +127,7 @@ SUITE = Suite(
         agents=CELL_AGENTS,
         references=lambda world: ("mxl-cells",),
         strongest=("cell-pricing",),
-        featured=((_POLICY,), ("proportional-fair",), ("round-robin",)),
+        featured=(("round-robin",), ("proportional-fair",), (_POLICY,)),
         tuned_presets=("cells", "handover"),
         setting_ladders=_link_ladders,
     ),

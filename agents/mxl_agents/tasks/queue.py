@@ -201,7 +201,7 @@ SUITE = Suite(
         agents=(*QUEUE_AGENTS, "uniform", "full-power", "random"),
         references=lambda world: ("backlog-mxl",),
         strongest=("opportunistic",),
-        featured=(("learned-queue",), ("max-weight",), ("uniform",)),
+        featured=(("uniform",), ("max-weight",), ("learned-queue",)),
         tuned_presets=("mobile",),
     ),
     single.IN_WATTS._replace(

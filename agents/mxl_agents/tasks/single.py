@@ -278,7 +278,7 @@ SUITE = Suite(
         _SHIPPED,
         AGENTS,
         strongest=("forecast-water-filling",),
-        featured=(("learned",), ("water-filling", "foschini-miljanic"), ("uniform",)),
+        featured=(("uniform",), ("water-filling", "foschini-miljanic"), ("learned",)),
         is_tuned_by_seat=True,
         tunes_guests=False,
     ),

@@ -118,7 +118,7 @@ SUITE = Suite(
         agents=(*SUM_RATE_AGENTS, "full-power", "random"),
         references=lambda world: ("forecast-ascent",),
         strongest=("forecast-ascent",),
-        featured=(("mxl-sum-rate",), (_POLICY,), ("wmmse",), ("full-power",)),
+        featured=(("full-power",), ("mxl-sum-rate",), ("wmmse",), (_POLICY,)),
         tuned_presets=("dense", "gaussian-ic", "downlink", "d2d"),
     ),
     Scoring(

@@ -201,10 +201,10 @@ SUITE = Suite(
         references=lambda world: ("priced-water-filling", "priced-mxl", REFERENCE, "mxl-bandit"),
         strongest=("central", "forecast-pricing", "metric-mxl", "forecast-water-filling"),
         featured=(
-            ("metric-mxl", REFERENCE, "mxl-bandit"),
-            ("learned-team", "learned"),
-            ("priced-water-filling", "water-filling", "foschini-miljanic"),
             ("uniform",),
+            ("metric-mxl", REFERENCE, "mxl-bandit"),
+            ("priced-water-filling", "water-filling", "foschini-miljanic"),
+            ("learned-team", "learned"),
         ),
         tuned_presets=("dense",),
         tuned_settings=("cell_radius_m",),

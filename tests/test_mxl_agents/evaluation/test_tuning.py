@@ -7,7 +7,7 @@ import pytest
 
 import mxl_agents
 from helpers import make
-from mxl_agents.evaluation.search import search
+from mxl_agents.evaluation.search import CAREFUL, QUICK, search
 from mxl_agents.evaluation.tuning import confirmed, episode_scores, tune
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.tuned import stored_parameters
@@ -27,18 +27,20 @@ def scorer(function):
     return lambda wanted: np.array([function(np.array(point), episode) for point, episode in wanted])
 
 
-def test_the_search_leaves_a_local_minimum():
+@pytest.mark.parametrize("effort", [QUICK, CAREFUL])
+def test_the_search_leaves_a_local_minimum(effort):
     def two_basins(point, episode):
         return min(1.0 + 0.01 * np.abs(point - (5, 2)).sum(), 0.9 + 0.03 * np.abs(point - (40, 8)).sum())
 
-    assert search(scorer(two_basins), (60, 10), 64, guesses=[(5, 2)]) == (40, 8)
+    assert search(scorer(two_basins), (60, 10), 64, [(5, 2)], effort) == (40, 8)
 
 
-def test_the_search_backs_away_from_a_rare_blow_up():
+@pytest.mark.parametrize("effort", [QUICK, CAREFUL])
+def test_the_search_backs_away_from_a_rare_blow_up(effort):
     def bolder_is_better(point, episode):
         return 1 - 0.002 * point[0] + 30.0 * (episode == 200) * max(point[0] - 17, 0)
 
-    assert search(scorer(bolder_is_better), (25,), 256, guesses=[(0,)]) == (17,)
+    assert search(scorer(bolder_is_better), (25,), 256, [(0,)], effort) == (17,)
 
 
 def test_tuning_is_as_good_as_trying_a_whole_grid_on_the_same_validation_seeds():

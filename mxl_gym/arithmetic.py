@@ -1,12 +1,23 @@
-"""The arithmetic of a small network or filter, for agents' kernels, in forms that suit SIMD instructions."""
+"""Arithmetic that an `agent_kernel` can call, in forms that suit SIMD instructions."""
 
 import numpy as np
 
 from mxl_gym.compiled.agents import agent_helper
 from mxl_gym.compiled.elementary import asinh
 from mxl_gym.compiled.jit import helper, inlined
-from mxl_gym.compiled.packs import LANES, Pack, load, repeated, store
+from mxl_gym.compiled.linalg import clear
+from mxl_gym.compiled.packs import LANES, PACK_TYPE, Pack, load, repeated, store
+from mxl_gym.control.hermitian import read_coordinates, write_spectra
+from mxl_gym.control.waterfilling import fill_for_target
 from mxl_gym.support.arrays import Array
+
+__all__ = [
+    "compiled_asinh",
+    "compiled_mode_powers",
+    "compiled_product",
+    "compiled_sigmoid",
+    "compiled_spectrum",
+]
 
 _ROWS = 4  # of a product, which are summed at once
 
@@ -75,3 +86,46 @@ def compiled_sigmoid(x: float) -> float:
 def compiled_asinh(x: float) -> float:
     """asinh(`x`) for a magnitude under 1e150, to 10 digits and without a library call."""
     return asinh(x)
+
+
+@agent_helper
+def compiled_spectrum(coordinates: Array, m: int) -> tuple[Array, Array]:
+    """`control.spectrum` of K matrices with `m` rows, from their `coordinates`, (K M^2,).
+
+    Returns:
+        The eigenvalues, (K, M), and the eigenvectors, (K, M, M).
+    """
+    count = len(coordinates) // (m * m)
+    shape = (count + LANES - 1) // LANES, m, m
+    blocks, bases = np.empty(shape, PACK_TYPE), np.empty(shape, PACK_TYPE)
+    values, vectors = np.empty((count, m)), np.empty((count, m, m), np.complex128)
+    clear(blocks)
+    read_coordinates(coordinates, blocks, count, m)
+    write_spectra(blocks, bases, values, vectors)
+    return values, vectors
+
+
+@agent_helper
+def compiled_mode_powers(
+    gains: Array, target_nats: float, tolerance: float, max_power_w: float, caps_w: Array
+) -> Array:
+    """`control.mode_powers` of one channel, with the target utility.
+
+    Args:
+        gains: (K, M) in 1/W.
+        target_nats: the rate target.
+        tolerance: lambda, in W/nat.
+        max_power_w: the power limit.
+        caps_w: the spectral mask, (K,), or an empty array.
+
+    Returns:
+        The powers, (K, M) in W.
+    """
+    if len(caps_w) and len(caps_w) != len(gains):
+        raise ValueError("caps_w must have one cap for each subcarrier")
+    powers_w = np.empty(gains.shape)
+    for k in range(len(gains)):
+        for i in range(gains.shape[1]):
+            powers_w[k, i] = gains[k, i]
+    fill_for_target(powers_w, target_nats, tolerance, max_power_w, caps_w, np.empty((2, gains.size)))
+    return powers_w
