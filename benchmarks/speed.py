@@ -335,6 +335,8 @@ MEASUREMENTS = {
         big_trace,
         waiting.start_up,
         waiting.first_compare,
+        waiting.commands,
+        waiting.team_commands,
         waiting.comparisons,
         waiting.tuning,
         waiting.predict,

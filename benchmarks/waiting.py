@@ -30,10 +30,14 @@ from ratios import (
 from threadpoolctl import threadpool_limits
 
 import mxl_agents
+from mxl_agents.results.result import TEST_EPISODES
+from mxl_gym import TASK_IDS
+from mxl_gym.compiled import cache_folder
 from mxl_gym.control import Objective, best_fixed
 
 CORES = joblib.cpu_count()
 RELEASE_0_2 = "662a6f8"
+OWN_SCENARIO = "--speed-kmh", "6"
 EIGHT_AGENTS = [
     "mxl",
     "mxl-warm",
@@ -98,7 +102,40 @@ def first_compare():
             rounds.append([compare_s(variables), compare_s(variables)])
     first_s, second_s = np.median(rounds, axis=0)
     times = f"{first_s:.1f} s against {second_s:.1f} s"
-    yield "the first `mxl-gym compare` minus the second (s)", first_s - second_s, times, at_most(15)
+    yield "the first `mxl-gym compare` minus the second (s)", first_s - second_s, times, at_most(7.5)
+
+
+def command_rows(task, variables, rounds):
+    """`mxl-gym compare` in one task, as a user runs it but on one core."""
+
+    def command(*options):
+        return partial(compare_s, variables, "--task", task, "--jobs", "1", *options), 1
+
+    def tuning_anew():
+        for folder in Path(variables["NUMBA_CACHE_DIR"]).glob("mxl-gym/*/tuned"):
+            shutil.rmtree(folder)
+        command(*OWN_SCENARIO)[0]()
+
+    envs = gym.make_vec(TASK_IDS[task], TEST_EPISODES, autoreset_mode="same-step")
+    stepping = stepper(envs, envs.episode_frames)[0], 1
+    compare_s(variables, "--task", task, "--episodes", "2")  # compiles
+    stepping[0]()
+    times = ratio_of(*in_turns([command(), stepping], rounds).T)
+    yield f"`mxl-gym compare --task {task}` over stepping its episodes once", *times, at_most(25)
+    times = ratio_of(*in_turns([(tuning_anew, 1), command(*OWN_SCENARIO, "--no-tune")], rounds).T)
+    yield "the same on an own scenario, over that without tuning", *times, at_most(3)
+
+
+def commands():
+    with new_installation() as variables:
+        for task, rounds in (("single", 5), ("queue", 3), ("efficiency", 3)):
+            yield from command_rows(task, variables, rounds)
+
+
+def team_commands():
+    with new_installation() as variables:
+        for task in ("team", "sum-rate", "cells"):
+            yield from command_rows(task, variables, 1)
 
 
 def on_one_core(study):
@@ -130,8 +167,8 @@ def study_rows(title, study, yardstick_title, yardstick, rounds=1, target=None):
 def comparisons():
     for title, env_id, agents, episodes, options in (
         ("eight agents", ID, EIGHT_AGENTS, 100, {"rounds": 7, "target": at_most(5)}),
-        ("the team task's agents", TEAM_ID, None, 32, {}),
-        ("the sum-rate task's agents", SUM_RATE_ID, None, 32, {}),
+        ("the team task's agents", TEAM_ID, "all", 32, {}),
+        ("the sum-rate task's agents", SUM_RATE_ID, "all", 32, {}),
     ):
         compare = partial(mxl_agents.compare, agents, gym.make(env_id))
         played = len(compare(range(1)).results)  # which loads their code too
@@ -142,16 +179,25 @@ def comparisons():
         )
 
 
+def tuned_anew(study):
+    shutil.rmtree(cache_folder() / "tuned", ignore_errors=True)
+    return study()
+
+
 def tuning():
+    """On few episodes and without the best fixed covariance, where tuning weighs most."""
     own, options = gym.make(ID, speed_kmh=6), {"seeds": range(50), "best_fixed": False}
     curve = "target_kbps", [200, 400, 600], ["learned", "forecast-water-filling"], gym.make(ID)
     for title, study in (
-        ("`compare` on an own scenario", partial(mxl_agents.compare, None, own, **options)),
+        ("`compare` of all agents on an own scenario", partial(mxl_agents.compare, "all", own, **options)),
+        ("`compare` of the default agents there", partial(mxl_agents.compare, None, own, **options)),
         ("`vary` over three values", partial(mxl_agents.vary, *curve, **options)),
     ):
         untuned = partial(on_one_core, partial(study, tune=False))
         untuned()  # loads the code
-        yield from study_rows(title, study, "the same without tuning", untuned)
+        yield from study_rows(
+            title, partial(tuned_anew, study), "the same without tuning", untuned, 3, at_most(3)
+        )
 
 
 def decider(name, env, repeats):

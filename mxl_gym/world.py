@@ -110,6 +110,10 @@ class World:
         """A checksum of the trace up to the end of `episode_span`, or None for simulated channels."""
         return self.channels.checksum()
 
+    def identity(self) -> list[Any]:
+        """Values to hash: two worlds that have the same give the same episodes, unless their code differs."""
+        return [self.channels.identity(), self.task, dict(self._task.settings), self.others]
+
     def connection_number(self, index: int) -> int:
         """The user's own number for the connection at `index`: in a trace, that before any selection."""
         return self.channels.connection_number(index)

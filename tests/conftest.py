@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -21,6 +22,8 @@ from mxl_agents.cli import main
 from mxl_agents.suite import SUITES
 from mxl_agents.tunable import BASELINES
 from mxl_gym.task import TASK_IDS, TASK_OBJECTS
+
+_WAITING = re.compile(r"mxl-gym: compiling| *\d+ s: ")  # lines of progress
 
 
 def pytest_collection_finish():
@@ -70,7 +73,7 @@ def cli(tmp_path, monkeypatch, capsys):
     def run(*arguments):
         code = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
-        return code, out, "".join(line for line in err.splitlines(True) if "compiling" not in line)
+        return code, out, "".join(line for line in err.splitlines(True) if not _WAITING.match(line))
 
     return run
 

@@ -11,6 +11,7 @@ from helpers import ROOT
 MODULES = {
     **dict.fromkeys(["mxl_gym", "mxl_gym.control", "mxl_agents", "mxl_agents.agent"]),
     "mxl_gym.compiled": None,
+    "mxl_gym.arithmetic": None,
     "mxl_gym.support": ["Array", "Numbers", "Validated", "Name", "one_blas_thread"],
     "mxl_agents.layers": None,
     "mxl_agents.training.replay": ["ScaledReplayBuffer"],

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 from mxl_gym.compiled import packs
+from mxl_gym.support.arrays import Array
 
 _CACHE_LINE_BYTES = 64
 
@@ -33,6 +34,12 @@ def numba_type(value: Any) -> Any:
     if isinstance(value, tuple):
         return numba.types.BaseTuple.from_types([numba_type(item) for item in value], type(value))
     return numba.typeof(value)
+
+
+def to_read(array: Array, dtype: type) -> Array:
+    """For a kernel that only reads it: the `array` if it is fit and of this `dtype`, or else a copy."""
+    is_fit = type(array) is np.ndarray and array.dtype == dtype and array.flags.carray
+    return array if is_fit else np.array(array, dtype, order="C")
 
 
 def fit_for_kernels(value: Any) -> Any:

@@ -35,7 +35,10 @@ def helper_options() -> dict[str, Any]:
         with suppress(ImportError, AttributeError, TypeError):
             from mxl_gym.compiled.deferred import DeferredCompiler
 
-            return {"pipeline_class": DeferredCompiler, **optional(no_cpython_wrapper=True, no_cfunc_wrapper=True)}
+            return {
+                "pipeline_class": DeferredCompiler,
+                **optional(no_cpython_wrapper=True, no_cfunc_wrapper=True),
+            }
     return {}
 
 

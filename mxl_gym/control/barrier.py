@@ -145,7 +145,9 @@ def _follow(problems: FixedProblems, point: Point, schedule: _Schedule, steps_le
             return
         shares = _take_step(problems, point, cost, step, weight_w)
         is_near_the_end = weight_w * terms < 100 * problems.relative_gap * scale_w
-        has_moved = (shares > _STALLED_SHARE * is_near_the_end) & (shares * step.decrease > _ROUNDING * scale_w)
+        has_moved = (shares > _STALLED_SHARE * is_near_the_end) & (
+            shares * step.decrease > _ROUNDING * scale_w
+        )
         decrease = np.where(has_moved, step.decrease, 0.0)
         if is_near_the_end.any():
             problems.certify(rows_of(point, is_near_the_end), rows_of(cost, is_near_the_end))

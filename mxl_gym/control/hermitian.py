@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
+from mxl_gym.compiled.arguments import to_read
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.compiled.linalg import diagonalise, pack_matrices
 from mxl_gym.compiled.packs import LANES, read, write
@@ -114,7 +115,7 @@ def spectrum(matrices: ArrayLike) -> tuple[Array, Array]:
     m = matrices.shape[-1]
     if m > _MOST_JACOBI_ANTENNAS:
         return np.linalg.eigh(matrices)
-    flat = np.array(matrices, complex, order="C").reshape(-1, m, m)
+    flat = to_read(matrices, complex).reshape(-1, m, m)
     values, vectors = np.zeros((len(flat), m)), np.zeros(flat.shape, complex)
     _diagonalise_all(flat, values, vectors, np.zeros((1, m, m), packs.PACK), np.zeros((1, m, m), packs.PACK))
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
@@ -145,7 +146,7 @@ def gram_matrices(channels: Array) -> Array:
     if m > _MOST_JACOBI_ANTENNAS:
         return product(adjoint(channels), channels)
     grams = np.empty((*batch, m, m), complex)
-    _square_all(np.array(channels, complex, order="C").reshape(-1, n, m), grams.reshape(-1, m, m))
+    _square_all(to_read(channels, complex).reshape(-1, n, m), grams.reshape(-1, m, m))
     return grams
 
 
@@ -173,7 +174,9 @@ def from_spectrum(values: ArrayLike, vectors: ArrayLike) -> Array:
     if usual and values.shape == vectors.shape[:-1] and m <= _MOST_JACOBI_ANTENNAS:
         matrices = np.empty(vectors.shape, complex)
         _compose_all(
-            values.copy().reshape(-1, m), vectors.copy().reshape(-1, m, m), matrices.reshape(-1, m, m)
+            to_read(values, float).reshape(-1, m),
+            to_read(vectors, complex).reshape(-1, m, m),
+            matrices.reshape(-1, m, m),
         )
         return matrices
     common_shape(values=values.shape[:-1], vectors=vectors.shape[:-2])

@@ -198,13 +198,28 @@ def _mode_powers(gains: Array, objective: Objective, max_power_w: Numbers, caps_
 
 def eigenmodes(gram: ArrayLike) -> tuple[Array, Array]:
     """The gains, (..., K, M) in 1/W, and the vectors of a user's `gram`, (..., K, M, M)."""
-    gains, vectors = spectrum(checks.hermitian("gram", gram))
+    return _unchecked_modes(checks.hermitian("gram", gram))
+
+
+def _unchecked_modes(gram: Array) -> tuple[Array, Array]:
+    gains, vectors = spectrum(gram)
     return np.where(gains > 1e-15 * gains[..., -1:], gains, 0.0), vectors  # the rest is rounding
 
 
 def power_and_rate(gains: Array, powers_w: Array) -> tuple[Array, Array]:
     """In W and in nats, (...), of modes with these `gains` and `powers_w`, (..., K, M)."""
     return powers_w.sum(axis=(-2, -1)), np.log1p(powers_w * gains).sum(axis=(-2, -1))
+
+
+def _allocation(
+    modes: tuple[Array, Array], objective: Objective, max_power_w: ArrayLike, caps_w: ArrayLike | None
+) -> Allocation:
+    gains, vectors = modes
+    powers_w = mode_powers(gains, objective, max_power_w, caps_w)
+    power_w, rate_nats = power_and_rate(gains, powers_w)
+    return Allocation(
+        from_spectrum(powers_w, vectors), power_w, rate_nats, objective.loss(power_w, rate_nats)
+    )
 
 
 def water_fill(
@@ -228,12 +243,7 @@ def water_fill(
     Returns:
         The covariance, with its power, rate and loss.
     """
-    gains, vectors = eigenmodes(gram)
-    powers_w = mode_powers(gains, objective, max_power_w, caps_w)
-    power_w, rate_nats = power_and_rate(gains, powers_w)
-    return Allocation(
-        from_spectrum(powers_w, vectors), power_w, rate_nats, objective.loss(power_w, rate_nats)
-    )
+    return _allocation(eigenmodes(gram), objective, max_power_w, caps_w)
 
 
 def oracle(
@@ -251,4 +261,4 @@ def oracle(
         The covariance, with its power, rate and loss.
     """
     channel = checks.finite("channel", channel, ("...", "K", "N", "M"))
-    return water_fill(gram_matrices(channel), objective, max_power_w, caps_w)
+    return _allocation(_unchecked_modes(gram_matrices(channel)), objective, max_power_w, caps_w)

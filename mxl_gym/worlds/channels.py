@@ -127,6 +127,11 @@ class Channels(OwnsArrays, ABC):
     def checksum(self) -> str | None:
         return None
 
+    def identity(self) -> list[Any]:
+        """All that decides its episodes, and nothing of those that it is playing."""
+        spans = self.episode_frames, self.trace_frames
+        return [dict(self.settings), self.connections, spans, self.pinned_drop, self.reading, self.checksum()]
+
     def connection_number(self, index: int) -> int:
         return index
 

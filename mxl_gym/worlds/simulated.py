@@ -159,6 +159,9 @@ class SimulatedChannels(Channels):
         world.pinned_drop = original.pinned_drop
         return world
 
+    def identity(self) -> list[Any]:
+        return [*super().identity(), self._original and self._original.identity()]
+
     def _gain_settings(self) -> tuple[Any, ...]:
         return self.layout._replace(stations=None), propagation_of(self.settings), self.settings.cell_radius_m
 

@@ -27,7 +27,7 @@ def powers_w(name, env):
 
 @pytest.mark.slow
 def test_the_agents_keep_their_leads():
-    found = mxl_agents.compare(None, gym.make(CELLS_ID), range(6))
+    found = mxl_agents.compare("all", gym.make(CELLS_ID), range(6))
     scores = {name: result.score.mean() for name, result in found.results.items()}
     assert found.reference == "mxl-cells"
     assert scores["round-robin"] < 0.7 * scores["proportional-fair"] < 0.7 * scores["soft-reuse"]
@@ -217,7 +217,6 @@ def test_the_policy_plays_an_episode_alike_in_any_batch():
 def test_a_run_trains_and_its_policy_plays(algorithm, control, cli, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     monkeypatch.setattr("mxl_agents.training.run._CHECKPOINTS", 1)
-    monkeypatch.setattr("mxl_agents.evaluation.tuning.thread_count", lambda: 1)
     options = [word for name, value in FEW_CELLS.items() for word in (f"--{name.replace('_', '-')}", value)]
     command = ["train", "--task", "cells", "--algorithm", algorithm, "--control", control, *options]
     assert cli(*command, "--steps", 2000, "--episodes", 3, "--keep", "last", "--out", "run")[0] == 0

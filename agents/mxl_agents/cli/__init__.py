@@ -1,6 +1,8 @@
 """The `mxl-gym` command. Each subcommand is a module with `add_arguments` and `run`."""
 
 import argparse
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -60,6 +62,9 @@ def _complain(kind: str, message: object, offered: Container[str] = ()) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # the process is ours
+        gc.freeze()  # or each full collection would search all that has been imported
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     shown: set[str] = set()

@@ -171,6 +171,8 @@ def search(
     others = [*guesses, *races.best_of_spread()]
     leader = races.winner(guesses[0], others, counts[0])
     for number, count in enumerate(counts):
-        moves = _moves(len(sizes), far=number < _FAR_WALKS, pairs=len(sizes) == 2 or (effort.moves_pairs and number == 0))
+        moves = _moves(
+            len(sizes), far=number < _FAR_WALKS, pairs=len(sizes) == 2 or (effort.moves_pairs and number == 0)
+        )
         leader = races.walk(leader, moves, others, count)
     return races.steadied(races.checked(leader, guesses))

@@ -62,7 +62,7 @@ class TuningCache:
                 and (code := _code_digest())
                 and (folder := cache_folder())
             ):
-                self._folder = folder / "tuned" / joblib.hash((code, world, world.checksum()), "sha1")
+                self._folder = folder / "tuned" / joblib.hash((code, world.identity()), "sha1")
 
     def _path(self, name: str) -> Path | None:
         return self._folder / f"{name}.json" if self._folder and BASELINES[name].is_thread_safe else None

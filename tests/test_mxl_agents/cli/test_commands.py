@@ -47,8 +47,8 @@ def test_compare_saves_what_evaluate_measures(cli):
 
 
 @pytest.mark.slow
-def test_compare_leaves_out_default_agents_that_cannot_play(cli):
-    code, out, _ = cli("compare", "--scenario", "rate-only", *QUICK)
+def test_compare_of_all_leaves_out_the_agents_that_cannot_play(cli):
+    code, out, _ = cli("compare", "--scenario", "rate-only", "--agents", "all", *QUICK)
     assert (code, "Left out mxl-warm: needs feedback" in out, "mxl-bandit" in out) == (0, True, True)
 
 

@@ -1,6 +1,7 @@
 """The search, and the parameters that it stored."""
 
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -41,6 +42,31 @@ def test_the_search_backs_away_from_a_rare_blow_up(effort):
         return 1 - 0.002 * point[0] + 30.0 * (episode == 200) * max(point[0] - 17, 0)
 
     assert search(scorer(bolder_is_better), (25,), 256, [(0,)], effort) == (17,)
+
+
+def test_a_good_guess_is_confirmed_with_few_episodes_of_its_neighbours():
+    played = []
+
+    def bowl(point, episode):
+        played.append(tuple(point))
+        return 1 + 0.1 * np.sin(episode) + 0.01 * ((point - (9, 4, 4)) ** 2).sum()
+
+    assert search(scorer(bowl), (20, 9, 9), 64, [(9, 4, 4)], QUICK) == (9, 4, 4)
+    counts = Counter(played)
+    assert (counts.pop((9, 4, 4)), max(counts.values()) <= 4) == (64, True)
+
+
+def test_the_guess_is_kept_if_the_first_episodes_mislead():
+    def misleading(point, episode):
+        return 1 + point[0] * (-0.01 if episode < 4 else 0.01)
+
+    assert search(scorer(misleading), (20,), 64, [(0,)], QUICK) == (0,)
+
+
+def test_a_score_that_is_no_number_loses():
+    assert search(
+        scorer(lambda point, _: np.nan if point[0] > 6 else 1 - 0.01 * point[0]), (9,), 8, [(8,)], QUICK
+    ) == (6,)
 
 
 def test_tuning_is_as_good_as_trying_a_whole_grid_on_the_same_validation_seeds():

@@ -1,5 +1,7 @@
 """The policies that correct a classical rule, and those of earlier formats."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -27,6 +29,38 @@ TEAM_RULE = (
     "forecast-pricing:margin=-0.5,trend=0.9,weight=0.9,opening=0.06,smoothing=0.3,"
     "ease=1.25,spill=0.3,relief=0.5"
 )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"scenario": "masked", "utility": "log"},
+        {"scenario": "noisy", "feedback_delay_frames": 2},
+        {"subcarriers": 1, "tx_antennas": 3},
+    ],
+)
+def test_the_compiled_decision_is_that_of_the_network_that_training_uses(settings):
+    envs = gym.make_vec(ID, 11, episode_frames=12, **settings)  # more than pass through the network at once
+    agent, observations, memory = mxl_agents.make("learned", envs), envs.reset(seed=0)[0], {}
+    for _ in range(12):
+        feedback = agent.seat.decode(observations)
+        memory = agent.recall(feedback, memory)
+        expected = agent.decided_action(feedback, agent.view_of(feedback, memory))
+        np.testing.assert_allclose(agent.predict(observations)[0], expected, atol=1e-5)
+        observations = envs.step(expected)[0]
+
+
+def test_a_memory_that_was_handed_out_is_never_edited():
+    env = make(scenario="estimated")
+    agent, observation = mxl_agents.make("learned", env), env.reset(seed=0)[0]
+    handed_out = []
+    for _ in range(4):
+        action, memory = agent.predict(observation)
+        handed_out.append((memory, copy.deepcopy(memory)))
+        observation = env.step(action)[0]
+    for memory, as_it_was in handed_out:
+        np.testing.assert_equal(memory, as_it_was)
 
 
 def test_no_two_kinds_of_features_have_one_width():

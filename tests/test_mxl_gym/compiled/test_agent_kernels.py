@@ -38,14 +38,16 @@ def test_views_and_read_only_arrays_are_read_right():
     assert doubled(np.broadcast_to(4.0, 5), 4) == 8
 
 
-def test_an_edit_to_a_helper_in_another_file_is_noticed(tmp_path):
+@pytest.mark.parametrize(("module", "kind"), [("factor", "agent_helper"), ("other.factor", "agent_kernel")])
+def test_an_edit_to_a_callee_in_another_file_or_folder_is_noticed(module, kind, tmp_path):
+    (tmp_path / "other").mkdir()
     (tmp_path / "main.py").write_text(
-        "from mxl_gym.compiled import agent_kernel\nfrom factor import factor\n"
+        f"from mxl_gym.compiled import agent_kernel\nfrom {module} import factor\n"
         "@agent_kernel\ndef scaled(x):\n    return factor() * x\nprint(scaled(10))\n"
     )
     for value in (2, 3):
-        (tmp_path / "factor.py").write_text(
-            f"from mxl_gym.compiled import agent_helper\n@agent_helper\ndef factor():\n    return {value}\n"
+        (tmp_path / f"{module.replace('.', '/')}.py").write_text(
+            f"from mxl_gym.compiled import {kind}\n@{kind}\ndef factor():\n    return {value}\n"
         )
         printed = subprocess.run(
             [sys.executable, "-B", tmp_path / "main.py"], capture_output=True, check=True

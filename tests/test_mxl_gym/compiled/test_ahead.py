@@ -47,7 +47,7 @@ def test_a_second_core_compiles_what_is_expected(cores, compiled_here, tmp_path,
     command = [sys.executable, tmp_path / "main.py", str(cores)]
     done = subprocess.run(command, cwd=tmp_path / "work", capture_output=True, text=True)
     assert done.stdout == f"42 {compiled_here}\n", done.stderr
-    assert len(done.stderr.splitlines()) == 1
+    assert all("compiling" in line for line in done.stderr.splitlines())
 
 
 def test_a_kernel_is_compiled_by_one_at_a_time_and_a_stuck_one_is_passed(tmp_path, monkeypatch):

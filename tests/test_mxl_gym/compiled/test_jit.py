@@ -2,21 +2,25 @@
 
 import ctypes
 import os
+import re
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from helpers import make
-from mxl_gym.compiled import packs
+from mxl_gym.compiled import jit, packs
 from mxl_gym.compiled.arguments import fit_for_kernels
 from mxl_gym.compiled.jit import Kernel
 
 SMALL = """
 import numpy as np
+from mxl_gym.compiled import jit
 from mxl_gym.control.hermitian import spectrum
+jit._NOTICE.due_s = 0
 print(spectrum(np.array([[2, 1j], [-1j, 2]]))[0].round(6))
 """
 
@@ -24,6 +28,18 @@ print(spectrum(np.array([[2, 1j], [-1j, 2]]))[0].round(6))
 def run(code, folder, **variables):
     variables = os.environ | {"NUMBA_CACHE_DIR": str(folder), **variables}
     return subprocess.run([sys.executable, "-c", code], env=variables, capture_output=True, text=True)
+
+
+def test_only_long_compiling_is_announced_and_then_every_few_seconds(monkeypatch, capsys):
+    notice, clock = jit._CompileNotice(), SimpleNamespace(now_s=0.0)
+    monkeypatch.setattr(jit, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
+    for seconds, announced in ((1, []), (12, ["2", "7", "12"])):
+        clock.now_s += 3600  # of other work, which does not count
+        with notice.listening():
+            for _ in range(seconds):
+                clock.now_s += 1
+                notice.on_start()
+        assert re.findall(r"compiling, (\d+) s", capsys.readouterr().err) == announced
 
 
 def unfit_arrays():

@@ -140,10 +140,11 @@ def test_a_wrong_utility_is_refused(utility, cause):
         utility.check(10.0)
 
 
-def test_no_episode_steps_on_at_the_limit_of_precision(monkeypatch):
+@pytest.mark.parametrize("first", [0, 128, 512])
+def test_no_episode_steps_on_at_the_limit_of_precision(first, monkeypatch):
     """Short episodes reach that limit before their gap closes, and need about 60 steps until then."""
     steps, newton_step = [], barrier._newton_step
     monkeypatch.setattr(barrier, "_newton_step", lambda *given: steps.append(1) or newton_step(*given))
     env = make(episode_frames=10)
-    mxl_agents.evaluate(mxl_agents.make("uniform", env), env, range(64))
+    mxl_agents.evaluate(mxl_agents.make("uniform", env), env, range(first, first + 64))
     assert 20 < len(steps) < 200
