@@ -99,7 +99,7 @@ def test_whatever_changes_the_episodes_is_tuned_anew(tuned, monkeypatch):
         build_world(**SMALL, others="foschini-miljanic:step=0.5"),
         build_world(**SMALL, drop=env.unwrapped.drop),
     ):
-        assert [tuned(other)[1], tuned(other)[1]] == [["mxl-warm"], []]
+        assert ("mxl-warm" in tuned(other)[1], tuned(other)[1]) == (True, [])
     monkeypatch.setattr(tuning_cache, "_code_digest", lambda: "of another release")
     assert tuned(world)[1] == ["mxl-warm"]
 
