@@ -76,7 +76,6 @@ class Roster(NamedTuple):
     tuned_settings: tuple[str, ...] = ()
     # The task's own settings that belong to the stations' method, with the values that `tune_settings` tries.
     setting_ladders: Callable[[World], Mapping[str, tuple[float, ...]]] = lambda world: _NONE
-    has_heavy_tails: bool = False  # a few episodes decide a mean score, so tuning takes more care
     tunes_guests: bool = True  # other tasks' baselines, even on a tuned preset
 
 

@@ -1,8 +1,8 @@
 """The least mean score on a grid of parameters, when every score costs episodes.
 
 1. The first guess leads. It races the other guesses, and the best of some points spread over the whole grid.
-2. The leader races its neighbours, and the winner does so in turn until none gains. These walks play more and
-   more episodes, and the last plays all.
+2. The leader races its neighbours, and the winner does so in turn until none gains. This walk plays a part of
+   the episodes, and a second one plays all.
 3. The leader must beat the guesses on all episodes. With a rare blow-up it loses to a more careful neighbour.
 
 In a race all play the same episodes, a few at first. A rival that cannot hope to gain is dropped.
@@ -10,7 +10,6 @@ In a race all play the same episodes, a few at first. A rival that cannot hope t
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,45 +19,36 @@ Point = tuple[int, ...]  # a rung on each parameter's ladder
 Scorer = Callable[[list[tuple[Point, int]]], Array]  # the score of each (point, episode number)
 
 # All were chosen on validation seeds.
-_SPREAD_RIVALS = 2
-_GROWTH, _LEAST_KEPT = 3, 2  # of the episodes and the rivals, from one heat of a race to the next
+_SPREAD_POINTS, _SPREAD_RIVALS = 32, 2
+_FIRST_WALK_SHARE = 1 / 4  # of the episodes
+_NEAR_RUNGS, _FAR_RUNGS = (1, 3), 7  # the longer moves cross plateaus
+_FIRST_HEAT, _GROWTH = 4, 3  # its episodes, and their factor from one heat of a race to the next
+_DOUBT = 2.0  # a rival hopes for its mean gain plus so many standard errors
+_GUESS_DOUBT = 4.0  # and a guess so many, in the last check
+_KEPT_SHARE, _LEAST_KEPT = 0.5, 2  # of the rivals, after each heat
 _LEAST_GAIN = 3e-4  # of the score on all episodes: less is not worth them
-_GUESS_DOUBT = 4.0  # as `Effort.doubt`, in the last check
 _BLOW_UP = 0.01  # of the score, that a neighbour gains in one episode alone
-_FAR_WALKS, _FAR_RUNGS = 2, 3  # the first walks also move so far, to cross a plateau
 _FAILED = 1e100  # stands for a score that is not finite
 
 
-class Effort(NamedTuple):
-    """How thorough a search is."""
-
-    spread_points: int
-    shares: tuple[int, ...]  # each walk plays this many times fewer episodes than the last
-    first_heat: int  # its episodes
-    doubt: float  # a rival hopes for its mean gain plus so many standard errors
-    kept_share: float  # of the rivals, after each heat
-    moves_pairs: bool  # the first walk also moves two parameters at once, as all do where there are only two
-
-
-QUICK = Effort(16, (16, 4, 1), first_heat=3, doubt=1.0, kept_share=0.4, moves_pairs=False)
-CAREFUL = Effort(32, (4, 1), first_heat=4, doubt=2.0, kept_share=0.5, moves_pairs=True)
-
-
-def _moves(dimensions: int, far: bool = False, pairs: bool = False) -> Array:
-    """One rung along one ladder; with `far` also several, and with `pairs` also along two ladders."""
+def _along_one(dimensions: int, *distances: int) -> Array:
+    """The moves of so many rungs along one ladder."""
     ladders = np.eye(dimensions, dtype=int)
-    singles = np.vstack([-ladders, ladders[::-1]])
-    others = singles[1:-1]  # only the first parameter, the step or the margin, interacts much with the others
-    return np.vstack(
-        [singles, *[others - ladders[0], others + ladders[0]] * pairs, *[_FAR_RUNGS * singles] * far]
-    )
+    return np.vstack([rungs * sign * ladders for rungs in distances for sign in (-1, 1)])
+
+
+def _along_two(dimensions: int) -> Array:
+    """One rung along the first ladder and one other. Only the step or the margin interacts much."""
+    first, *others = np.eye(dimensions, dtype=int)
+    moves = [up * first + sign * other for other in others for up in (-1, 1) for sign in (-1, 1)]
+    return np.reshape(moves, (-1, dimensions)).astype(int)
 
 
 class _Races:
     """On a grid of these `sizes`, with so many `episodes` in all. No point plays an episode twice."""
 
-    def __init__(self, scorer: Scorer, sizes: Sequence[int], episodes: int, effort: Effort) -> None:
-        self._scorer, self._sizes, self._episodes, self._effort = scorer, np.array(sizes), episodes, effort
+    def __init__(self, scorer: Scorer, sizes: Sequence[int], episodes: int) -> None:
+        self._scorer, self._sizes, self._episodes = scorer, np.array(sizes), episodes
         self._known: dict[tuple[Point, int], float] = {}
 
     def _scores(self, points: Sequence[Point], episodes: Sequence[int]) -> Array:
@@ -80,7 +70,7 @@ class _Races:
     def best_of_spread(self) -> list[Point]:
         from scipy.stats import qmc  # slow to import
 
-        count = self._effort.spread_points
+        count = _SPREAD_POINTS
         shares = qmc.Sobol(len(self._sizes), scramble=False).random(2 * count)[
             1 : count + 1
         ]  # not the corner
@@ -110,33 +100,33 @@ class _Races:
         self, leader: Point, rivals: Sequence[Point], episodes: int, adds_bolder: bool = False
     ) -> Point:
         """The `leader`, unless a rival gains on it over so many `episodes`. Few show only a large gain."""
-        effort, least_gain = self._effort, _LEAST_GAIN * self._episodes / episodes
-        heat = min(effort.first_heat, episodes)
+        least_gain = _LEAST_GAIN * self._episodes / episodes
+        heat = min(_FIRST_HEAT, episodes)
         while rivals := [point for point in dict.fromkeys(rivals) if point != leader]:
-            gains = self._hopeful(leader, rivals, heat, effort.doubt if heat < episodes else 0.0, least_gain)
+            gains = self._hopeful(leader, rivals, heat, _DOUBT if heat < episodes else 0.0, least_gain)
             if heat == episodes and not adds_bolder:
                 return next(iter(gains), leader)
-            kept = list(gains)[: max(math.ceil(effort.kept_share * len(rivals)), _LEAST_KEPT)]
+            kept = list(gains)[: max(math.ceil(_KEPT_SHARE * len(rivals)), _LEAST_KEPT)]
             rivals = kept + self._bolder(leader, gains) if adds_bolder and gains else kept
             heat, adds_bolder = min(_GROWTH * heat, episodes), False
         return leader
 
-    def walk(self, leader: Point, moves: Array, others: list[Point], episodes: int) -> Point:
-        """Where the races end. In each, the `others` run beside the leader's neighbours."""
-        while True:
+    def walk(self, leader: Point, tiers: Sequence[Array], others: list[Point], episodes: int) -> Point:
+        """Where the races end. A tier of moves is tried only where those before it fail."""
+        for moves in tiers:
             winner = self.winner(
                 leader, [*self._on_grid(leader + moves), *others], episodes, adds_bolder=True
             )
-            if winner == leader:
-                return leader
-            leader = winner
+            if winner != leader:
+                return self.walk(winner, tiers, others, episodes)
+        return leader
 
     def checked(self, leader: Point, guesses: Sequence[Point]) -> Point:
         """The best on all episodes of the `leader` and of those `guesses` that are not far behind it."""
         self._scores(
             [leader], range(self._episodes)
         )  # at once, since a batch costs little more than its part
-        heat = min(_GROWTH * self._effort.first_heat, self._episodes)
+        heat = min(_GROWTH * _FIRST_HEAT, self._episodes)
         close = self._hopeful(leader, guesses, heat, _GUESS_DOUBT, _LEAST_GAIN)
         return self._ranked([*close, leader], self._episodes)[0]
 
@@ -145,7 +135,7 @@ class _Races:
         while True:
             own, near = (
                 self._scores([leader], range(self._episodes))[0],
-                self._on_grid(leader + _moves(len(leader))),
+                self._on_grid(leader + _along_one(len(leader), *_NEAR_RUNGS)),
             )
             gains = own.max() - self._scores(near, [int(own.argmax())])[:, 0]
             rivals = [near[place] for place in np.flatnonzero(gains > _BLOW_UP * abs(own.sum()))]
@@ -154,9 +144,7 @@ class _Races:
             leader = winner
 
 
-def search(
-    scorer: Scorer, sizes: Sequence[int], episodes: int, guesses: Sequence[Point], effort: Effort
-) -> Point:
+def search(scorer: Scorer, sizes: Sequence[int], episodes: int, guesses: Sequence[Point]) -> Point:
     """The point with the least mean score that the three steps find.
 
     Args:
@@ -164,15 +152,12 @@ def search(
         sizes: the number of rungs on each ladder.
         episodes: how many validation episodes decide the final choice.
         guesses: the likeliest first.
-        effort: `QUICK` will do near a good guess, where episodes agree on what is better.
     """
-    races = _Races(scorer, sizes, episodes, effort)
-    counts = [max(-(-episodes // share), min(effort.first_heat, episodes)) for share in effort.shares]
+    races, dimensions = _Races(scorer, sizes, episodes), len(sizes)
+    few = max(math.ceil(_FIRST_WALK_SHARE * episodes), min(_FIRST_HEAT, episodes))
+    near = _along_one(dimensions, *_NEAR_RUNGS)
+    wide = np.vstack([_along_two(dimensions), _along_one(dimensions, _FAR_RUNGS)])
     others = [*guesses, *races.best_of_spread()]
-    leader = races.winner(guesses[0], others, counts[0])
-    for number, count in enumerate(counts):
-        moves = _moves(
-            len(sizes), far=number < _FAR_WALKS, pairs=len(sizes) == 2 or (effort.moves_pairs and number == 0)
-        )
-        leader = races.walk(leader, moves, others, count)
+    leader = races.walk(races.winner(guesses[0], others, few), [near, wide], others, few)
+    leader = races.walk(leader, [near], others, episodes)
     return races.steadied(races.checked(leader, guesses))

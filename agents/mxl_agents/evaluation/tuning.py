@@ -13,7 +13,7 @@ from mxl_agents.evaluation.arenas import task_arena
 from mxl_agents.evaluation.entrants import AgentLike, Entrant, entrant_of, player_of
 from mxl_agents.evaluation.loop import batch_rows, even_batches, is_thread_safe, play
 from mxl_agents.evaluation.players import Player
-from mxl_agents.evaluation.search import CAREFUL, QUICK, Effort, Point, search
+from mxl_agents.evaluation.search import Point, search
 from mxl_agents.evaluation.tuning_cache import TuningCache
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import SUITES, suite_of
@@ -30,11 +30,9 @@ TUNING_EPISODES = 64
 _SETTING_EPISODES = 32
 _MOST_LISTED_POINTS = 16  # a user's grid of up to so many is played whole
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
-_CAREFUL_COST = 16  # in default episodes; where one costs more, every search is quick
 _LEAST_REPORTED = 16
 _FEW_EPISODES, _CHECKING_EPISODES = 48, 64
-_CENTRAL_COST = 12  # of an episode of `central`, over another agent's
-_CENTRAL_SAVING = 2  # so it plays this many times fewer
+_CENTRAL_SAVING = 2  # `central` is slow, so it plays this many times fewer episodes
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
 
 
@@ -170,13 +168,6 @@ def held_out(world: World) -> tuple[World, World]:
     )
 
 
-def _effort(name: str, world: World, episodes: int, cheapness: float) -> Effort:
-    """A quick search needs a good start, and episodes that agree on what is better."""
-    roster = suite_of(world).roster
-    is_easy = name in roster.baselines and not roster.has_heavy_tails and episodes <= TUNING_EPISODES
-    return QUICK if is_easy or cheapness * _CAREFUL_COST < 1 else CAREFUL
-
-
 def tune(
     name: str, env: EnvLike, episodes: int = TUNING_EPISODES, *, progress: Advance | bool | None = None
 ) -> dict[str, Any]:
@@ -199,12 +190,9 @@ def tune(
     if not grid.ladders:
         return {}
     guesses, world = grid.guesses(), world.shortened(_MOST_FRAMES)
-    cheapness = _cheapness(world)
-    asked = whole_number("episodes", episodes, 10**6)
-    episodes = min(asked, baseline.most_tuning_episodes)
+    episodes = min(whole_number("episodes", episodes, 10**6), baseline.most_tuning_episodes)
     if baseline.needs_links and not world.connections[0].csi:  # which has the links with any feedback
-        world, cheapness = world.varied(feedback="links"), cheapness / _CENTRAL_COST
-        episodes = -(-episodes // _CENTRAL_SAVING)
+        world, episodes = world.varied(feedback="links"), -(-episodes // _CENTRAL_SAVING)
 
     def scorer(wanted: list[tuple[Point, int]]) -> Array:
         trials = [(grid.values(point), VALIDATION_SEEDS_FROM + episode) for point, episode in wanted]
@@ -212,9 +200,9 @@ def tune(
         advance(len(trials))
         return scores
 
-    sizes, effort = list(map(len, grid.ladders.values())), _effort(name, world, asked, cheapness)
+    sizes = list(map(len, grid.ladders.values()))
     with advancing(progress, f"tuning {name}", None) as advance:
-        return grid.values(search(scorer, sizes, episodes, guesses, effort))
+        return grid.values(search(scorer, sizes, episodes, guesses))
 
 
 def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISODES) -> dict[str, float]:
@@ -255,7 +243,7 @@ def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISO
     )
     sizes, episodes = list(map(len, ladders.values())), whole_number("episodes", episodes, 10**6)
     with advancing(None, "tuning the link adaptation", None) as advance:
-        return values(search(scorer, sizes, episodes, [present], QUICK)) if ladders else {}
+        return values(search(scorer, sizes, episodes, [present])) if ladders else {}
 
 
 def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> dict[str, Any]:

@@ -208,7 +208,6 @@ SUITE = Suite(
         ),
         tuned_presets=("dense",),
         tuned_settings=("cell_radius_m",),
-        has_heavy_tails=True,
         tunes_guests=False,
     ),
     single.IN_WATTS._replace(

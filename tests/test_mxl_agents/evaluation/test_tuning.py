@@ -8,7 +8,7 @@ import pytest
 
 import mxl_agents
 from helpers import make
-from mxl_agents.evaluation.search import CAREFUL, QUICK, search
+from mxl_agents.evaluation.search import search
 from mxl_agents.evaluation.tuning import confirmed, episode_scores, tune
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.tuned import stored_parameters
@@ -28,20 +28,18 @@ def scorer(function):
     return lambda wanted: np.array([function(np.array(point), episode) for point, episode in wanted])
 
 
-@pytest.mark.parametrize("effort", [QUICK, CAREFUL])
-def test_the_search_leaves_a_local_minimum(effort):
+def test_the_search_leaves_a_local_minimum():
     def two_basins(point, episode):
         return min(1.0 + 0.01 * np.abs(point - (5, 2)).sum(), 0.9 + 0.03 * np.abs(point - (40, 8)).sum())
 
-    assert search(scorer(two_basins), (60, 10), 64, [(5, 2)], effort) == (40, 8)
+    assert search(scorer(two_basins), (60, 10), 64, [(5, 2)]) == (40, 8)
 
 
-@pytest.mark.parametrize("effort", [QUICK, CAREFUL])
-def test_the_search_backs_away_from_a_rare_blow_up(effort):
+def test_the_search_backs_away_from_a_rare_blow_up():
     def bolder_is_better(point, episode):
         return 1 - 0.002 * point[0] + 30.0 * (episode == 200) * max(point[0] - 17, 0)
 
-    assert search(scorer(bolder_is_better), (25,), 256, [(0,)], effort) == (17,)
+    assert search(scorer(bolder_is_better), (25,), 256, [(0,)]) == (17,)
 
 
 def test_a_good_guess_is_confirmed_with_few_episodes_of_its_neighbours():
@@ -51,7 +49,7 @@ def test_a_good_guess_is_confirmed_with_few_episodes_of_its_neighbours():
         played.append(tuple(point))
         return 1 + 0.1 * np.sin(episode) + 0.01 * ((point - (9, 4, 4)) ** 2).sum()
 
-    assert search(scorer(bowl), (20, 9, 9), 64, [(9, 4, 4)], QUICK) == (9, 4, 4)
+    assert search(scorer(bowl), (20, 9, 9), 64, [(9, 4, 4)]) == (9, 4, 4)
     counts = Counter(played)
     assert (counts.pop((9, 4, 4)), max(counts.values()) <= 4) == (64, True)
 
@@ -60,12 +58,23 @@ def test_the_guess_is_kept_if_the_first_episodes_mislead():
     def misleading(point, episode):
         return 1 + point[0] * (-0.01 if episode < 4 else 0.01)
 
-    assert search(scorer(misleading), (20,), 64, [(0,)], QUICK) == (0,)
+    assert search(scorer(misleading), (20,), 64, [(0,)]) == (0,)
+
+
+def test_the_search_follows_a_ridge_and_leaps_a_gap():
+    def ridge(point, episode):
+        return 1 + 0.1 * abs(point[0] - 30 + point[1]) - 0.01 * point[1]
+
+    def gap(point, episode):
+        return 1 + 0.1 * abs(point[0] - 70) + (-0.01 if point[1] == 8 else 0.01 * abs(point[1] - 1))
+
+    assert search(scorer(ridge), (100, 11), 64, [(30, 0)]) == (20, 10)
+    assert search(scorer(gap), (121, 11), 64, [(70, 1)]) == (70, 8)
 
 
 def test_a_score_that_is_no_number_loses():
     assert search(
-        scorer(lambda point, _: np.nan if point[0] > 6 else 1 - 0.01 * point[0]), (9,), 8, [(8,)], QUICK
+        scorer(lambda point, _: np.nan if point[0] > 6 else 1 - 0.01 * point[0]), (9,), 8, [(8,)]
     ) == (6,)
 
 
