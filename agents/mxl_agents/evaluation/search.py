@@ -159,5 +159,5 @@ def search(scorer: Scorer, sizes: Sequence[int], episodes: int, guesses: Sequenc
     wide = np.vstack([_along_two(dimensions), _along_one(dimensions, _FAR_RUNGS)])
     others = [*guesses, *races.best_of_spread()]
     leader = races.walk(races.winner(guesses[0], others, few), [near, wide], others, few)
-    leader = races.walk(leader, [near], others, episodes)
+    leader = races.walk(leader, [near, wide] if dimensions <= 2 else [near], others, episodes)
     return races.steadied(races.checked(leader, guesses))

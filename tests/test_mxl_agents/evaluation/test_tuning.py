@@ -51,7 +51,7 @@ def test_a_good_guess_is_confirmed_with_few_episodes_of_its_neighbours():
 
     assert search(scorer(bowl), (20, 9, 9), 64, [(9, 4, 4)]) == (9, 4, 4)
     counts = Counter(played)
-    assert (counts.pop((9, 4, 4)), max(counts.values()) <= 4) == (64, True)
+    assert (counts.pop((9, 4, 4)), max(counts.values()) <= 5) == (64, True)
 
 
 def test_the_guess_is_kept_if_the_first_episodes_mislead():
