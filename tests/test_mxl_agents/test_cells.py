@@ -217,6 +217,7 @@ def test_the_policy_plays_an_episode_alike_in_any_batch():
 def test_a_run_trains_and_its_policy_plays(algorithm, control, cli, monkeypatch):
     monkeypatch.setattr("mxl_agents.evaluation.tuning.tune", lambda *_: {})
     monkeypatch.setattr("mxl_agents.training.run._CHECKPOINTS", 1)
+    monkeypatch.setattr("mxl_agents.evaluation.tuning.thread_count", lambda: 1)
     options = [word for name, value in FEW_CELLS.items() for word in (f"--{name.replace('_', '-')}", value)]
     command = ["train", "--task", "cells", "--algorithm", algorithm, "--control", control, *options]
     assert cli(*command, "--steps", 2000, "--episodes", 3, "--keep", "last", "--out", "run")[0] == 0

@@ -170,7 +170,7 @@ def play_all(
     played: dict[str, Played] = {}
     with (
         compiling_ahead([partial(players[label].rehearse, controller_of(world)) for label in ours]),
-        Progress(progress).bar("played", (len(entrants) - len(twins)) * len(seeds)) as bar,
+        Progress(progress).bar("of the episodes played", (len(entrants) - len(twins)) * len(seeds)) as bar,
     ):
         # The user's first, as the likelier to fail.
         for labels in ([label for label in entrants if label not in ours], ours):

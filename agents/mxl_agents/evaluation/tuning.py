@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import multiprocessing
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import parallel_config
 
 from mxl_agents.catalogue import is_agent_name, limited_world, make, own_world
 from mxl_agents.evaluation.arenas import task_arena
@@ -17,8 +19,8 @@ from mxl_agents.evaluation.search import Point, search
 from mxl_agents.evaluation.tuning_cache import TuningCache
 from mxl_agents.results.result import VALIDATION_SEEDS_FROM
 from mxl_agents.suite import SUITES, suite_of
-from mxl_agents.support.parallel import in_threads
-from mxl_agents.support.progress import Advance, advancing
+from mxl_agents.support.parallel import in_threads, results_of, thread_count
+from mxl_agents.support.progress import Advance, Progress, advancing
 from mxl_agents.team import alike_seats
 from mxl_agents.tunable import BASELINES, PAPER_EXPONENT, PIVOT_UPDATES, Baseline
 from mxl_agents.tuned import Parameters, is_tuned_for, stored_parameters
@@ -33,6 +35,7 @@ _MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _LEAST_REPORTED = 16
 _FEW_EPISODES, _CHECKING_EPISODES = 48, 64
 _CENTRAL_SAVING = 2  # `central` is slow, so it plays this many times fewer episodes
+_LEAST_FRAMES_FOR_PROCESSES = 50  # fewer do not repay the two seconds in which they start
 _DEFAULT_WORK = 200 * 4 * 4 * 8 * 2 * 2  # frames x link entries of a default episode
 
 
@@ -266,24 +269,43 @@ def confirmed(name: str, world: World, found: dict[str, Any], episodes: int) -> 
     return candidates[scores.mean(axis=1).argmin()]
 
 
-def _tuned_once(kept: TuningCache, name: str, world: World) -> dict[str, Any]:
-    """From the cache, or else tuned, confirmed and `kept` there."""
-    if (found := kept.read(name)) is None:
-        episodes = tuning_episodes(world, TUNING_EPISODES)
-        found = confirmed(name, world, tune(name, world, episodes), episodes)
-        kept.write(name, found)
-    return found
-
-
 def tune_each(
     names: Iterable[str], world: World, tuner: Callable[[str, World], dict[str, Any]]
 ) -> Parameters:
-    """What `tuner` finds for each of these baselines: in threads, where that is allowed."""
-    jobs = {name: partial(tuner, name, world) for name in names}
-    shared = [name for name in jobs if BASELINES[name].is_thread_safe and is_thread_safe(world)]
-    found = {name: job() for name, job in jobs.items() if name not in shared}
-    found |= zip(shared, in_threads([jobs[name] for name in shared]), strict=True)
-    return {name: found[name] for name in jobs}
+    """What `tuner` finds for each of these baselines: in processes where that is quicker and allowed."""
+    distinct = list(dict.fromkeys(names))
+    apart = [name for name in distinct if BASELINES[name].is_thread_safe and _Grid(name, world).ladders]
+    has_cores = thread_count() > 1 and multiprocessing.parent_process() is None  # a worker starts none
+    found: Parameters = {}
+    if (
+        len(apart) > 1
+        and has_cores
+        and world.episode_frames >= _LEAST_FRAMES_FOR_PROCESSES
+        and is_thread_safe(world)
+    ):
+        with (
+            # On this machine, whatever backend joblib is set to.
+            parallel_config("loky", n_jobs=min(thread_count(), len(apart))),
+            Progress(None).bar("of the baselines tuned", len(apart)) as bar,
+        ):
+            jobs = [partial(tuner, name, world) for name in apart]
+            found |= zip(apart, results_of(jobs, bar.advance), strict=True)
+    return {name: found[name] if name in found else tuner(name, world) for name in distinct}
+
+
+def _tuned_and_kept(cache: TuningCache, name: str, world: World) -> dict[str, Any]:
+    episodes = tuning_episodes(world, TUNING_EPISODES)
+    cache.write(name, found := confirmed(name, world, tune(name, world, episodes), episodes))
+    return found
+
+
+def _tuned_once(names: list[str], world: World) -> Parameters:
+    """Only those that the cache lacks are tuned."""
+    cache = TuningCache(world)
+    kept = {name: found for name in names if (found := cache.read(name)) is not None}
+    return kept | tune_each(
+        [name for name in names if name not in kept], world, partial(_tuned_and_kept, cache)
+    )
 
 
 def _frames_text(frames: range) -> str:
@@ -326,9 +348,7 @@ class Tuning:
             name for label, name in names.items() if not entrants[label].given and name not in self._table
         ]
         if waiting and self._validation is not None:
-            self._table |= tune_each(
-                waiting, self._validation, partial(_tuned_once, TuningCache(self._validation))
-            )
+            self._table |= _tuned_once(waiting, self._validation)
         found: Parameters = {label: {} for label in entrants}
         for label, name in names.items():
             given = entrants[label].given

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -42,9 +41,10 @@ def at_most_threads(count: int | None) -> AbstractContextManager[object]:
 
 def in_threads(jobs: Sequence[Callable[[], Found]]) -> list[Found]:
     """Their results in order. Threads start at once, and gain while kernels and NumPy release the GIL."""
-    calls = [delayed(copy_context().run)(job) for job in jobs]  # so that their bars join the caller's
     with one_blas_thread:
-        return Parallel(min(thread_count(), len(jobs)) or 1, backend="threading")(calls)
+        return Parallel(min(thread_count(), len(jobs)) or 1, backend="threading")(
+            delayed(job)() for job in jobs
+        )
 
 
 def _numbered(place: int, job: Job) -> tuple[int, Any]:

@@ -76,14 +76,9 @@ def test_tuning_is_the_same_on_any_number_of_cores(playing_threads):
 
 
 @pytest.mark.slow
-def test_threads_tune_our_baselines_as_one_core_does(monkeypatch, registries):
+def test_processes_tune_our_baselines_as_one_core_does(monkeypatch, registries):
     tuned_here, tune = [], tuning.tune
-
-    def noted(name, *rest):
-        tuned_here.extend([name] * (threading.current_thread() is threading.main_thread()))
-        return tune(name, *rest)
-
-    monkeypatch.setattr(tuning, "tune", noted)
+    monkeypatch.setattr(tuning, "tune", lambda name, *rest: tuned_here.append(name) or tune(name, *rest))
     mxl_agents.register("own", lambda seat, level=0: Uniform(seat), {"level": [0, 1]})
     agents = ["own", "mxl", "mxl-warm", "gradient-descent", "foschini-miljanic:step=0.5"]
 

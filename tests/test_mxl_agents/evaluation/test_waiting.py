@@ -163,7 +163,8 @@ def test_a_long_comparison_shows_its_tuning_and_its_play_unless_told_not_to(
     mxl_agents.compare(["slow"], make(**SMALL), range(2), best_fixed=False, progress=shown)
     out, err = capsys.readouterr()
     has_lines = [
-        bool(re.search(text, err)) for text in (r"0% played; tuning slow: \d+ episodes", r"% played\n")
+        bool(re.search(text, err))
+        for text in (r"0% of the episodes played; tuning slow: \d+ episodes", r" played\n")
     ]
     assert (out, has_lines) == ("", [shown is not False] * 2)
 
