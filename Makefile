@@ -17,7 +17,7 @@ LINK_GLOSSARY := "$(BIN)/python" docs/glossary_links.py
 demo: .venv/installed  ## train PPO on the structured network, then compare it with the classical agents
 	"$(BIN)/python" train.py --algorithm ppo-learned
 
-compare: .venv/installed  ## every agent against MXL, with no training
+compare: .venv/installed  ## the main agents against MXL, with no training
 	"$(BIN)/mxl-gym" compare
 
 test: .venv/installed
