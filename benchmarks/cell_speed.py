@@ -72,9 +72,9 @@ def cells():
     times = compared(*(decider(name, gym.make(CELLS_ID), 2) for name in ("learned-cells", "cell-pricing")))
     yield "the same on one observation, 7 cells", *times, None
     with new_installation() as variables:
-        first_s, second_s = (compare_s(variables, "--task", "cells") for _ in range(2))
+        first_s, second_s = (compare_s(variables, "--task", "cells", "--agents", "all") for _ in range(2))
     yield (
-        "`mxl-gym compare --task cells` on two cores (s)",
+        "`mxl-gym compare --task cells --agents all` on two cores (s)",
         second_s,
         f"{first_s:.0f} s the first time",
         at_most(60),

@@ -19,7 +19,7 @@ Point = tuple[int, ...]  # a rung on each parameter's ladder
 Scorer = Callable[[list[tuple[Point, int]]], Array]  # the score of each (point, episode number)
 
 # All were chosen on validation seeds.
-_SPREAD_POINTS, _SPREAD_RIVALS = 32, 2
+_SPREAD_BITS, _SPREAD_RIVALS = 5, 2  # of up to 32 points, the best two
 _FIRST_WALK_SHARE = 1 / 4  # of the episodes
 _NEAR_RUNGS, _FAR_RUNGS = (1, 3), 7  # the longer moves cross plateaus
 _FIRST_HEAT, _GROWTH = 4, 3  # its episodes, and their factor from one heat of a race to the next
@@ -70,7 +70,7 @@ class _Races:
     def best_of_spread(self) -> list[Point]:
         from scipy.stats import qmc  # slow to import
 
-        count = _SPREAD_POINTS
+        count = 2 ** min(self._episodes + 2, _SPREAD_BITS)  # few episodes are costly ones
         shares = qmc.Sobol(len(self._sizes), scramble=False).random(2 * count)[
             1 : count + 1
         ]  # not the corner

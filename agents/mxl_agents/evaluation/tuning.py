@@ -30,7 +30,7 @@ from mxl_gym.support import Array, canonical_name, suggest, whole_number
 Trial = tuple[dict[str, Any], int]  # parameters, and a seed
 TUNING_EPISODES = 64
 _SETTING_EPISODES = 32
-_MOST_LISTED_POINTS = 16  # a user's grid of up to so many is played whole
+_MOST_LISTED_POINTS = 16  # a user's grid of up to so many is raced whole
 _MOST_FRAMES = 2000  # longer episodes are tuned on a part
 _LEAST_REPORTED = 16
 _FEW_EPISODES, _CHECKING_EPISODES = 48, 64

@@ -52,6 +52,7 @@ class TuningCache:
 
     def __init__(self, world: World) -> None:
         self._folder: Path | None = None
+        self._code: str | None = None
         has_our_others = world.others is None or (
             isinstance(world.others, str) and isinstance(parse_agent(world.others)[0], str)
         )
@@ -62,6 +63,7 @@ class TuningCache:
                 and (code := _code_digest())
                 and (folder := cache_folder())
             ):
+                self._code = code
                 self._folder = folder / "tuned" / joblib.hash((code, world.identity()), "sha1")
 
     def _path(self, name: str) -> Path | None:
@@ -77,8 +79,8 @@ class TuningCache:
         return None
 
     def write(self, name: str, parameters: dict[str, Any]) -> None:
-        """Keep them, if the disk allows."""
+        """Keep them, if the disk allows. A worker process may have started on newer code."""
         with suppress(OSError):
-            if path := self._path(name):
+            if (path := self._path(name)) and _code_digest() == self._code:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_text(_text(f"{path.parent.name}/{name}", parameters), "utf-8")

@@ -186,10 +186,8 @@ def _priced_view(rule: ForecastPricing, feedback: Feedback, memory: Memory) -> V
     """Its powers are costs, tr(C Q)."""
     heard, outlook, past = heard_of(feedback, memory), rule.outlook(feedback, memory), editable(_Past, memory)
     seat, channel, share_w = rule.seat, outlook.channel, mode_share_w(rule.seat, feedback)
-    priced, free_seat = (
-        pricing.Priced.of(share_w * outlook.gains, outlook.directions),
-        pricing.without_limits(seat),
-    )
+    priced = pricing.Priced.of(share_w * outlook.gains, outlook.directions)
+    free_seat = pricing.without_limits(seat)
     selfish_plan = plan_for(seat, feedback, channel.gains, channel.is_known, outlook.aim_nats)
     plan = plan_for(free_seat, feedback, outlook.gains, channel.is_known, outlook.aim_nats)
     plan = plan._replace(need=np.where(channel.is_known, plan.need, np.log(rule.opening)))
@@ -197,10 +195,8 @@ def _priced_view(rule: ForecastPricing, feedback: Feedback, memory: Memory) -> V
 
     matrices, taps = forecast = _remembered(past.matrices, channel, heard, feedback.nominal_power_w)
     ahead = history.as_matrices(share_w * channel.gains, channel.vectors)
-    modes, needs = (
-        priced_history(Forecast(matrices, ahead, taps), priced),
-        _error_history(seat, feedback, memory, outlook),
-    )
+    modes = priced_history(Forecast(matrices, ahead, taps), priced)
+    needs = _error_history(seat, feedback, memory, outlook)
     more = as_columns(len(taps), market)
     more = _guidance(outlook, feedback.rate_nats, feedback.target_nats, past.rate_error, more)
     problem, norms = problem_of(free_seat, feedback), coordinate_norms(seat.tx_antennas)
