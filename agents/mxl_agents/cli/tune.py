@@ -80,10 +80,7 @@ def _tunable(world: World, chosen: list[str] | None) -> list[str]:
 def _tune_case(world: World, episodes: int, chosen: list[str] | None) -> "pandas.DataFrame":
     import pandas
 
-    names, tuner = (
-        _tunable(world, chosen),
-        partial(tune, episodes=tuning_episodes(world, episodes)),
-    )
+    names, tuner = _tunable(world, chosen), partial(tune, episodes=tuning_episodes(world, episodes))
     found = stored_parameters(world) | tune_each(
         [name for name in names if name in (chosen or names)], world, tuner
     )

@@ -133,10 +133,8 @@ class _Races:
     def steadied(self, leader: Point) -> Point:
         """A race may drop a neighbour before the `leader`'s blow-up, so all try its worst episode."""
         while True:
-            own, near = (
-                self._scores([leader], range(self._episodes))[0],
-                self._on_grid(leader + _along_one(len(leader), *_NEAR_RUNGS)),
-            )
+            own = self._scores([leader], range(self._episodes))[0]
+            near = self._on_grid(leader + _along_one(len(leader), *_NEAR_RUNGS))
             gains = own.max() - self._scores(near, [int(own.argmax())])[:, 0]
             rivals = [near[place] for place in np.flatnonzero(gains > _BLOW_UP * abs(own.sum()))]
             if (winner := self._ranked([leader, *rivals], self._episodes)[0]) == leader:

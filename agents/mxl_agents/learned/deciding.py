@@ -171,10 +171,8 @@ def decide(net: Layers, frame: Selfish, outlook: Outlook, best_w: Array) -> Arra
     size = count * m
     all_modes = view.modes.reshape(episodes * size, MODE_FEATURES)
     for first in range(0, episodes, _EPISODES):
-        modes, link = (
-            all_modes[first * size : (first + _EPISODES) * size],
-            view.link[first : first + _EPISODES],
-        )
+        stop = first + _EPISODES
+        modes, link = all_modes[first * size : stop * size], view.link[first:stop]
         each, whole = _outputs(net, modes, link, count, m)
         for row in range(len(link)):
             own_outputs, own_modes = each[row * size : (row + 1) * size], modes[row * size : (row + 1) * size]

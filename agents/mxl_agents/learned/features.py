@@ -136,10 +136,8 @@ def plan_on(problem: Problem, gains: Array, best_w: Array, is_known: Array, aim_
         )
         needs[row] = _level_of(needed_w, nominal_w) if is_known[row] else 0.0
         ceilings[row] = _level_of(worthwhile_w, nominal_w) if is_known[row] else 1.0
-        chosen_w, total_w = (
-            needed_w if problem.has_target and needs[row] < ceilings[row] else worthwhile_w,
-            0.0,
-        )
+        chosen_w = needed_w if problem.has_target and needs[row] < ceilings[row] else worthwhile_w
+        total_w = 0.0
         for k in range(subcarriers):
             for i in range(m):
                 shares[row, k, i] = (chosen_w[k, i] if is_known[row] else 0.0) + 1e-30
