@@ -88,6 +88,7 @@ def _matern(frames: Array, scale_frames: float) -> Array:
     return (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
+@cache  # without a delay, a bank's three tables are the same
 def _bank_taps(lags: int, horizon_frames: int, skipped: int, unused: int) -> Array:
     """(known lags - 1, predictor, taps), for `lags` between `skipped` newer and `unused` older ones.
 

@@ -71,9 +71,8 @@ class _Races:
         from scipy.stats import qmc  # slow to import
 
         count = 2 ** min(self._episodes + 2, _SPREAD_BITS)  # few episodes are costly ones
-        shares = qmc.Sobol(len(self._sizes), scramble=False).random(2 * count)[
-            1 : count + 1
-        ]  # not the corner
+        sobol = qmc.Sobol(len(self._sizes), scramble=False)
+        shares = sobol.random(2 * count)[1 : count + 1]  # the first is a corner
         return self._ranked(list(dict.fromkeys(self._on_grid(shares * self._sizes))), 1)[:_SPREAD_RIVALS]
 
     def _hopeful(
@@ -123,9 +122,8 @@ class _Races:
 
     def checked(self, leader: Point, guesses: Sequence[Point]) -> Point:
         """The best on all episodes of the `leader` and of those `guesses` that are not far behind it."""
-        self._scores(
-            [leader], range(self._episodes)
-        )  # at once, since a batch costs little more than its part
+        # At once, since a batch costs little more than its part.
+        self._scores([leader], range(self._episodes))
         heat = min(_GROWTH * _FIRST_HEAT, self._episodes)
         close = self._hopeful(leader, guesses, heat, _GUESS_DOUBT, _LEAST_GAIN)
         return self._ranked([*close, leader], self._episodes)[0]

@@ -102,10 +102,9 @@ def _mean_squares(history: Array, first: int, stop: int, norms: Array) -> Motion
 
 
 @lean_helper
-def _tracked_variances(
-    row: int, means: Array, history: Array, needs: Needs, heard: Heard, norms: Array
-) -> Variances:
-    """Take this frame's squares into their running `means`, and return those."""
+def _tracked_variances(row: int, history: Array, needs: Needs, heard: Heard, norms: Array) -> Variances:
+    """Take this frame's squares into the running `heard.variances`, and return those."""
+    means = heard.variances[row]
     if heard.fresh[row]:
         need = _motion(needs.history[row])
         matrix = _mean_squares(history, 0, history.shape[1], norms)
@@ -254,7 +253,7 @@ def columns(
     of_link = np.empty((count, LINK_FEATURES + more.shape[1]), np.float32)
     scaled = np.empty(subcarriers * m * MODE_DEVIATIONS)
     for row in range(count):
-        usual = _tracked_variances(row, heard.variances[row], histories[row], needs, heard, norms)
+        usual = _tracked_variances(row, histories[row], needs, heard, norms)
         usual_step = math.sqrt(usual.matrix_step + 1e-4)
         _write_modes(row, problem, histories[row], modes, plan, usual_step, norms, scaled, of_modes[row])
         _write_link(row, problem, taps[row], plan, needs, heard, usual, of_link[row])
