@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Agent, Memory, by_row, editable, spread, where
+from mxl_agents.baselines.batches import of_row
 from mxl_agents.baselines.estimation import ChannelEstimate
 from mxl_agents.baselines.flat_model import log_sinr
 from mxl_agents.baselines.margins import (
@@ -66,7 +67,7 @@ def _outlook(rule: _Aiming, track: Track, tally: Tally, reports: Reports) -> Out
     filling = filling_for(gains, reports.target_nats, rule.caps_w)
     aims_nats = aim_nats(reports, filling, errors.rms_nats, rule.margins)
     for row in range(len(gains)):
-        expected_error = corrections[row % len(corrections)] * errors.newest_nats[row]
+        expected_error = of_row(corrections, row) * errors.newest_nats[row]
         aims_nats[row] = max(aims_nats[row] - expected_error, 0.0)
     return Outlook(channel, errors, aims_nats, gains, channel.vectors, None)
 

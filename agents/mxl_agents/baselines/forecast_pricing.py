@@ -1,15 +1,20 @@
 """Water-filling on forecasts of the channel and the prices: the strongest classical agent of a team."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from mxl_agents.agent import Memory, by_row, editable, rows, zero_blocks
+from mxl_agents.baselines.batches import Spectra, as_coordinates, composed, modes_of, multiplied, of_row
 from mxl_agents.baselines.cooperative import require_built_in
 from mxl_agents.baselines.forecast_filling import ForecastRule, Outlook
 from mxl_agents.baselines.margins import Tally, aim_nats, count_errors, empty_tally, filling_for
-from mxl_agents.baselines.tracking import ChannelTracker, forecast_channel
-from mxl_agents.baselines.wiener import WienerBank, as_coordinates, modes_of
+from mxl_agents.baselines.tracking import ChannelTracker, Reports, Track, forecast_channel
+from mxl_agents.baselines.wiener import Bank, Series, WienerBank, predict_series
 from mxl_gym import Feedback, Seat
-from mxl_gym.control import from_spectrum, identity, priced_water_fill, spectrum
+from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
+from mxl_gym.control import from_spectrum, identity, priced_water_fill, spectrum, to_coordinates
 from mxl_gym.support import Array, Numbers
 
 # Chosen on validation seeds. A weight is that of the newest report.
@@ -22,6 +27,105 @@ _USE_FLOOR = 0.3  # of a mode's even share, so that an unused direction stays wi
 _SETTLING_FRAMES = 4.0  # the time constant of the start
 _EASED_AIM, _EASED_LOG_PRICE = 0.09, 0.55  # how far an `ease` of 1 moves each at first
 _STRAIN_WEIGHT, _FULL_STRAIN = 0.1, 0.5  # the latter as a share of the nominal power
+
+
+class _Parameters(NamedTuple):
+    """Those of `ForecastPricing` that its kernel reads, `by_row`."""
+
+    margin: Array
+    weight: Array
+    patience: Array
+    ease: Array
+    spill: Array
+    relief: Array
+
+
+class _Prices(NamedTuple):
+    """One frame's report of the metric, and what is remembered of the earlier ones."""
+
+    bank: Bank
+    series: Series
+    strain: Array  # (E,): the running mean of the power, from 0 to 1
+    reported: Spectra
+    frames: Array  # (E,), like the next
+    power_w: Array
+
+
+class _Habits(NamedTuple):
+    """Without `patience` or `habit`, both have no rows."""
+
+    usual_metric: Array  # (E, K, M^2)
+    root: Array  # (E, K, M, M): of the factor by which a direction costs more
+
+
+_NO_HABITS = _Habits(np.empty((0, 0, 0)), np.empty((0, 0, 0, 0), complex))
+
+
+@lean_helper
+def _easing(own: _Parameters, frames: Array, row: int) -> float:
+    return of_row(own.ease, row) * math.exp(-frames[row] / _SETTLING_FRAMES)
+
+
+@agent_helper
+def _forecast_metric(own: _Parameters, prices: _Prices, reports: Reports) -> Spectra:
+    """It edits the `prices`' memory."""
+    (count, subcarriers, m), (costs, axes), strain = reports.gains.shape, prices.reported, prices.strain
+    forecast = predict_series(prices.bank, prices.series, as_coordinates(np.log(costs), axes), reports.fresh)
+    costs, axes = modes_of(forecast.ahead, m)  # their logarithms, at first
+    for row in range(count):
+        newest = min(prices.power_w[row] / (_FULL_STRAIN * reports.nominal_power_w[row]), 1.0)
+        strain[row] += _STRAIN_WEIGHT * (newest - strain[row])
+        change = _EASED_LOG_PRICE * _easing(own, prices.frames, row) - of_row(own.relief, row) * strain[row]
+        weight = of_row(own.weight, row) * math.exp(change)
+        for k in range(subcarriers):
+            lowest = math.inf
+            for i in range(m):
+                price = weight * math.expm1(min(max(costs[row, k, i], 0.0), _MOST_LOG)) ** _PRICE_EXPONENT
+                lowest = min(lowest, price)  # which is the first
+                costs[row, k, i] = 1 + price + of_row(own.spill, row) * lowest
+    return costs, axes
+
+
+@agent_helper
+def _sandwiched(root: Array, modes: Spectra, least: float) -> Spectra:
+    """Of R A R for a Hermitian `root` R and the A with these `modes`. No eigenvalue is under the `least`."""
+    values, vectors = modes_of(as_coordinates(modes[0], multiplied(root, modes[1])), root.shape[-1])
+    return np.maximum(values, least), vectors
+
+
+@agent_helper
+def _steadied(metric: Spectra, patience: Array, habits: _Habits) -> Spectra:
+    mixed, usual = as_coordinates(*metric), habits.usual_metric
+    for row in range(len(mixed)):
+        for k in range(mixed.shape[1]):
+            for entry in range(mixed.shape[2]):
+                mixed[row, k, entry] += of_row(patience, row) * (usual[row, k, entry] - mixed[row, k, entry])
+    return _sandwiched(habits.root, modes_of(mixed, habits.root.shape[-1]), 1.0)
+
+
+@agent_kernel
+def modes_in_metric(channel: Spectra, metric: Spectra) -> Spectra:
+    """The eigenvalues of C^-1/2 G C^-1/2, and C^-1/2 times its eigenvectors, from the spectra of G and C."""
+    root = composed(1 / np.sqrt(metric[0]), metric[1])
+    gains, vectors = _sandwiched(root, channel, 0.0)
+    return gains, multiplied(root, vectors)
+
+
+@agent_kernel
+def _outlook(
+    own: _Parameters, prices: _Prices, habits: _Habits, track: Track, tally: Tally, reports: Reports
+) -> Outlook:
+    """It edits the `prices`, the `track` and the `tally`."""
+    errors = count_errors(tally, track.expected, reports, _ERROR_WEIGHT)
+    channel, metric = forecast_channel(track, reports), _forecast_metric(own, prices, reports)
+    if len(habits.root):
+        metric = _steadied(metric, own.patience, habits)
+    gains, directions = modes_in_metric((channel.gains, channel.vectors), metric)
+    filling = filling_for(gains, reports.target_nats, np.empty(0))
+    aims_nats = aim_nats(reports, filling, errors.rms_nats, own.margin)
+    for row in range(len(aims_nats)):
+        aims_nats[row] *= 1 - _EASED_AIM * _easing(own, prices.frames, row)
+    return Outlook(channel, errors, aims_nats, gains, directions, metric)
 
 
 class ForecastPricing(ForecastRule):
@@ -82,50 +186,32 @@ class ForecastPricing(ForecastRule):
             prices["prices_heard"] = np.zeros(len(feedback.frames))
         return self._channel.start(feedback) | empty_tally(self.seat, feedback) | prices
 
-    def _steadied(self, feedback: Feedback, memory: Memory, price: Array) -> tuple[Array, Array]:
-        """The spectrum of the metric for this forecast `price`, under `patience` and `habit`."""
+    def _habits(self, feedback: Feedback, memory: Memory) -> _Habits:
+        """Take this frame's `feedback` into the running means."""
         unit = identity(self.seat.tx_antennas)
         memory["prices_heard"] = heard = memory["prices_heard"] + feedback.fresh
         weight = rows(feedback.fresh * np.maximum(_PRICE_WEIGHT, 1 / np.maximum(heard, 1)))
         memory["usual_price"] = (1 - weight) * memory["usual_price"] + weight * (feedback.metric - unit)
         use = feedback.covariance * rows(self.seat.dimensions / (feedback.power_w + 1e-100))
         memory["usual_use"] = (1 - _USE_WEIGHT) * memory["usual_use"] + _USE_WEIGHT * use
-
-        metric = unit + price + rows(self.patience) * (memory["usual_price"] - price)
         uses, axes = spectrum(memory["usual_use"])
         root = from_spectrum((uses + _USE_FLOOR) ** (-np.reshape(self.habit, (-1, 1, 1)) / 2), axes)
-        costs, axes = spectrum(root @ metric @ root)
-        return np.maximum(costs, 1.0), axes
-
-    def _easing(self, feedback: Feedback) -> Array:
-        return self.ease * np.exp(-feedback.frames / _SETTLING_FRAMES)
-
-    def _price_weight(self, feedback: Feedback, memory: Memory) -> Array:
-        """(E, 1, 1)."""
-        strain = np.minimum(feedback.power_w / (_FULL_STRAIN * feedback.nominal_power_w), 1.0)
-        memory["strain"] = memory["strain"] + _STRAIN_WEIGHT * (strain - memory["strain"])
-        change = _EASED_LOG_PRICE * self._easing(feedback) - self.relief * memory["strain"]
-        return (self.weight * np.exp(change))[:, None, None]
-
-    def _metric(self, feedback: Feedback, memory: Memory) -> tuple[Array, Array]:
-        costs, axes = feedback.metric_modes
-        forecast = self._prices.predict(memory, as_coordinates(np.log(costs), axes), feedback.fresh)
-        logs, axes = modes_of(forecast.ahead, self.seat.tx_antennas)
-        prices = self._price_weight(feedback, memory) * np.expm1(logs.clip(0.0, _MOST_LOG)) ** _PRICE_EXPONENT
-        prices += np.reshape(self.spill, (-1, 1, 1)) * prices.min(axis=-1, keepdims=True)
-        if "usual_price" in memory:
-            return self._steadied(feedback, memory, from_spectrum(prices, axes))
-        return 1.0 + prices, axes
+        return _Habits(to_coordinates(unit + memory["usual_price"]).reshape(*uses.shape[:2], -1), root)
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
         track, reports, _ = self._channel.hear(feedback, memory)
-        errors = count_errors(editable(Tally, memory), track.expected, reports, _ERROR_WEIGHT)
-        channel, (costs, axes) = forecast_channel(track, reports), self._metric(feedback, memory)
-        gains, directions = modes_in_metric(channel.gains, channel.vectors, costs, axes)
-        filling = filling_for(gains, feedback.target_nats, np.empty(0))
-        rate_nats = aim_nats(reports, filling, errors.rms_nats, by_row(self.margin))
-        rate_nats *= 1 - _EASED_AIM * self._easing(feedback)
-        return Outlook(channel, errors, rate_nats, gains, directions, (costs, axes))
+        own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
+        memory["strain"] = strain = memory["strain"].copy()
+        prices = _Prices(
+            self._prices.compiled,
+            self._prices.series(memory),
+            strain,
+            feedback.metric_modes,
+            feedback.frames,
+            feedback.power_w,
+        )
+        habits = self._habits(feedback, memory) if "usual_price" in memory else _NO_HABITS
+        return _outlook(own, prices, habits, track, editable(Tally, memory), reports)
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         assert outlook.metric
@@ -133,10 +219,3 @@ class ForecastPricing(ForecastRule):
         metric, objective = from_spectrum(*outlook.metric), self.objective(feedback, outlook)
         best = priced_water_fill(gram, metric, objective, self.seat.max_power_w, self.seat.caps_w)
         return best + rows(self.inertia) * (feedback.covariance - best)
-
-
-def modes_in_metric(gains: Array, vectors: Array, costs: Array, axes: Array) -> tuple[Array, Array]:
-    """The eigenvalues of C^-1/2 G C^-1/2, and C^-1/2 times its eigenvectors, from the spectra of G and C."""
-    root = from_spectrum(costs**-0.5, axes)
-    own_gains, own_vectors = spectrum(from_spectrum(gains, root @ vectors))
-    return np.maximum(own_gains, 0.0), root @ own_vectors

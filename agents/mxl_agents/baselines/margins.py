@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory
+from mxl_agents.baselines.batches import of_row
 from mxl_agents.baselines.tracking import Expected, Reports
 from mxl_gym import Feedback, Seat
 from mxl_gym.arithmetic import compiled_mode_powers
@@ -104,7 +105,7 @@ def filling_for(gains: Array, rates_nats: Array, caps_w: Array) -> Filling:
     count, subcarriers, m = gains.shape
     levels_w, totals_w, active_modes = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):
-        rate_nats = rates_nats[row % len(rates_nats)]
+        rate_nats = of_row(rates_nats, row)
         powers_w = compiled_mode_powers(gains[row], rate_nats, UNLIMITED, UNLIMITED, caps_w)
         level_w, power_w, active, most_gain = 0.0, 0.0, 0.0, 1e-100
         for k in range(subcarriers):
@@ -141,6 +142,6 @@ def aim_nats(reports: Reports, filling: Filling, rms_nats: Array, margins: Array
     for row in range(len(aims_nats)):
         log_price = math.log(filling.level_w[row] / reports.tolerance[row])
         deviations = best_margin(log_price, rms_nats[row] / filling.active_modes[row])
-        margin_nats = (deviations + margins[row % len(margins)]) * rms_nats[row]
+        margin_nats = (deviations + of_row(margins, row)) * rms_nats[row]
         aims_nats[row] = max(reports.target_nats[row] + margin_nats, 0.0)
     return aims_nats

@@ -1,21 +1,24 @@
 """The strongest classical agent of the queue task."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, by_row, rows, spread, where
+from mxl_agents.agent import Agent, Memory, by_row, editable, rows, spread, where
+from mxl_agents.baselines.batches import of_row
 from mxl_agents.baselines.margins import filling_for, mask_w
-from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker
+from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Reports, Track, forecast_channel
 from mxl_agents.baselines.wiener import WienerBank
 from mxl_gym import Feedback, Seat
+from mxl_gym.compiled import agent_kernel, lean_helper
 from mxl_gym.control import Objective, from_spectrum, mode_powers
 from mxl_gym.support import Array, Numbers
 
 LEAST_LOAD = 0.01  # in packets a frame
 _BACKLOG_OFFSET = 0.1  # in packets
 _USUAL_LEVEL = 0.15  # of lambda
-_LOG_RANGE = 6.0
+LOG_RANGE = 6.0  # of a level
 _SMOOTHING = 0.9
 _ARRIVAL_WEIGHT = 0.35  # of the newest frame, in the running mean
 
@@ -26,12 +29,72 @@ class QueueOutlook(NamedTuple):
     channel: ChannelForecast
     steady_level: Array  # for an episode that never ends
     draining_level: Array  # is added to it
+    frames_left: Array  # (E,), counting the next; infinite if the length is unknown or has been outlasted
 
 
-def frames_left(seat: Seat, feedback: Feedback) -> Array:
-    """(E,), counting the next. Infinite if the length is unknown, or the episode has outlasted it."""
-    left = (seat.episode_frames or 0) - feedback.frames
-    return np.where(left > 0, left, np.inf)
+class _Parameters(NamedTuple):
+    """Those of `Opportunistic` that its kernel reads, `by_row`."""
+
+    weight: Array
+    steepness: Array
+    sensitivity: Array
+    drain: Array
+    rush: Array
+
+
+class _Queue(NamedTuple):
+    """The seat, and E episodes' queues in one frame."""
+
+    load: float  # in packets a frame
+    load_nats: Array  # `by_row`
+    caps_w: Array  # a `mask_w`
+    backlog_nats: Array  # (E,), like the next
+    frames_left: Array  # 0 or less where that is unknown
+
+
+class _Traffic(NamedTuple):
+    """What is remembered of the arrivals. Each is (E,)."""
+
+    last_backlog_nats: Array
+    extra_load: Array  # their running mean minus the load, in packets a frame
+
+
+@lean_helper
+def arrived_nats(last_backlog_nats: float, rate_nats: float, backlog_nats: float) -> float:
+    """The backlog beyond what the rate would leave. It is exact without a delay and without drops."""
+    return max(backlog_nats - max(last_backlog_nats - rate_nats, 0.0), 0.0)
+
+
+@lean_helper
+def in_log_range(value: float) -> float:
+    """The logarithm of a level, cut to the range in which it matters."""
+    return min(max(value, -LOG_RANGE), LOG_RANGE)
+
+
+@agent_kernel
+def _outlook(
+    own: _Parameters, queue: _Queue, traffic: _Traffic, track: Track, reports: Reports
+) -> QueueOutlook:
+    """It edits the `traffic` and the `track`."""
+    channel, count = forecast_channel(track, reports), len(reports.fresh)
+    levels_w = filling_for(channel.gains, queue.load_nats, queue.caps_w).level_w
+    steady, draining, frames_left = np.empty(count), np.empty(count), np.empty(count)
+    for row in range(count):
+        backlog_nats, packet_nats = queue.backlog_nats[row], reports.target_nats[row]
+        new_nats = arrived_nats(traffic.last_backlog_nats[row], reports.rate_nats[row], backlog_nats)
+        traffic.last_backlog_nats[row] = backlog_nats
+        traffic.extra_load[row] += _ARRIVAL_WEIGHT * (
+            new_nats / packet_nats - queue.load - traffic.extra_load[row]
+        )
+        need = in_log_range(math.log(levels_w[row] / (_USUAL_LEVEL * reports.tolerance[row])))
+        hurry = in_log_range(of_row(own.rush, row) * traffic.extra_load[row])
+        pressure = (backlog_nats / packet_nats + _BACKLOG_OFFSET) ** of_row(own.steepness, row)
+        steady[row] = (
+            of_row(own.weight, row) * pressure * math.exp(of_row(own.sensitivity, row) * need + hurry)
+        )
+        frames_left[row] = queue.frames_left[row] if queue.frames_left[row] > 0 else math.inf
+        draining[row] = of_row(own.drain, row) / frames_left[row]
+    return QueueOutlook(channel, steady, draining, frames_left)
 
 
 class Opportunistic(Agent):
@@ -68,26 +131,18 @@ class Opportunistic(Agent):
         self._channel = ChannelTracker(seat, WienerBank("channel", seat, _SMOOTHING))
 
     def start(self, feedback: Feedback) -> Memory:
-        traffic = {"last_backlog_nats": feedback.backlog_nats, "extra_load": np.zeros(len(feedback.frames))}
-        return self._channel.start(feedback) | traffic
-
-    def _extra_load(self, feedback: Feedback, memory: Memory) -> Array:
-        """In packets a frame. What has arrived is the backlog beyond what the reported rate would leave."""
-        left_nats = np.maximum(memory["last_backlog_nats"] - feedback.rate_nats, 0.0)
-        arrived = np.maximum(feedback.backlog_nats - left_nats, 0.0) / feedback.target_nats
-        extra_load = memory["extra_load"] + _ARRIVAL_WEIGHT * (arrived - self._load - memory["extra_load"])
-        memory["last_backlog_nats"], memory["extra_load"] = feedback.backlog_nats, extra_load
-        return extra_load
+        traffic = _Traffic(feedback.backlog_nats, np.zeros(len(feedback.frames)))
+        return self._channel.start(feedback) | traffic._asdict()
 
     def outlook(self, feedback: Feedback, memory: Memory) -> QueueOutlook:
         """Take this frame's `feedback` into `memory`."""
-        channel = self._channel.forecast(feedback, memory)
-        level_w = filling_for(channel.gains, by_row(self._load_nats), mask_w(self.seat)).level_w
-        need = np.log(level_w / (_USUAL_LEVEL * feedback.tolerance)).clip(-_LOG_RANGE, _LOG_RANGE)
-        packets = feedback.backlog_nats / feedback.target_nats + _BACKLOG_OFFSET
-        hurry = (self.rush * self._extra_load(feedback, memory)).clip(-_LOG_RANGE, _LOG_RANGE)
-        steady = self.weight * packets**self.steepness * np.exp(self.sensitivity * need + hurry)
-        return QueueOutlook(channel, steady, self.drain / frames_left(self.seat, feedback))
+        track, reports, _ = self._channel.hear(feedback, memory)
+        own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
+        frames_left = (self.seat.episode_frames or 0) - feedback.frames
+        queue = _Queue(
+            self._load, by_row(self._load_nats), mask_w(self.seat), feedback.backlog_nats, frames_left
+        )
+        return _outlook(own, queue, editable(_Traffic, memory), track, reports)
 
     def fill(self, feedback: Feedback, channel: ChannelForecast, level: Array) -> Array:
         """The covariances for a water `level`, (E,), as a share of lambda."""

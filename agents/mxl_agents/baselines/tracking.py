@@ -10,8 +10,9 @@ import numpy as np
 
 from mxl_agents.agent import Memory, by_row, editable, require_papers_gradient
 from mxl_agents.baselines import estimation
+from mxl_agents.baselines.batches import as_coordinates, of_row
 from mxl_agents.baselines.estimation import ChannelEstimate
-from mxl_agents.baselines.wiener import Bank, Prediction, Series, WienerBank, as_coordinates, predict_series
+from mxl_agents.baselines.wiener import Bank, Prediction, Series, WienerBank, predict_series
 from mxl_gym import Feedback, Seat
 from mxl_gym.arithmetic import compiled_spectrum
 from mxl_gym.compiled import agent_kernel
@@ -71,7 +72,7 @@ def compressed(gains: Array, vectors: Array, nominal_w: Array, linearities: Arra
     """The coordinates, (E, K, M^2), of what is forecast of channels with these modes."""
     (count, subcarriers, m), values = gains.shape, np.empty(gains.shape)
     for row in range(count):
-        share_w, linearity = nominal_w[row] / (subcarriers * m), linearities[row % len(linearities)]
+        share_w, linearity = nominal_w[row] / (subcarriers * m), of_row(linearities, row)
         for k in range(subcarriers):
             for i in range(m):
                 nats = math.log1p(share_w * gains[row, k, i])
@@ -84,7 +85,7 @@ def _expand(coordinates: Array, nominal_w: Array, linearities: Array, gains: Arr
     """The inverse of `compressed`, into the `gains` and `vectors`."""
     count, subcarriers, m = gains.shape
     for row in range(count):
-        share_w, linearity = nominal_w[row] / (subcarriers * m), linearities[row % len(linearities)]
+        share_w, linearity = nominal_w[row] / (subcarriers * m), of_row(linearities, row)
         values, axes = compiled_spectrum(coordinates[row].reshape(subcarriers * m * m), m)
         for k in range(subcarriers):
             for i in range(m):

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory, by_row, editable
+from mxl_agents.baselines.batches import coordinate_norms, of_row
 from mxl_gym import Seat
 from mxl_gym.arithmetic import compiled_product
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
-from mxl_gym.control import from_coordinates, spectrum
 from mxl_gym.support import Array, Numbers
 
 _SCALES_FRAMES = (3.0, 7.0, 18.0)
@@ -52,35 +52,6 @@ class Bank(NamedTuple):
     delay_frames: int
     smoothings: Array  # `by_row`, like the next
     trends: Array
-
-
-@cache
-def coordinate_norms(m: int) -> Array:
-    """(M^2,): the weights with which a dot product of coordinates is tr(A B)."""
-    return (2.0 - np.eye(m)).ravel()
-
-
-@agent_kernel
-def as_coordinates(values: Array, vectors: Array) -> Array:
-    """The coordinates, (E, K, M^2), of the matrices with these eigenvalues and eigenvectors."""
-    count, subcarriers, m = values.shape
-    coordinates = np.empty((count, subcarriers, m * m))
-    for row in range(count):
-        for k in range(subcarriers):
-            for i in range(m):
-                for j in range(i, m):
-                    entry = 0j
-                    for mode in range(m):
-                        term = vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
-                        entry += values[row, k, mode] * term
-                    coordinates[row, k, j * m + i] = entry.imag
-                    coordinates[row, k, i * m + j] = entry.real
-    return coordinates
-
-
-def modes_of(coordinates: Array, m: int) -> tuple[Array, Array]:
-    """The inverse of `as_coordinates`."""
-    return spectrum(from_coordinates(coordinates.reshape(*coordinates.shape[:2], m, m)))
 
 
 def _matern(frames: Array, scale_frames: float) -> Array:
@@ -199,13 +170,13 @@ def predict_series(bank: Bank, series: Series, reported: Array, fresh: Array) ->
         frames, reports = series.frames[row], series.reports[row] + fresh[row]
         if fresh[row] and reports > 1:
             predicted = _product(_taps_after(tables[_JUDGED], frames - delay), known)
-            weight = max(1 - bank.smoothings[row % len(bank.smoothings)], 1 / (reports - 1))
+            weight = max(1 - of_row(bank.smoothings, row), 1 / (reports - 1))
             _average_errors(errors, predicted, reported[row], bank.norms, weight)
         mean_weight = max(_MEAN_WEIGHT, 1 / reports) if fresh[row] else 0.0
         _extend(known, reported[row] if fresh[row] else due, frames == 0, mean_weight)
         series.reports[row], series.frames[row] = reports, frames + (reports > 0)
 
-        weights, trend = _weights(errors, least_errors[row]), bank.trends[row % len(bank.trends)]
+        weights, trend = _weights(errors, least_errors[row]), of_row(bank.trends, row)
         _filter(weights, _taps_after(tables[_DUE], series.frames[row]), known, taps[row], due)
         if delay:
             _filter(weights, _taps_after(tables[_AHEAD], series.frames[row]), known, taps[row], ahead[row])

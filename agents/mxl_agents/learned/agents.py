@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from mxl_agents.agent import Agent, Memory, require_papers_gradient
 from mxl_agents.baselines import estimation
 from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
+from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_agents.learned import guided, history, pricing
-from mxl_agents.learned.deciding import decide, layers_of
+from mxl_agents.learned.deciding import decide_priced, decide_selfish, layers_of
 from mxl_agents.learned.features import View, observe
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, flat_outputs, forward, relative_powers, turned
@@ -83,11 +84,13 @@ class LearnedAgent(Agent):
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback`. It also updates `memory`."""
-        if isinstance(self._rule, ForecastWaterFilling):
-            frame, outlook, best_w = guided.hear_selfish(self._rule, feedback, memory)
-            powers_w = decide(layers_of(self.weights), frame, outlook, best_w)
-            return self._encoded(feedback, powers_w, outlook.directions)
-        return self.decided_action(feedback, self.view_of(feedback, memory))
+        if isinstance(rule := self._rule, ForecastWaterFilling):
+            decided = decide_selfish(layers_of(self.weights), *guided.hear_selfish(rule, feedback, memory))
+        elif isinstance(rule, ForecastPricing):
+            decided = decide_priced(layers_of(self.weights), *guided.hear_priced(rule, feedback, memory))
+        else:
+            return self.decided_action(feedback, self.view_of(feedback, memory))
+        return self._encoded(feedback, *decided)
 
     def decided_action(self, feedback: Feedback, view: View) -> Array:
         """The actions that the network chooses for this `view` of the `feedback`."""

@@ -81,6 +81,27 @@ class Motion(NamedTuple):
     offset: float  # the distance from the long-run mean
 
 
+@agent_kernel
+def along(vectors: Array, history: Array) -> Array:
+    """The matrices (E, lags, K, M^2) along unit `vectors`, as (E, K, M, lags)."""
+    (count, subcarriers, m, _), lags = vectors.shape, history.shape[1]
+    out, weights = np.empty((count, subcarriers, m, lags)), np.empty(m * m)
+    for row in range(count):
+        for k in range(subcarriers):
+            for mode in range(m):
+                for i in range(m):
+                    for j in range(i, m):
+                        weight = vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
+                        weights[j * m + i] = 2 * weight.imag
+                        weights[i * m + j] = (1 + (i < j)) * weight.real
+                for lag in range(lags):
+                    total = 0.0
+                    for entry in range(m * m):
+                        total += weights[entry] * history[row, lag, k, entry]
+                    out[row, k, mode, lag] = total
+    return out
+
+
 @lean_helper
 def _motion(history: Array) -> Motion:
     newest, previous, earlier, long_run = history[0], history[1], history[2], history[-1]

@@ -1,8 +1,8 @@
-"""What `learned` makes of its rule's outlook, in one compiled call: the features, the network and the powers.
+"""What `learned` and `learned-team` make of their rule's outlook, in one compiled call each.
 
-The outlook is a call of its own, so that `forecast-water-filling` and this share its compiled code.
-The network is that of `network.forward`, step for step, in double precision. Its arrays here are matrices,
-with a row for each episode, subcarrier or mode.
+That is the features, the network and the powers. The outlook is a call of its own, so that the classical
+agent shares its compiled code. The network is that of `network.forward`, step for step, in double precision.
+Its arrays here are matrices, with a row for each episode, subcarrier or mode.
 """
 
 import math
@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mxl_agents.baselines.batches import multiplied
 from mxl_agents.baselines.forecast_filling import Outlook
-from mxl_agents.learned.guided import Selfish, selfish_view
+from mxl_agents.learned.guided import Priced, Selfish, priced_view, selfish_view
 from mxl_agents.learned.layout import (
     LINK_COLUMN,
     LINK_DEVIATIONS,
     MODE_COLUMN,
     MODE_DEVIATIONS,
-    MODE_FEATURES,
     Anchors,
 )
 from mxl_agents.learned.network import (
@@ -29,6 +29,7 @@ from mxl_agents.learned.network import (
     MODE_FILTER,
     SHIFT,
     STRETCH,
+    TURNS_FROM,
 )
 from mxl_gym.arithmetic import compiled_product, compiled_sigmoid
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
@@ -61,7 +62,7 @@ class Layers(NamedTuple):
 
 
 def layers_of(weights: Mapping[str, Array]) -> Layers:
-    """The `weights` as `decide` takes them."""
+    """The `weights` as the kernels take them."""
     return Layers(*[(weights[f"{name}_weight"], weights[f"{name}_bias"]) for name in Layers._fields])
 
 
@@ -163,20 +164,47 @@ def _share_out(level: float, each: Array, modes: Array, nominal_w: float, powers
             powers_w[k, i] *= scale * nominal_w
 
 
-@agent_kernel
-def decide(net: Layers, frame: Selfish, outlook: Outlook, best_w: Array) -> Array:
-    """The powers along the `outlook`'s directions, (E, K, M) in W. The arguments are `selfish_view`'s."""
-    view, powers_w = selfish_view(frame, outlook, best_w), np.empty(outlook.gains.shape)
-    episodes, count, m = outlook.gains.shape
-    size = count * m
-    all_modes = view.modes.reshape(episodes * size, MODE_FEATURES)
+@agent_helper
+def _decision(net: Layers, all_modes: Array, all_links: Array, nominal_w: Array) -> tuple[Array, Array]:
+    """For a `View`: the powers, (E, K, M) in W, and the turns' weights, (E, K M, TURNS or none)."""
+    episodes, count, m, columns = all_modes.shape
+    size, turns = count * m, len(net.mode_out[1]) - TURNS_FROM
+    powers_w, turn_weights = np.empty((episodes, count, m)), np.empty((episodes, size, turns))
+    flat_modes = all_modes.reshape(episodes * size, columns)
     for first in range(0, episodes, _EPISODES):
         stop = first + _EPISODES
-        modes, link = all_modes[first * size : stop * size], view.link[first:stop]
+        modes, link = flat_modes[first * size : stop * size], all_links[first:stop]
         each, whole = _outputs(net, modes, link, count, m)
         for row in range(len(link)):
             own_outputs, own_modes = each[row * size : (row + 1) * size], modes[row * size : (row + 1) * size]
             level = _level(own_outputs, whole[row], own_modes, link[row])
-            nominal_w = frame.problem.nominal_power_w[first + row]
-            _share_out(level, own_outputs, own_modes, nominal_w, powers_w[first + row])
-    return powers_w
+            _share_out(level, own_outputs, own_modes, nominal_w[first + row], powers_w[first + row])
+            for mode in range(size):
+                for turn in range(turns):
+                    turn_weights[first + row, mode, turn] = 0.3 * own_outputs[mode, TURNS_FROM + turn]
+    return powers_w, turn_weights
+
+
+@agent_kernel
+def decide_selfish(net: Layers, frame: Selfish, outlook: Outlook, best_w: Array) -> tuple[Array, Array]:
+    """The powers, (E, K, M) in W, and their directions. The other arguments are `selfish_view`'s."""
+    view = selfish_view(frame, outlook, best_w)
+    return _decision(net, view.modes, view.link, frame.problem.nominal_power_w)[0], view.vectors
+
+
+@agent_kernel
+def decide_priced(net: Layers, frame: Priced, outlook: Outlook, best_w: Array) -> tuple[Array, Array]:
+    """Likewise for `priced_view`, with the directions turned as by `network.turned`."""
+    view = priced_view(frame, outlook, best_w)
+    costs_w, weights = _decision(net, view.modes, view.link, frame.problem.nominal_power_w)
+    (episodes, count, m), turned = costs_w.shape, np.empty(view.vectors.shape, np.complex128)
+    for row in range(episodes):
+        for k in range(count):
+            turns = view.turns[row, k]
+            for j in range(m):
+                for i in range(m):
+                    entry = complex(turns[0, i, j])
+                    for turn in range(weights.shape[2]):
+                        entry += weights[row, k * m + j, turn] * turns[1 + turn, i, j]
+                    turned[row, k, i, j] = entry
+    return costs_w, multiplied(view.vectors, turned)

@@ -12,14 +12,15 @@ import numpy as np
 
 from mxl_agents.agent import Memory, editable
 from mxl_agents.baselines import estimation
+from mxl_agents.baselines.batches import coordinate_norms, modes_of
 from mxl_agents.baselines.flat_model import compiled_log_sinr, usable_modes
+from mxl_agents.baselines.forecast_pricing import modes_in_metric
 from mxl_agents.baselines.margins import UNLIMITED, mask_w
 from mxl_agents.baselines.tracking import mode_share_w
-from mxl_agents.baselines.wiener import coordinate_norms, modes_of
 from mxl_agents.learned import history, pricing
-from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Problem, columns
+from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Problem, along, columns
 from mxl_agents.learned.history import Forecast, Sample, count_sighting, push
-from mxl_agents.learned.layout import LINK_COLUMN, LINK_DEVIATIONS
+from mxl_agents.learned.layout import LINK_DEVIATIONS
 from mxl_gym import Feedback, Seat
 from mxl_gym.arithmetic import compiled_mode_powers
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
@@ -47,33 +48,6 @@ def _eigenmodes(forecast: Forecast, m: int) -> tuple[Modes, Array]:
     return Modes(nats, along(vectors, forecast.history)), vectors
 
 
-@agent_kernel
-def along(vectors: Array, history: Array) -> Array:
-    """The matrices (E, lags, K, M^2) along unit `vectors`, as (E, K, M, lags)."""
-    (count, subcarriers, m, _), lags = vectors.shape, history.shape[1]
-    out, weights = np.empty((count, subcarriers, m, lags)), np.empty(m * m)
-    for row in range(count):
-        for k in range(subcarriers):
-            for mode in range(m):
-                for i in range(m):
-                    for j in range(i, m):
-                        weight = vectors[row, k, i, mode] * vectors[row, k, j, mode].conjugate()
-                        weights[j * m + i] = 2 * weight.imag
-                        weights[i * m + j] = (1 + (i < j)) * weight.real
-                for lag in range(lags):
-                    total = 0.0
-                    for entry in range(m * m):
-                        total += weights[entry] * history[row, lag, k, entry]
-                    out[row, k, mode, lag] = total
-    return out
-
-
-def priced_history(forecast: Forecast, priced: pricing.Priced) -> Modes:
-    """The priced modes, with the channel's own deviations along each."""
-    units, nats = priced.directions / np.sqrt(priced.powers)[..., None, :], np.log1p(priced.snrs)
-    return Modes(nats, nats[..., None] + along(units, forecast.history - forecast.matrices[:, None]))
-
-
 def problem_of(seat: Seat, feedback: Feedback) -> Problem:
     return Problem(
         max_power_w=seat.max_power_w,
@@ -95,11 +69,13 @@ def heard_of(feedback: Feedback, memory: Memory) -> Heard:
     return Heard(feedback.fresh, memory["reports"], memory["age"], memory["variances"])
 
 
-def best_powers_w(seat: Seat, feedback: Feedback, gains: Array) -> Array:
+def best_powers_w(problem: Problem, feedback: Feedback, gains: Array) -> Array:
     """On these `gains`, under a utility that `plan_on` does not know. For the target utility, no rows."""
-    if seat.utility == "target":
+    if problem.has_target:
         return gains[:0]
-    return mode_powers(gains, feedback.objective, seat.max_power_w, seat.caps_w)
+    return mode_powers(
+        gains, feedback.objective, problem.max_power_w, problem.caps_w if len(problem.caps_w) else None
+    )
 
 
 @lean_helper
@@ -148,11 +124,8 @@ def plan_on(problem: Problem, gains: Array, best_w: Array, is_known: Array, aim_
     return Plan(needs, ceilings, shares)
 
 
-def plan_for(seat: Seat, feedback: Feedback, gains: Array, is_known: Array, aim_nats: Array) -> Plan:
-    """`plan_on`, from Python."""
-    return plan_on(
-        problem_of(seat, feedback), gains, best_powers_w(seat, feedback, gains), is_known, aim_nats
-    )
+def _plan_for(problem: Problem, feedback: Feedback, gains: Array, is_known: Array) -> Plan:
+    return plan_on(problem, gains, best_powers_w(problem, feedback, gains), is_known, feedback.target_nats)
 
 
 class PastNeeds(NamedTuple):
@@ -202,38 +175,36 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
     "priced" ones plan in the team's metric.
     """
     fresh, norms = feedback.fresh, coordinate_norms(seat.tx_antennas)
-    share_w = mode_share_w(seat, feedback)
+    nominal_w, share_w = feedback.nominal_power_w, mode_share_w(seat, feedback)
     heard, problem = heard_of(feedback, memory), problem_of(seat, feedback)
     inferred = estimation.estimate(seat, feedback, memory) if features == "inferring" else None
     if inferred:
         evidence = count_sighting(seat, memory, fresh, inferred)
         gains, number = inferred.gains, np.maximum(memory["since_first_sighting"], 1)
         sample = Sample(
-            history.as_matrices(share_w * gains, inferred.vectors), number, inferred.seen & (number > 1)
+            history.as_matrices(gains, inferred.vectors, nominal_w), number, inferred.seen & (number > 1)
         )
     else:
         gains, reported_vectors = feedback.modes
-        sample = Sample(history.as_matrices(share_w * gains, reported_vectors), memory["reports"], fresh)
+        sample = Sample(history.as_matrices(gains, reported_vectors, nominal_w), memory["reports"], fresh)
 
     forecast, is_heard = history.forecast_matrices(memory, sample, fresh, norms), memory["reports"] > 0
     modes, vectors = _eigenmodes(forecast, seat.tx_antennas)
     snrs = np.expm1(modes.nats.clip(0.0, 200.0))
-    plan = plan_for(seat, feedback, snrs / share_w, is_heard, feedback.target_nats)
+    plan = _plan_for(problem, feedback, snrs / share_w, is_heard)
     reported = gains, inferred.need if inferred else np.empty(0)
     needs = track_needs(problem, editable(PastNeeds, memory), heard, reported, plan.need)
 
     past = forecast.history, forecast.taps
     if features == "priced":
-        priced, free_seat = pricing.priced_modes(feedback, snrs, vectors), pricing.without_limits(seat)
-        own_plan = plan_for(free_seat, feedback, priced.snrs / share_w, is_heard, feedback.target_nats)
-        modes, problem = priced_history(forecast, priced), problem_of(free_seat, feedback)
-        market = pricing.market(feedback, memory, priced, own_plan, plan)
-        more = as_columns(len(fresh), market)
-        of_modes, of_link = columns(problem, past, modes, own_plan, needs, heard, norms, more)
-        of_link[:, LINK_COLUMN["headroom"]] = (
-            np.log(seat.max_power_w / feedback.nominal_power_w) + market.dearness
-        )
-        return View(of_modes, of_link, priced.directions)
+        snrs, directions = modes_in_metric((snrs, vectors), feedback.metric_modes)
+        unlimited = pricing.without_limits(problem)
+        own_plan = _plan_for(unlimited, feedback, snrs / share_w, is_heard)
+        modes = pricing.priced_history(forecast.history, forecast.matrices, np.log1p(snrs), directions)
+        more = pricing.market(problem, pricing.paid_of(feedback, memory), directions, own_plan, plan)
+        of_modes, of_link = columns(unlimited, past, modes, own_plan, needs, heard, norms, more)
+        pricing.set_headroom(problem, of_link)
+        return View(of_modes, of_link, directions)
 
     if inferred:
         estimation.expect(memory, snrs, vectors, is_heard)

@@ -9,29 +9,28 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory, editable
+from mxl_agents.baselines.batches import coordinate_norms
 from mxl_agents.baselines.forecast_filling import ForecastWaterFilling, Outlook
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
-from mxl_agents.baselines.tracking import ChannelForecast, compressed, mode_share_w
-from mxl_agents.baselines.wiener import coordinate_norms
-from mxl_agents.learned import history, pricing, turning
-from mxl_agents.learned.columns import Heard, Modes, Needs, Problem, columns, write
+from mxl_agents.baselines.tracking import ChannelForecast
+from mxl_agents.learned import history, turning
+from mxl_agents.learned.columns import Heard, Modes, Needs, Problem, along, columns, write
 from mxl_agents.learned.features import (
     PastNeeds,
     View,
-    along,
     as_columns,
     best_powers_w,
     heard_of,
-    plan_for,
     plan_on,
-    priced_history,
     problem_of,
     track_needs,
 )
-from mxl_agents.learned.history import Forecast, count_sighting, no_sightings, push
-from mxl_agents.learned.layout import FILTER_TAPS, LINK_COLUMN, MODE_DEVIATIONS, Guidance
+from mxl_agents.learned.history import as_matrices, count_sighting, no_sightings, push
+from mxl_agents.learned.layout import FILTER_TAPS, LINK_DEVIATIONS, MODE_DEVIATIONS, Guidance
+from mxl_agents.learned.pricing import Paid, market, paid_of, priced_history, set_headroom, without_limits
+from mxl_agents.learned.turning import Histories, describe, remember
 from mxl_gym import Feedback, Seat
-from mxl_gym.compiled import agent_kernel
+from mxl_gym.compiled import agent_helper, agent_kernel
 from mxl_gym.support import Array
 
 Rule = ForecastWaterFilling | ForecastPricing
@@ -56,6 +55,21 @@ class Selfish(NamedTuple):
     rates_nats: Array  # (E,), as reported
     estimated_needs: Array  # (E,), or (0,) where the channel is reported exactly
     evidence: Array  # (E, the columns of `Evidence`, or none)
+
+
+class Priced(NamedTuple):
+    """One frame of a policy on `forecast-pricing`, as kernels take it."""
+
+    problem: Problem
+    unlimited: Problem  # the one in costs
+    heard: Heard
+    past: _Past
+    past_needs: PastNeeds
+    histories: Histories
+    paid: Paid
+    norms: Array
+    opening: float  # the rule's
+    selfish_best_w: Array  # the `best_powers_w` without prices
 
 
 def rule_for(seat: Seat, features: str) -> Rule:
@@ -84,7 +98,7 @@ def empty_memory(rule: Rule, feedback: Feedback) -> Memory:
     return memory | no_sightings(feedback)
 
 
-@agent_kernel
+@agent_helper
 def _remembered(
     matrices: Array, channel: ChannelForecast, heard: Heard, nominal_w: Array
 ) -> tuple[Array, Array]:
@@ -92,7 +106,7 @@ def _remembered(
     (gains, vectors), taps = channel.reported, channel.prediction.taps
     count, subcarriers, m = gains.shape
     entries = subcarriers * m * m
-    newest = compressed(gains, vectors, nominal_w, np.zeros(1)).reshape(count, entries)
+    newest = as_matrices(gains, vectors, nominal_w).reshape(count, entries)
     push(matrices.reshape(count, MODE_DEVIATIONS, entries), newest, heard.reports, heard.fresh)
     mean_taps = np.empty((count, FILTER_TAPS))
     for row in range(count):
@@ -104,7 +118,7 @@ def _remembered(
     return matrices, mean_taps
 
 
-@agent_kernel
+@agent_helper
 def _guidance(
     outlook: Outlook, rates_nats: Array, targets_nats: Array, last_errors: Array, more: Array
 ) -> Array:
@@ -135,6 +149,17 @@ def _guidance(
     return out
 
 
+@agent_helper
+def _mode_nats(gains: Array, nominal_w: Array) -> Array:
+    """What each mode would carry with its share of the nominal power, (E, K, M)."""
+    (count, subcarriers, m), nats = gains.shape, np.empty(gains.shape)
+    for row in range(count):
+        for k in range(subcarriers):
+            for i in range(m):
+                nats[row, k, i] = math.log1p(nominal_w[row] / (subcarriers * m) * gains[row, k, i])
+    return nats
+
+
 def hear_selfish(
     rule: ForecastWaterFilling, feedback: Feedback, memory: Memory
 ) -> tuple[Selfish, Outlook, Array]:
@@ -151,21 +176,17 @@ def hear_selfish(
         estimate.need if estimate else np.empty(0),
         as_columns(len(feedback.frames), evidence),
     )
-    return frame, outlook, best_powers_w(rule.seat, feedback, outlook.gains)
+    return frame, outlook, best_powers_w(frame.problem, feedback, outlook.gains)
 
 
 @agent_kernel
 def selfish_view(frame: Selfish, outlook: Outlook, best_w: Array) -> View:
     """From the rule's `outlook`, and the `best_powers_w` on its gains. It edits the `frame`'s memory."""
     problem, heard, past, channel = frame.problem, frame.heard, frame.past, outlook.channel
-    (count, subcarriers, m), nats = outlook.gains.shape, np.empty(outlook.gains.shape)
-    for row in range(count):
-        share_w = problem.nominal_power_w[row] / (subcarriers * m)
-        for k in range(subcarriers):
-            for i in range(m):
-                nats[row, k, i] = math.log1p(share_w * outlook.gains[row, k, i])
     forecast = _remembered(past.matrices, channel, heard, problem.nominal_power_w)
-    modes = Modes(nats, along(outlook.directions, past.matrices))
+    modes = Modes(
+        _mode_nats(outlook.gains, problem.nominal_power_w), along(outlook.directions, past.matrices)
+    )
     plan = plan_on(problem, outlook.gains, best_w, channel.is_known, outlook.aim_nats)
     reported = channel.reported[0], frame.estimated_needs
     needs = track_needs(problem, frame.past_needs, heard, reported, plan.need)
@@ -174,42 +195,60 @@ def selfish_view(frame: Selfish, outlook: Outlook, best_w: Array) -> View:
     return View(of_modes, of_link, outlook.directions, None)
 
 
-def _error_history(seat: Seat, feedback: Feedback, memory: Memory, outlook: Outlook) -> Needs:
-    """Under prices the need moves with the metric, so the filter gets the rate's errors, as log powers."""
-    miss, zeros = -2 * outlook.errors.newest_nats / seat.dimensions, np.zeros(len(feedback.frames))
-    return Needs(
-        history.remember(memory, "needs", miss, memory["reports"], feedback.fresh), zeros, miss, zeros
+def hear_priced(rule: ForecastPricing, feedback: Feedback, memory: Memory) -> tuple[Priced, Outlook, Array]:
+    """Call it once a frame, and then `priced_view` with what it returns."""
+    heard, outlook = heard_of(feedback, memory), rule.outlook(feedback, memory)
+    problem = problem_of(rule.seat, feedback)
+    frame = Priced(
+        problem,
+        without_limits(problem),
+        heard,
+        editable(_Past, memory),
+        editable(PastNeeds, memory),
+        editable(Histories, memory),
+        paid_of(feedback, memory),
+        coordinate_norms(rule.seat.tx_antennas),
+        float(rule.opening),
+        best_powers_w(problem, feedback, outlook.channel.gains),
     )
+    return frame, outlook, best_powers_w(frame.unlimited, feedback, outlook.gains)
 
 
-def _priced_view(rule: ForecastPricing, feedback: Feedback, memory: Memory) -> View:
-    """Its powers are costs, tr(C Q)."""
-    heard, outlook, past = heard_of(feedback, memory), rule.outlook(feedback, memory), editable(_Past, memory)
-    seat, channel, share_w = rule.seat, outlook.channel, mode_share_w(rule.seat, feedback)
-    priced = pricing.Priced.of(share_w * outlook.gains, outlook.directions)
-    free_seat = pricing.without_limits(seat)
-    selfish_plan = plan_for(seat, feedback, channel.gains, channel.is_known, outlook.aim_nats)
-    plan = plan_for(free_seat, feedback, outlook.gains, channel.is_known, outlook.aim_nats)
-    plan = plan._replace(need=np.where(channel.is_known, plan.need, np.log(rule.opening)))
-    market = pricing.market(feedback, memory, priced, plan, selfish_plan)
+@agent_helper
+def _error_history(history: Array, heard: Heard, errors_nats: Array, dimensions: int) -> Needs:
+    """Under prices the need moves with the metric, so the filter gets the rate's errors, as log powers."""
+    count = len(errors_nats)
+    misses, zeros = errors_nats * (-2 / dimensions), np.zeros(count)
+    push(history.reshape(count, LINK_DEVIATIONS, 1), misses.reshape(count, 1), heard.reports, heard.fresh)
+    return Needs(history, zeros, misses, zeros)
 
-    matrices, taps = forecast = _remembered(past.matrices, channel, heard, feedback.nominal_power_w)
-    ahead = history.as_matrices(share_w * channel.gains, channel.vectors)
-    modes = priced_history(Forecast(matrices, ahead, taps), priced)
-    needs = _error_history(seat, feedback, memory, outlook)
-    more = as_columns(len(taps), market)
-    more = _guidance(outlook, feedback.rate_nats, feedback.target_nats, past.rate_error, more)
-    problem, norms = problem_of(free_seat, feedback), coordinate_norms(seat.tx_antennas)
-    of_modes, of_link = columns(problem, forecast, modes, plan, needs, heard, norms, more)
-    headroom = np.log(seat.max_power_w / feedback.nominal_power_w)
-    of_link[:, LINK_COLUMN["headroom"]] = headroom + market.dearness
-    more_of_modes, turns = turning.describe(feedback, memory, outlook, plan, share_w)
-    of_modes = np.concatenate([of_modes, more_of_modes], axis=-1, dtype=np.float32)
-    return View(of_modes, of_link, outlook.directions, turns)
+
+@agent_kernel
+def priced_view(frame: Priced, outlook: Outlook, best_w: Array) -> View:
+    """As `selfish_view`. Its powers are costs, tr(C Q)."""
+    problem, heard, past, paid = frame.problem, frame.heard, frame.past, frame.paid
+    channel, nominal_w, directions = outlook.channel, problem.nominal_power_w, outlook.directions
+    selfish_plan = plan_on(problem, channel.gains, frame.selfish_best_w, channel.is_known, outlook.aim_nats)
+    plan = plan_on(frame.unlimited, outlook.gains, best_w, channel.is_known, outlook.aim_nats)
+    for row in range(len(plan.need)):
+        if not channel.is_known[row]:
+            plan.need[row] = math.log(frame.opening)
+
+    forecast = _remembered(past.matrices, channel, heard, nominal_w)
+    ahead = as_matrices(channel.gains, channel.vectors, nominal_w)
+    modes = priced_history(past.matrices, ahead, _mode_nats(outlook.gains, nominal_w), directions)
+    needs = _error_history(frame.past_needs.needs, heard, outlook.errors.newest_nats, outlook.gains[0].size)
+    more = market(problem, paid, directions, plan, selfish_plan)
+    more = _guidance(outlook, paid.rate_nats, problem.target_nats, past.rate_error, more)
+    of_modes, of_link = columns(frame.unlimited, forecast, modes, plan, needs, heard, frame.norms, more)
+    set_headroom(problem, of_link)
+    remember(frame.histories, heard, paid, channel.reported, nominal_w)
+    of_modes, turns = describe(frame.histories, paid, outlook, plan, nominal_w, of_modes)
+    return View(of_modes, of_link, directions, turns)
 
 
 def observe(rule: Rule, feedback: Feedback, memory: Memory) -> View:
     """Take this frame's E observations into `memory`, and describe the `rule`'s plan for the network."""
     if isinstance(rule, ForecastPricing):
-        return _priced_view(rule, feedback, memory)
+        return priced_view(*hear_priced(rule, feedback, memory))
     return selfish_view(*hear_selfish(rule, feedback, memory))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mxl_agents.agent import Memory
 from mxl_agents.baselines.estimation import ChannelEstimate
-from mxl_agents.baselines.wiener import as_coordinates
+from mxl_agents.baselines.tracking import compressed
 from mxl_agents.learned.layout import (
     FILTER_TAPS,
     LINK_DEVIATIONS,
@@ -54,9 +54,10 @@ def empty_memory(seat: Seat, count: int) -> Memory:
     }
 
 
-def as_matrices(snrs: Array, vectors: Array) -> Array:
-    """The coordinates, (E, K, M^2), of eigenmodes with these SNRs at a mode's nominal power."""
-    return as_coordinates(np.log1p(snrs), vectors)
+@agent_kernel
+def as_matrices(gains: Array, vectors: Array, nominal_w: Array) -> Array:
+    """The coordinates, (E, K, M^2), of log(I + q G) for channels with these modes."""
+    return compressed(gains, vectors, nominal_w, np.zeros(1))
 
 
 def count_report(memory: Memory, fresh: Array) -> None:

@@ -87,11 +87,11 @@ class Evidence(NamedTuple):
 class Market(NamedTuple):
     """What the prices do. Only `learned-team` has these last columns. Its powers are tr(metric Q)."""
 
-    dearness: Array  # the logarithm of the plan's cost over its power
-    detour: Array  # the need, minus that of a connection that pays no price
-    need_change: Array  # since the last frame
-    last_excess: Array  # the last frame's cost, minus the need
-    last_surplus: Array  # of the rate over its target
+    dearness: float  # the logarithm of the plan's cost over its power
+    detour: float  # the need, minus that of a connection that pays no price
+    need_change: float  # since the last frame
+    last_excess: float  # the last frame's cost, minus the need
+    last_surplus: float  # of the rate over its target
 
 
 class Guidance(NamedTuple):

@@ -30,7 +30,7 @@ MODE_WIDTH, LINK_WIDTH = 48, 128
 # The first outputs for a mode and for the link. The others are the coefficients of the deviations.
 _DOUBT, _OWN_SHARE, MODE_FILTER = range(3)
 STRETCH, SHIFT = _DOUBT, _OWN_SHARE  # what those two mean to a network that corrects a rule
-_TURNS_FROM = MODE_FILTER + MODE_DEVIATIONS
+TURNS_FROM = MODE_FILTER + MODE_DEVIATIONS
 MARGIN, BIAS, CEILING_SHIFT, LINK_FILTER = range(4)
 LAYERS = {
     "link_in": (LINK_FEATURES, LINK_WIDTH),
@@ -43,12 +43,12 @@ LAYERS = {
     "hidden_to_mode": (LINK_WIDTH, MODE_WIDTH),
     "link_last": (LINK_WIDTH, LINK_WIDTH),
     "pool_last": (MODE_WIDTH, LINK_WIDTH),
-    "mode_out": (MODE_WIDTH, _TURNS_FROM),
+    "mode_out": (MODE_WIDTH, TURNS_FROM),
     "link_out": (LINK_WIDTH, LINK_FILTER + LINK_DEVIATIONS),
 }
 _TURNING_LAYERS = {
     "mode_in": (MODE_FEATURES + TURNING_FEATURES, MODE_WIDTH),
-    "mode_out": (MODE_WIDTH, _TURNS_FROM + TURNS),
+    "mode_out": (MODE_WIDTH, TURNS_FROM + TURNS),
 }
 
 
@@ -128,13 +128,13 @@ def forward(weights: Mapping[str, Tensor], modes: Tensor, link: Tensor, ops: Any
     each, whole = _outputs(weights, modes, link, ops)
     anchors = {name: link[:, column] for name, column in LINK_COLUMN.items()}
     change = (whole[:, LINK_FILTER:] * link[:, :LINK_DEVIATIONS]).sum(-1)
-    of_modes = (each[..., MODE_FILTER:_TURNS_FROM] * modes[..., :MODE_DEVIATIONS]).sum((1, 2, 3))
+    of_modes = (each[..., MODE_FILTER:TURNS_FROM] * modes[..., :MODE_DEVIATIONS]).sum((1, 2, 3))
     change = change + of_modes / (modes.shape[1] * modes.shape[2])
     need = anchors["need"] + change + whole[:, MARGIN] * anchors["spread"] + 0.1 * whole[:, BIAS]
     ceiling = anchors["ceiling"] + whole[:, CEILING_SHIFT]
     level = ops.minimum(ops.minimum(need, ceiling), anchors["headroom"])
     shares = _shares(each, modes[..., MODE_COLUMN["share"]], link.shape[1] in GUIDED_WIDTHS.values(), ops)
-    return Decision(level, shares, each[..., _TURNS_FROM:])
+    return Decision(level, shares, each[..., TURNS_FROM:])
 
 
 def turned(turns: Tensor, turn_weights: Tensor) -> Tensor:

@@ -1,71 +1,72 @@
-"""`learned-queue`: a small network chooses the water level, on the forecast that `learned` uses too.
+"""`learned-queue`: a small network chooses the water level, on a forecast of the channel."""
 
-A *level* here is the logarithm of a water level over the one that carries the load on an average channel.
-A channel's *need* is the level at which it carries the load, so it is high in a fade. This is the policy of
-format 2; `guided_queueing` builds today's on its features.
-"""
-
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, rows, spread, where
+from mxl_agents.agent import Agent, Memory, editable, rows, spread, where
+from mxl_agents.baselines.batches import coordinate_norms, modes_of
 from mxl_agents.baselines.flat_model import elasticity_nats, log_sinr
-from mxl_agents.baselines.margins import UNLIMITED
-from mxl_agents.baselines.opportunistic import LEAST_LOAD, Opportunistic, frames_left
+from mxl_agents.baselines.margins import mask_w
+from mxl_agents.baselines.opportunistic import LEAST_LOAD, LOG_RANGE, Opportunistic, QueueOutlook
 from mxl_agents.baselines.tracking import mode_share_w
-from mxl_agents.baselines.wiener import coordinate_norms, modes_of
 from mxl_agents.learned import history
 from mxl_agents.learned.network import flat_outputs
+from mxl_agents.learned.queue_features import (
+    GUIDED_WIDTH,
+    PLAIN_WIDTH,
+    Past,
+    Problem,
+    Queued,
+    View,
+    guided_view,
+    view_on,
+)
 from mxl_gym import Feedback, Seat
+from mxl_gym.arithmetic import compiled_mode_powers, compiled_product, compiled_sigmoid
+from mxl_gym.compiled import agent_helper, agent_kernel
 from mxl_gym.control import Objective, from_spectrum, mode_powers
 from mxl_gym.support import Array
 
-MOST_CORRECTION = 3.0  # of the level
-_LEVEL_RANGE = 6.0
-_SETTLED_REPORTS = 40
-_ARRIVAL_WEIGHT = 0.25  # of the newest frame
+MOST_CORRECTION = 3.0  # of the level's logarithm
+
+Layers = tuple[tuple[Array, Array], ...]  # each one's weight, and its bias as a row
 
 
-class Features(NamedTuple):
-    """The network's inputs, each (E,) and of about size 1. Their order is part of the policy format."""
-
-    # The queue, in packets.
-    log_backlog: Array
-    backlog: Array
-    fullness: Array  # of the buffer
-    rush: Array  # recent arrivals, minus the load
-    emptying: Array  # the level that would send the whole backlog
-    # The channel's needs.
-    long_run: Array  # a slow running mean
-    forecast: Array
-    newest: Array
-    slope: Array
-    bend: Array
-    shortly_before: Array
-    long_before: Array
-    recent: Array  # a quicker running mean
-    inexperience: Array
-    # The problem.
-    log_load: Array
-    holding: Array  # its cost, as a level
-    tolerance: Array  # likewise
-    stiffness: Array  # how the level rises for one more packet
-    headroom: Array  # of the power limit, over the power that carries the load
+@agent_helper
+def _corrections(layers: Layers, features: Array) -> Array:
+    """`flat_outputs` with tanh activations."""
+    values = compiled_product(features, *layers[0])
+    for place in range(1, len(layers)):
+        flat = values.reshape(values.size)
+        for entry in range(len(flat)):
+            flat[entry] = 2 * compiled_sigmoid(2 * flat[entry]) - 1
+        values = compiled_product(values, *layers[place])
+    return values
 
 
-class View(NamedTuple):
-    features: Array  # (E, features)
-    gains: Array  # (E, K, M) in 1/W, of the forecast
-    vectors: Array  # (E, K, M, M)
-    usual_level_w: Array  # (E,): carries the load on an average channel
-    start_level_w: Array  # (E,): what the network corrects
-    load_power_w: Array  # (E,): that would have carried the load in the reported frame
+@agent_kernel
+def _decide(layers: Layers, frame: Queued, outlook: QueueOutlook) -> Array:
+    """The powers along the `outlook`'s modes, (E, K, M) in W, as `level_w` and `action_for` have them."""
+    problem, view = frame.problem, guided_view(frame, outlook)
+    corrections, powers_w = _corrections(layers, view.features), np.empty(view.gains.shape)
+    for row in range(len(powers_w)):
+        factor = math.exp(min(max(corrections[row, 0], -MOST_CORRECTION), MOST_CORRECTION))
+        level_w = min(view.start_level_w[row] * factor, frame.tolerance[row])
+        own_w = compiled_mode_powers(
+            view.gains[row], frame.backlog_nats[row], level_w, problem.max_power_w, problem.caps_w
+        )
+        for k in range(len(own_w)):
+            for i in range(own_w.shape[1]):
+                powers_w[row, k, i] = own_w[k, i]
+    return powers_w
 
 
 class QueueAgent(Agent):
     """Water-fills to the level that the network chooses, or for the backlog if that takes less.
+
+    This is the policy of format 2, on a least-squares forecast. `GuidedQueueAgent` is that of format 3.
 
     Args:
         seat: the connection that it plays, of any size.
@@ -74,96 +75,55 @@ class QueueAgent(Agent):
 
     needs = "channel"
     reads = ("backlog_nats",)
-    feature_count = len(Features._fields)
+    feature_count = PLAIN_WIDTH
 
     def __init__(self, seat: Seat, weights: Mapping[str, Array]) -> None:
         super().__init__(seat)
         assert seat.queue
-        self.weights, self._queue = weights, seat.queue
-        self._load = max(seat.queue.load, LEAST_LOAD)
-        load_nats = self._load * seat.target_nats
+        self.weights, load = weights, max(seat.queue.load, LEAST_LOAD)
+        load_nats = load * seat.target_nats
         power_share = np.exp(
-            np.minimum(log_sinr(seat, load_nats) - log_sinr(seat, seat.target_nats), _LEVEL_RANGE)
+            np.minimum(log_sinr(seat, load_nats) - log_sinr(seat, seat.target_nats), LOG_RANGE)
         )
-        self._level_per_watt = power_share / elasticity_nats(seat, load_nats)  # of nominal power
+        self._problem = Problem(
+            packet_nats=seat.target_nats,
+            load=load,
+            buffer_frames=seat.queue.buffer_frames,
+            holding_cost=seat.queue.holding_cost,
+            level_per_watt=float(power_share / elasticity_nats(seat, load_nats)),
+            max_power_w=seat.max_power_w,
+            caps_w=mask_w(seat),
+        )
 
     def start(self, feedback: Feedback) -> Memory:
         count = len(feedback.frames)
-        queue = {"backlog_nats": np.zeros(count), "arrivals": np.full(count, self._load)}
+        queue = {"backlog_nats": np.zeros(count), "arrivals": np.full(count, self._problem.load, float)}
         return history.empty_memory(self.seat, count) | queue
 
-    def _forecast(self, feedback: Feedback, memory: Memory) -> tuple[Array, Array]:
-        """The next frame's gains and eigenvectors."""
-        m, (gains, vectors) = self.seat.tx_antennas, feedback.modes
-        share_w = mode_share_w(self.seat, feedback)
-        sample = history.Sample(
-            history.as_matrices(share_w * gains, vectors), memory["reports"], feedback.fresh
+    def _frame(self, feedback: Feedback, memory: Memory) -> Queued:
+        """Count this frame's report. Call it first in each frame."""
+        history.count_report(memory, feedback.fresh)
+        return Queued(
+            self._problem,
+            editable(Past, memory),
+            feedback.frames,
+            feedback.fresh,
+            feedback.backlog_nats,
+            feedback.rate_nats,
+            feedback.tolerance,
+            feedback.nominal_power_w,
         )
-        matrices = history.forecast_matrices(memory, sample, feedback.fresh, coordinate_norms(m)).matrices
-        nats, vectors = modes_of(matrices, m)
-        return np.expm1(nats.clip(0.0, 200.0)) / share_w, vectors
-
-    def _recent_arrivals(self, feedback: Feedback, memory: Memory) -> Array:
-        """In packets a frame. It is exact where the rate is reported at once and nothing is dropped."""
-        left_nats = np.maximum(memory["backlog_nats"] - feedback.rate_nats, 0.0)
-        arrived = np.maximum(feedback.backlog_nats - left_nats, 0.0) / self.seat.target_nats
-        weight = _ARRIVAL_WEIGHT * (feedback.frames > 0)
-        memory["backlog_nats"] = feedback.backlog_nats
-        memory["arrivals"] = memory["arrivals"] + weight * (arrived - memory["arrivals"])
-        return memory["arrivals"]
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
         """The network's inputs for this `feedback`. It also updates `memory`."""
-        history.count_report(memory, feedback.fresh)
-        return self._view_on(feedback, memory, feedback.modes[0], *self._forecast(feedback, memory))
-
-    def _view_on(
-        self, feedback: Feedback, memory: Memory, newest: Array, forecast: Array, vectors: Array
-    ) -> View:
-        """From the `newest` reported gains, and the `forecast` ones with their `vectors`."""
-        seat, queue, packets = self.seat, self._queue, feedback.backlog_nats / self.seat.target_nats
-        usual_level_w = feedback.nominal_power_w * self._level_per_watt
-        gains = np.array([newest, forecast, forecast])
-        rates_nats = seat.target_nats * np.array(np.broadcast_arrays(self._load, self._load, packets))
-        powers_w = mode_powers(gains, Objective(rates_nats, UNLIMITED), 1e4 * seat.max_power_w)
-        levels_w = powers_w.max(axis=(-2, -1)) + 1 / np.maximum(gains.max(axis=(-2, -1)), 1e-100)
-        reported, expected, emptying = np.log(levels_w / usual_level_w).clip(-_LEVEL_RANGE, _LEVEL_RANGE)
-        needs = history.remember(memory, "needs", reported, memory["reports"], feedback.fresh)
-        load_power_w = powers_w[0].sum(axis=(-2, -1))
-        tolerance = np.log(feedback.tolerance / usual_level_w)
-
-        features = Features(
-            log_backlog=np.log(packets + 0.2),
-            backlog=np.arcsinh(packets / 3) - 1,
-            fullness=2 * packets / queue.buffer_frames,
-            rush=np.arcsinh(2 * (self._recent_arrivals(feedback, memory) - self._load)),
-            emptying=np.tanh(0.5 * emptying),
-            long_run=np.arcsinh(2 * needs[:, -1]),
-            forecast=np.arcsinh(2 * expected),
-            newest=np.arcsinh(2 * needs[:, 0]),
-            slope=np.arcsinh(20 * (needs[:, 0] - needs[:, 1])),
-            bend=np.arcsinh(60 * (needs[:, 0] - 2 * needs[:, 1] + needs[:, 2])),
-            shortly_before=np.arcsinh(2 * needs[:, 5]),
-            long_before=np.arcsinh(2 * needs[:, 12]),
-            recent=np.arcsinh(3 * needs[:, -2]),
-            inexperience=np.maximum(1 - memory["reports"] / _SETTLED_REPORTS, 0.0),
-            log_load=np.full_like(packets, np.arcsinh(2 * np.log(self._load / 0.6))),
-            holding=(tolerance + np.log(queue.holding_cost + 1e-4) + 3).clip(-4.0, 4.0),
-            tolerance=np.tanh(0.5 * tolerance - 0.75),
-            stiffness=np.arcsinh(
-                np.log(seat.target_nats / 4 / np.count_nonzero(powers_w[1], axis=(1, 2)).clip(1))
-            ),
-            headroom=np.tanh(0.5 * np.log(seat.max_power_w / (load_power_w + 1e-100))),
+        frame, m, fresh = self._frame(feedback, memory), self.seat.tx_antennas, feedback.fresh
+        newest = history.as_matrices(*feedback.modes, feedback.nominal_power_w)
+        sample = history.Sample(newest, memory["reports"], fresh)
+        nats, vectors = modes_of(
+            history.forecast_matrices(memory, sample, fresh, coordinate_norms(m)).matrices, m
         )
-        start_level_w = usual_level_w * np.sqrt(packets / 2 + 0.1)
-        return View(
-            np.column_stack(features).astype(np.float32),
-            forecast,
-            vectors,
-            usual_level_w,
-            start_level_w,
-            load_power_w,
-        )
+        gains = np.expm1(nats.clip(0.0, 200.0)) / mode_share_w(self.seat, feedback)
+        return view_on(frame, feedback.modes[0], gains, vectors, PLAIN_WIDTH)
 
     def level_w(self, feedback: Feedback, view: View, corrections: Array) -> Array:
         """The water level for the network's `corrections`, (E,). It is at most the tolerance."""
@@ -172,16 +132,18 @@ class QueueAgent(Agent):
 
     def action_for(self, feedback: Feedback, memory: Memory, view: View, level_w: Array) -> Array:
         """The environment's actions, (E, action size), for these water levels."""
-        seat = self.seat
-        powers_w = mode_powers(
-            view.gains, Objective(feedback.backlog_nats, level_w), seat.max_power_w, seat.caps_w
-        )
-        covariances = from_spectrum(powers_w, view.vectors)
+        aim = Objective(feedback.backlog_nats, level_w)
+        powers_w = mode_powers(view.gains, aim, self.seat.max_power_w, self.seat.caps_w)
+        return self._encoded(feedback, memory, powers_w, view.vectors)
+
+    def _encoded(self, feedback: Feedback, memory: Memory, powers_w: Array, vectors: Array) -> Array:
+        covariances = from_spectrum(powers_w, vectors)
         if not memory["reports"].all():
-            covariances = where(memory["reports"] > 0, covariances, spread(seat, feedback.nominal_power_w))
-        return seat.encode(
-            covariances * rows(feedback.backlog_nats > 0), feedback.nominal_power_w, check=False
-        )
+            covariances = where(
+                memory["reports"] > 0, covariances, spread(self.seat, feedback.nominal_power_w)
+            )
+        covariances *= rows(feedback.backlog_nats > 0)
+        return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         view = self.view_of(feedback, memory)
@@ -189,50 +151,41 @@ class QueueAgent(Agent):
         return self.action_for(feedback, memory, view, self.level_w(feedback, view, corrections))
 
 
-class Guidance(NamedTuple):
-    """What the rule knows, each (E,). These follow `queueing.Features`, and are part of the policy format."""
-
-    level: Array  # the logarithm of its water level over lambda
-    draining: Array  # the share of that level that is due to the episode's end
-    ending: Array  # rises to 1 over the last tens of frames
-    matrix_error: Array  # the logarithm of the forecast's
-
-
 class GuidedQueueAgent(QueueAgent):
     """With outputs of zero, it plays as `opportunistic` does. Takes the arguments of `QueueAgent`."""
 
     needs = "rate"
     relies_on = (*QueueAgent.relies_on, "episode_frames")
-    feature_count = QueueAgent.feature_count + len(Guidance._fields)
+    feature_count = GUIDED_WIDTH
 
     def __init__(self, seat: Seat, weights: Mapping[str, Array]) -> None:
         super().__init__(seat, weights)
         # These parameters are part of the policy format, and are never tuned. The best level grows about as
         # the root of the holding cost.
-        weight = 0.11 * max(80 * self._queue.holding_cost, 1e-3) ** 0.5
+        weight = 0.11 * max(80 * self._problem.holding_cost, 1e-3) ** 0.5
         self._rule = Opportunistic(seat, weight=weight, steepness=0.7, sensitivity=0.4, drain=1.0)
+        self._layers = tuple(
+            (
+                np.array(weights[f"weight_{layer}"], float, order="C"),
+                np.array([weights[f"bias_{layer}"]], float),
+            )
+            for layer in range(sum(name.startswith("bias_") for name in weights))
+        )
 
     def start(self, feedback: Feedback) -> Memory:
         return super().start(feedback) | self._rule.start(feedback)
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
-        history.count_report(memory, feedback.fresh)
-        channel, steady_level, draining_level = self._rule.outlook(feedback, memory)
-        view = self._view_on(feedback, memory, channel.reported[0], channel.gains, channel.vectors)
-        level = np.minimum(steady_level + draining_level, 1.0)
-        guidance = Guidance(
-            level=np.log(level) + 2,
-            draining=2 * draining_level / (steady_level + draining_level),
-            ending=np.exp(-frames_left(self.seat, feedback) / 15),
-            matrix_error=np.log(channel.prediction.error.mean(axis=1) + 1e-4) / 3 + 1,
-        )
-        features = np.column_stack([view.features, *guidance]).astype(np.float32)
-        return view._replace(features=features, start_level_w=level * feedback.tolerance)
+        return guided_view(self._frame(feedback, memory), self._rule.outlook(feedback, memory))
+
+    def act(self, feedback: Feedback, memory: Memory) -> Array:
+        frame, outlook = self._frame(feedback, memory), self._rule.outlook(feedback, memory)
+        return self._encoded(feedback, memory, _decide(self._layers, frame, outlook), outlook.channel.vectors)
 
 
 def is_guided(first_layer: Array) -> bool:
     """Whether a network whose `first_layer` is (inputs, outputs) corrects the rule."""
-    return len(first_layer) == GuidedQueueAgent.feature_count
+    return len(first_layer) == GUIDED_WIDTH
 
 
 def queue_agent(seat: Seat, weights: Mapping[str, Array]) -> QueueAgent:

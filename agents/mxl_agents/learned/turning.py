@@ -5,67 +5,124 @@ diagonals describe each mode. Their other entries are the *turns*: where they wo
 The network weighs the turns by real numbers, so no choice of basis changes what it plays.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from mxl_agents.agent import Memory
+from mxl_agents.baselines.batches import composed, multiplied
 from mxl_agents.baselines.forecast_filling import Outlook
-from mxl_agents.learned import history
-from mxl_agents.learned.columns import Plan
-from mxl_agents.learned.layout import MEAN_WEIGHTS, TURN_LAGS
-from mxl_gym import Feedback, Seat
-from mxl_gym.control import from_spectrum, identity
+from mxl_agents.learned.columns import Heard, Plan
+from mxl_agents.learned.history import push
+from mxl_agents.learned.layout import MEAN_WEIGHTS, MODE_FEATURES, TURN_LAGS, TURNING_FEATURES, TURNS
+from mxl_agents.learned.pricing import Paid, power_for_cost
+from mxl_gym import Seat
+from mxl_gym.arithmetic import compiled_asinh
+from mxl_gym.compiled import agent_helper, lean_helper
 from mxl_gym.support import Array
 
-_USED = [*range(TURN_LAGS), TURN_LAGS + 1]  # of a history: its lags, and the middle one of its running means
-_LEAST_SNR = 0.05  # at a mode's share of the nominal power
+_LENGTH = TURN_LAGS + len(MEAN_WEIGHTS)  # of a history
+_USED = (*range(TURN_LAGS), TURN_LAGS + 1)  # its lags, and the middle one of its running means
+_LEAST_SNR, _LEAST_COST, _LEAST_SHARE = 0.05, 1e-6, 0.1  # floors that keep a dead mode's ratios finite
+
+
+class Histories(NamedTuple):
+    """Each is (E, lags and means, K, M, M)."""
+
+    grams: Array  # at a mode's share of the nominal power
+    metrics: Array
 
 
 def empty_memory(seat: Seat, count: int) -> Memory:
-    """Histories of complex matrices, as pairs of real numbers."""
-    m = seat.tx_antennas
-    return {
-        name: np.zeros((count, TURN_LAGS + len(MEAN_WEIGHTS), seat.subcarriers, m, 2 * m))
-        for name in ("grams", "metrics")
-    }
+    """For `count` episodes that have heard nothing."""
+    shape = count, _LENGTH, seat.subcarriers, seat.tx_antennas, seat.tx_antennas
+    return {name: np.zeros(shape, complex) for name in Histories._fields}
 
 
-def _past(name: str, newest: Array, feedback: Feedback, memory: Memory) -> Array:
-    """(E, K, TURN_LAGS + 1, M, M)."""
-    kept = history.remember(memory, name, newest.view(float), memory["reports"], feedback.fresh)
-    return kept.view(complex)[:, _USED].swapaxes(1, 2)
+@agent_helper
+def remember(
+    past: Histories, heard: Heard, paid: Paid, reported: tuple[Array, Array], nominal_w: Array
+) -> None:
+    """Put this frame's metric, and the channel with the `reported` modes, into the `past`."""
+    (count, subcarriers, m), size = reported[0].shape, paid.metric[0].size
+    grams = composed(*reported).reshape(count, size)
+    for row in range(count):
+        for entry in range(size):
+            grams[row, entry] *= nominal_w[row] / (subcarriers * m)
+    for history, newest in ((past.grams, grams), (past.metrics, paid.metric.reshape(count, size))):
+        push(history.reshape(count, _LENGTH, size), newest, heard.reports, heard.fresh)
 
 
-def _in_basis(matrices: Array, basis: Array) -> Array:
-    """B^H A B for Hermitian A, (E, K, F, M, M), in two products for all F."""
-    stacked = (*basis.shape[:2], -1, basis.shape[-1])
-    half = (matrices.reshape(stacked) @ basis).reshape(matrices.shape).conj().mT
-    return (half.reshape(stacked) @ basis).reshape(matrices.shape)
+@lean_helper
+def _write_in_basis(matrix: Array, basis: Array, scale: float, half: Array, out: Array) -> None:
+    """The upper triangle of `scale` B^H A B. All are (M, M), and `half` is room for A B."""
+    m = len(matrix)
+    for j in range(m):
+        for i in range(m):
+            entry = 0j
+            for p in range(m):
+                entry += matrix[i, p] * basis[p, j]
+            half[i, j] = entry
+        for i in range(j + 1):
+            entry = 0j
+            for p in range(m):
+                entry += basis[p, i].conjugate() * half[p, j]
+            out[i, j] = scale * entry
 
 
+@lean_helper
+def _write_turns(past: Array, usual: Array, floors: Array, columns: Array, turns: Array) -> None:
+    """Of one subcarrier's `past`, (TURNS, M, M), on whose diagonals the forecast has `usual`, (TURNS, M)."""
+    for source in range(TURNS):
+        for j in range(past.shape[1]):
+            change = (max(past[source, j, j].real, 0.0) + floors[source]) / (
+                usual[source, j] + floors[source]
+            )
+            columns[j, source] = compiled_asinh(3 * math.log(change))
+            for i in range(j):
+                entry = past[source, i, j]
+                size = math.sqrt(entry.real**2 + entry.imag**2)
+                scale = 1 / (usual[source, i] + usual[source, j] + 2 * floors[source] + size)
+                turns[source, i, j], turns[source, j, i] = scale * entry, scale * entry.conjugate()
+                columns[i, TURNS + source] += scale * size
+                columns[j, TURNS + source] += scale * size
+        for j in range(past.shape[1]):
+            columns[j, TURNS + source] = 3 * math.sqrt(columns[j, TURNS + source])
+
+
+_FLOORS = np.repeat([_LEAST_SNR, _LEAST_COST, _LEAST_SHARE], [len(_USED), len(_USED), 1])
+
+
+@agent_helper
 def describe(
-    feedback: Feedback, memory: Memory, outlook: Outlook, plan: Plan, share_w: Array
+    histories: Histories, paid: Paid, outlook: Outlook, plan: Plan, nominal_w: Array, modes: Array
 ) -> tuple[Array, Array]:
-    """More columns, (E, K, M, TURNING_FEATURES), and I followed by the turns, (E, K, 1 + TURNS, M, M)."""
-    assert outlook.metric
-    unit, metric = identity(outlook.gains.shape[-1]), from_spectrum(*outlook.metric)
-    planned_w = (share_w[:, 0, 0] * np.exp(np.minimum(plan.need, plan.ceiling)))[:, None, None, None]
-    gains, vectors = outlook.channel.reported
-    grams = _past("grams", from_spectrum(share_w * gains, vectors), feedback, memory)
-    metrics = _past("metrics", feedback.metric, feedback, memory)
-    played = metric @ feedback.covariance @ metric / planned_w  # since C D is the inverse of D^H
-    past = _in_basis(np.concatenate([grams, metrics, played[:, :, None]], axis=2), outlook.directions)
-
-    # What the forecast has on the diagonal of each, with a floor that keeps a dead mode's ratios finite.
-    snrs, shares = share_w * outlook.gains + _LEAST_SNR, plan.shares + 0.1
-    usual = np.stack([*[snrs] * len(_USED), *[np.ones_like(snrs)] * len(_USED), shares], axis=2)
-    floors = np.repeat([_LEAST_SNR, 1e-6, 0.1], [len(_USED), len(_USED), 1])[:, None]
-    changes = np.log((np.maximum(np.einsum("...ii->...i", past).real, 0.0) + floors) / usual)
-    turns = past * (1 - unit) / (usual[..., :, None] + usual[..., None, :])
-    turns /= 1 + np.abs(turns)
-
-    sizes = np.sqrt(np.abs(turns).sum(axis=-2))
-    planned_snr = np.log(snrs * planned_w[..., 0] / share_w)[:, :, None] / 2
-    power_for_cost = np.log((np.abs(outlook.directions) ** 2).sum(axis=-2))[:, :, None] / 3
-    described = np.concatenate([np.arcsinh(3 * changes), 3 * sizes, planned_snr, power_for_cost], axis=2).mT
-    identities = np.broadcast_to(unit, turns[:, :, :1].shape)
-    return described, np.concatenate([identities, turns], axis=2, dtype=np.complex64)
+    """The `modes` with TURNING_FEATURES more columns, and I and then the turns, (E, K, 1 + TURNS, M, M)."""
+    (count, subcarriers, m), directions, floors = outlook.gains.shape, outlook.directions, _FLOORS.copy()
+    assert outlook.metric is not None
+    inverses = multiplied(composed(*outlook.metric), directions)  # C D is the inverse of D^H
+    columns = np.zeros((count, subcarriers, m, MODE_FEATURES + TURNING_FEATURES), np.float32)
+    turns = np.zeros((count, subcarriers, 1 + TURNS, m, m), np.complex64)
+    past, usual = np.empty((TURNS + 1, m, m), np.complex128), np.empty((TURNS, m))
+    for row in range(count):
+        share_w, level = nominal_w[row] / (subcarriers * m), min(plan.need[row], plan.ceiling[row])
+        for k in range(subcarriers):
+            basis, own, half = directions[row, k], columns[row, k], past[TURNS]
+            for place, lag in enumerate(_USED):
+                _write_in_basis(histories.grams[row, lag, k], basis, 1.0, half, past[place])
+                _write_in_basis(histories.metrics[row, lag, k], basis, 1.0, half, past[len(_USED) + place])
+            _write_in_basis(
+                paid.covariance[row, k], inverses[row, k], math.exp(-level) / share_w, half, past[TURNS - 1]
+            )
+            for i in range(m):
+                for place in range(len(_USED)):
+                    usual[place, i] = share_w * outlook.gains[row, k, i]
+                    usual[len(_USED) + place, i] = 1 - _LEAST_COST
+                usual[-1, i], turns[row, k, 0, i, i] = plan.shares[row, k, i], 1.0
+                for column in range(MODE_FEATURES):
+                    own[i, column] = modes[row, k, i, column]
+                own[i, -2] = (math.log(usual[0, i] + _LEAST_SNR) + level) / 2
+                own[i, -1] = math.log(power_for_cost(basis, i)) / 3
+            _write_turns(past, usual, floors, own[:, MODE_FEATURES:], turns[row, k, 1:])
+    return columns, turns

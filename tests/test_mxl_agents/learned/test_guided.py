@@ -13,9 +13,10 @@ from helpers import ID, QUEUE_ID, TEAM_ID, make, play, rayleigh
 from mxl_agents.evaluation.arenas import task_arena
 from mxl_agents.evaluation.entrants import player_of
 from mxl_agents.evaluation.loop import play as play_loop
-from mxl_agents.learned.layout import LINK_WIDTHS
-from mxl_agents.learned.network import initial_weights
+from mxl_agents.learned.layout import LINK_COLUMN, LINK_WIDTHS, MODE_COLUMN, MODE_FEATURES, TURNS
+from mxl_agents.learned.network import flat_outputs, initial_weights
 from mxl_agents.learned.policy_files import StoredPolicy
+from mxl_agents.learned.queueing import QueueAgent
 from mxl_agents.suite import algorithms, suite_of
 from mxl_agents.team import for_task
 from mxl_agents.training import direct
@@ -31,29 +32,89 @@ TEAM_RULE = (
 )
 
 
+def numpy_decision(agent, feedback, memory):
+    view = agent.view_of(feedback, memory)
+    if isinstance(agent, QueueAgent):
+        corrections = flat_outputs(agent.weights, view.features, "tanh")[:, 0]
+        return agent.action_for(feedback, memory, view, agent.level_w(feedback, view, corrections))
+    return agent.decided_action(feedback, view)
+
+
 @pytest.mark.parametrize(
-    "settings",
+    ("name", "env_id", "settings"),
     [
-        {},
-        {"scenario": "masked", "utility": "log"},
-        {"scenario": "noisy", "feedback_delay_frames": 2},
-        {"subcarriers": 1, "tx_antennas": 3},
+        ("learned", ID, {}),
+        ("learned", ID, {"scenario": "masked", "utility": "log"}),
+        ("learned", ID, {"scenario": "noisy", "feedback_delay_frames": 2}),
+        ("learned", ID, {"subcarriers": 1, "tx_antennas": 3}),
+        ("learned-team", ID, {"feedback": "prices"}),
+        (
+            "learned-team",
+            ID,
+            {"feedback": "prices", "scenario": "masked", "tx_antennas": 3, "utility": "log"},
+        ),
+        ("learned-queue", QUEUE_ID, {}),
+        ("learned-queue", QUEUE_ID, {"scenario": "masked", "feedback_delay_frames": 2, "traffic": "bursty"}),
     ],
 )
-def test_the_compiled_decision_is_that_of_the_network_that_training_uses(settings):
-    envs = gym.make_vec(ID, 11, episode_frames=12, **settings)  # more than pass through the network at once
-    agent, observations, memory = mxl_agents.make("learned", envs), envs.reset(seed=0)[0], {}
+def test_the_compiled_decision_is_that_of_the_network_that_training_uses(name, env_id, settings):
+    envs = gym.make_vec(
+        env_id, 11, episode_frames=12, **settings
+    )  # more than pass through the network at once
+    agent, observations, memory = mxl_agents.make(name, envs), envs.reset(seed=0)[0], {}
     for _ in range(12):
         feedback = agent.seat.decode(observations)
         memory = agent.recall(feedback, memory)
-        expected = agent.decided_action(feedback, agent.view_of(feedback, memory))
+        expected = numpy_decision(agent, feedback, memory)
         np.testing.assert_allclose(agent.predict(observations)[0], expected, atol=1e-5)
         observations = envs.step(expected)[0]
 
 
-def test_a_memory_that_was_handed_out_is_never_edited():
-    env = make(scenario="estimated")
-    agent, observation = mxl_agents.make("learned", env), env.reset(seed=0)[0]
+def test_the_turns_are_the_past_in_the_basis_of_the_forecast():
+    envs = gym.make_vec(ID, 2, feedback="prices", speed_kmh=30, tx_antennas=3, rx_antennas=3)
+    agent, observations, memory, heard = mxl_agents.make("learned-team", envs), envs.reset(seed=0)[0], {}, []
+    for _ in range(5):
+        heard.append(feedback := agent.seat.decode(observations))
+        memory = agent.recall(feedback, memory)
+        view = agent.view_of(feedback, memory)
+        observations = envs.step(agent.decided_action(feedback, view))[0]
+
+    share_w, basis = feedback.nominal_power_w[:, None, None, None] / agent.seat.dimensions, view.vectors
+    level = np.minimum(*(view.link[:, LINK_COLUMN[name], None, None, None] for name in ("need", "ceiling")))
+    snrs = np.expm1(3.0 * view.modes[..., MODE_COLUMN["strength"]]) + 0.05
+    inverse = np.linalg.inv(basis)
+    sources = {  # each with its floor, and what the forecast has on its diagonal
+        1: (basis.conj().mT @ (share_w * heard[-2].gram) @ basis, 0.05, snrs),
+        3: (basis.conj().mT @ (share_w * np.mean([one.gram for one in heard[1:]], 0)) @ basis, 0.05, snrs),
+        6: (basis.conj().mT @ heard[-3].metric @ basis, 1e-6, np.ones_like(snrs)),
+        8: (
+            inverse @ feedback.covariance @ inverse.conj().mT / (share_w * np.exp(level)),
+            0.1,
+            view.modes[..., MODE_COLUMN["share"]] + 0.1,
+        ),
+    }
+    for place, (past, floor, usual) in sources.items():
+        turns = past * (1 - np.eye(3)) / (usual[..., :, None] + usual[..., None, :])
+        turns /= 1 + np.abs(turns)
+        changes = np.arcsinh(3 * np.log((np.einsum("...ii->...i", past).real + floor) / usual))
+        columns = view.modes[..., MODE_FEATURES + place :: TURNS]
+        np.testing.assert_allclose(view.turns[:, :, 1 + place], turns, atol=1e-4)
+        np.testing.assert_allclose(columns[..., 0], changes, atol=1e-4)
+        np.testing.assert_allclose(columns[..., 1], 3 * np.sqrt(np.abs(turns).sum(-2)), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "env_id", "settings"),
+    [
+        ("learned", ID, {"scenario": "estimated"}),
+        ("learned-team", ID, {"feedback": "prices"}),
+        ("forecast-pricing:patience=0.3", ID, {"feedback": "prices"}),
+        ("learned-queue", QUEUE_ID, {}),
+    ],
+)
+def test_a_memory_that_was_handed_out_is_never_edited(name, env_id, settings):
+    env = gym.make(env_id, **settings)
+    agent, observation = mxl_agents.make(name, env), env.reset(seed=0)[0]
     handed_out = []
     for _ in range(4):
         action, memory = agent.predict(observation)
