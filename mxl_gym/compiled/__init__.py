@@ -7,10 +7,4 @@ from mxl_gym.compiled.agents import agent_helper, agent_kernel, lean_helper
 from mxl_gym.compiled.ahead import compiling_ahead
 from mxl_gym.compiled.cache import cache_folder
 
-__all__ = [
-    "agent_helper",
-    "agent_kernel",
-    "cache_folder",
-    "compiling_ahead",
-    "lean_helper",
-]
+__all__ = ["agent_helper", "agent_kernel", "cache_folder", "compiling_ahead", "lean_helper"]

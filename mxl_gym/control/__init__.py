@@ -10,13 +10,7 @@ from mxl_gym.control.coordination import Coordination, coordinate
 from mxl_gym.control.dual_solver import dual_link, dual_link_steps
 from mxl_gym.control.efficiency import efficient_powers, most_efficient
 from mxl_gym.control.exponential_ascent import mxl_ascent
-from mxl_gym.control.hermitian import (
-    from_coordinates,
-    from_spectrum,
-    identity,
-    spectrum,
-    to_coordinates,
-)
+from mxl_gym.control.hermitian import from_coordinates, from_spectrum, identity, spectrum, to_coordinates
 from mxl_gym.control.hindsight import BestFixed, best_fixed, best_fixed_of_episodes
 from mxl_gym.control.mcs import block_error_rate, mcs_table
 from mxl_gym.control.mxl import bound_minimising_eta, learning_rate, mxl_covariance, regret_bound, warm_prior

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mxl_gym.compiled import packs
+from mxl_gym.compiled.arguments import to_read
 from mxl_gym.compiled.jit import helper, kernel
 from mxl_gym.compiled.linalg import pack_matrices, scale_and_shift, unpack_matrices
 from mxl_gym.control import checks, scalar_solvers
@@ -48,7 +49,7 @@ class Problem(NamedTuple):
         cls, links: ArrayLike, weights: ArrayLike, sinr_cap_db: float | None, stations: Stations | None
     ) -> "Problem":
         given, users = checked_links(links, stations)
-        channels = np.require(given, complex, ["C", "A", "W", "E"])
+        channels = to_read(given, complex)
         each = for_each_connection("weights", weights, users)
         cap = checked_sinr_cap(sinr_cap_db, channels, stations)
         return cls(channels, each, cap, Sharing.of(stations, *channels.shape[3:]))

@@ -208,13 +208,20 @@ def tune(
         return grid.values(search(scorer, sizes, episodes, guesses))
 
 
-def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISODES) -> dict[str, float]:
+def tune_settings(
+    agent: AgentLike,
+    env: EnvLike,
+    episodes: int = _SETTING_EPISODES,
+    *,
+    progress: Advance | bool | None = None,
+) -> dict[str, float]:
     """Search the link adaptation of the cells task for one agent, on validation seeds.
 
     Args:
         agent: as for `compare`. A baseline plays with the nearest preset's parameters, unless it has its own.
         env: as for `tune`.
         episodes: how many validation episodes decide the final choice.
+        progress: as for `evaluate`.
 
     Returns:
         `target_bler` and `outer_step_db` as keywords of `gym.make`; nothing without link adaptation.
@@ -245,7 +252,7 @@ def tune_settings(agent: AgentLike, env: EnvLike, episodes: int = _SETTING_EPISO
         _rung(ladder, getattr(world.task_object.settings, name)) for name, ladder in ladders.items()
     )
     sizes, episodes = list(map(len, ladders.values())), whole_number("episodes", episodes, 10**6)
-    with advancing(None, "tuning the link adaptation", None) as advance:
+    with advancing(progress, "tuning the link adaptation", None) as advance:
         return values(search(scorer, sizes, episodes, [present])) if ladders else {}
 
 
@@ -300,11 +307,14 @@ def _tuned_and_kept(cache: TuningCache, name: str, world: World) -> dict[str, An
 
 
 def _tuned_once(names: list[str], world: World) -> Parameters:
-    """Only those that the cache lacks are tuned."""
+    """Only those that have parameters, and that the cache lacks, are tuned."""
+    known: Parameters = {name: {} for name in names if not _Grid(name, world).ladders}
+    if known.keys() == set(names):
+        return known
     cache = TuningCache(world)
-    kept = {name: found for name in names if (found := cache.read(name)) is not None}
-    return kept | tune_each(
-        [name for name in names if name not in kept], world, partial(_tuned_and_kept, cache)
+    known |= {name: found for name in names if (found := cache.read(name)) is not None}
+    return known | tune_each(
+        [name for name in names if name not in known], world, partial(_tuned_and_kept, cache)
     )
 
 

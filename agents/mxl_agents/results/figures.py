@@ -48,7 +48,7 @@ def _limit_scores(axes: Axes, result: Result, what: str, best: float, worst: flo
 def _draw_differences(axes: Axes, table: pandas.DataFrame, reference_label: str, reference: Result) -> None:
     names, sign = list(table["agent"]), reference.sign
     oracle, edge = float((reference.oracle_score - reference.score).mean()), zoom(reference)
-    least = floor_of(reference) - sign * reference.score.mean()
+    least, most = floor_of(reference) - sign * reference.score.mean(), 0.0
     for place, (mean, half_width) in enumerate(table[["difference", "difference_ci95"]].to_numpy().tolist()):
         colour, excess, half_width = _COLOURS[place % len(_COLOURS)], sign * mean, np.nan_to_num(half_width)
         axes.barh(place, sign * min(excess, edge), color=colour, height=0.7)
@@ -59,12 +59,15 @@ def _draw_differences(axes: Axes, table: pandas.DataFrame, reference_label: str,
             axes.errorbar(mean, place, xerr=half_width, color="black", linewidth=1, capsize=2)
         text = f"  {mean:+.3f}" + " (off the scale)" * (excess >= edge) + "  "
         beyond_bar = min(max(excess + half_width, 0.0), 1.55 * edge) if excess < edge else edge
+        most = max(most, beyond_bar if excess < edge else np.inf)
         axes.text(sign * beyond_bar, place, text, va="center", ha="left" if sign > 0 else "right", fontsize=8)
     axes.axvline(0.0, color="black", linewidth=0.8)
     axes.axvline(oracle, color="black", linestyle="dashed", linewidth=1)
     axes.set_yticks(range(len(names)), labels(names))
     axes.set(
-        xlim=sorted([sign * (1.1 * least - 0.08 * edge), sign * 1.75 * edge]),
+        xlim=sorted(
+            [sign * (1.1 * least - 0.08 * edge), sign * min(most + 0.25 * (most - least), 1.75 * edge)]
+        ),
         ylim=(len(names) - 0.4, -0.6),
         title="Paired difference, 95% interval",
     )
@@ -77,10 +80,12 @@ def _draw_differences(axes: Axes, table: pandas.DataFrame, reference_label: str,
 def _draw_curves(axes: Axes, ranked: list[Result], reference: Result) -> None:
     sign, points = reference.sign, np.arange(1, reference.score_curve.shape[1] + 1)
     frames = points * reference.lengths[0] / len(points)
+    highest = -np.inf
     for place, result in enumerate(ranked):
         curve = result.score_curve.mean(axis=0)[: len(points)]  # a wrapper may end it early
         running = curve.cumsum() / points[: len(curve)]
         axes.plot(frames[: len(curve)], running, color=_COLOURS[place % len(_COLOURS)], linewidth=1.4)
+        highest = np.maximum(highest, (sign * running).max())
     oracle = reference.oracle_score_curve.mean(axis=0).cumsum() / points
     axes.plot(frames, oracle, color="black", linestyle="dashed", linewidth=1)
     late, reach = slice(len(points) // 10, None), zoom(reference)
@@ -88,7 +93,7 @@ def _draw_curves(axes: Axes, ranked: list[Result], reference: Result) -> None:
     axes.set(xlabel="frame", title="Through the episode")
     floor = min(floor_of(reference), sign * float(ranked[0].score.mean()))  # where there is no oracle
     best = np.nan_to_num((sign * oracle[late]).min(), nan=floor) - 0.1 * reach
-    _limit_scores(axes, reference, "mean {} so far", best, worst)
+    _limit_scores(axes, reference, "mean {} so far", best, np.fmin(worst, highest + 0.1 * reach))
 
 
 @plain_style()

@@ -85,6 +85,11 @@ def test_a_second_comparison_tunes_nothing(tuned):
     assert tuned(env, ["water-filling"])[1] == ["water-filling"]
 
 
+def test_an_agent_without_parameters_is_neither_tuned_nor_kept(tuned, tmp_path):
+    assert tuned(make(**SMALL), ["uniform"])[1] == ["mxl-warm"]  # the reference
+    assert [path.name for path in (tmp_path / "cache").rglob("*.json")] == ["mxl-warm.json"]
+
+
 def test_whatever_changes_the_episodes_is_tuned_anew(tuned, monkeypatch):
     world = build_world(**SMALL)
     (env := make(**SMALL)).reset(seed=0)
@@ -167,6 +172,12 @@ def test_a_long_comparison_shows_its_tuning_and_its_play_unless_told_not_to(
         for text in (r"0% of the episodes played; tuning slow: \d+ episodes", r" played\n")
     ]
     assert (out, has_lines) == ("", [shown is not False] * 2)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_tuning_the_link_adaptation_shows_progress_unless_told_not_to(shown, impatient, capsys):
+    mxl_agents.tune_settings("round-robin", build_world(task="cells", episode_frames=4), 1, progress=shown)
+    assert ("tuning the link adaptation" in capsys.readouterr().err) == shown
 
 
 def test_a_short_wait_shows_nothing(monkeypatch, capsys):
