@@ -216,6 +216,10 @@ def predict():
         yield f"a `predict` of `{name}` over a `gym.make` step", *times, at_most(target)
     times = compared(decider("learned", gym.make_vec(ID, 256), 1), batch(256), rounds=7)
     yield "`learned` in a batch of 256, over the batch's step", *times, at_most(4)
+    for task in ("queue", "team"):
+        env = partial(gym.make, TASK_IDS[task])
+        times = compared(decider(f"learned-{task}", env(), 2), stepper(env(), 2_000))
+        yield f"a `predict` of `learned-{task}` over a `gym.make` step of its task", *times, None
 
 
 @contextmanager
