@@ -76,6 +76,7 @@ class Roster(NamedTuple):
     tuned_settings: tuple[str, ...] = ()
     # The task's own settings that belong to the stations' method, with the values that `tune_settings` tries.
     setting_ladders: Callable[[World], Mapping[str, tuple[float, ...]]] = lambda world: _NONE
+    tuning_effort: float = 1.0  # the factor on the episodes that `compare` tunes on
     tunes_guests: bool = True  # other tasks' baselines, even on a tuned preset
 
 

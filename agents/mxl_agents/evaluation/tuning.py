@@ -301,7 +301,7 @@ def tune_each(
 
 
 def _tuned_and_kept(cache: TuningCache, name: str, world: World) -> dict[str, Any]:
-    episodes = tuning_episodes(world, TUNING_EPISODES)
+    episodes = tuning_episodes(world, round(suite_of(world).roster.tuning_effort * TUNING_EPISODES))
     cache.write(name, found := confirmed(name, world, tune(name, world, episodes), episodes))
     return found
 

@@ -100,8 +100,19 @@ _BASELINES = {
             "spill": Parameter(0, 100, (0, 0.3, 0.7)),
             "relief": Parameter(0, 10, (0, 0.5, 1)),
         },
-        # For fast channels and late reports.
+        # For fast channels, and for late reports.
         alternatives=(
+            {
+                "margin": 0,
+                "trend": 1,
+                "weight": 1.3,
+                "opening": 0.25,
+                "smoothing": 0.95,
+                "habit": 0.1,
+                "inertia": 0.25,
+                "ease": 2.5,
+                "spill": 0.7,
+            },
             {
                 "margin": -0.6,
                 "trend": 0.9,
@@ -208,6 +219,7 @@ SUITE = Suite(
         ),
         tuned_presets=("dense",),
         tuned_settings=("cell_radius_m",),
+        tuning_effort=1.75,  # a few episodes dominate a mean
         tunes_guests=False,
     ),
     single.IN_WATTS._replace(

@@ -85,6 +85,14 @@ def test_a_second_comparison_tunes_nothing(tuned):
     assert tuned(env, ["water-filling"])[1] == ["water-filling"]
 
 
+@pytest.mark.parametrize(("task", "expected"), [("single", 64), ("team", 112)])
+def test_a_team_is_tuned_on_more_episodes(task, expected, tuned, monkeypatch):
+    asked = set()
+    monkeypatch.setattr(tuning, "tune", lambda name, world, episodes: asked.add(episodes) or {})
+    tuned(build_world(task=task, **SMALL))
+    assert asked == {expected}
+
+
 def test_an_agent_without_parameters_is_neither_tuned_nor_kept(tuned, tmp_path):
     assert tuned(make(**SMALL), ["uniform"])[1] == ["mxl-warm"]  # the reference
     assert [path.name for path in (tmp_path / "cache").rglob("*.json")] == ["mxl-warm.json"]
