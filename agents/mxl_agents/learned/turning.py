@@ -2,7 +2,8 @@
 
 Past channels, past metrics and the last covariance are written in the basis of the forecast's modes. Their
 diagonals describe each mode. Their other entries are the *turns*: where they would have had that mode point.
-The network weighs the turns by real numbers, so no choice of basis changes what it plays.
+The network weighs the turns by real numbers, so the antennas' basis does not change what it plays. Where
+several modes have no gain, their directions are the eigensolver's choice, and that does.
 """
 
 import math
@@ -25,6 +26,7 @@ from mxl_gym.support import Array
 _LENGTH = TURN_LAGS + len(MEAN_WEIGHTS)  # of a history
 _USED = (*range(TURN_LAGS), TURN_LAGS + 1)  # its lags, and the middle one of its running means
 _LEAST_SNR, _LEAST_COST, _LEAST_SHARE = 0.05, 1e-6, 0.1  # floors that keep a dead mode's ratios finite
+_FLOORS = np.repeat([_LEAST_SNR, _LEAST_COST, _LEAST_SHARE], [len(_USED), len(_USED), 1])  # for each turn
 
 
 class Histories(NamedTuple):
@@ -91,9 +93,6 @@ def _write_turns(past: Array, usual: Array, floors: Array, columns: Array, turns
             columns[j, TURNS + source] = 3 * math.sqrt(columns[j, TURNS + source])
 
 
-_FLOORS = np.repeat([_LEAST_SNR, _LEAST_COST, _LEAST_SHARE], [len(_USED), len(_USED), 1])
-
-
 @agent_helper
 def describe(
     histories: Histories, paid: Paid, outlook: Outlook, plan: Plan, nominal_w: Array, modes: Array
@@ -118,7 +117,7 @@ def describe(
             for i in range(m):
                 for place in range(len(_USED)):
                     usual[place, i] = share_w * outlook.gains[row, k, i]
-                    usual[len(_USED) + place, i] = 1 - _LEAST_COST
+                    usual[len(_USED) + place, i] = 1 - _LEAST_COST  # so 1 with its floor
                 usual[-1, i], turns[row, k, 0, i, i] = plan.shares[row, k, i], 1.0
                 for column in range(MODE_FEATURES):
                     own[i, column] = modes[row, k, i, column]
