@@ -83,7 +83,7 @@ class Motion(NamedTuple):
 
 @agent_kernel
 def along(vectors: Array, history: Array) -> Array:
-    """The matrices (E, lags, K, M^2) along unit `vectors`, as (E, K, M, lags)."""
+    """v^H A v, (E, K, M, lags), for each column v of the `vectors` and each A in (E, lags, K, M^2)."""
     (count, subcarriers, m, _), lags = vectors.shape, history.shape[1]
     out, weights = np.empty((count, subcarriers, m, lags)), np.empty(m * m)
     for row in range(count):

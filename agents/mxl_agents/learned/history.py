@@ -68,7 +68,7 @@ def count_report(memory: Memory, fresh: Array) -> None:
 
 @agent_kernel
 def push(histories: Array, newest: Array, counts: Array, fresh: Array) -> None:
-    """Put each `fresh` report, (E, entries), into the `histories`, (E, length, entries). See `remember`."""
+    """Put each `fresh` report, the `counts`-th, (E, entries), into the `histories`, (E, length, entries)."""
     lags = histories.shape[1] - len(MEAN_WEIGHTS)
     for row in range(len(histories)):
         if not fresh[row]:
@@ -82,13 +82,6 @@ def push(histories: Array, newest: Array, counts: Array, fresh: Array) -> None:
             mean, weight = history[lags + place], max(least_weight, 1 / count)
             for entry in range(len(values)):
                 mean[entry] += weight * (values[entry] - mean[entry])
-
-
-def remember(memory: Memory, name: str, newest: Array, counts: Array, fresh: Array) -> Array:
-    """Put the `counts`-th report into the history that has this `name`, and return that."""
-    memory[name] = histories = memory[name].copy()
-    push(histories.reshape(*histories.shape[:2], -1), newest.reshape(len(newest), -1), counts, fresh)
-    return histories
 
 
 @agent_kernel
@@ -122,7 +115,10 @@ def _fitted_taps(memory: Memory, sample: Sample, norms: Array) -> Array:
 def forecast_matrices(memory: Memory, sample: Sample, fresh: Array, norms: Array) -> Forecast:
     """Remember the sample, and predict the next."""
     taps = _fitted_taps(memory, sample, norms)
-    history = remember(memory, "matrices", sample.matrices, sample.number, fresh)
+    memory["matrices"] = history = memory["matrices"].copy()
+    push(
+        history.reshape(*history.shape[:2], -1), sample.matrices.reshape(len(fresh), -1), sample.number, fresh
+    )
     change = np.einsum("bj,bjkc->bkc", taps, history[:, 1:] - history[:, :1])
     return Forecast(history, history[:, 0] + change, taps)
 

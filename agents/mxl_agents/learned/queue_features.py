@@ -78,9 +78,8 @@ class Past(NamedTuple):
     """The part of a memory that a view edits."""
 
     needs: Array  # (E, LINK_DEVIATIONS)
-    backlog_nats: Array  # (E,), like the rest
+    backlog_nats: Array  # (E,), like the next
     arrivals: Array  # their running mean, in packets a frame
-    reports: Array
 
 
 class Queued(NamedTuple):
@@ -90,6 +89,7 @@ class Queued(NamedTuple):
     past: Past
     frames: Array  # (E,), like the rest
     fresh: Array
+    reports: Array  # counting this one
     backlog_nats: Array
     rate_nats: Array
     tolerance: Array
@@ -151,7 +151,7 @@ def view_on(frame: Queued, newest: Array, forecast: Array, vectors: Array, width
         reported = _carried(problem, newest[row], problem.load, view.usual_level_w[row])
         reported_needs[row, 0], view.load_power_w[row] = reported.level, reported.power_w
         _count_arrivals(frame, row)
-    push(past.needs.reshape(count, LINK_DEVIATIONS, 1), reported_needs, past.reports, frame.fresh)
+    push(past.needs.reshape(count, LINK_DEVIATIONS, 1), reported_needs, frame.reports, frame.fresh)
     for row in range(count):
         packets, usual_w = frame.backlog_nats[row] / problem.packet_nats, view.usual_level_w[row]
         needs, expected = past.needs[row], _carried(problem, forecast[row], problem.load, usual_w)
@@ -170,7 +170,7 @@ def view_on(frame: Queued, newest: Array, forecast: Array, vectors: Array, width
             shortly_before=math.asinh(2 * needs[5]),
             long_before=math.asinh(2 * needs[12]),
             recent=math.asinh(3 * needs[-2]),
-            inexperience=max(1 - past.reports[row] / _SETTLED_REPORTS, 0.0),
+            inexperience=max(1 - frame.reports[row] / _SETTLED_REPORTS, 0.0),
             log_load=math.asinh(2 * math.log(problem.load / 0.6)),
             holding=min(max(tolerance + math.log(problem.holding_cost + 1e-4) + 3, -4.0), 4.0),
             tolerance=math.tanh(0.5 * tolerance - 0.75),

@@ -108,6 +108,7 @@ class QueueAgent(Agent):
             editable(Past, memory),
             feedback.frames,
             feedback.fresh,
+            memory["reports"],
             feedback.backlog_nats,
             feedback.rate_nats,
             feedback.tolerance,

@@ -74,18 +74,17 @@ def _write_in_basis(matrix: Array, basis: Array, scale: float, half: Array, out:
 
 
 @lean_helper
-def _write_turns(past: Array, usual: Array, floors: Array, columns: Array, turns: Array) -> None:
+def _write_turns(past: Array, usual: Array, columns: Array, turns: Array) -> None:
     """Of one subcarrier's `past`, (TURNS, M, M), on whose diagonals the forecast has `usual`, (TURNS, M)."""
     for source in range(TURNS):
+        floor = _FLOORS[source]
         for j in range(past.shape[1]):
-            change = (max(past[source, j, j].real, 0.0) + floors[source]) / (
-                usual[source, j] + floors[source]
-            )
+            change = (max(past[source, j, j].real, 0.0) + floor) / (usual[source, j] + floor)
             columns[j, source] = compiled_asinh(3 * math.log(change))
             for i in range(j):
                 entry = past[source, i, j]
                 size = math.sqrt(entry.real**2 + entry.imag**2)
-                scale = 1 / (usual[source, i] + usual[source, j] + 2 * floors[source] + size)
+                scale = 1 / (usual[source, i] + usual[source, j] + 2 * floor + size)
                 turns[source, i, j], turns[source, j, i] = scale * entry, scale * entry.conjugate()
                 columns[i, TURNS + source] += scale * size
                 columns[j, TURNS + source] += scale * size
@@ -98,7 +97,7 @@ def describe(
     histories: Histories, paid: Paid, outlook: Outlook, plan: Plan, nominal_w: Array, modes: Array
 ) -> tuple[Array, Array]:
     """The `modes` with TURNING_FEATURES more columns, and I and then the turns, (E, K, 1 + TURNS, M, M)."""
-    (count, subcarriers, m), directions, floors = outlook.gains.shape, outlook.directions, _FLOORS.copy()
+    (count, subcarriers, m), directions = outlook.gains.shape, outlook.directions
     assert outlook.metric is not None
     inverses = multiplied(composed(*outlook.metric), directions)  # C D is the inverse of D^H
     columns = np.zeros((count, subcarriers, m, MODE_FEATURES + TURNING_FEATURES), np.float32)
@@ -123,5 +122,5 @@ def describe(
                     own[i, column] = modes[row, k, i, column]
                 own[i, -2] = (math.log(usual[0, i] + _LEAST_SNR) + level) / 2
                 own[i, -1] = math.log(power_for_cost(basis, i)) / 3
-            _write_turns(past, usual, floors, own[:, MODE_FEATURES:], turns[row, k, 1:])
+            _write_turns(past, usual, own[:, MODE_FEATURES:], turns[row, k, 1:])
     return columns, turns
