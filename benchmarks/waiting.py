@@ -211,12 +211,19 @@ def decider(name, env, repeats):
 
 def predict():
     step = stepper(gym.make(ID), 10_000)
-    for name, target in (("mxl-warm", 3), ("mxl-adaptive", 6), ("learned", 15)):
+    for name, target in (
+        ("mxl-warm", 3),
+        ("mxl-adaptive", 6),
+        ("forecast-water-filling", None),
+        ("learned", 15),
+    ):
         times = compared(decider(name, gym.make(ID), 5), step)
-        yield f"a `predict` of `{name}` over a `gym.make` step", *times, at_most(target)
+        yield f"a `predict` of `{name}` over a `gym.make` step", *times, target and at_most(target)
+    times = compared(decider("learned", gym.make(ID, scenario="noisy"), 5), step)
+    yield "the same where it estimates the channel, `noisy`", *times, at_most(15)
     times = compared(decider("learned", gym.make_vec(ID, 256), 1), batch(256), rounds=7)
     yield "`learned` in a batch of 256, over the batch's step", *times, at_most(4)
-    for task in ("queue", "team"):
+    for task in ("queue", "team", "sum-rate", "cells"):
         env = partial(gym.make, TASK_IDS[task])
         times = compared(decider(f"learned-{task}", env(), 2), stepper(env(), 2_000))
         yield f"a `predict` of `learned-{task}` over a `gym.make` step of its task", *times, None

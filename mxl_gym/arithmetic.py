@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mxl_gym.compiled.agents import agent_helper
+from mxl_gym.compiled.agents import agent_helper, agent_kernel
 from mxl_gym.compiled.elementary import asinh
 from mxl_gym.compiled.jit import helper, inlined
 from mxl_gym.compiled.linalg import clear
@@ -88,20 +88,25 @@ def compiled_asinh(x: float) -> float:
     return asinh(x)
 
 
-@agent_helper
+@agent_kernel
 def compiled_spectrum(coordinates: Array, m: int) -> tuple[Array, Array]:
-    """`control.spectrum` of K matrices with `m` rows, from their `coordinates`, (K M^2,).
+    """`control.spectrum` of matrices with `m` rows, from their `coordinates`, (E, K, M^2).
+
+    Each of the E rows is solved by itself, so that it rounds the same in any batch.
 
     Returns:
-        The eigenvalues, (K, M), and the eigenvectors, (K, M, M).
+        The eigenvalues, (E, K, M), and the eigenvectors, (E, K, M, M).
     """
-    count = len(coordinates) // (m * m)
+    rows, count, entries = coordinates.shape
+    if entries != m * m:
+        raise ValueError("each matrix must have m^2 coordinates")
     shape = (count + LANES - 1) // LANES, m, m
     blocks, bases = np.empty(shape, PACK_TYPE), np.empty(shape, PACK_TYPE)
-    values, vectors = np.empty((count, m)), np.empty((count, m, m), np.complex128)
-    clear(blocks)
-    read_coordinates(coordinates, blocks, count, m)
-    write_spectra(blocks, bases, values, vectors)
+    values, vectors = np.empty((rows, count, m)), np.empty((rows, count, m, m), np.complex128)
+    for row in range(rows):
+        clear(blocks)
+        read_coordinates(coordinates[row].reshape(count * entries), blocks, count, m)
+        write_spectra(blocks, bases, values[row], vectors[row])
     return values, vectors
 
 

@@ -1,6 +1,7 @@
 """The base of the built-in agents: Stable-Baselines3's `predict`, batched, with a memory for each row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Generic, Protocol, cast
 
 import numpy as np
@@ -20,16 +21,16 @@ from mxl_gym import (
     TeamFeedback,
     registered_tasks,
 )
+from mxl_gym.compiled import copied
 from mxl_gym.control import identity, project_scaled
 from mxl_gym.support import Array, Numbers, one_blas_thread
 
 __all__ = ["Agent", "Memory", "Policy", "pushed", "rows", "spread", "where", "zero_blocks"]
 
-Memory = dict[str, Array]  # each array has one row for each environment
+Memory = dict[str, Any]  # arrays, or named tuples of them; each array has one row for each environment
 # A central agent is an `Agent[Team, TeamFeedback]`.
 SeatKind = TypeVar("SeatKind", Seat, Team, default=Seat)
 FeedbackKind = TypeVar("FeedbackKind", bound=Feedback | TeamFeedback | CellFeedback, default=Feedback)
-Arrays = TypeVar("Arrays")
 _FEW_NUMBERS = 1000  # observed; for so few, BLAS starts no threads
 
 
@@ -62,12 +63,24 @@ def pushed(history: Array, newest: Array) -> Array:
     return np.concatenate([np.asarray(newest, history.dtype)[:, None], history[:, :-1]], axis=1)
 
 
-def editable(kind: type[Arrays], memory: Memory, prefix: str = "") -> Arrays:
-    """A named tuple of this `kind`, for a kernel to edit: copies, which replace the `memory`'s entries."""
-    keys = [prefix + field for field in cast(Any, kind)._fields]
-    copies = [memory[key].copy() for key in keys]
-    memory.update(zip(keys, copies, strict=True))
-    return kind(*copies)
+def editable(memory: Memory, name: str) -> Any:
+    """For a kernel to edit: a copy of the entry with this `name`, which replaces it in the `memory`."""
+    memory[name] = entry = copied(memory[name])
+    return entry
+
+
+def for_each_array(function: Callable[..., Array], *entries: Any) -> Any:
+    """The `function` of each array in an entry of a memory, or of the like arrays in several `entries`."""
+    if isinstance(first := entries[0], tuple):
+        return type(first)(*[for_each_array(function, *parts) for parts in zip(*entries, strict=True)])
+    return None if first is None else function(*entries)
+
+
+def _row_count(memory: Memory) -> int:
+    entry = next(iter(memory.values()))
+    while isinstance(entry, tuple):
+        entry = entry[0]
+    return len(entry)
 
 
 def by_row(values: Numbers) -> Array:
@@ -222,23 +235,27 @@ class Agent(Generic[SeatKind, FeedbackKind]):
         """
         given = np.array(observation)
         observations = given if given.ndim > 1 else given.reshape(1, -1)
-        feedback = cast(FeedbackKind, self.seat.decode(observations))
-        memory = self._memory if state is None else state
-        if not _is_asked_again(feedback, memory, observations):
-            memory = self.recall(feedback, memory)
-            act = one_blas_thread(self.act) if given.size > _FEW_NUMBERS and self.is_built_in else self.act
-            memory["actions"], memory["observations"] = act(feedback, memory), observations
-        self._memory = memory
+        self._memory = memory = self._answer(observations, self._memory if state is None else state)
         return memory["actions"].reshape(*given.shape[:-1], -1).copy(), memory
+
+    def _answer(self, observations: Array, memory: Memory) -> Memory:
+        """The memory after these `observations`, (E, size). It holds them, and the "actions"."""
+        feedback = cast(FeedbackKind, self.seat.decode(observations))
+        if _is_asked_again(feedback, memory, observations):
+            return memory
+        memory = self.recall(feedback, memory)
+        act = one_blas_thread(self.act) if observations.size > _FEW_NUMBERS and self.is_built_in else self.act
+        memory["actions"], memory["observations"] = act(feedback, memory), observations
+        return memory
 
     def recall(self, feedback: FeedbackKind, memory: Memory) -> Memory:
         """A copy of the `memory`, reset in the rows whose `feedback` is the first of an episode."""
-        if not memory or len(next(iter(memory.values()))) != len(feedback.frames):
+        if not memory or _row_count(memory) != len(feedback.frames):
             return self.start(feedback)
         if not _opens_any(feedback):
             return dict(memory)
-        opening, started = feedback.frames == 0, self.start(feedback)
-        return memory | {name: where(opening, value, memory[name]) for name, value in started.items()}
+        reset, started = partial(where, feedback.frames == 0), self.start(feedback)
+        return memory | {name: for_each_array(reset, entry, memory[name]) for name, entry in started.items()}
 
     def reseed(self, episode_seeds: Sequence[int]) -> None:
         """Seed each row's random numbers from `episode_seeds`, so an episode is the same in any batch."""

@@ -44,7 +44,6 @@ class _AgentKernel(Kernel, _Callee):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, allocates=True)
         self._options |= {"boundscheck": True}
-        self.py_func = function
 
     def __call__(self, *arguments: Any) -> Any:
         try:
@@ -57,7 +56,7 @@ class _AgentKernel(Kernel, _Callee):
     def _cache(self) -> KernelCache | None:
         """Named after all source in the `source_folders`, where its helpers and constants may be."""
         cache = super()._cache()
-        if cache is None or not Path(inspect.getfile(self._function)).is_file():
+        if cache is None or not Path(inspect.getfile(self.py_func)).is_file():
             return None
         paths = sorted(path for folder in self.source_folders() for path in folder.glob("*.py"))
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths))

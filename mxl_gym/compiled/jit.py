@@ -87,7 +87,7 @@ class Kernel:
     """A compiled function that Python calls. Each call gets code that was compiled for its arguments."""
 
     def __init__(self, function: Callable[..., Any], allocates: bool = False) -> None:
-        self._function, self._options = function, _OPTIONS | ({} if allocates else _NO_ALLOCATION)
+        self.py_func, self._options = function, _OPTIONS | ({} if allocates else _NO_ALLOCATION)
         self._entries: dict[Any, Entry] = {}
         self._dispatchers: list[Any] = []  # they keep the entries' code alive
         self.__module__, self.__doc__ = function.__module__, function.__doc__
@@ -114,7 +114,7 @@ class Kernel:
 
     def _cache(self) -> KernelCache | None:
         folder = cache_folder()
-        return KernelCache(folder / f"{self.__module__}.{self._function.__name__}") if folder else None
+        return KernelCache(folder / f"{self.__module__}.{self.py_func.__name__}") if folder else None
 
     def _compile(self, signature: tuple[Any, ...]) -> Entry:
         if numba.config.DISABLE_JIT:
@@ -146,12 +146,12 @@ class Kernel:
 
     def _new_dispatcher(self, cache: bool) -> Any:
         options = self._options | shortcuts.kernel_options()
-        self._dispatchers.append(numba.njit(self._function, cache=cache, **options))
+        self._dispatchers.append(numba.njit(self.py_func, cache=cache, **options))
         return self._dispatchers[-1]
 
     def __reduce__(self) -> str:
         """Like a function, it is pickled by name and never copied."""
-        return self._function.__name__
+        return self.py_func.__name__
 
 
 class CheckedOnce:

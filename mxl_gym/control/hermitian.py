@@ -52,7 +52,8 @@ def to_coordinates(matrices: ArrayLike) -> Array:
 
 
 @kernel
-def _expand_all(coordinates: Array, out: Array) -> None:
+def expand_coordinates(coordinates: Array, out: Array) -> None:
+    """Write the matrices, (B, M, M), that have these `coordinates` of that shape."""
     for index in range(len(out)):
         for i in range(out.shape[1]):
             for j in range(i, out.shape[1]):
@@ -70,7 +71,7 @@ def unchecked_from_coordinates(coordinates: Array) -> Array:
     """`from_coordinates` for an observation's parts, whose decoding would notice the checks."""
     own = np.array(coordinates, float, order="C")
     matrices, flat = np.empty(own.shape, complex), (-1, *own.shape[-2:])
-    _expand_all(own.reshape(flat), matrices.reshape(flat))
+    expand_coordinates(own.reshape(flat), matrices.reshape(flat))
     return matrices
 
 

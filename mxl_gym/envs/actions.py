@@ -63,7 +63,7 @@ def _in_box(value: float) -> float:
 
 
 @kernel
-def _write_scaled(covariances: Array, max_w: Array, nominal_w: Array, actions: Array) -> None:
+def write_scaled(covariances: Array, max_w: Array, nominal_w: Array, actions: Array) -> None:
     """The level is linear up to the nominal power, and in dB from there to the maximum."""
     count, m = covariances.shape[1], covariances.shape[2]
     for row in range(len(actions)):
@@ -90,7 +90,7 @@ def encode_scaled(covariance: Array, max_w: Array, nominal_power_w: Numbers) -> 
     except (TypeError, ValueError):
         raise InputError(f"nominal_power_w must be one number or numbers of shape {batch}") from None
     flat = np.array(covariance, complex, order="C").reshape(-1, *shape)
-    _write_scaled(flat, max_w, nominal_w.reshape(-1), actions.reshape(-1, actions.shape[-1]))
+    write_scaled(flat, max_w, nominal_w.reshape(-1), actions.reshape(-1, actions.shape[-1]))
     return actions
 
 

@@ -33,6 +33,7 @@ LOG_LIMIT = 750.0  # beyond the logarithm of any double
 STATE_LIMIT = 1e30  # of an entry of a user's state
 RATE_ZOOM = 5.0
 GAIN_FLOOR = 1e-4  # over the tolerance: such a mode is 40 dB too weak to be worth any power
+NO_OBSERVATION = "this is not an observation as the environment gave it; was it normalised?"
 
 
 def links_shape(c: Connection) -> tuple[int, ...]:
@@ -91,7 +92,7 @@ def is_observation(connection: Connection, values: Array) -> bool:
 
 
 @kernel
-def _read_headers(observations: Array, scales: Array, dimensions: int, out: Array) -> bool:
+def write_headers(observations: Array, scales: Array, dimensions: int, out: Array) -> bool:
     """Fill `out`, (HEADER, E), in physical units. False if any row cannot be an observation."""
     for row in range(len(observations)):
         values, is_finite = observations[row], True
@@ -116,10 +117,10 @@ def read_headers(values: Array, scales: Array, dimensions: int) -> Array:
     `scales` holds each connection's `max_power_w` and `target_nats`, (connections, 2).
     """
     header = np.empty((HEADER, *values.shape[:-1]))
-    if not _read_headers(
+    if not write_headers(
         values.reshape(-1, values.shape[-1]), scales, dimensions, header.reshape(HEADER, -1)
     ):
-        raise InputError("this is not an observation as the environment gave it; was it normalised?")
+        raise InputError(NO_OBSERVATION)
     return header
 
 
@@ -191,6 +192,12 @@ class Feedback:
         """Q of the last frame, (..., K, M, M) in W."""
         shape = self._part(COVARIANCE, "covariance") + identity(self._connection.tx_antennas)
         return shape * np.asarray(self.power_w / self._connection.dimensions)[..., None, None, None]
+
+    @cached_property
+    def reported_gradient_modes(self) -> tuple[Array, Array]:
+        """The `control.spectrum` of V, or of I - lambda dR/dQ where the seat `reports_rate_gradient`."""
+        values, vectors = spectrum(self._part(GRADIENT, "gradient"))
+        return values * self._gradient_scale[..., 0], vectors
 
     @cached_property
     def gradient(self) -> Array:

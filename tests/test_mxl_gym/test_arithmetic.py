@@ -58,10 +58,11 @@ def spectrum_in_a_kernel(coordinates, m):
 
 @pytest.mark.parametrize(("count", "m"), [(1, 1), (8, 2), (11, 3), (3, 7)])
 def test_the_spectrum(count, m):
-    coordinates = np.random.default_rng(m).normal(size=(count, m, m))
-    (values, vectors), matrices = spectrum_in_a_kernel(coordinates.ravel(), m), from_coordinates(coordinates)
+    coordinates = np.random.default_rng(m).normal(size=(2, count, m, m))
+    values, vectors = spectrum_in_a_kernel(coordinates.reshape(2, count, -1), m)
+    matrices = from_coordinates(coordinates)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-12)
-    np.testing.assert_allclose(matrices @ vectors, vectors * values[:, None], atol=1e-12)
+    np.testing.assert_allclose(matrices @ vectors, vectors * values[..., None, :], atol=1e-12)
 
 
 def test_filling_under_a_mask_is_that_of_sorted_vessels_with_lids():

@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 
-from mxl_gym.arithmetic import compiled_spectrum
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.support import Array
 
@@ -41,19 +40,12 @@ def as_coordinates(values: Array, vectors: Array) -> Array:
     return coordinates
 
 
-@agent_kernel
-def modes_of(coordinates: Array, m: int) -> Spectra:
-    """The inverse of `as_coordinates`, with the eigenvalues ascending."""
-    count, subcarriers, entries = coordinates.shape
-    values, vectors = np.empty((count, subcarriers, m)), np.empty((count, subcarriers, m, m), np.complex128)
-    for row in range(count):  # each by itself, so that it rounds the same in any batch
-        own_values, own_vectors = compiled_spectrum(coordinates[row].reshape(subcarriers * entries), m)
-        for k in range(subcarriers):
-            for i in range(m):
-                values[row, k, i] = own_values[k, i]
-                for j in range(m):
-                    vectors[row, k, i, j] = own_vectors[k, i, j]
-    return values, vectors
+@agent_helper
+def overwrite(out: Array, values: Array) -> None:
+    """`out[...] = values` for C-ordered arrays of one size, in a form that is quick to compile."""
+    flat_out, flat = out.reshape(out.size), values.reshape(values.size)
+    for place in range(len(flat)):
+        flat_out[place] = flat[place]
 
 
 @agent_helper

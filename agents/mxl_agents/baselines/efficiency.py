@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, pushed, rows, spread, where, zero_blocks
+from mxl_agents.agent import Agent, Memory, editable, pushed, rows, spread, where, zero_blocks
 from mxl_agents.baselines.metric_mxl import rms_eigenvalue
 from mxl_agents.baselines.tracking import ChannelTracker
-from mxl_agents.baselines.wiener import WienerBank
+from mxl_agents.baselines.wiener import wiener_bank
 from mxl_gym import Feedback, InputError, Seat
 from mxl_gym.control import (
     efficient_powers,
@@ -52,13 +52,13 @@ class Dinkelbach(Agent):
         super().__init__(seat, seed)
         self.trend, self.opening = trend, opening
         self._circuit_w = circuit_power_w(seat)
-        self._channel = ChannelTracker(seat, WienerBank("channel", seat, _ERROR_SMOOTHING, trend))
+        self._channel = ChannelTracker(seat, wiener_bank(seat, _ERROR_SMOOTHING, trend))
 
     def start(self, feedback: Feedback) -> Memory:
-        return self._channel.start(feedback)
+        return {"track": self._channel.start(feedback)}
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
-        seat, channel = self.seat, self._channel.forecast(feedback, memory)
+        seat, channel = self.seat, self._channel.forecast(feedback, editable(memory, "track"))
         powers_w = efficient_powers(channel.gains, self._circuit_w, seat.max_power_w, seat.caps_w)
         covariances = from_spectrum(powers_w, channel.vectors)
         if channel.is_known.all():

@@ -1,27 +1,30 @@
 """Water-filling on a forecast: the strongest classical agent for a rate target, and the base of its kin."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mxl_agents.agent import Agent, Memory, by_row, editable, spread, where
-from mxl_agents.baselines.batches import of_row
-from mxl_agents.baselines.estimation import ChannelEstimate
-from mxl_agents.baselines.flat_model import log_sinr
+from mxl_agents.baselines.batches import composed, of_row
+from mxl_agents.baselines.flat_model import compiled_log_sinr, usable_modes
 from mxl_agents.baselines.margins import (
     RateErrors,
     Tally,
     aim_nats,
     count_errors,
     empty_tally,
+    filled_w,
     filling_for,
     mask_w,
 )
-from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Reports, Track, forecast_channel
-from mxl_agents.baselines.wiener import WienerBank
+from mxl_agents.baselines.one_call import OneCallAgent, suits_one_call
+from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Track, Tracker, forecast_channel
+from mxl_agents.baselines.wiener import Bank, Series, empty_series, predict_series, wiener_bank
 from mxl_gym import Feedback, Seat
-from mxl_gym.compiled import agent_kernel
+from mxl_gym.codec import Codec, Reports, compiled_decode, compiled_encode
+from mxl_gym.compiled import agent_helper, agent_kernel, copied
 from mxl_gym.control import Objective, from_spectrum, mode_powers
 from mxl_gym.support import Array, Numbers
 
@@ -42,34 +45,73 @@ class Outlook(NamedTuple):
     metric: tuple[Array, Array] | None = None  # the forecast's eigenvalues and eigenvectors, under prices
 
 
-class _Aiming(NamedTuple):
-    """How `ForecastWaterFilling` sets its aim in one frame."""
+class FillingRule(NamedTuple):
+    """`ForecastWaterFilling` as kernels take it."""
 
+    tracker: Tracker
+    max_power_w: float
     caps_w: Array  # a `mask_w`
     margins: Array  # `by_row`, like the next
     corrections: Array
-    needed_w: Array  # (E,): the power that the target will need, where that has its own forecast; or (0,)
+    need_bank: Bank
+    usable_modes: int
+    base_target_nats: float
+
+
+class FillingMemory(NamedTuple):
+    """What it remembers of E episodes."""
+
+    track: Track
+    tally: Tally
+    needs: Series | None  # where the needed power has its own forecast
+
+
+@agent_helper
+def _follow_rate(rule: FillingRule, needs: Series | None, reports: Reports, channel: ChannelForecast) -> None:
+    """Noise makes the matrices' forecast lag. The rate is exact, so the needed power gets its own forecast.
+
+    The `channel`'s gains are scaled until they need just that.
+    """
+    if needs is None:
+        return
+    gains, modes, (count, subcarriers, m) = channel.gains, rule.usable_modes, channel.gains.shape
+    shifts, reported = np.empty(count), np.empty((count, 1, 1))
+    base = compiled_log_sinr(modes, rule.base_target_nats)
+    for row in range(count):
+        shifts[row] = compiled_log_sinr(modes, reports.target_nats[row]) - base  # a jump is no fading
+        reported[row, 0, 0] = channel.reported.need[row] - shifts[row]
+    ahead = predict_series(rule.need_bank, needs, reported, reports.fresh).ahead
+    unscaled_w = filling_for(gains, reports.target_nats, np.empty(0)).power_w
+    for row in range(count):
+        needed_w = reports.nominal_power_w[row] * math.exp(ahead[row, 0, 0] + shifts[row])
+        for k in range(subcarriers):
+            for i in range(m):
+                gains[row, k, i] *= unscaled_w[row] / needed_w
 
 
 @agent_kernel
-def _outlook(rule: _Aiming, track: Track, tally: Tally, reports: Reports) -> Outlook:
-    """It edits the `track` and the `tally`."""
-    needed_w, corrections = rule.needed_w, rule.corrections
-    errors = count_errors(tally, track.expected, reports, _ERROR_WEIGHT)
-    channel = forecast_channel(track, reports)
-    gains = channel.gains
-    if len(needed_w):  # scale the forecast until it needs just that
-        unscaled_w = filling_for(gains, reports.target_nats, np.empty(0)).power_w
-        for row in range(len(gains)):
-            for k in range(gains.shape[1]):
-                for i in range(gains.shape[2]):
-                    gains[row, k, i] *= unscaled_w[row] / needed_w[row]
-    filling = filling_for(gains, reports.target_nats, rule.caps_w)
+def filling_outlook(rule: FillingRule, past: FillingMemory, reports: Reports, other_slopes: Array) -> Outlook:
+    """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `past`."""
+    errors = count_errors(past.tally, past.track.expected, reports, _ERROR_WEIGHT)
+    channel = forecast_channel(rule.tracker, past.track, reports, other_slopes)
+    _follow_rate(rule, past.needs, reports, channel)
+    filling = filling_for(channel.gains, reports.target_nats, rule.caps_w)
     aims_nats = aim_nats(reports, filling, errors.rms_nats, rule.margins)
-    for row in range(len(gains)):
-        expected_error = of_row(corrections, row) * errors.newest_nats[row]
+    for row in range(len(aims_nats)):
+        expected_error = of_row(rule.corrections, row) * errors.newest_nats[row]
         aims_nats[row] = max(aims_nats[row] - expected_error, 0.0)
-    return Outlook(channel, errors, aims_nats, gains, channel.vectors, None)
+    return Outlook(channel, errors, aims_nats, channel.gains, channel.vectors, None)
+
+
+@agent_kernel
+def _play_filling(
+    codec: Codec, rule: FillingRule, before: FillingMemory, seen: Array
+) -> tuple[Array, FillingMemory]:
+    reports, past = compiled_decode(codec, seen), copied(before)
+    outlook, nominal_w = filling_outlook(rule, past, reports, np.empty(0)), reports.nominal_power_w
+    aim, is_known = (outlook.aim_nats, reports.tolerance), outlook.channel.is_known
+    powers_w = filled_w(outlook.gains, is_known, aim, nominal_w, rule.max_power_w, rule.caps_w)
+    return compiled_encode(codec, composed(powers_w, outlook.directions), nominal_w), past
 
 
 class ForecastRule(Agent):
@@ -99,7 +141,7 @@ class ForecastRule(Agent):
         return where(is_known, covariances, spread(self.seat, self.opening * feedback.nominal_power_w))
 
 
-class ForecastWaterFilling(ForecastRule):
+class ForecastWaterFilling(ForecastRule, OneCallAgent):
     """Water-fills on a forecast of the channel, which it estimates where the report lacks it.
 
     Args:
@@ -125,38 +167,39 @@ class ForecastWaterFilling(ForecastRule):
         super().__init__(seat, seed)
         self.margin, self.smoothing = margin, smoothing
         self.linearity, self.correction = linearity, correction
-        self._channel = ChannelTracker(seat, WienerBank("channel", seat, smoothing), estimates, linearity)
-        self._needs = WienerBank("need", replace(seat, subcarriers=1, tx_antennas=1), _NEED_SMOOTHING)
+        self.tracker = ChannelTracker(seat, wiener_bank(seat, smoothing), estimates, linearity)
+        self._need_bank = wiener_bank(replace(seat, tx_antennas=1), _NEED_SMOOTHING)
         is_noisy = seat.estimation_error > 0 or (seat.feedback == "gradient" and seat.gradient_noise > 0)
-        self._follows_rate = self._channel.estimates and is_noisy and seat.utility == "target"
+        self._follows_rate = self.tracker.estimates and is_noisy and seat.utility == "target"
+        self._is_one_call = type(self) is ForecastWaterFilling and suits_one_call(seat)
+
+    @property
+    def compiled(self) -> FillingRule:
+        """With its present parameters."""
+        return FillingRule(
+            tracker=self.tracker.compiled,
+            max_power_w=self.seat.max_power_w,
+            caps_w=mask_w(self.seat),
+            margins=by_row(self.margin),
+            corrections=by_row(self.correction),
+            need_bank=self._need_bank,
+            usable_modes=usable_modes(self.seat),
+            base_target_nats=self.seat.target_nats,
+        )
 
     def start(self, feedback: Feedback) -> Memory:
-        needs = self._needs.start(len(feedback.frames)) if self._follows_rate else {}
-        return self._channel.start(feedback) | empty_tally(self.seat, feedback) | needs
-
-    def _needed_w(self, feedback: Feedback, memory: Memory, estimate: ChannelEstimate) -> Array:
-        """Noise makes the matrices' forecast lag. The rate is exact, so the needed power gets its own."""
-        seat = self.seat
-        shift = log_sinr(seat, feedback.target_nats) - log_sinr(seat, seat.target_nats)  # a jump is no fading
-        reported = (estimate.need - shift)[:, None, None]
-        need = self._needs.predict(memory, reported, feedback.fresh).ahead[:, 0, 0] + shift
-        return feedback.nominal_power_w * np.exp(need)
-
-    def outlook_and_estimate(
-        self, feedback: Feedback, memory: Memory
-    ) -> tuple[Outlook, ChannelEstimate | None]:
-        """`outlook`, and the reported channel's estimate if it needs one."""
-        track, reports, estimate = self._channel.hear(feedback, memory)
-        needed_w = (
-            self._needed_w(feedback, memory, estimate) if estimate and self._follows_rate else np.empty(0)
-        )
-        rule = _Aiming(mask_w(self.seat), by_row(self.margin), by_row(self.correction), needed_w)
-        return _outlook(rule, track, editable(Tally, memory), reports), estimate
+        needs = empty_series(self._need_bank, len(feedback.frames), 1) if self._follows_rate else None
+        return {"rule": FillingMemory(self.tracker.start(feedback), empty_tally(self.seat, feedback), needs)}
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
-        return self.outlook_and_estimate(feedback, memory)[0]
+        past = editable(memory, "rule")
+        return filling_outlook(self.compiled, past, *self.tracker.hear(feedback, past.track))
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         seat, objective = self.seat, self.objective(feedback, outlook)
         powers_w = mode_powers(outlook.gains, objective, seat.max_power_w, seat.caps_w)
         return from_spectrum(powers_w, outlook.directions)
+
+    def _play(self, memory: Memory, seen: Array) -> Memory:
+        actions, rule = _play_filling(self.tracker.codec, self.compiled, memory["rule"], seen)
+        return {"rule": rule, "actions": actions}

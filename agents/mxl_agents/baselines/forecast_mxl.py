@@ -6,7 +6,7 @@ MXL sets the covariance's shape, with a discount. The forecast sets the power.
 import numpy as np
 
 from mxl_agents.agent import Memory, rows, where, zero_blocks
-from mxl_agents.baselines.estimation import log_scale_for
+from mxl_agents.baselines.estimation import log_scale_for, received
 from mxl_agents.baselines.forecast_filling import ForecastRule, ForecastWaterFilling, Outlook
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_agents.baselines.metric_mxl import rms_eigenvalue
@@ -49,11 +49,10 @@ class _ShapedByMXL(ForecastRule):
 
     def _power_w(self, feedback: Feedback, outlook: Outlook, shape: Array) -> Array:
         """At which the `shape` carries the rate that is aimed at."""
-        channel = outlook.channel.vectors * np.sqrt(outlook.channel.gains)[..., None, :]
-        sinrs = np.maximum(spectrum(channel.conj().mT @ shape @ channel)[0], 0.0).reshape(len(shape), -1)
+        sinrs = np.maximum(received((outlook.channel.gains, outlook.channel.vectors), shape)[0], 0.0)
         scale = np.exp(log_scale_for(sinrs, outlook.aim_nats))
         for _ in range(_CEILING_ROUNDS):  # down to where a nat costs no more than lambda
-            elasticity_nats = (1 - 1 / (1 + scale[:, None] * sinrs)).sum(axis=1)
+            elasticity_nats = (1 - 1 / (1 + scale[:, None, None] * sinrs)).sum(axis=(1, 2))
             scale = np.minimum(scale, feedback.tolerance * elasticity_nats / feedback.nominal_power_w)
         return np.minimum(scale * total_power_w(shape), self.seat.max_power_w)
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_agents.agent import Memory, by_row, editable, rows, zero_blocks
-from mxl_agents.baselines.batches import Spectra, as_coordinates, composed, modes_of, multiplied, of_row
+from mxl_agents.baselines.batches import Spectra, as_coordinates, composed, multiplied, of_row
 from mxl_agents.baselines.cooperative import require_built_in
 from mxl_agents.baselines.forecast_filling import ForecastRule, Outlook
 from mxl_agents.baselines.margins import Tally, aim_nats, count_errors, empty_tally, filling_for
-from mxl_agents.baselines.tracking import ChannelTracker, Reports, Track, forecast_channel
-from mxl_agents.baselines.wiener import Bank, Series, WienerBank, predict_series
+from mxl_agents.baselines.tracking import ChannelTracker, Track, Tracker, forecast_channel
+from mxl_agents.baselines.wiener import Bank, Series, empty_series, predict_series, wiener_bank
 from mxl_gym import Feedback, Seat
+from mxl_gym.arithmetic import compiled_spectrum
+from mxl_gym.codec import Reports
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.control import from_spectrum, identity, priced_water_fill, spectrum, to_coordinates
 from mxl_gym.support import Array, Numbers
@@ -40,15 +42,20 @@ class _Parameters(NamedTuple):
     relief: Array
 
 
-class _Prices(NamedTuple):
-    """One frame's report of the metric, and what is remembered of the earlier ones."""
+class PricingRule(NamedTuple):
+    """`ForecastPricing` as kernels take it. The tracker's bank forecasts the metric too."""
 
-    bank: Bank
-    series: Series
+    tracker: Tracker
+    own: _Parameters
+
+
+class PricingMemory(NamedTuple):
+    """What it remembers of E episodes."""
+
+    track: Track
+    tally: Tally
+    log_metrics: Series
     strain: Array  # (E,): the running mean of the power, from 0 to 1
-    reported: Spectra
-    frames: Array  # (E,), like the next
-    power_w: Array
 
 
 class _Habits(NamedTuple):
@@ -67,15 +74,17 @@ def _easing(own: _Parameters, frames: Array, row: int) -> float:
 
 
 @agent_helper
-def _forecast_metric(own: _Parameters, prices: _Prices, reports: Reports) -> Spectra:
-    """It edits the `prices`' memory."""
-    (count, subcarriers, m), (costs, axes), strain = reports.gains.shape, prices.reported, prices.strain
-    forecast = predict_series(prices.bank, prices.series, as_coordinates(np.log(costs), axes), reports.fresh)
-    costs, axes = modes_of(forecast.ahead, m)  # their logarithms, at first
+def _forecast_metric(
+    own: _Parameters, bank: Bank, series: Series, strain: Array, reports: Reports
+) -> Spectra:
+    """It edits the `series` and the `strain`."""
+    (costs, axes), (count, subcarriers, m, _) = reports.metric_modes, reports.covariance.shape
+    forecast = predict_series(bank, series, as_coordinates(np.log(costs), axes), reports.fresh)
+    costs, axes = compiled_spectrum(forecast.ahead, m)  # their logarithms, at first
     for row in range(count):
-        newest = min(prices.power_w[row] / (_FULL_STRAIN * reports.nominal_power_w[row]), 1.0)
+        newest = min(reports.power_w[row] / (_FULL_STRAIN * reports.nominal_power_w[row]), 1.0)
         strain[row] += _STRAIN_WEIGHT * (newest - strain[row])
-        change = _EASED_LOG_PRICE * _easing(own, prices.frames, row) - of_row(own.relief, row) * strain[row]
+        change = _EASED_LOG_PRICE * _easing(own, reports.frames, row) - of_row(own.relief, row) * strain[row]
         weight = of_row(own.weight, row) * math.exp(change)
         for k in range(subcarriers):
             lowest = math.inf
@@ -89,7 +98,7 @@ def _forecast_metric(own: _Parameters, prices: _Prices, reports: Reports) -> Spe
 @agent_helper
 def _sandwiched(root: Array, modes: Spectra, least: float) -> Spectra:
     """Of R A R for a Hermitian `root` R and the A with these `modes`. No eigenvalue is under the `least`."""
-    values, vectors = modes_of(as_coordinates(modes[0], multiplied(root, modes[1])), root.shape[-1])
+    values, vectors = compiled_spectrum(as_coordinates(modes[0], multiplied(root, modes[1])), root.shape[-1])
     return np.maximum(values, least), vectors
 
 
@@ -100,7 +109,7 @@ def _steadied(metric: Spectra, patience: Array, habits: _Habits) -> Spectra:
         for k in range(mixed.shape[1]):
             for entry in range(mixed.shape[2]):
                 mixed[row, k, entry] += of_row(patience, row) * (usual[row, k, entry] - mixed[row, k, entry])
-    return _sandwiched(habits.root, modes_of(mixed, habits.root.shape[-1]), 1.0)
+    return _sandwiched(habits.root, compiled_spectrum(mixed, habits.root.shape[-1]), 1.0)
 
 
 @agent_kernel
@@ -112,19 +121,20 @@ def modes_in_metric(channel: Spectra, metric: Spectra) -> Spectra:
 
 
 @agent_kernel
-def _outlook(
-    own: _Parameters, prices: _Prices, habits: _Habits, track: Track, tally: Tally, reports: Reports
+def pricing_outlook(
+    rule: PricingRule, past: PricingMemory, reports: Reports, other_slopes: Array, habits: _Habits | None
 ) -> Outlook:
-    """It edits the `prices`, the `track` and the `tally`."""
-    errors = count_errors(tally, track.expected, reports, _ERROR_WEIGHT)
-    channel, metric = forecast_channel(track, reports), _forecast_metric(own, prices, reports)
-    if len(habits.root):
+    """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `past`."""
+    own, errors = rule.own, count_errors(past.tally, past.track.expected, reports, _ERROR_WEIGHT)
+    channel = forecast_channel(rule.tracker, past.track, reports, other_slopes)
+    metric = _forecast_metric(own, rule.tracker.bank, past.log_metrics, past.strain, reports)
+    if habits is not None and len(habits.root):
         metric = _steadied(metric, own.patience, habits)
     gains, directions = modes_in_metric((channel.gains, channel.vectors), metric)
     filling = filling_for(gains, reports.target_nats, np.empty(0))
     aims_nats = aim_nats(reports, filling, errors.rms_nats, own.margin)
     for row in range(len(aims_nats)):
-        aims_nats[row] *= 1 - _EASED_AIM * _easing(own, prices.frames, row)
+        aims_nats[row] *= 1 - _EASED_AIM * _easing(own, reports.frames, row)
     return Outlook(channel, errors, aims_nats, gains, directions, metric)
 
 
@@ -174,17 +184,24 @@ class ForecastPricing(ForecastRule):
         self.opening, self.smoothing = opening, smoothing
         self.patience, self.habit, self.inertia = patience, habit, inertia
         self.ease, self.spill, self.relief = ease, spill, relief
-        channel_bank, self._prices = (
-            WienerBank(name, seat, smoothing, trend, _LAGS) for name in ("channel", "metric")
-        )
-        self._channel = ChannelTracker(seat, channel_bank, linearity=_LINEARITY)
+        bank = wiener_bank(seat, smoothing, trend, _LAGS)
+        self.tracker = ChannelTracker(seat, bank, linearity=_LINEARITY, prices=True)
+
+    @property
+    def compiled(self) -> PricingRule:
+        """With its present parameters."""
+        own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
+        return PricingRule(self.tracker.compiled, own)
 
     def start(self, feedback: Feedback) -> Memory:
-        prices = self._prices.start(len(feedback.frames)) | {"strain": np.zeros(len(feedback.frames))}
+        seat, count = self.seat, len(feedback.frames)
+        track, tally = self.tracker.start(feedback), empty_tally(seat, feedback)
+        log_metrics = empty_series(self.tracker.compiled.bank, count, seat.subcarriers)
+        memory: Memory = {"rule": PricingMemory(track, tally, log_metrics, np.zeros(count))}
         if np.any(self.patience) or np.any(self.habit):
-            prices |= dict.fromkeys(("usual_price", "usual_use"), zero_blocks(self.seat, feedback))
-            prices["prices_heard"] = np.zeros(len(feedback.frames))
-        return self._channel.start(feedback) | empty_tally(self.seat, feedback) | prices
+            memory |= dict.fromkeys(("usual_price", "usual_use"), zero_blocks(seat, feedback))
+            memory["prices_heard"] = np.zeros(count)
+        return memory
 
     def _habits(self, feedback: Feedback, memory: Memory) -> _Habits:
         """Take this frame's `feedback` into the running means."""
@@ -199,19 +216,9 @@ class ForecastPricing(ForecastRule):
         return _Habits(to_coordinates(unit + memory["usual_price"]).reshape(*uses.shape[:2], -1), root)
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
-        track, reports, _ = self._channel.hear(feedback, memory)
-        own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
-        memory["strain"] = strain = memory["strain"].copy()
-        prices = _Prices(
-            self._prices.compiled,
-            self._prices.series(memory),
-            strain,
-            feedback.metric_modes,
-            feedback.frames,
-            feedback.power_w,
-        )
+        past = editable(memory, "rule")
         habits = self._habits(feedback, memory) if "usual_price" in memory else _NO_HABITS
-        return _outlook(own, prices, habits, track, editable(Tally, memory), reports)
+        return pricing_outlook(self.compiled, past, *self.tracker.hear(feedback, past.track), habits)
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         assert outlook.metric

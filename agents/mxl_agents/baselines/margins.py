@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory
-from mxl_agents.baselines.batches import of_row
-from mxl_agents.baselines.tracking import Expected, Reports
+from mxl_agents.baselines.batches import of_row, overwrite
+from mxl_agents.baselines.tracking import Expected
 from mxl_gym import Feedback, Seat
 from mxl_gym.arithmetic import compiled_mode_powers
+from mxl_gym.codec import Reports
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.support import Array
 
 UNLIMITED = 1e30  # a tolerance, or a power limit, that never binds
+OUT_OF_REACH_NATS = 1e9  # likewise a rate
 _FIRST_DEVIATION = 0.04  # of the target
 _LEAST_DEVIATIONS, _MOST_DEVIATIONS = -3.0, 5.0
 _NEWTON_STEPS = 8
@@ -57,10 +58,10 @@ def _rate_nats(gains: Array, vectors: Array, covariance: Array, work: Array) -> 
     return rate_nats
 
 
-def empty_tally(seat: Seat, feedback: Feedback) -> Memory:
+def empty_tally(seat: Seat, feedback: Feedback) -> Tally:
     """For episodes that have heard nothing."""
     count, variance = len(feedback.frames), (_FIRST_DEVIATION * feedback.target_nats) ** 2
-    return Tally(np.zeros((count, seat.feedback_delay_frames + 1)), np.zeros(count), variance)._asdict()
+    return Tally(np.zeros((count, seat.feedback_delay_frames + 1)), np.zeros(count), variance)
 
 
 @agent_kernel
@@ -117,6 +118,25 @@ def filling_for(gains: Array, rates_nats: Array, caps_w: Array) -> Filling:
         levels_w[row], totals_w[row] = max(level_w, 1 / most_gain), power_w
         active_modes[row] = max(active, 1.0)
     return Filling(levels_w, totals_w, active_modes)
+
+
+@agent_kernel
+def filled_w(
+    gains: Array, is_known: Array, aim: tuple[Array, Array], openings_w: Array, max_w: float, caps_w: Array
+) -> Array:
+    """Water-filling, (E, K, M), on the `gains`. The `aim` is the rates and the highest levels, each (E,).
+
+    Where the gains are not known yet, it spreads the `openings_w` evenly. `caps_w` is a `mask_w`.
+    """
+    powers_w, even = np.zeros(gains.shape), np.zeros(gains.shape[1:])
+    for row in range(len(gains)):
+        own, rate_nats, level_w, most_w = gains[row], aim[0][row], aim[1][row], max_w
+        if not is_known[row]:
+            own, rate_nats, level_w, most_w = even, OUT_OF_REACH_NATS, UNLIMITED, min(openings_w[row], most_w)
+            even.fill(even.size / most_w)
+        if rate_nats > 0 and most_w > 0:
+            overwrite(powers_w[row], compiled_mode_powers(own, rate_nats, level_w, most_w, caps_w))
+    return powers_w
 
 
 @agent_helper

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, by_row, editable, rows, spread, where
-from mxl_agents.baselines.batches import of_row
-from mxl_agents.baselines.margins import filling_for, mask_w
-from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Reports, Track, forecast_channel
-from mxl_agents.baselines.wiener import WienerBank
+from mxl_agents.agent import Agent, Memory, by_row, editable
+from mxl_agents.baselines.batches import composed, of_row
+from mxl_agents.baselines.margins import filled_w, filling_for, mask_w
+from mxl_agents.baselines.one_call import OneCallAgent, suits_one_call
+from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Track, Tracker, forecast_channel
+from mxl_agents.baselines.wiener import wiener_bank
 from mxl_gym import Feedback, Seat
-from mxl_gym.compiled import agent_kernel, lean_helper
-from mxl_gym.control import Objective, from_spectrum, mode_powers
+from mxl_gym.codec import Codec, Reports, compiled_decode, compiled_encode, reports_of
+from mxl_gym.compiled import agent_kernel, copied, lean_helper
 from mxl_gym.support import Array, Numbers
 
 LEAST_LOAD = 0.01  # in packets a frame
@@ -33,30 +34,34 @@ class QueueOutlook(NamedTuple):
 
 
 class _Parameters(NamedTuple):
-    """Those of `Opportunistic` that its kernel reads, `by_row`."""
+    """Those of `Opportunistic` that its kernels read, `by_row`."""
 
     weight: Array
     steepness: Array
     sensitivity: Array
     drain: Array
     rush: Array
+    margin: Array
 
 
-class _Queue(NamedTuple):
-    """The seat, and E episodes' queues in one frame."""
+class QueueRule(NamedTuple):
+    """`Opportunistic` as kernels take it."""
 
+    tracker: Tracker
+    own: _Parameters
     load: float  # in packets a frame
     load_nats: Array  # `by_row`
+    max_power_w: float
     caps_w: Array  # a `mask_w`
-    backlog_nats: Array  # (E,), like the next
-    frames_left: Array  # 0 or less where that is unknown
+    episode_frames: int  # 0 where that is unknown
 
 
-class _Traffic(NamedTuple):
-    """What is remembered of the arrivals. Each is (E,)."""
+class QueueMemory(NamedTuple):
+    """What it remembers of E episodes."""
 
-    last_backlog_nats: Array
-    extra_load: Array  # their running mean minus the load, in packets a frame
+    track: Track
+    last_backlog_nats: Array  # (E,), like the next
+    extra_load: Array  # the arrivals' running mean minus the load, in packets a frame
 
 
 @lean_helper
@@ -72,32 +77,54 @@ def in_log_range(value: float) -> float:
 
 
 @agent_kernel
-def _outlook(
-    own: _Parameters, queue: _Queue, traffic: _Traffic, track: Track, reports: Reports
-) -> QueueOutlook:
-    """It edits the `traffic` and the `track`."""
-    channel, count = forecast_channel(track, reports), len(reports.fresh)
-    levels_w = filling_for(channel.gains, queue.load_nats, queue.caps_w).level_w
+def queue_outlook(rule: QueueRule, past: QueueMemory, reports: Reports, other_slopes: Array) -> QueueOutlook:
+    """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `past`."""
+    own, count = rule.own, len(reports.fresh)
+    channel = forecast_channel(rule.tracker, past.track, reports, other_slopes)
+    levels_w = filling_for(channel.gains, rule.load_nats, rule.caps_w).level_w
     steady, draining, frames_left = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):
-        backlog_nats, packet_nats = queue.backlog_nats[row], reports.target_nats[row]
-        new_nats = arrived_nats(traffic.last_backlog_nats[row], reports.rate_nats[row], backlog_nats)
-        traffic.last_backlog_nats[row] = backlog_nats
-        traffic.extra_load[row] += _ARRIVAL_WEIGHT * (
-            new_nats / packet_nats - queue.load - traffic.extra_load[row]
-        )
+        backlog_nats, packet_nats = reports.backlog_nats[row], reports.target_nats[row]
+        new_nats = arrived_nats(past.last_backlog_nats[row], reports.rate_nats[row], backlog_nats)
+        past.last_backlog_nats[row] = backlog_nats
+        past.extra_load[row] += _ARRIVAL_WEIGHT * (new_nats / packet_nats - rule.load - past.extra_load[row])
         need = in_log_range(math.log(levels_w[row] / (_USUAL_LEVEL * reports.tolerance[row])))
-        hurry = in_log_range(of_row(own.rush, row) * traffic.extra_load[row])
+        hurry = in_log_range(of_row(own.rush, row) * past.extra_load[row])
         pressure = (backlog_nats / packet_nats + _BACKLOG_OFFSET) ** of_row(own.steepness, row)
         steady[row] = (
             of_row(own.weight, row) * pressure * math.exp(of_row(own.sensitivity, row) * need + hurry)
         )
-        frames_left[row] = queue.frames_left[row] if queue.frames_left[row] > 0 else math.inf
+        left = rule.episode_frames - reports.frames[row]
+        frames_left[row] = left if left > 0 else math.inf
         draining[row] = of_row(own.drain, row) / frames_left[row]
     return QueueOutlook(channel, steady, draining, frames_left)
 
 
-class Opportunistic(Agent):
+@agent_kernel
+def _covariances(rule: QueueRule, reports: Reports, outlook: QueueOutlook) -> Array:
+    channel, count = outlook.channel, len(reports.fresh)
+    rates_nats, levels_w, openings_w = np.empty(count), np.empty(count), np.empty(count)
+    for row in range(count):
+        backlog_nats, level = (
+            reports.backlog_nats[row],
+            outlook.steady_level[row] + outlook.draining_level[row],
+        )
+        rates_nats[row] = (1 + of_row(rule.own.margin, row)) * backlog_nats
+        levels_w[row] = min(max(level, 1e-12), 1.0) * reports.tolerance[row]
+        openings_w[row] = reports.nominal_power_w[row] * (backlog_nats > 0)
+    aim = rates_nats, levels_w
+    powers_w = filled_w(channel.gains, channel.is_known, aim, openings_w, rule.max_power_w, rule.caps_w)
+    return composed(powers_w, channel.vectors)
+
+
+@agent_kernel
+def _play_queue(codec: Codec, rule: QueueRule, before: QueueMemory, seen: Array) -> tuple[Array, QueueMemory]:
+    reports, past = compiled_decode(codec, seen), copied(before)
+    covariances = _covariances(rule, reports, queue_outlook(rule, past, reports, np.empty(0)))
+    return compiled_encode(codec, covariances, reports.nominal_power_w), past
+
+
+class Opportunistic(OneCallAgent):
     """Water-fills on a forecast, to a level that rises with the backlog and towards the episode's end.
 
     With b the backlog in packets, n = log(the level that carries the load on the forecast / 0.15 lambda), and
@@ -128,33 +155,36 @@ class Opportunistic(Agent):
         self.weight, self.steepness, self.sensitivity = weight, steepness, sensitivity
         self.drain, self.margin, self.rush, self._load = drain, margin, rush, seat.queue.load
         self._load_nats = max(seat.queue.load, LEAST_LOAD) * seat.target_nats
-        self._channel = ChannelTracker(seat, WienerBank("channel", seat, _SMOOTHING))
+        self.tracker = ChannelTracker(seat, wiener_bank(seat, _SMOOTHING))
+        self._is_one_call = type(self) is Opportunistic and suits_one_call(seat)
+
+    @property
+    def compiled(self) -> QueueRule:
+        """With its present parameters."""
+        own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
+        return QueueRule(
+            tracker=self.tracker.compiled,
+            own=own,
+            load=self._load,
+            load_nats=by_row(self._load_nats),
+            max_power_w=self.seat.max_power_w,
+            caps_w=mask_w(self.seat),
+            episode_frames=self.seat.episode_frames or 0,
+        )
 
     def start(self, feedback: Feedback) -> Memory:
-        traffic = _Traffic(feedback.backlog_nats, np.zeros(len(feedback.frames)))
-        return self._channel.start(feedback) | traffic._asdict()
+        track = self.tracker.start(feedback)
+        return {"rule": QueueMemory(track, feedback.backlog_nats, np.zeros(len(feedback.frames)))}
 
     def outlook(self, feedback: Feedback, memory: Memory) -> QueueOutlook:
         """Take this frame's `feedback` into `memory`."""
-        track, reports, _ = self._channel.hear(feedback, memory)
-        own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
-        frames_left = (self.seat.episode_frames or 0) - feedback.frames
-        queue = _Queue(
-            self._load, by_row(self._load_nats), mask_w(self.seat), feedback.backlog_nats, frames_left
-        )
-        return _outlook(own, queue, editable(_Traffic, memory), track, reports)
-
-    def fill(self, feedback: Feedback, channel: ChannelForecast, level: Array) -> Array:
-        """The covariances for a water `level`, (E,), as a share of lambda."""
-        seat, backlog_nats = self.seat, feedback.backlog_nats
-        aim = Objective((1 + self.margin) * backlog_nats, np.clip(level, 1e-12, 1.0) * feedback.tolerance)
-        covariances = from_spectrum(
-            mode_powers(channel.gains, aim, seat.max_power_w, seat.caps_w), channel.vectors
-        )
-        if not channel.is_known.all():
-            covariances = where(channel.is_known, covariances, spread(seat, feedback.nominal_power_w))
-        return covariances * rows(backlog_nats > 0)
+        past = editable(memory, "rule")
+        return queue_outlook(self.compiled, past, *self.tracker.hear(feedback, past.track))
 
     def covariances(self, feedback: Feedback, memory: Memory) -> Array:
-        outlook = self.outlook(feedback, memory)
-        return self.fill(feedback, outlook.channel, outlook.steady_level + outlook.draining_level)
+        reports = reports_of(self.tracker.codec, feedback)
+        return _covariances(self.compiled, reports, self.outlook(feedback, memory))
+
+    def _play(self, memory: Memory, seen: Array) -> Memory:
+        actions, rule = _play_queue(self.tracker.codec, self.compiled, memory["rule"], seen)
+        return {"rule": rule, "actions": actions}

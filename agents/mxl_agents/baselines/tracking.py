@@ -8,30 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory, by_row, editable, require_papers_gradient
+from mxl_agents.agent import by_row, require_papers_gradient
 from mxl_agents.baselines import estimation
-from mxl_agents.baselines.batches import as_coordinates, of_row
-from mxl_agents.baselines.estimation import ChannelEstimate
-from mxl_agents.baselines.wiener import Bank, Prediction, Series, WienerBank, predict_series
-from mxl_gym import Feedback, Seat
+from mxl_agents.baselines.batches import Spectra, as_coordinates, of_row, overwrite
+from mxl_agents.baselines.estimation import (
+    ChannelEstimate,
+    Estimator,
+    Sent,
+    estimate_channel,
+    exact_channel,
+    expect,
+)
+from mxl_agents.baselines.wiener import Bank, Prediction, Series, empty_series, predict_series
+from mxl_gym import Feedback, InputError, Seat
 from mxl_gym.arithmetic import compiled_spectrum
-from mxl_gym.compiled import agent_kernel
+from mxl_gym.codec import Reports, codec_of, reports_of
+from mxl_gym.compiled import agent_helper, agent_kernel
 from mxl_gym.support import Array, Numbers
 
 _MOST_NATS = 200.0  # of one mode
-
-
-class Reports(NamedTuple):
-    """What kernels need of a `Feedback`, with the reported channel's modes or their estimate."""
-
-    gains: Array  # (E, K, M) in 1/W
-    vectors: Array  # (E, K, M, M)
-    covariance: Array  # (E, K, M, M) in W
-    fresh: Array  # (E,), like the rest
-    rate_nats: Array
-    target_nats: Array
-    tolerance: Array
-    nominal_power_w: Array
 
 
 class ChannelForecast(NamedTuple):
@@ -40,7 +35,7 @@ class ChannelForecast(NamedTuple):
     gains: Array  # (E, K, M) in 1/W
     vectors: Array  # (E, K, M, M)
     is_known: Array  # (E,): whether a report has arrived. Until then, the gains are 0
-    reported: tuple[Array, Array]  # the newest report's gains and vectors
+    reported: ChannelEstimate  # the channel in the newest report
     prediction: Prediction  # the bank's
 
 
@@ -54,12 +49,19 @@ class Expected(NamedTuple):
 
 
 class Track(NamedTuple):
-    """A `ChannelTracker` and its memory, as kernels take them."""
+    """All that a tracker remembers of E episodes."""
+
+    series: Series
+    expected: Expected
+    sent: Sent | None  # where it estimates the channel
+
+
+class Tracker(NamedTuple):
+    """A `ChannelTracker` as kernels take it."""
 
     bank: Bank
     linearities: Array  # `by_row`
-    series: Series
-    expected: Expected
+    estimator: Estimator
 
 
 def mode_share_w(seat: Seat, feedback: Feedback) -> Array:
@@ -80,36 +82,48 @@ def compressed(gains: Array, vectors: Array, nominal_w: Array, linearities: Arra
     return as_coordinates(values, vectors)
 
 
-@agent_kernel
-def _expand(coordinates: Array, nominal_w: Array, linearities: Array, gains: Array, vectors: Array) -> None:
-    """The inverse of `compressed`, into the `gains` and `vectors`."""
-    count, subcarriers, m = gains.shape
-    for row in range(count):
+@agent_helper
+def _expanded(coordinates: Array, m: int, nominal_w: Array, linearities: Array) -> Spectra:
+    """The inverse of `compressed`."""
+    (gains, vectors), subcarriers = compiled_spectrum(coordinates, m), coordinates.shape[1]
+    for row in range(len(gains)):
         share_w, linearity = nominal_w[row] / (subcarriers * m), of_row(linearities, row)
-        values, axes = compiled_spectrum(coordinates[row].reshape(subcarriers * m * m), m)
         for k in range(subcarriers):
             for i in range(m):
-                value = max(values[k, i], 0.0)
+                value = max(gains[row, k, i], 0.0)
                 nats = math.log1p(linearity * value) / linearity if linearity else value
                 gains[row, k, i] = math.expm1(min(nats, _MOST_NATS)) / share_w
-                for j in range(m):
-                    vectors[row, k, j, i] = axes[k, j, i]
+    return gains, vectors
+
+
+@agent_helper
+def _reported(
+    tracker: Tracker, expected: Expected, sent: Sent | None, reports: Reports, other_slopes: Array
+) -> ChannelEstimate:
+    if sent is None:  # numba then compiles none of the rest
+        return exact_channel(reports.modes)
+    if not len(reports.modes[0]):
+        nominal_w, m = reports.nominal_power_w, expected.gains.shape[2]
+        gains, vectors = _expanded(expected.report, m, nominal_w, tracker.linearities)
+        expect(sent, gains, vectors, nominal_w, expected.is_known)
+    return estimate_channel(tracker.estimator, sent, reports, other_slopes)
 
 
 @agent_kernel
-def forecast_channel(track: Track, reports: Reports) -> ChannelForecast:
-    """Call it once a frame. It edits the `track`."""
-    expected, nominal_w, linearities = track.expected, reports.nominal_power_w, track.linearities
-    newest = compressed(reports.gains, reports.vectors, nominal_w, linearities)
-    prediction = predict_series(track.bank, track.series, newest, reports.fresh)
-    _expand(prediction.ahead, nominal_w, linearities, expected.gains, expected.vectors)
-    report = track.series.due if track.bank.delay_frames else prediction.ahead
-    for row in range(len(report)):
+def forecast_channel(
+    tracker: Tracker, track: Track, reports: Reports, other_slopes: Array
+) -> ChannelForecast:
+    """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `track`."""
+    expected, nominal_w, linearities = track.expected, reports.nominal_power_w, tracker.linearities
+    reported = _reported(tracker, expected, track.sent, reports, other_slopes)
+    newest = compressed(reported.gains, reported.vectors, nominal_w, linearities)
+    prediction = predict_series(tracker.bank, track.series, newest, reports.fresh)
+    gains, vectors = _expanded(prediction.ahead, expected.gains.shape[2], nominal_w, linearities)
+    overwrite(expected.gains, gains)
+    overwrite(expected.vectors, vectors)
+    overwrite(expected.report, track.series.due if tracker.bank.delay_frames else prediction.ahead)
+    for row in range(len(gains)):
         expected.is_known[row] |= reports.fresh[row]
-        for k in range(report.shape[1]):
-            for entry in range(report.shape[2]):
-                expected.report[row, k, entry] = report[row, k, entry]
-    reported = reports.gains, reports.vectors
     return ChannelForecast(expected.gains, expected.vectors, expected.is_known, reported, prediction)
 
 
@@ -121,56 +135,43 @@ class ChannelTracker:
         bank: forecasts it.
         estimates: whether to estimate the channel; by default, unless it is reported exactly.
         linearity: above 0, ((I + q G)^linearity - I) / linearity is forecast in place of the logarithm.
+        prices: whether its reports hold the metric too.
     """
 
     def __init__(
-        self, seat: Seat, bank: WienerBank, estimates: bool | None = None, linearity: Numbers = 0.0
+        self,
+        seat: Seat,
+        bank: Bank,
+        estimates: bool | None = None,
+        linearity: Numbers = 0.0,
+        prices: bool = False,
     ) -> None:
-        self._seat, self._bank, self._linearities = seat, bank, by_row(linearity)
         self.estimates = estimation.is_needed(seat) if estimates is None else estimates
         if self.estimates and seat.feedback == "gradient":
             require_papers_gradient(seat)
+        if not (self.estimates or estimation.has_channel(seat)):
+            raise InputError(f"feedback='{seat.feedback}' does not hold the channel")
+        estimator = Estimator(float(seat.gradient_noise), seat.reports_rate_gradient)
+        self._seat, self.codec = seat, codec_of(seat, prices)
+        self.compiled = Tracker(bank, by_row(linearity), estimator)
 
-    def start(self, feedback: Feedback) -> Memory:
-        """The memory of episodes that have heard nothing."""
+    def start(self, feedback: Feedback) -> Track:
+        """Of episodes that have heard nothing."""
         seat, count = self._seat, len(feedback.frames)
         modes = count, seat.subcarriers, seat.tx_antennas
-        memory = self._bank.start(count) | {
-            "expected_gains": np.zeros(modes),
-            "expected_vectors": np.zeros((*modes, seat.tx_antennas), complex),
-            "expected_is_known": np.zeros(count, bool),
-            "expected_report": np.zeros((count, seat.subcarriers, seat.tx_antennas**2)),
-        }
-        return memory | estimation.empty_memory(seat, feedback) if self.estimates else memory
-
-    def _estimate(self, feedback: Feedback, memory: Memory) -> ChannelEstimate:
-        gains, vectors = np.empty_like(memory["expected_gains"]), np.empty_like(memory["expected_vectors"])
-        _expand(memory["expected_report"], feedback.nominal_power_w, self._linearities, gains, vectors)
-        snrs = mode_share_w(self._seat, feedback) * gains
-        estimation.expect(memory, snrs, vectors, memory["expected_is_known"])
-        return estimation.estimate(self._seat, feedback, memory, self._seat.reports_rate_gradient)
-
-    def hear(self, feedback: Feedback, memory: Memory) -> tuple[Track, Reports, ChannelEstimate | None]:
-        """What `forecast_channel` takes, and the estimate if there is one. Call it once a frame."""
-        estimate = self._estimate(feedback, memory) if self.estimates else None
-        gains, vectors = (estimate.gains, estimate.vectors) if estimate else feedback.modes
-        reports = Reports(
-            gains,
-            vectors,
-            feedback.covariance,
-            feedback.fresh,
-            feedback.rate_nats,
-            feedback.target_nats,
-            feedback.tolerance,
-            feedback.nominal_power_w,
+        expected = Expected(
+            gains=np.zeros(modes),
+            vectors=np.zeros((*modes, seat.tx_antennas), complex),
+            is_known=np.zeros(count, bool),
+            report=np.zeros((count, seat.subcarriers, seat.tx_antennas**2)),
         )
-        expected = editable(Expected, memory, "expected_")
-        return (
-            Track(self._bank.compiled, self._linearities, self._bank.series(memory), expected),
-            reports,
-            estimate,
-        )
+        sent = estimation.nothing_sent(seat, feedback) if self.estimates else None
+        return Track(empty_series(self.compiled.bank, count, seat.subcarriers), expected, sent)
 
-    def forecast(self, feedback: Feedback, memory: Memory) -> ChannelForecast:
-        """`hear`, and then `forecast_channel`."""
-        return forecast_channel(*self.hear(feedback, memory)[:2])
+    def hear(self, feedback: Feedback, track: Track) -> tuple[Reports, Array]:
+        """This frame's `feedback` as kernels take it: the reports, and the `estimation.other_slopes`."""
+        return reports_of(self.codec, feedback), estimation.other_slopes(self._seat, feedback, track.sent)
+
+    def forecast(self, feedback: Feedback, track: Track) -> ChannelForecast:
+        """`forecast_channel` of decoded observations."""
+        return forecast_channel(self.compiled, track, *self.hear(feedback, track))

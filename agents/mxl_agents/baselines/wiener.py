@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory, by_row, editable
+from mxl_agents.agent import by_row
 from mxl_agents.baselines.batches import coordinate_norms, of_row
 from mxl_gym import Seat
 from mxl_gym.arithmetic import compiled_product
@@ -45,7 +45,7 @@ class Series(NamedTuple):
 
 
 class Bank(NamedTuple):
-    """A `WienerBank` as kernels take it."""
+    """The predictors, from `wiener_bank`."""
 
     tables: Array  # (3, ...): the `_bank_taps` for _JUDGED, _AHEAD and _DUE
     norms: Array  # the `coordinate_norms`
@@ -161,7 +161,7 @@ def _filter(weights: Array, table: Array, known: Array, taps: Array, out: Array)
 
 @agent_kernel
 def predict_series(bank: Bank, series: Series, reported: Array, fresh: Array) -> Prediction:
-    """`WienerBank.predict`, which edits the `series`."""
+    """Call it once a frame, with the `reported` coordinates, (E, K, M^2). It edits the `series`."""
     (count, subcarriers, entries), tables, delay = reported.shape, bank.tables, bank.delay_frames
     ahead, least_errors = np.empty(reported.shape), np.empty((count, subcarriers))
     taps = np.empty((count, subcarriers, series.known.shape[1]))
@@ -187,36 +187,22 @@ def predict_series(bank: Bank, series: Series, reported: Array, fresh: Array) ->
     return Prediction(ahead, taps, least_errors)
 
 
-class WienerBank:
-    """Forecasts one series in each of E episodes.
+def wiener_bank(seat: Seat, smoothing: Numbers, trend: Numbers = 1.0, lags: int = 24) -> Bank:
+    """A bank that forecasts one series in each of E episodes.
 
     Args:
-        name: keeps its entries in the agent's memory apart from another series'.
         seat: gives the matrices' size and the reports' delay.
         smoothing: the weight that past errors keep at each report.
         trend: how much of the predicted change from the newest report it believes.
         lags: how many reports a predictor weighs.
     """
+    delay, norms = seat.feedback_delay_frames, coordinate_norms(seat.tx_antennas)
+    return Bank(_tables(lags, delay), norms, delay, by_row(smoothing), by_row(trend))
 
-    def __init__(
-        self, name: str, seat: Seat, smoothing: Numbers, trend: Numbers = 1.0, lags: int = 24
-    ) -> None:
-        self._seat, self._prefix, delay = seat, f"{name}_", seat.feedback_delay_frames
-        norms = coordinate_norms(seat.tx_antennas)
-        self.compiled = Bank(_tables(lags, delay), norms, delay, by_row(smoothing), by_row(trend))
 
-    def start(self, count: int) -> Memory:
-        """The memory of `count` episodes that have heard nothing."""
-        seat, (predictors, taps) = self._seat, self.compiled.tables.shape[2:]
-        due, counts = np.zeros((count, seat.subcarriers, seat.tx_antennas**2)), np.zeros(count, int)
-        known, errors = np.zeros((count, taps, due[0].size)), np.zeros((count, seat.subcarriers, predictors))
-        series = Series(known, due, errors, counts, counts)
-        return {self._prefix + name: values for name, values in series._asdict().items()}
-
-    def series(self, memory: Memory) -> Series:
-        """Its part of the `memory`, for a kernel to edit."""
-        return editable(Series, memory, self._prefix)
-
-    def predict(self, memory: Memory, reported: Array, fresh: Array) -> Prediction:
-        """Call it once a frame, with the `reported` coordinates, (E, K, M^2), and which rows are `fresh`."""
-        return predict_series(self.compiled, self.series(memory), reported, fresh)
+def empty_series(bank: Bank, count: int, subcarriers: int) -> Series:
+    """Of `count` episodes that have heard nothing."""
+    predictors, taps = bank.tables.shape[2:]
+    due, counts = np.zeros((count, subcarriers, len(bank.norms))), np.zeros(count, int)
+    known, errors = np.zeros((count, taps, due[0].size)), np.zeros((count, subcarriers, predictors))
+    return Series(known, due, errors, counts, counts)

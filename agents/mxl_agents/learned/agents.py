@@ -7,12 +7,10 @@ from gymnasium.spaces import MultiDiscrete
 from numpy.typing import ArrayLike
 
 from mxl_agents.agent import Agent, Memory, require_papers_gradient
-from mxl_agents.baselines import estimation
-from mxl_agents.baselines.forecast_filling import ForecastWaterFilling
-from mxl_agents.baselines.forecast_pricing import ForecastPricing
-from mxl_agents.learned import guided, history, pricing
-from mxl_agents.learned.deciding import decide_priced, decide_selfish, layers_of
-from mxl_agents.learned.features import View, observe
+from mxl_agents.baselines.one_call import OneCallAgent, suits_one_call
+from mxl_agents.learned import guided, pricing
+from mxl_agents.learned.deciding import decide_priced, decide_selfish, layers_of, play_priced, play_selfish
+from mxl_agents.learned.features import View, empty_memory, observe
 from mxl_agents.learned.layout import GUIDED
 from mxl_agents.learned.network import features_of, flat_outputs, forward, relative_powers, turned
 from mxl_gym import Feedback, Seat
@@ -24,7 +22,7 @@ _NEEDS = {"exact": "channel", "inferring": "rate", "priced": "prices"}
 _NEEDS |= {GUIDED[features]: needs for features, needs in _NEEDS.items()}
 
 
-class LearnedAgent(Agent):
+class LearnedAgent(OneCallAgent):
     """The agent `learned`: a small network that corrects water-filling on a forecast of the channel.
 
     Args:
@@ -46,17 +44,16 @@ class LearnedAgent(Agent):
         if self.features == "inferring":
             require_papers_gradient(seat)
         self._rule = guided.rule_for(seat, self.features) if self.features in GUIDED.values() else None
+        is_masked_team = self.needs == "prices" and seat.caps_w is not None
+        if (rule := self._rule) and weights:
+            self._policy = rule.tracker.codec, rule.compiled, guided.guide_of(rule), layers_of(weights)
+            self._is_one_call = type(self) is LearnedAgent and suits_one_call(seat) and not is_masked_team
 
     def start(self, feedback: Feedback) -> Memory:
         """An empty history for each observation in `feedback`."""
         if self._rule:
             return guided.empty_memory(self._rule, feedback)
-        memory = history.empty_memory(self.seat, len(feedback.frames))
-        if self.features == "inferring":
-            return memory | estimation.empty_memory(self.seat, feedback) | history.no_sightings(feedback)
-        return (
-            memory | {"priced_need": np.zeros(len(feedback.frames))} if self.features == "priced" else memory
-        )
+        return empty_memory(self.seat, feedback, self.features)
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
         """The network's inputs for this `feedback`. It also updates `memory`."""
@@ -77,20 +74,24 @@ class LearnedAgent(Agent):
         return self._encoded(feedback, powers_w, view.vectors)
 
     def _encoded(self, feedback: Feedback, powers_w: Array, directions: Array) -> Array:
-        covariances = from_spectrum(powers_w, directions)
         if self.needs == "prices":
-            covariances = pricing.within_limits(self.seat, covariances)
+            covariances = pricing.within_limits(self.seat, powers_w, directions)
+        else:
+            covariances = from_spectrum(powers_w, directions)
         return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
         """The actions, (E, action size), for this `feedback`. It also updates `memory`."""
-        if isinstance(rule := self._rule, ForecastWaterFilling):
-            decided = decide_selfish(layers_of(self.weights), *guided.hear_selfish(rule, feedback, memory))
-        elif isinstance(rule, ForecastPricing):
-            decided = decide_priced(layers_of(self.weights), *guided.hear_priced(rule, feedback, memory))
-        else:
+        if self._rule is None:
             return self.decided_action(feedback, self.view_of(feedback, memory))
+        decide = decide_priced if self.needs == "prices" else decide_selfish
+        decided = decide(layers_of(self.weights), *guided.hear(self._rule, feedback, memory))
         return self._encoded(feedback, *decided)
+
+    def _play(self, memory: Memory, seen: Array) -> Memory:
+        play = play_priced if self.needs == "prices" else play_selfish
+        actions, rule, policy = play(self._policy, (memory["rule"], memory["policy"]), seen)
+        return {"rule": rule, "policy": policy, "actions": actions}
 
     def decided_action(self, feedback: Feedback, view: View) -> Array:
         """The actions that the network chooses for this `view` of the `feedback`."""

@@ -26,8 +26,8 @@ _NO_CAP = 1e4  # over the nominal power
 _VARIANCE_WEIGHT = 0.05  # of the newest report
 
 
-class Problem(NamedTuple):
-    """The seat, and the objective of E episodes."""
+class SeatFacts(NamedTuple):
+    """What the features need to know of a seat."""
 
     max_power_w: float
     caps_w: Array  # a `mask_w`
@@ -35,6 +35,14 @@ class Problem(NamedTuple):
     delay_frames: int
     usable_modes: int
     base_target_nats: float
+    gradient_noise: float
+    estimation_error: float
+
+
+class Problem(NamedTuple):
+    """The seat, and the objective of E episodes."""
+
+    seat: SeatFacts
     nominal_power_w: Array  # (E,), like the rest
     tolerance: Array
     target_nats: Array
@@ -179,7 +187,9 @@ def _write_modes(
         step_surprise, bend_surprise = math.log1p(moved.step / step**2), math.log1p(moved.bend / step**2)
         offset_surprise = math.log1p(moved.offset / step**2)
         cap = (
-            min(problem.caps_w[k] / problem.nominal_power_w[row], _NO_CAP) if len(problem.caps_w) else _NO_CAP
+            min(problem.seat.caps_w[k] / problem.nominal_power_w[row], _NO_CAP)
+            if len(problem.seat.caps_w)
+            else _NO_CAP
         )
         for i in range(m):
             nats = modes.nats[row, k, i]
@@ -222,9 +232,9 @@ def _write_link(
 ) -> None:
     reports, nominal_w, dimensions = heard.reports[row], problem.nominal_power_w[row], plan.shares[row].size
     anchors = Anchors(
-        need=plan.need[row] if problem.has_target else LOG_RANGE,
+        need=plan.need[row] if problem.seat.has_target else LOG_RANGE,
         ceiling=plan.ceiling[row],
-        headroom=math.log(problem.max_power_w / nominal_w),
+        headroom=math.log(problem.seat.max_power_w / nominal_w),
         spread=math.sqrt(usual.miss + 0.01 / max(reports, 1.0) ** 3 + 1e-6),
     )
     smoothness = Smoothness(
@@ -239,7 +249,7 @@ def _write_link(
         inexperience=1 / math.sqrt(1 + reports),
         unheard=0.0 if reports else 1.0,
         report_age=math.log1p(min(heard.age[row], 20.0)),
-        delay=math.log1p(min(problem.delay_frames, 20.0)),
+        delay=math.log1p(min(problem.seat.delay_frames, 20.0)),
         smallness=1 / math.sqrt(dimensions),
     )
     column = write(anchors, out, LINK_DEVIATIONS)

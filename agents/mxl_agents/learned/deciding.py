@@ -1,8 +1,7 @@
-"""What `learned` and `learned-team` make of their rule's outlook, in one compiled call each.
+"""The decisions of `learned` and `learned-team`, compiled: from a rule's outlook, and from observations.
 
-That is the features, the network and the powers. The outlook is a call of its own, so that the classical
-agent shares its compiled code. The network is that of `network.forward`, step for step, in double precision.
-Its arrays here are matrices, with a row for each episode, subcarrier or mode.
+The network is that of `network.forward`, step for step, in double precision. Its arrays here are matrices,
+with a row for each episode, subcarrier or mode.
 """
 
 import math
@@ -11,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.baselines.batches import multiplied
-from mxl_agents.baselines.forecast_filling import Outlook
-from mxl_agents.learned.guided import Priced, Selfish, priced_view, selfish_view
+from mxl_agents.baselines.batches import composed, multiplied
+from mxl_agents.baselines.forecast_filling import FillingMemory, FillingRule, Outlook, filling_outlook
+from mxl_agents.baselines.forecast_pricing import PricingMemory, PricingRule, pricing_outlook
+from mxl_agents.learned.guided import Guide, PricedPast, SelfishPast, priced_view, selfish_view
 from mxl_agents.learned.layout import (
     LINK_COLUMN,
     LINK_DEVIATIONS,
@@ -31,8 +31,10 @@ from mxl_agents.learned.network import (
     STRETCH,
     TURNS_FROM,
 )
+from mxl_agents.learned.pricing import keep_power_limit
 from mxl_gym.arithmetic import compiled_product, compiled_sigmoid
-from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
+from mxl_gym.codec import Codec, Reports, compiled_decode, compiled_encode
+from mxl_gym.compiled import agent_helper, agent_kernel, copied, lean_helper
 from mxl_gym.support import Array
 
 _NEED, _CEILING, _HEADROOM, _SPREAD = (LINK_COLUMN[name] for name in Anchors._fields)
@@ -186,17 +188,27 @@ def _decision(net: Layers, all_modes: Array, all_links: Array, nominal_w: Array)
 
 
 @agent_kernel
-def decide_selfish(net: Layers, frame: Selfish, outlook: Outlook, best_w: Array) -> tuple[Array, Array]:
+def decide_selfish(
+    net: Layers, guide: Guide, past: SelfishPast, reports: Reports, outlook: Outlook, best_w: Array
+) -> tuple[Array, Array]:
     """The powers, (E, K, M) in W, and their directions. The other arguments are `selfish_view`'s."""
-    view = selfish_view(frame, outlook, best_w)
-    return _decision(net, view.modes, view.link, frame.problem.nominal_power_w)[0], view.vectors
+    view = selfish_view(guide, past, reports, outlook, best_w)
+    return _decision(net, view.modes, view.link, reports.nominal_power_w)[0], view.vectors
 
 
 @agent_kernel
-def decide_priced(net: Layers, frame: Priced, outlook: Outlook, best_w: Array) -> tuple[Array, Array]:
+def decide_priced(
+    net: Layers,
+    guide: Guide,
+    past: PricedPast,
+    reports: Reports,
+    outlook: Outlook,
+    best_w: Array,
+    best_costs_w: Array,
+) -> tuple[Array, Array]:
     """Likewise for `priced_view`, with the directions turned as by `network.turned`."""
-    view = priced_view(frame, outlook, best_w)
-    costs_w, weights = _decision(net, view.modes, view.link, frame.problem.nominal_power_w)
+    view = priced_view(guide, past, reports, outlook, best_w, best_costs_w)
+    costs_w, weights = _decision(net, view.modes, view.link, reports.nominal_power_w)
     (episodes, count, m), turned = costs_w.shape, np.empty(view.vectors.shape, np.complex128)
     for row in range(episodes):
         for k in range(count):
@@ -208,3 +220,29 @@ def decide_priced(net: Layers, frame: Priced, outlook: Outlook, best_w: Array) -
                         entry += weights[row, k * m + j, turn] * turns[1 + turn, i, j]
                     turned[row, k, i, j] = entry
     return costs_w, multiplied(view.vectors, turned)
+
+
+@agent_kernel
+def play_selfish(
+    policy: tuple[Codec, FillingRule, Guide, Layers], before: tuple[FillingMemory, SelfishPast], seen: Array
+) -> tuple[Array, FillingMemory, SelfishPast]:
+    """The actions of `learned` for the `seen` observations, and its new memory."""
+    (codec, rule, guide, net), rule_past, past = policy, copied(before[0]), copied(before[1])
+    reports = compiled_decode(codec, seen)
+    outlook = filling_outlook(rule, rule_past, reports, np.empty(0))
+    covariances = composed(*decide_selfish(net, guide, past, reports, outlook, outlook.gains[:0]))
+    return compiled_encode(codec, covariances, reports.nominal_power_w), rule_past, past
+
+
+@agent_kernel
+def play_priced(
+    policy: tuple[Codec, PricingRule, Guide, Layers], before: tuple[PricingMemory, PricedPast], seen: Array
+) -> tuple[Array, PricingMemory, PricedPast]:
+    """Likewise for `learned-team`, on a seat without a spectral mask."""
+    (codec, rule, guide, net), rule_past, past = policy, copied(before[0]), copied(before[1])
+    reports = compiled_decode(codec, seen)
+    outlook = pricing_outlook(rule, rule_past, reports, np.empty(0), None)
+    no_best_w = outlook.gains[:0]
+    costs_w, directions = decide_priced(net, guide, past, reports, outlook, no_best_w, no_best_w)
+    keep_power_limit(costs_w, directions, guide.seat.max_power_w)
+    return compiled_encode(codec, composed(costs_w, directions), reports.nominal_power_w), rule_past, past

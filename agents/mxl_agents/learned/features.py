@@ -5,30 +5,39 @@ names every number.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mxl_agents.agent import Memory, editable
 from mxl_agents.baselines import estimation
-from mxl_agents.baselines.batches import coordinate_norms, modes_of
+from mxl_agents.baselines.batches import coordinate_norms
+from mxl_agents.baselines.estimation import ChannelEstimate, exact_channel
 from mxl_agents.baselines.flat_model import compiled_log_sinr, usable_modes
 from mxl_agents.baselines.forecast_pricing import modes_in_metric
-from mxl_agents.baselines.margins import UNLIMITED, mask_w
+from mxl_agents.baselines.margins import OUT_OF_REACH_NATS, UNLIMITED, mask_w
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.learned import history, pricing
-from mxl_agents.learned.columns import LOG_RANGE, Heard, Modes, Needs, Plan, Problem, along, columns
-from mxl_agents.learned.history import Forecast, Sample, count_sighting, push
+from mxl_agents.learned.columns import (
+    LOG_RANGE,
+    Heard,
+    Modes,
+    Needs,
+    Plan,
+    Problem,
+    SeatFacts,
+    along,
+    columns,
+)
+from mxl_agents.learned.history import Forecast, PastNeeds, Sample, count_sighting, push
 from mxl_agents.learned.layout import LINK_DEVIATIONS
 from mxl_gym import Feedback, Seat
-from mxl_gym.arithmetic import compiled_mode_powers
+from mxl_gym.arithmetic import compiled_mode_powers, compiled_spectrum
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.control import mode_powers
-from mxl_gym.support import Array, Numbers
+from mxl_gym.support import Array
 
 _TIE_BREAK = 0.002  # of the long-run mean, which fixes a basis where the forecast has a null space
-_OUT_OF_REACH_NATS = 1e9
 _LEAST_RELATIVE, _MOST_RELATIVE = math.exp(-LOG_RANGE), math.exp(LOG_RANGE)
 
 
@@ -44,38 +53,28 @@ class View(NamedTuple):
 def _eigenmodes(forecast: Forecast, m: int) -> tuple[Modes, Array]:
     """The forecast's modes, and their vectors."""
     matrices = (1 - _TIE_BREAK) * forecast.matrices + _TIE_BREAK * forecast.history[:, -1]
-    nats, vectors = modes_of(matrices, m)
+    nats, vectors = compiled_spectrum(matrices, m)
     return Modes(nats, along(vectors, forecast.history)), vectors
 
 
-def problem_of(seat: Seat, feedback: Feedback) -> Problem:
-    return Problem(
+def facts_of(seat: Seat) -> SeatFacts:
+    return SeatFacts(
         max_power_w=seat.max_power_w,
         caps_w=mask_w(seat),
         has_target=seat.utility == "target",
         delay_frames=seat.feedback_delay_frames,
         usable_modes=usable_modes(seat),
         base_target_nats=seat.target_nats,
-        nominal_power_w=feedback.nominal_power_w,
-        tolerance=feedback.tolerance,
-        target_nats=feedback.target_nats,
+        gradient_noise=float(seat.gradient_noise),
+        estimation_error=float(seat.estimation_error),
     )
 
 
-def heard_of(feedback: Feedback, memory: Memory) -> Heard:
-    """Count this frame's report. Call it first in each frame."""
-    history.count_report(memory, feedback.fresh)
-    memory["variances"] = memory["variances"].copy()  # which `columns` edits
-    return Heard(feedback.fresh, memory["reports"], memory["age"], memory["variances"])
-
-
-def best_powers_w(problem: Problem, feedback: Feedback, gains: Array) -> Array:
+def best_powers_w(seat: SeatFacts, feedback: Feedback, gains: Array) -> Array:
     """On these `gains`, under a utility that `plan_on` does not know. For the target utility, no rows."""
-    if problem.has_target:
+    if seat.has_target:
         return gains[:0]
-    return mode_powers(
-        gains, feedback.objective, problem.max_power_w, problem.caps_w if len(problem.caps_w) else None
-    )
+    return mode_powers(gains, feedback.objective, seat.max_power_w, seat.caps_w if len(seat.caps_w) else None)
 
 
 @lean_helper
@@ -91,7 +90,7 @@ def _level_of(powers_w: Array, nominal_w: float) -> float:
 @agent_helper
 def _needed_w(problem: Problem, row: int, gains: Array, rate_nats: float) -> Array:
     most_w = _MOST_RELATIVE * problem.nominal_power_w[row]
-    return compiled_mode_powers(gains[row], rate_nats, UNLIMITED, most_w, problem.caps_w)
+    return compiled_mode_powers(gains[row], rate_nats, UNLIMITED, most_w, problem.seat.caps_w)
 
 
 @agent_kernel
@@ -101,18 +100,18 @@ def plan_on(problem: Problem, gains: Array, best_w: Array, is_known: Array, aim_
     needs, ceilings, shares = np.empty(count), np.empty(count), np.empty(gains.shape)
     for row in range(count):
         nominal_w, tolerance = problem.nominal_power_w[row], problem.tolerance[row]
-        if problem.has_target:
+        if problem.seat.has_target:
             worthwhile_w = compiled_mode_powers(
-                gains[row], _OUT_OF_REACH_NATS, tolerance, problem.max_power_w, problem.caps_w
+                gains[row], OUT_OF_REACH_NATS, tolerance, problem.seat.max_power_w, problem.seat.caps_w
             )
         else:
             worthwhile_w = best_w[row]
         needed_w = _needed_w(
-            problem, row, gains, aim_nats[row] if problem.has_target else problem.target_nats[row]
+            problem, row, gains, aim_nats[row] if problem.seat.has_target else problem.target_nats[row]
         )
         needs[row] = _level_of(needed_w, nominal_w) if is_known[row] else 0.0
         ceilings[row] = _level_of(worthwhile_w, nominal_w) if is_known[row] else 1.0
-        chosen_w = needed_w if problem.has_target and needs[row] < ceilings[row] else worthwhile_w
+        chosen_w = needed_w if problem.seat.has_target and needs[row] < ceilings[row] else worthwhile_w
         total_w = 0.0
         for k in range(subcarriers):
             for i in range(m):
@@ -125,27 +124,21 @@ def plan_on(problem: Problem, gains: Array, best_w: Array, is_known: Array, aim_
 
 
 def _plan_for(problem: Problem, feedback: Feedback, gains: Array, is_known: Array) -> Plan:
-    return plan_on(problem, gains, best_powers_w(problem, feedback, gains), is_known, feedback.target_nats)
-
-
-class PastNeeds(NamedTuple):
-    """The part of a memory that `track_needs` edits."""
-
-    needs: Array  # (E, LINK_DEVIATIONS)
-    expected_need: Array  # (E,)
+    best_w = best_powers_w(problem.seat, feedback, gains)
+    return plan_on(problem, gains, best_w, is_known, feedback.target_nats)
 
 
 @agent_kernel
 def track_needs(
-    problem: Problem, past: PastNeeds, heard: Heard, reported: tuple[Array, Array], planned: Array
+    problem: Problem, past: PastNeeds, heard: Heard, reported: ChannelEstimate, planned: Array
 ) -> Needs:
-    """What was `reported` is the gains, and the needs where those have been estimated, (E,) or else (0,)."""
-    (gains, estimated), count, modes = reported, len(planned), problem.usable_modes
+    """Take the need of the `reported` channel, and the `planned` one, into the `past`."""
+    gains, estimated, count, modes = reported.gains, reported.need, len(planned), problem.seat.usable_modes
     newest, shifts, misses = np.empty((count, 1)), np.empty(count), np.empty(count)
     for row in range(count):
         target_nats = problem.target_nats[row]
         shifts[row] = compiled_log_sinr(modes, target_nats) - compiled_log_sinr(
-            modes, problem.base_target_nats
+            modes, problem.seat.base_target_nats
         )
         if len(estimated):
             need = estimated[row]
@@ -159,12 +152,17 @@ def track_needs(
     return Needs(past.needs, past.expected_need, misses, shifts)
 
 
-def as_columns(count: int, values: Sequence[Numbers]) -> Array:
-    """(E, len(values)), from numbers or arrays (E,)."""
-    table = np.empty((count, len(values)))
-    for column, own in enumerate(values):
-        table[:, column] = own
-    return table
+def empty_memory(seat: Seat, feedback: Feedback, features: str) -> Memory:
+    """That of `observe`, for episodes that have heard nothing."""
+    count, infers = len(feedback.frames), features == "inferring"
+    return {
+        "heard": history.nothing_heard(count),
+        "fit": history.no_fit(seat, count),
+        "needs": history.no_needs(count),
+        "priced_need": np.zeros(count),
+        "sent": estimation.nothing_sent(seat, feedback) if infers else None,
+        "sightings": history.no_sightings(count) if infers else None,
+    }
 
 
 def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exact") -> View:
@@ -176,38 +174,36 @@ def observe(seat: Seat, feedback: Feedback, memory: Memory, features: str = "exa
     """
     fresh, norms = feedback.fresh, coordinate_norms(seat.tx_antennas)
     nominal_w, share_w = feedback.nominal_power_w, mode_share_w(seat, feedback)
-    heard, problem = heard_of(feedback, memory), problem_of(seat, feedback)
-    inferred = estimation.estimate(seat, feedback, memory) if features == "inferring" else None
-    if inferred:
-        evidence = count_sighting(seat, memory, fresh, inferred)
-        gains, number = inferred.gains, np.maximum(memory["since_first_sighting"], 1)
-        sample = Sample(
-            history.as_matrices(gains, inferred.vectors, nominal_w), number, inferred.seen & (number > 1)
-        )
-    else:
-        gains, reported_vectors = feedback.modes
-        sample = Sample(history.as_matrices(gains, reported_vectors, nominal_w), memory["reports"], fresh)
+    problem = Problem(facts_of(seat), nominal_w, feedback.tolerance, feedback.target_nats)
+    heard, sent, sightings = (editable(memory, name) for name in ("heard", "sent", "sightings"))
+    history.count_report(heard, fresh)
+    reported = estimation.estimate(seat, feedback, sent) if sent else exact_channel.py_func(feedback.modes)
+    more = count_sighting(problem.seat, sightings, heard, reported)
+    sample = Sample(history.as_matrices(reported.gains, reported.vectors, nominal_w), heard.reports, fresh)
+    if sightings:
+        number = np.maximum(sightings.since_first, 1)
+        sample = Sample(sample.matrices, number, reported.seen & (number > 1))
 
-    forecast, is_heard = history.forecast_matrices(memory, sample, fresh, norms), memory["reports"] > 0
-    modes, vectors = _eigenmodes(forecast, seat.tx_antennas)
+    forecast = history.forecast_matrices(editable(memory, "fit"), sample, fresh, norms)
+    (modes, vectors), is_heard = _eigenmodes(forecast, seat.tx_antennas), heard.reports > 0
     snrs = np.expm1(modes.nats.clip(0.0, 200.0))
     plan = _plan_for(problem, feedback, snrs / share_w, is_heard)
-    reported = gains, inferred.need if inferred else np.empty(0)
-    needs = track_needs(problem, editable(PastNeeds, memory), heard, reported, plan.need)
+    needs = track_needs(problem, editable(memory, "needs"), heard, reported, plan.need)
 
     past = forecast.history, forecast.taps
     if features == "priced":
         snrs, directions = modes_in_metric((snrs, vectors), feedback.metric_modes)
-        unlimited = pricing.without_limits(problem)
+        unlimited = problem._replace(seat=pricing.without_limits(problem.seat))
         own_plan = _plan_for(unlimited, feedback, snrs / share_w, is_heard)
         modes = pricing.priced_history(forecast.history, forecast.matrices, np.log1p(snrs), directions)
-        more = pricing.market(problem, pricing.paid_of(feedback, memory), directions, own_plan, plan)
+        priced_need = editable(memory, "priced_need")
+        paid = pricing.Paid(feedback.metric, feedback.covariance, feedback.rate_nats, priced_need)
+        more = pricing.market(problem, paid, directions, own_plan, plan)
         of_modes, of_link = columns(unlimited, past, modes, own_plan, needs, heard, norms, more)
         pricing.set_headroom(problem, of_link)
         return View(of_modes, of_link, directions)
 
-    if inferred:
-        estimation.expect(memory, snrs, vectors, is_heard)
-    more = as_columns(len(fresh), evidence if inferred else ())
+    if sent:
+        estimation.expect(sent, snrs / share_w, vectors, nominal_w, is_heard)
     of_modes, of_link = columns(problem, past, modes, plan, needs, heard, norms, more)
     return View(of_modes, of_link, vectors)

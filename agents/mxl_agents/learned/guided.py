@@ -4,32 +4,24 @@ The rule gives the forecast and the margin, so a network whose outputs are zero 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mxl_agents.agent import Memory, editable
-from mxl_agents.baselines.batches import coordinate_norms
+from mxl_agents.baselines.batches import composed, coordinate_norms
 from mxl_agents.baselines.forecast_filling import ForecastWaterFilling, Outlook
 from mxl_agents.baselines.forecast_pricing import ForecastPricing
 from mxl_agents.baselines.tracking import ChannelForecast
 from mxl_agents.learned import history, turning
-from mxl_agents.learned.columns import Heard, Modes, Needs, Problem, along, columns, write
-from mxl_agents.learned.features import (
-    PastNeeds,
-    View,
-    as_columns,
-    best_powers_w,
-    heard_of,
-    plan_on,
-    problem_of,
-    track_needs,
-)
-from mxl_agents.learned.history import as_matrices, count_sighting, no_sightings, push
+from mxl_agents.learned.columns import Heard, Modes, Needs, Problem, SeatFacts, along, columns, write
+from mxl_agents.learned.features import View, best_powers_w, facts_of, plan_on, track_needs
+from mxl_agents.learned.history import PastNeeds, Sightings, as_matrices, count_report, count_sighting, push
 from mxl_agents.learned.layout import FILTER_TAPS, LINK_DEVIATIONS, MODE_DEVIATIONS, Guidance
-from mxl_agents.learned.pricing import Paid, market, paid_of, priced_history, set_headroom, without_limits
+from mxl_agents.learned.pricing import Paid, market, priced_history, set_headroom, without_limits
 from mxl_agents.learned.turning import Histories, describe, remember
 from mxl_gym import Feedback, Seat
+from mxl_gym.codec import Reports, reports_of
 from mxl_gym.compiled import agent_helper, agent_kernel
 from mxl_gym.support import Array
 
@@ -37,39 +29,34 @@ Rule = ForecastWaterFilling | ForecastPricing
 _GUIDANCE_COLUMNS = len(Guidance._fields)
 
 
-class _Past(NamedTuple):
-    """The part of a memory that both kinds of view edit."""
+class Guide(NamedTuple):
+    """What the views need to know of a rule and its seat."""
 
+    seat: SeatFacts
+    unlimited: SeatFacts  # the same in costs
+    norms: Array  # the `coordinate_norms`
+    opening: float  # the rule's
+
+
+class SelfishPast(NamedTuple):
+    """What a policy on `forecast-water-filling` remembers of E episodes."""
+
+    heard: Heard
+    needs: PastNeeds
     matrices: Array  # (E, MODE_DEVIATIONS, K, M^2)
     rate_error: Array  # (E,)
+    sightings: Sightings | None  # where the rule estimates the channel
 
 
-class Selfish(NamedTuple):
-    """One frame of a policy on `forecast-water-filling`, as kernels take it."""
+class PricedPast(NamedTuple):
+    """Likewise on `forecast-pricing`."""
 
-    problem: Problem
     heard: Heard
-    past: _Past
-    past_needs: PastNeeds
-    norms: Array  # the `coordinate_norms`
-    rates_nats: Array  # (E,), as reported
-    estimated_needs: Array  # (E,), or (0,) where the channel is reported exactly
-    evidence: Array  # (E, the columns of `Evidence`, or none)
-
-
-class Priced(NamedTuple):
-    """One frame of a policy on `forecast-pricing`, as kernels take it."""
-
-    problem: Problem
-    unlimited: Problem  # the one in costs
-    heard: Heard
-    past: _Past
-    past_needs: PastNeeds
+    needs: PastNeeds
+    matrices: Array
+    rate_error: Array
     histories: Histories
-    paid: Paid
-    norms: Array
-    opening: float  # the rule's
-    selfish_best_w: Array  # the `best_powers_w` without prices
+    priced_need: Array  # (E,): of the last plan
 
 
 def rule_for(seat: Seat, features: str) -> Rule:
@@ -89,13 +76,30 @@ def rule_for(seat: Seat, features: str) -> Rule:
     return ForecastWaterFilling(seat, margin=-0.1, smoothing=0.8, estimates=features == "forecast-inferring")
 
 
+def guide_of(rule: Rule) -> Guide:
+    seat = facts_of(rule.seat)
+    return Guide(seat, without_limits(seat), coordinate_norms(rule.seat.tx_antennas), float(rule.opening))
+
+
 def empty_memory(rule: Rule, feedback: Feedback) -> Memory:
     """For episodes that have heard nothing."""
-    count = len(feedback.frames)
-    memory = rule.start(feedback) | history.empty_memory(rule.seat, count) | {"rate_error": np.zeros(count)}
+    seat, count = rule.seat, len(feedback.frames)
+    past = history.nothing_heard(count), history.no_needs(count), history.no_matrices(seat, count)
     if isinstance(rule, ForecastPricing):
-        return memory | turning.empty_memory(rule.seat, count) | {"priced_need": np.zeros(count)}
-    return memory | no_sightings(feedback)
+        priced = PricedPast(*past, np.zeros(count), turning.no_histories(seat, count), np.zeros(count))
+        return rule.start(feedback) | {"policy": priced}
+    sightings = history.no_sightings(count) if rule.tracker.estimates else None
+    return rule.start(feedback) | {"policy": SelfishPast(*past, np.zeros(count), sightings)}
+
+
+def hear(rule: Rule, feedback: Feedback, memory: Memory) -> tuple[Any, ...]:
+    """The arguments of the `rule`'s view, `selfish_view` or `priced_view`. Call it once a frame."""
+    guide, outlook = guide_of(rule), rule.outlook(feedback, memory)
+    frame = guide, editable(memory, "policy"), reports_of(rule.tracker.codec, feedback), outlook
+    best_w = best_powers_w(guide.seat, feedback, outlook.channel.gains)
+    if isinstance(rule, ForecastPricing):
+        return *frame, best_w, best_powers_w(guide.unlimited, feedback, outlook.gains)
+    return *frame, best_w
 
 
 @agent_helper
@@ -103,7 +107,7 @@ def _remembered(
     matrices: Array, channel: ChannelForecast, heard: Heard, nominal_w: Array
 ) -> tuple[Array, Array]:
     """The past `matrices`, log(I + q G), with the newest report put in, and the rule's taps."""
-    (gains, vectors), taps = channel.reported, channel.prediction.taps
+    gains, vectors, taps = channel.reported.gains, channel.reported.vectors, channel.prediction.taps
     count, subcarriers, m = gains.shape
     entries = subcarriers * m * m
     newest = as_matrices(gains, vectors, nominal_w).reshape(count, entries)
@@ -160,58 +164,20 @@ def _mode_nats(gains: Array, nominal_w: Array) -> Array:
     return nats
 
 
-def hear_selfish(
-    rule: ForecastWaterFilling, feedback: Feedback, memory: Memory
-) -> tuple[Selfish, Outlook, Array]:
-    """Call it once a frame, and then `selfish_view` with what it returns."""
-    heard, (outlook, estimate) = heard_of(feedback, memory), rule.outlook_and_estimate(feedback, memory)
-    evidence = count_sighting(rule.seat, memory, feedback.fresh, estimate) if estimate else ()
-    frame = Selfish(
-        problem_of(rule.seat, feedback),
-        heard,
-        editable(_Past, memory),
-        editable(PastNeeds, memory),
-        coordinate_norms(rule.seat.tx_antennas),
-        feedback.rate_nats,
-        estimate.need if estimate else np.empty(0),
-        as_columns(len(feedback.frames), evidence),
-    )
-    return frame, outlook, best_powers_w(frame.problem, feedback, outlook.gains)
-
-
 @agent_kernel
-def selfish_view(frame: Selfish, outlook: Outlook, best_w: Array) -> View:
-    """From the rule's `outlook`, and the `best_powers_w` on its gains. It edits the `frame`'s memory."""
-    problem, heard, past, channel = frame.problem, frame.heard, frame.past, outlook.channel
-    forecast = _remembered(past.matrices, channel, heard, problem.nominal_power_w)
-    modes = Modes(
-        _mode_nats(outlook.gains, problem.nominal_power_w), along(outlook.directions, past.matrices)
-    )
+def selfish_view(guide: Guide, past: SelfishPast, reports: Reports, outlook: Outlook, best_w: Array) -> View:
+    """From the rule's `outlook`, and the `best_powers_w` on its channel. It edits the `past`."""
+    heard, channel, nominal_w = past.heard, outlook.channel, reports.nominal_power_w
+    problem = Problem(guide.seat, nominal_w, reports.tolerance, reports.target_nats)
+    count_report(heard, reports.fresh)
+    forecast = _remembered(past.matrices, channel, heard, nominal_w)
+    modes = Modes(_mode_nats(outlook.gains, nominal_w), along(outlook.directions, past.matrices))
     plan = plan_on(problem, outlook.gains, best_w, channel.is_known, outlook.aim_nats)
-    reported = channel.reported[0], frame.estimated_needs
-    needs = track_needs(problem, frame.past_needs, heard, reported, plan.need)
-    more = _guidance(outlook, frame.rates_nats, problem.target_nats, past.rate_error, frame.evidence)
-    of_modes, of_link = columns(problem, forecast, modes, plan, needs, heard, frame.norms, more)
+    needs = track_needs(problem, past.needs, heard, channel.reported, plan.need)
+    more = count_sighting(guide.seat, past.sightings, heard, channel.reported)
+    more = _guidance(outlook, reports.rate_nats, problem.target_nats, past.rate_error, more)
+    of_modes, of_link = columns(problem, forecast, modes, plan, needs, heard, guide.norms, more)
     return View(of_modes, of_link, outlook.directions, None)
-
-
-def hear_priced(rule: ForecastPricing, feedback: Feedback, memory: Memory) -> tuple[Priced, Outlook, Array]:
-    """Call it once a frame, and then `priced_view` with what it returns."""
-    heard, outlook = heard_of(feedback, memory), rule.outlook(feedback, memory)
-    problem = problem_of(rule.seat, feedback)
-    frame = Priced(
-        problem,
-        without_limits(problem),
-        heard,
-        editable(_Past, memory),
-        editable(PastNeeds, memory),
-        editable(Histories, memory),
-        paid_of(feedback, memory),
-        coordinate_norms(rule.seat.tx_antennas),
-        float(rule.opening),
-        best_powers_w(problem, feedback, outlook.channel.gains),
-    )
-    return frame, outlook, best_powers_w(frame.unlimited, feedback, outlook.gains)
 
 
 @agent_helper
@@ -224,31 +190,36 @@ def _error_history(history: Array, heard: Heard, errors_nats: Array, dimensions:
 
 
 @agent_kernel
-def priced_view(frame: Priced, outlook: Outlook, best_w: Array) -> View:
-    """As `selfish_view`. Its powers are costs, tr(C Q)."""
-    problem, heard, past, paid = frame.problem, frame.heard, frame.past, frame.paid
-    channel, nominal_w, directions = outlook.channel, problem.nominal_power_w, outlook.directions
-    selfish_plan = plan_on(problem, channel.gains, frame.selfish_best_w, channel.is_known, outlook.aim_nats)
-    plan = plan_on(frame.unlimited, outlook.gains, best_w, channel.is_known, outlook.aim_nats)
+def priced_view(
+    guide: Guide, past: PricedPast, reports: Reports, outlook: Outlook, best_w: Array, best_costs_w: Array
+) -> View:
+    """As `selfish_view`. Its powers are costs, tr(C Q), and the best of them are on the `outlook`'s gains."""
+    heard, channel, directions = past.heard, outlook.channel, outlook.directions
+    nominal_w, metric = reports.nominal_power_w, composed(*reports.metric_modes)
+    problem = Problem(guide.seat, nominal_w, reports.tolerance, reports.target_nats)
+    unlimited = Problem(guide.unlimited, nominal_w, reports.tolerance, reports.target_nats)
+    paid = Paid(metric, reports.covariance, reports.rate_nats, past.priced_need)
+    count_report(heard, reports.fresh)
+    selfish_plan = plan_on(problem, channel.gains, best_w, channel.is_known, outlook.aim_nats)
+    plan = plan_on(unlimited, outlook.gains, best_costs_w, channel.is_known, outlook.aim_nats)
     for row in range(len(plan.need)):
         if not channel.is_known[row]:
-            plan.need[row] = math.log(frame.opening)
+            plan.need[row] = math.log(guide.opening)
 
     forecast = _remembered(past.matrices, channel, heard, nominal_w)
     ahead = as_matrices(channel.gains, channel.vectors, nominal_w)
     modes = priced_history(past.matrices, ahead, _mode_nats(outlook.gains, nominal_w), directions)
-    needs = _error_history(frame.past_needs.needs, heard, outlook.errors.newest_nats, outlook.gains[0].size)
+    needs = _error_history(past.needs.needs, heard, outlook.errors.newest_nats, outlook.gains[0].size)
     more = market(problem, paid, directions, plan, selfish_plan)
     more = _guidance(outlook, paid.rate_nats, problem.target_nats, past.rate_error, more)
-    of_modes, of_link = columns(frame.unlimited, forecast, modes, plan, needs, heard, frame.norms, more)
+    of_modes, of_link = columns(unlimited, forecast, modes, plan, needs, heard, guide.norms, more)
     set_headroom(problem, of_link)
-    remember(frame.histories, heard, paid, channel.reported, nominal_w)
-    of_modes, turns = describe(frame.histories, paid, outlook, plan, nominal_w, of_modes)
+    remember(past.histories, heard, paid, (channel.reported.gains, channel.reported.vectors), nominal_w)
+    of_modes, turns = describe(past.histories, paid, outlook, plan, nominal_w, of_modes)
     return View(of_modes, of_link, directions, turns)
 
 
 def observe(rule: Rule, feedback: Feedback, memory: Memory) -> View:
     """Take this frame's E observations into `memory`, and describe the `rule`'s plan for the network."""
-    if isinstance(rule, ForecastPricing):
-        return priced_view(*hear_priced(rule, feedback, memory))
-    return selfish_view(*hear_selfish(rule, feedback, memory))
+    view = priced_view if isinstance(rule, ForecastPricing) else selfish_view
+    return view(*hear(rule, feedback, memory))

@@ -4,13 +4,14 @@ A report's Gram matrices G are kept as the coordinates of log(I + q G): the nats
 power q would carry. A history holds its lags, the newest first, and then its running means.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory
 from mxl_agents.baselines.estimation import ChannelEstimate
 from mxl_agents.baselines.tracking import compressed
+from mxl_agents.learned.columns import Heard, SeatFacts, write
 from mxl_agents.learned.layout import (
     FILTER_TAPS,
     LINK_DEVIATIONS,
@@ -19,12 +20,13 @@ from mxl_agents.learned.layout import (
     Evidence,
     Variances,
 )
-from mxl_gym import Feedback, Seat
+from mxl_gym import Seat
 from mxl_gym.compiled import agent_kernel
 from mxl_gym.support import Array
 
 _FIT_WEIGHT = 0.02  # of the newest report
 _RIDGE = 20.0  # as many matrix entries that say the last report is the best forecast
+_EVIDENCE_COLUMNS = len(Evidence._fields)
 
 
 class Sample(NamedTuple):
@@ -41,17 +43,47 @@ class Forecast(NamedTuple):
     taps: Array  # (E, FILTER_TAPS): the filter's weights
 
 
-def empty_memory(seat: Seat, count: int) -> Memory:
-    """For `count` episodes that have heard nothing."""
-    return {
-        "reports": np.zeros(count),
-        "age": np.zeros(count),  # of the newest report, in frames
-        "matrices": np.zeros((count, MODE_DEVIATIONS, seat.subcarriers, seat.tx_antennas**2)),
-        "needs": np.zeros((count, LINK_DEVIATIONS)),
-        "expected_need": np.zeros(count),
-        "moments": np.zeros((count, FILTER_TAPS, FILTER_TAPS + 1)),  # of the filter's inputs, and its outcome
-        "variances": np.zeros((count, len(Variances._fields))),
-    }
+class PastNeeds(NamedTuple):
+    """Of E episodes."""
+
+    needs: Array  # (E, LINK_DEVIATIONS)
+    expected_need: Array  # (E,)
+
+
+class Fit(NamedTuple):
+    """What the least-squares forecast remembers of E episodes."""
+
+    matrices: Array  # (E, MODE_DEVIATIONS, K, M^2)
+    moments: Array  # (E, FILTER_TAPS, FILTER_TAPS + 1): of the filter's inputs, and its outcome
+
+
+class Sightings(NamedTuple):
+    """A sighting is a report that says more than the rate. Each is (E,)."""
+
+    total: Array
+    age: Array  # of the newest, in reports
+    since_first: Array  # likewise, and counting that one
+
+
+def nothing_heard(count: int) -> Heard:
+    variances = np.zeros((count, len(Variances._fields)))
+    return Heard(np.zeros(count, bool), np.zeros(count), np.zeros(count), variances)
+
+
+def no_needs(count: int) -> PastNeeds:
+    return PastNeeds(np.zeros((count, LINK_DEVIATIONS)), np.zeros(count))
+
+
+def no_matrices(seat: Seat, count: int) -> Array:
+    return np.zeros((count, MODE_DEVIATIONS, seat.subcarriers, seat.tx_antennas**2))
+
+
+def no_fit(seat: Seat, count: int) -> Fit:
+    return Fit(no_matrices(seat, count), np.zeros((count, FILTER_TAPS, FILTER_TAPS + 1)))
+
+
+def no_sightings(count: int) -> Sightings:
+    return Sightings(np.zeros(count), np.zeros(count), np.zeros(count))
 
 
 @agent_kernel
@@ -60,10 +92,12 @@ def as_matrices(gains: Array, vectors: Array, nominal_w: Array) -> Array:
     return compressed(gains, vectors, nominal_w, np.zeros(1))
 
 
-def count_report(memory: Memory, fresh: Array) -> None:
-    """Call it first in each frame."""
-    memory["reports"] = memory["reports"] + fresh
-    memory["age"] = (memory["age"] + 1) * ~fresh
+@agent_kernel
+def count_report(heard: Heard, fresh: Array) -> None:
+    """Call it first in each frame. It edits what was `heard`."""
+    for row in range(len(fresh)):
+        heard.fresh[row], heard.age[row] = fresh[row], 0.0 if fresh[row] else heard.age[row] + 1
+        heard.reports[row] += fresh[row]
 
 
 @agent_kernel
@@ -101,21 +135,19 @@ def _normal_equations(moments: Array, products: Array, sample: Sample, squares: 
                 squares[row, i, j] = own[i, j] + ridge * (i == j)
 
 
-def _fitted_taps(memory: Memory, sample: Sample, norms: Array) -> Array:
+def _fitted_taps(fit: Fit, sample: Sample, norms: Array) -> Array:
     """The one least-squares filter for all entries, now that the sample is the outcome of the history."""
-    history, count = memory["matrices"], len(sample.number)
+    (history, moments), count = fit, len(sample.number)
     known = np.concatenate([history[:, 1:], sample.matrices[:, None]], axis=1)
     deviations = ((known - history[:, :1]) * np.sqrt(norms)).reshape(count, FILTER_TAPS + 1, -1)
-    memory["moments"] = moments = memory["moments"].copy()
     squares = np.empty((count, FILTER_TAPS, FILTER_TAPS))
     _normal_equations(moments, deviations[:, :-1] @ deviations.mT, sample, squares)
     return np.linalg.solve(squares, moments[..., -1:])[..., 0].clip(-3.0, 3.0)
 
 
-def forecast_matrices(memory: Memory, sample: Sample, fresh: Array, norms: Array) -> Forecast:
-    """Remember the sample, and predict the next."""
-    taps = _fitted_taps(memory, sample, norms)
-    memory["matrices"] = history = memory["matrices"].copy()
+def forecast_matrices(fit: Fit, sample: Sample, fresh: Array, norms: Array) -> Forecast:
+    """Take the sample into the `fit`, and predict the next."""
+    taps, history = _fitted_taps(fit, sample, norms), fit.matrices
     push(
         history.reshape(*history.shape[:2], -1), sample.matrices.reshape(len(fresh), -1), sample.number, fresh
     )
@@ -123,26 +155,26 @@ def forecast_matrices(memory: Memory, sample: Sample, fresh: Array, norms: Array
     return Forecast(history, history[:, 0] + change, taps)
 
 
-def no_sightings(feedback: Feedback) -> Memory:
-    """A sighting is a report that says more than the rate."""
-    count = len(feedback.frames)
-    return {
-        "sightings": np.zeros(count),
-        "sighting_age": np.zeros(count),  # in reports
-        "since_first_sighting": np.zeros(count),  # likewise, and counting that one
-    }
-
-
-def count_sighting(seat: Seat, memory: Memory, fresh: Array, estimate: ChannelEstimate) -> Evidence:
-    """Call it once a frame."""
-    memory["sightings"] = sightings = memory["sightings"] + estimate.seen
-    memory["sighting_age"] = (memory["sighting_age"] + fresh) * ~estimate.seen
-    memory["since_first_sighting"] = memory["since_first_sighting"] + (fresh & (sightings > 0))
-    return Evidence(
-        sighting_age=np.log1p(np.minimum(memory["sighting_age"], 20)),
-        unseen=sightings == 0,
-        seen_share=sightings / np.maximum(memory["reports"], 1),
-        rescale=np.arcsinh(5.0 * estimate.rescale) * fresh,
-        gradient_noise=np.log1p(2.0 * seat.gradient_noise),
-        estimation_error=np.log1p(3.0 * seat.estimation_error),
-    )
+@agent_kernel
+def count_sighting(
+    seat: SeatFacts, sightings: Sightings | None, heard: Heard, estimate: ChannelEstimate
+) -> Array:
+    """The columns of `Evidence`, or none without `sightings`. Call it once a frame; it edits those."""
+    if sightings is None:
+        return np.empty((len(heard.fresh), 0))
+    out = np.empty((len(heard.fresh), _EVIDENCE_COLUMNS))
+    for row in range(len(out)):
+        fresh, seen = heard.fresh[row], estimate.seen[row]
+        sightings.total[row] += seen
+        sightings.age[row] = 0.0 if seen else sightings.age[row] + fresh
+        sightings.since_first[row] += fresh and sightings.total[row] > 0
+        evidence = Evidence(
+            sighting_age=math.log1p(min(sightings.age[row], 20.0)),
+            unseen=0.0 if sightings.total[row] else 1.0,
+            seen_share=sightings.total[row] / max(heard.reports[row], 1.0),
+            rescale=math.asinh(5.0 * estimate.rescale[row]) * fresh,
+            gradient_noise=math.log1p(2.0 * seat.gradient_noise),
+            estimation_error=math.log1p(3.0 * seat.estimation_error),
+        )
+        write(evidence, out[row], 0)
+    return out

@@ -6,8 +6,6 @@ over their usual size. A *need* is the least power that meets the target, as log
 
 from typing import NamedTuple
 
-from mxl_gym.support import Array, Numbers
-
 MATRIX_LAGS, NEED_LAGS = 8, 16
 MEAN_WEIGHTS = (0.3, 0.08, 0.01)  # of the newest report in each running mean
 # A history is its lags, the newest first, and then its running means.
@@ -76,12 +74,12 @@ class Situation(NamedTuple):
 class Evidence(NamedTuple):
     """How good the estimate of the channel is. Only policies that infer it have these last columns."""
 
-    sighting_age: Array  # since a report last said more than the rate
-    unseen: Array  # 1 until one has
-    seen_share: Array  # of the reports
-    rescale: Array  # the logarithm of the factor that made the newest estimate match its rate
-    gradient_noise: Numbers
-    estimation_error: Numbers
+    sighting_age: float  # since a report last said more than the rate
+    unseen: float  # 1 until one has
+    seen_share: float  # of the reports
+    rescale: float  # the logarithm of the factor that made the newest estimate match its rate
+    gradient_noise: float
+    estimation_error: float
 
 
 class Market(NamedTuple):

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory, rows
-from mxl_agents.learned.columns import Modes, Plan, Problem, along, write
+from mxl_agents.learned.columns import Modes, Plan, Problem, SeatFacts, along, write
 from mxl_agents.learned.layout import LINK_COLUMN, MODE_DEVIATIONS, Market
-from mxl_gym import Feedback, Seat
+from mxl_gym import Seat
 from mxl_gym.compiled import agent_kernel, lean_helper
-from mxl_gym.control import project_scaled, total_power_w
+from mxl_gym.control import from_spectrum, project_scaled, total_power_w
 from mxl_gym.support import Array
 
 _ROOM = 1e4  # a cost may be this far over the power limit
@@ -30,14 +29,9 @@ class Paid(NamedTuple):
     priced_need: Array  # of its plan; `market` edits it
 
 
-def paid_of(feedback: Feedback, memory: Memory) -> Paid:
-    memory["priced_need"] = memory["priced_need"].copy()
-    return Paid(feedback.metric, feedback.covariance, feedback.rate_nats, memory["priced_need"])
-
-
-def without_limits(problem: Problem) -> Problem:
+def without_limits(seat: SeatFacts) -> SeatFacts:
     """The limits are on power and not on cost, so they come in later."""
-    return problem._replace(max_power_w=_ROOM * problem.max_power_w, caps_w=np.empty(0))
+    return seat._replace(max_power_w=_ROOM * seat.max_power_w, caps_w=np.empty(0))
 
 
 @lean_helper
@@ -96,11 +90,28 @@ def set_headroom(problem: Problem, link: Array) -> None:
     """To the `problem`'s power limit as a cost. The `link`'s last columns are those of `Market`."""
     for row in range(len(link)):
         dearness = link[row, -_MARKET_COLUMNS]
-        link[row, _HEADROOM] = math.log(problem.max_power_w / problem.nominal_power_w[row]) + dearness
+        link[row, _HEADROOM] = math.log(problem.seat.max_power_w / problem.nominal_power_w[row]) + dearness
 
 
-def within_limits(seat: Seat, covariances: Array) -> Array:
-    power_w = total_power_w(covariances)
+@agent_kernel
+def keep_power_limit(costs_w: Array, directions: Array, max_power_w: float) -> None:
+    """Scale down the `costs_w`, (E, K, M), of each episode that would send more along these `directions`."""
+    count, subcarriers, m = costs_w.shape
+    for row in range(count):
+        power_w = 0.0
+        for k in range(subcarriers):
+            for i in range(m):
+                power_w += costs_w[row, k, i] * power_for_cost(directions[row, k], i)
+        for k in range(subcarriers):
+            for i in range(m):
+                costs_w[row, k, i] *= max_power_w / max(power_w, max_power_w)
+
+
+def within_limits(seat: Seat, costs_w: Array, directions: Array) -> Array:
+    """The covariances with these costs, cut down to the `seat`'s power limit and spectral mask."""
+    costs_w = np.array(costs_w, float, order="C")
+    keep_power_limit(costs_w, directions, seat.max_power_w)
+    covariances = from_spectrum(costs_w, directions)
     if seat.caps_w is None:
-        return covariances * rows(seat.max_power_w / np.maximum(power_w, seat.max_power_w))
-    return project_scaled(covariances, np.minimum(power_w, seat.max_power_w), seat.caps_w)
+        return covariances
+    return project_scaled(covariances, total_power_w(covariances), seat.caps_w)

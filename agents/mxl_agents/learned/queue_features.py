@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mxl_agents.baselines.batches import Spectra
 from mxl_agents.baselines.margins import UNLIMITED
 from mxl_agents.baselines.opportunistic import QueueOutlook, arrived_nats, in_log_range
 from mxl_agents.learned.columns import write
 from mxl_agents.learned.history import push
 from mxl_agents.learned.layout import LINK_DEVIATIONS
 from mxl_gym.arithmetic import compiled_mode_powers
+from mxl_gym.codec import Reports
 from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
 from mxl_gym.support import Array
 
@@ -75,25 +77,12 @@ class Problem(NamedTuple):
 
 
 class Past(NamedTuple):
-    """The part of a memory that a view edits."""
+    """What the views remember of E episodes."""
 
     needs: Array  # (E, LINK_DEVIATIONS)
-    backlog_nats: Array  # (E,), like the next
-    arrivals: Array  # their running mean, in packets a frame
-
-
-class Queued(NamedTuple):
-    """One frame of E episodes, as kernels take it."""
-
-    problem: Problem
-    past: Past
-    frames: Array  # (E,), like the rest
-    fresh: Array
-    reports: Array  # counting this one
+    reports: Array  # (E,), like the rest
     backlog_nats: Array
-    rate_nats: Array
-    tolerance: Array
-    nominal_power_w: Array
+    arrivals: Array  # their running mean, in packets a frame
 
 
 class View(NamedTuple):
@@ -129,33 +118,37 @@ def _carried(problem: Problem, gains: Array, packets: float, usual_level_w: floa
 
 
 @lean_helper
-def _count_arrivals(frame: Queued, row: int) -> None:
-    past, backlog_nats = frame.past, frame.backlog_nats[row]
-    if frame.frames[row]:
-        new_nats = arrived_nats(past.backlog_nats[row], frame.rate_nats[row], backlog_nats)
-        past.arrivals[row] += _ARRIVAL_WEIGHT * (new_nats / frame.problem.packet_nats - past.arrivals[row])
+def _count(problem: Problem, past: Past, reports: Reports, row: int) -> None:
+    """One episode's report and arrivals."""
+    backlog_nats = reports.backlog_nats[row]
+    if reports.frames[row]:
+        new_nats = arrived_nats(past.backlog_nats[row], reports.rate_nats[row], backlog_nats)
+        past.arrivals[row] += _ARRIVAL_WEIGHT * (new_nats / problem.packet_nats - past.arrivals[row])
     past.backlog_nats[row] = backlog_nats
+    past.reports[row] += reports.fresh[row]
 
 
 @agent_kernel
-def view_on(frame: Queued, newest: Array, forecast: Array, vectors: Array, width: int) -> View:
-    """From the `newest` reported gains, and the `forecast` ones with their `vectors`. It edits the past.
+def view_on(
+    problem: Problem, past: Past, reports: Reports, newest: Array, ahead: Spectra, width: int
+) -> View:
+    """From the `newest` reported gains, and the modes of the frame `ahead`. It edits the `past`.
 
     The features have this `width`, and those after the `Features` are left to be written.
     """
-    problem, past, count = frame.problem, frame.past, len(newest)
+    (forecast, vectors), count = ahead, len(newest)
     out, reported_needs = np.empty((count, width), np.float32), np.empty((count, 1))
     view = View(out, forecast, vectors, np.empty(count), np.empty(count), np.empty(count))
     for row in range(count):
-        view.usual_level_w[row] = frame.nominal_power_w[row] * problem.level_per_watt
+        view.usual_level_w[row] = reports.nominal_power_w[row] * problem.level_per_watt
         reported = _carried(problem, newest[row], problem.load, view.usual_level_w[row])
         reported_needs[row, 0], view.load_power_w[row] = reported.level, reported.power_w
-        _count_arrivals(frame, row)
-    push(past.needs.reshape(count, LINK_DEVIATIONS, 1), reported_needs, frame.reports, frame.fresh)
+        _count(problem, past, reports, row)
+    push(past.needs.reshape(count, LINK_DEVIATIONS, 1), reported_needs, past.reports, reports.fresh)
     for row in range(count):
-        packets, usual_w = frame.backlog_nats[row] / problem.packet_nats, view.usual_level_w[row]
+        packets, usual_w = reports.backlog_nats[row] / problem.packet_nats, view.usual_level_w[row]
         needs, expected = past.needs[row], _carried(problem, forecast[row], problem.load, usual_w)
-        tolerance = math.log(frame.tolerance[row] / usual_w)
+        tolerance = math.log(reports.tolerance[row] / usual_w)
         features = Features(
             log_backlog=math.log(packets + 0.2),
             backlog=math.asinh(packets / 3) - 1,
@@ -170,7 +163,7 @@ def view_on(frame: Queued, newest: Array, forecast: Array, vectors: Array, width
             shortly_before=math.asinh(2 * needs[5]),
             long_before=math.asinh(2 * needs[12]),
             recent=math.asinh(3 * needs[-2]),
-            inexperience=max(1 - frame.reports[row] / _SETTLED_REPORTS, 0.0),
+            inexperience=max(1 - past.reports[row] / _SETTLED_REPORTS, 0.0),
             log_load=math.asinh(2 * math.log(problem.load / 0.6)),
             holding=min(max(tolerance + math.log(problem.holding_cost + 1e-4) + 3, -4.0), 4.0),
             tolerance=math.tanh(0.5 * tolerance - 0.75),
@@ -183,10 +176,12 @@ def view_on(frame: Queued, newest: Array, forecast: Array, vectors: Array, width
 
 
 @agent_kernel
-def guided_view(frame: Queued, outlook: QueueOutlook) -> View:
+def guided_view(problem: Problem, past: Past, reports: Reports, outlook: QueueOutlook) -> View:
     """On the `outlook` of `opportunistic`, whose level it starts from."""
     channel, errors = outlook.channel, outlook.channel.prediction.error
-    view = view_on(frame, channel.reported[0], channel.gains, channel.vectors, GUIDED_WIDTH)
+    view = view_on(
+        problem, past, reports, channel.reported.gains, (channel.gains, channel.vectors), GUIDED_WIDTH
+    )
     for row in range(len(errors)):
         level, error = outlook.steady_level[row] + outlook.draining_level[row], 0.0
         for k in range(errors.shape[1]):
@@ -198,5 +193,5 @@ def guided_view(frame: Queued, outlook: QueueOutlook) -> View:
             matrix_error=math.log(error + 1e-4) / 3 + 1,
         )
         write(guidance, view.features[row], PLAIN_WIDTH)
-        view.start_level_w[row] = min(level, 1.0) * frame.tolerance[row]
+        view.start_level_w[row] = min(level, 1.0) * reports.tolerance[row]
     return view

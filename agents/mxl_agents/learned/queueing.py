@@ -5,28 +5,38 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mxl_agents.agent import Agent, Memory, editable, rows, spread, where
-from mxl_agents.baselines.batches import coordinate_norms, modes_of
+from mxl_agents.agent import Agent, Memory, editable
+from mxl_agents.baselines.batches import composed, coordinate_norms
 from mxl_agents.baselines.flat_model import elasticity_nats, log_sinr
-from mxl_agents.baselines.margins import mask_w
-from mxl_agents.baselines.opportunistic import LEAST_LOAD, LOG_RANGE, Opportunistic, QueueOutlook
+from mxl_agents.baselines.margins import filled_w, mask_w
+from mxl_agents.baselines.one_call import OneCallAgent, suits_one_call
+from mxl_agents.baselines.opportunistic import (
+    LEAST_LOAD,
+    LOG_RANGE,
+    Opportunistic,
+    QueueMemory,
+    QueueOutlook,
+    QueueRule,
+    queue_outlook,
+)
 from mxl_agents.baselines.tracking import mode_share_w
 from mxl_agents.learned import history
+from mxl_agents.learned.layout import LINK_DEVIATIONS
 from mxl_agents.learned.network import flat_outputs
 from mxl_agents.learned.queue_features import (
     GUIDED_WIDTH,
     PLAIN_WIDTH,
     Past,
     Problem,
-    Queued,
     View,
     guided_view,
     view_on,
 )
 from mxl_gym import Feedback, Seat
-from mxl_gym.arithmetic import compiled_mode_powers, compiled_product, compiled_sigmoid
-from mxl_gym.compiled import agent_helper, agent_kernel
-from mxl_gym.control import Objective, from_spectrum, mode_powers
+from mxl_gym.arithmetic import compiled_product, compiled_sigmoid, compiled_spectrum
+from mxl_gym.codec import Codec, Reports, codec_of, compiled_decode, compiled_encode, reports_of
+from mxl_gym.compiled import agent_helper, agent_kernel, copied
+from mxl_gym.control import from_spectrum
 from mxl_gym.support import Array
 
 MOST_CORRECTION = 3.0  # of the level's logarithm
@@ -47,20 +57,36 @@ def _corrections(layers: Layers, features: Array) -> Array:
 
 
 @agent_kernel
-def _decide(layers: Layers, frame: Queued, outlook: QueueOutlook) -> Array:
-    """The powers along the `outlook`'s modes, (E, K, M) in W, as `level_w` and `action_for` have them."""
-    problem, view = frame.problem, guided_view(frame, outlook)
-    corrections, powers_w = _corrections(layers, view.features), np.empty(view.gains.shape)
-    for row in range(len(powers_w)):
+def _powers_w(problem: Problem, reports: Reports, heard: Array, gains: Array, levels_w: Array) -> Array:
+    """Along modes with these `gains`, (E, K, M). Until a report is `heard`, the nominal power, evenly."""
+    is_known, openings_w = np.empty(len(gains), np.bool_), np.empty(len(gains))
+    for row in range(len(gains)):
+        is_known[row] = heard[row] > 0
+        openings_w[row] = reports.nominal_power_w[row] * (reports.backlog_nats[row] > 0)
+    aim = reports.backlog_nats, levels_w
+    return filled_w(gains, is_known, aim, openings_w, problem.max_power_w, problem.caps_w)
+
+
+@agent_kernel
+def _decide(layers: Layers, problem: Problem, past: Past, reports: Reports, outlook: QueueOutlook) -> Array:
+    """The covariances, (E, K, M, M) in W, at the levels of `level_w`."""
+    view = guided_view(problem, past, reports, outlook)
+    corrections, levels_w = _corrections(layers, view.features), np.empty(len(view.gains))
+    for row in range(len(levels_w)):
         factor = math.exp(min(max(corrections[row, 0], -MOST_CORRECTION), MOST_CORRECTION))
-        level_w = min(view.start_level_w[row] * factor, frame.tolerance[row])
-        own_w = compiled_mode_powers(
-            view.gains[row], frame.backlog_nats[row], level_w, problem.max_power_w, problem.caps_w
-        )
-        for k in range(len(own_w)):
-            for i in range(own_w.shape[1]):
-                powers_w[row, k, i] = own_w[k, i]
-    return powers_w
+        levels_w[row] = min(view.start_level_w[row] * factor, reports.tolerance[row])
+    return composed(_powers_w(problem, reports, past.reports, view.gains, levels_w), view.vectors)
+
+
+@agent_kernel
+def _play_guided(
+    policy: tuple[Codec, QueueRule, Problem, Layers], before: tuple[QueueMemory, Past], seen: Array
+) -> tuple[Array, QueueMemory, Past]:
+    (codec, rule, problem, layers), rule_past, past = policy, copied(before[0]), copied(before[1])
+    reports = compiled_decode(codec, seen)
+    outlook = queue_outlook(rule, rule_past, reports, np.empty(0))
+    covariances = _decide(layers, problem, past, reports, outlook)
+    return compiled_encode(codec, covariances, reports.nominal_power_w), rule_past, past
 
 
 class QueueAgent(Agent):
@@ -94,37 +120,29 @@ class QueueAgent(Agent):
             max_power_w=seat.max_power_w,
             caps_w=mask_w(seat),
         )
+        self._codec = codec_of(seat)
+
+    def _no_past(self, count: int) -> Past:
+        arrivals = np.full(count, self._problem.load, float)
+        return Past(np.zeros((count, LINK_DEVIATIONS)), np.zeros(count), np.zeros(count), arrivals)
 
     def start(self, feedback: Feedback) -> Memory:
         count = len(feedback.frames)
-        queue = {"backlog_nats": np.zeros(count), "arrivals": np.full(count, self._problem.load, float)}
-        return history.empty_memory(self.seat, count) | queue
+        return {"policy": self._no_past(count), "fit": history.no_fit(self.seat, count)}
 
-    def _frame(self, feedback: Feedback, memory: Memory) -> Queued:
-        """Count this frame's report. Call it first in each frame."""
-        history.count_report(memory, feedback.fresh)
-        return Queued(
-            self._problem,
-            editable(Past, memory),
-            feedback.frames,
-            feedback.fresh,
-            memory["reports"],
-            feedback.backlog_nats,
-            feedback.rate_nats,
-            feedback.tolerance,
-            feedback.nominal_power_w,
-        )
+    def _frame(self, feedback: Feedback, memory: Memory) -> tuple[Problem, Past, Reports]:
+        """The first arguments of a view."""
+        return self._problem, editable(memory, "policy"), reports_of(self._codec, feedback)
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
         """The network's inputs for this `feedback`. It also updates `memory`."""
-        frame, m, fresh = self._frame(feedback, memory), self.seat.tx_antennas, feedback.fresh
+        m, fresh = self.seat.tx_antennas, feedback.fresh
         newest = history.as_matrices(*feedback.modes, feedback.nominal_power_w)
-        sample = history.Sample(newest, memory["reports"], fresh)
-        nats, vectors = modes_of(
-            history.forecast_matrices(memory, sample, fresh, coordinate_norms(m)).matrices, m
-        )
+        sample = history.Sample(newest, memory["policy"].reports + fresh, fresh)
+        forecast = history.forecast_matrices(editable(memory, "fit"), sample, fresh, coordinate_norms(m))
+        nats, vectors = compiled_spectrum(forecast.matrices, m)
         gains = np.expm1(nats.clip(0.0, 200.0)) / mode_share_w(self.seat, feedback)
-        return view_on(frame, feedback.modes[0], gains, vectors, PLAIN_WIDTH)
+        return view_on(*self._frame(feedback, memory), feedback.modes[0], (gains, vectors), PLAIN_WIDTH)
 
     def level_w(self, feedback: Feedback, view: View, corrections: Array) -> Array:
         """The water level for the network's `corrections`, (E,). It is at most the tolerance."""
@@ -133,17 +151,10 @@ class QueueAgent(Agent):
 
     def action_for(self, feedback: Feedback, memory: Memory, view: View, level_w: Array) -> Array:
         """The environment's actions, (E, action size), for these water levels."""
-        aim = Objective(feedback.backlog_nats, level_w)
-        powers_w = mode_powers(view.gains, aim, self.seat.max_power_w, self.seat.caps_w)
-        return self._encoded(feedback, memory, powers_w, view.vectors)
-
-    def _encoded(self, feedback: Feedback, memory: Memory, powers_w: Array, vectors: Array) -> Array:
-        covariances = from_spectrum(powers_w, vectors)
-        if not memory["reports"].all():
-            covariances = where(
-                memory["reports"] > 0, covariances, spread(self.seat, feedback.nominal_power_w)
-            )
-        covariances *= rows(feedback.backlog_nats > 0)
+        reports, heard = reports_of(self._codec, feedback), memory["policy"].reports
+        covariances = from_spectrum(
+            _powers_w(self._problem, reports, heard, view.gains, level_w), view.vectors
+        )
         return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
@@ -152,7 +163,7 @@ class QueueAgent(Agent):
         return self.action_for(feedback, memory, view, self.level_w(feedback, view, corrections))
 
 
-class GuidedQueueAgent(QueueAgent):
+class GuidedQueueAgent(QueueAgent, OneCallAgent):
     """With outputs of zero, it plays as `opportunistic` does. Takes the arguments of `QueueAgent`."""
 
     needs = "rate"
@@ -172,16 +183,24 @@ class GuidedQueueAgent(QueueAgent):
             )
             for layer in range(sum(name.startswith("bias_") for name in weights))
         )
+        self._policy = self._codec, self._rule.compiled, self._problem, self._layers
+        self._is_one_call = type(self) is GuidedQueueAgent and suits_one_call(seat)
 
     def start(self, feedback: Feedback) -> Memory:
-        return super().start(feedback) | self._rule.start(feedback)
+        return self._rule.start(feedback) | {"policy": self._no_past(len(feedback.frames))}
 
     def view_of(self, feedback: Feedback, memory: Memory) -> View:
-        return guided_view(self._frame(feedback, memory), self._rule.outlook(feedback, memory))
+        return guided_view(*self._frame(feedback, memory), self._rule.outlook(feedback, memory))
 
     def act(self, feedback: Feedback, memory: Memory) -> Array:
-        frame, outlook = self._frame(feedback, memory), self._rule.outlook(feedback, memory)
-        return self._encoded(feedback, memory, _decide(self._layers, frame, outlook), outlook.channel.vectors)
+        covariances = _decide(
+            self._layers, *self._frame(feedback, memory), self._rule.outlook(feedback, memory)
+        )
+        return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
+
+    def _play(self, memory: Memory, seen: Array) -> Memory:
+        actions, rule, policy = _play_guided(self._policy, (memory["rule"], memory["policy"]), seen)
+        return {"rule": rule, "policy": policy, "actions": actions}
 
 
 def is_guided(first_layer: Array) -> bool:

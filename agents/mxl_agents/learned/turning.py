@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_agents.agent import Memory
 from mxl_agents.baselines.batches import composed, multiplied
 from mxl_agents.baselines.forecast_filling import Outlook
 from mxl_agents.learned.columns import Heard, Plan
@@ -36,10 +35,10 @@ class Histories(NamedTuple):
     metrics: Array
 
 
-def empty_memory(seat: Seat, count: int) -> Memory:
+def no_histories(seat: Seat, count: int) -> Histories:
     """For `count` episodes that have heard nothing."""
     shape = count, _LENGTH, seat.subcarriers, seat.tx_antennas, seat.tx_antennas
-    return {name: np.zeros(shape, complex) for name in Histories._fields}
+    return Histories(np.zeros(shape, complex), np.zeros(shape, complex))
 
 
 @agent_helper

@@ -6,6 +6,7 @@ For example::
     mxl_agents.evaluate(model, gym.make("MXLPowerControl-v0"))
 """
 
+from operator import itemgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +17,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mxl_agents.agent import Memory
+from mxl_agents.agent import Memory, for_each_array
 from mxl_agents.baselines import estimation
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.features import View
@@ -113,8 +114,8 @@ class WithMemory(VecEnvWrapper):
         """The features, rewards, ends and infos of the frame."""
         observations, rewards, ended, infos = self.venv.step_wait()
         if len(rows := np.flatnonzero(ended)):
-            seat, memory = self._agent.seat, {name: value[rows] for name, value in self._memory.items()}
-            feedback = seat.decode([infos[row]["terminal_observation"] for row in rows])
+            memory = {name: for_each_array(itemgetter(rows), own) for name, own in self._memory.items()}
+            feedback = self._agent.seat.decode([infos[row]["terminal_observation"] for row in rows])
             last = self._agent.view_of(feedback, memory)
             for row, features in zip(rows, _as_observation(last), strict=True):
                 infos[row]["terminal_observation"] = features

@@ -140,7 +140,8 @@ def test_a_state_that_predict_returned_is_never_changed(name, scenario):
         action, state = agent.predict(observation)
         kept.append((state, copy.deepcopy(state)))
         observation = env.step(action)[0]
-    assert all(np.array_equal(state[key], then[key]) for state, then in kept for key in then)
+    for state, then in kept:
+        np.testing.assert_equal(state, then)
 
 
 def test_evaluate_measures_what_a_plain_loop_does():

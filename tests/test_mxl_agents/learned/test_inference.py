@@ -29,12 +29,12 @@ def inferences(frames=60, **settings):
     env = make(**settings)
     seat, rng, infos = seat_of(env), np.random.default_rng(0), []
     feedback = seat.decode(env.reset(seed=3)[0][None])
-    memory = estimation.empty_memory(seat, feedback)
+    sent = estimation.nothing_sent(seat, feedback)
     for _ in range(frames):
         observation, _, _, _, info = env.step(rng.uniform(-0.4, 0.4, seat.action_size))
         infos.append(info)
         feedback = seat.decode(observation[None])
-        inferred = estimation.estimate(seat, feedback, memory)
+        inferred = estimation.estimate(seat, feedback, sent)
         if feedback.fresh[0]:
             yield inferred, infos[-1 - seat.feedback_delay_frames], info["target_nats"]
 
@@ -62,10 +62,10 @@ def test_the_gradient_of_a_missed_target_gives_the_channel(settings):
 def test_a_queues_gradient_gives_the_channel_in_every_frame_even_a_silent_one():
     env = gym.make(QUEUE_ID, feedback="gradient")
     seat = seat_of(env)
-    memory = estimation.empty_memory(seat, seat.decode(env.reset(seed=3)[0][None]))
+    sent = estimation.nothing_sent(seat, seat.decode(env.reset(seed=3)[0][None]))
     for level in (-1.0, 0.5, -0.5, -1.0):
         observation, *_, info = env.step(np.r_[level, np.zeros(32)])
-        found = estimation.estimate(seat, seat.decode(observation[None]), memory, from_rate_gradient=True)
+        found = estimation.estimate(seat, seat.decode(observation[None]), sent, from_rate_gradient=True)
         gram = info["effective_channel"].conj().mT @ info["effective_channel"]
         np.testing.assert_allclose(
             from_spectrum(found.gains, found.vectors)[0], gram, atol=2e-3 * np.abs(gram).max()
@@ -87,7 +87,9 @@ def test_the_scale_that_gives_a_rate_is_found_at_any_sinr(typical_sinr, log_scal
     sinrs = typical_sinr * np.abs(rayleigh(1, 16)) ** 4
     rate = np.log1p(np.exp(log_scale) * sinrs).sum()
     exact = brentq(lambda x: np.log1p(np.exp(x) * sinrs).sum() - rate, -9, 9)
-    assert estimation.log_scale_for(sinrs, np.array([rate]))[0] == pytest.approx(exact, abs=1e-3)
+    assert estimation.log_scale_for(sinrs.reshape(1, 8, 2), np.array([rate]))[0] == pytest.approx(
+        exact, abs=1e-3
+    )
 
 
 @pytest.mark.slow
