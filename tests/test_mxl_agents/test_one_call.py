@@ -76,6 +76,13 @@ def test_a_state_that_is_passed_in_is_the_one_that_counts():
     np.testing.assert_array_equal(other.predict(observation, state)[0], expected)
 
 
+def test_weights_that_are_replaced_count_from_the_next_decision():
+    agent, observation = midway(*AGENTS[0])
+    before = copy.deepcopy(agent).predict(observation)[0]
+    agent.weights = {name: 0.5 * weight for name, weight in agent.weights.items()}
+    assert not np.allclose(agent.predict(observation)[0], before, atol=1e-3)
+
+
 @pytest.mark.parametrize("spoil", [lambda x: x * np.nan, lambda x: x - 3, lambda x: x[:-1]])
 def test_a_bad_observation_is_refused_and_leaves_the_memory_as_it_was(spoil):
     agent, observation = midway(*AGENTS[0])

@@ -53,6 +53,7 @@ class FillingRule(NamedTuple):
     caps_w: Array  # a `mask_w`
     margins: Array  # `by_row`, like the next
     corrections: Array
+    follows_rate: bool  # the needed power has its own forecast
     need_bank: Bank
     usable_modes: int
     base_target_nats: float
@@ -63,7 +64,7 @@ class FillingMemory(NamedTuple):
 
     track: Track
     tally: Tally
-    needs: Series | None  # where the needed power has its own forecast
+    needs: Series | None  # wherever the channel is estimated, so that all such seats share their code
 
 
 @agent_helper
@@ -72,7 +73,7 @@ def _follow_rate(rule: FillingRule, needs: Series | None, reports: Reports, chan
 
     The `channel`'s gains are scaled until they need just that.
     """
-    if needs is None:
+    if needs is None or not rule.follows_rate:
         return
     gains, modes, (count, subcarriers, m) = channel.gains, rule.usable_modes, channel.gains.shape
     shifts, reported = np.empty(count), np.empty((count, 1, 1))
@@ -182,13 +183,14 @@ class ForecastWaterFilling(ForecastRule, OneCallAgent):
             caps_w=mask_w(self.seat),
             margins=by_row(self.margin),
             corrections=by_row(self.correction),
+            follows_rate=self._follows_rate,
             need_bank=self._need_bank,
             usable_modes=usable_modes(self.seat),
             base_target_nats=self.seat.target_nats,
         )
 
     def start(self, feedback: Feedback) -> Memory:
-        needs = empty_series(self._need_bank, len(feedback.frames), 1) if self._follows_rate else None
+        needs = empty_series(self._need_bank, len(feedback.frames), 1) if self.tracker.estimates else None
         return {"rule": FillingMemory(self.tracker.start(feedback), empty_tally(self.seat, feedback), needs)}
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:

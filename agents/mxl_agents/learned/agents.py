@@ -45,8 +45,8 @@ class LearnedAgent(OneCallAgent):
             require_papers_gradient(seat)
         self._rule = guided.rule_for(seat, self.features) if self.features in GUIDED.values() else None
         is_masked_team = self.needs == "prices" and seat.caps_w is not None
-        if (rule := self._rule) and weights:
-            self._policy = rule.tracker.codec, rule.compiled, guided.guide_of(rule), layers_of(weights)
+        if rule := self._rule:
+            self._constants = rule.tracker.codec, rule.compiled, guided.guide_of(rule)
             self._is_one_call = type(self) is LearnedAgent and suits_one_call(seat) and not is_masked_team
 
     def start(self, feedback: Feedback) -> Memory:
@@ -90,7 +90,8 @@ class LearnedAgent(OneCallAgent):
 
     def _play(self, memory: Memory, seen: Array) -> Memory:
         play = play_priced if self.needs == "prices" else play_selfish
-        actions, rule, policy = play(self._policy, (memory["rule"], memory["policy"]), seen)
+        constants = *self._constants, layers_of(self.weights)
+        actions, rule, policy = play(constants, (memory["rule"], memory["policy"]), seen)
         return {"rule": rule, "policy": policy, "actions": actions}
 
     def decided_action(self, feedback: Feedback, view: View) -> Array:

@@ -224,10 +224,12 @@ def decide_priced(
 
 @agent_kernel
 def play_selfish(
-    policy: tuple[Codec, FillingRule, Guide, Layers], before: tuple[FillingMemory, SelfishPast], seen: Array
+    constants: tuple[Codec, FillingRule, Guide, Layers],
+    before: tuple[FillingMemory, SelfishPast],
+    seen: Array,
 ) -> tuple[Array, FillingMemory, SelfishPast]:
     """The actions of `learned` for the `seen` observations, and its new memory."""
-    (codec, rule, guide, net), rule_past, past = policy, copied(before[0]), copied(before[1])
+    (codec, rule, guide, net), rule_past, past = constants, copied(before[0]), copied(before[1])
     reports = compiled_decode(codec, seen)
     outlook = filling_outlook(rule, rule_past, reports, np.empty(0))
     covariances = composed(*decide_selfish(net, guide, past, reports, outlook, outlook.gains[:0]))
@@ -236,10 +238,10 @@ def play_selfish(
 
 @agent_kernel
 def play_priced(
-    policy: tuple[Codec, PricingRule, Guide, Layers], before: tuple[PricingMemory, PricedPast], seen: Array
+    constants: tuple[Codec, PricingRule, Guide, Layers], before: tuple[PricingMemory, PricedPast], seen: Array
 ) -> tuple[Array, PricingMemory, PricedPast]:
     """Likewise for `learned-team`, on a seat without a spectral mask."""
-    (codec, rule, guide, net), rule_past, past = policy, copied(before[0]), copied(before[1])
+    (codec, rule, guide, net), rule_past, past = constants, copied(before[0]), copied(before[1])
     reports = compiled_decode(codec, seen)
     outlook = pricing_outlook(rule, rule_past, reports, np.empty(0), None)
     no_best_w = outlook.gains[:0]

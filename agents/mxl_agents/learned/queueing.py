@@ -80,9 +80,9 @@ def _decide(layers: Layers, problem: Problem, past: Past, reports: Reports, outl
 
 @agent_kernel
 def _play_guided(
-    policy: tuple[Codec, QueueRule, Problem, Layers], before: tuple[QueueMemory, Past], seen: Array
+    constants: tuple[Codec, QueueRule, Problem, Layers], before: tuple[QueueMemory, Past], seen: Array
 ) -> tuple[Array, QueueMemory, Past]:
-    (codec, rule, problem, layers), rule_past, past = policy, copied(before[0]), copied(before[1])
+    (codec, rule, problem, layers), rule_past, past = constants, copied(before[0]), copied(before[1])
     reports = compiled_decode(codec, seen)
     outlook = queue_outlook(rule, rule_past, reports, np.empty(0))
     covariances = _decide(layers, problem, past, reports, outlook)
@@ -183,7 +183,7 @@ class GuidedQueueAgent(QueueAgent, OneCallAgent):
             )
             for layer in range(sum(name.startswith("bias_") for name in weights))
         )
-        self._policy = self._codec, self._rule.compiled, self._problem, self._layers
+        self._constants = self._codec, self._rule.compiled, self._problem, self._layers
         self._is_one_call = type(self) is GuidedQueueAgent and suits_one_call(seat)
 
     def start(self, feedback: Feedback) -> Memory:
@@ -199,7 +199,7 @@ class GuidedQueueAgent(QueueAgent, OneCallAgent):
         return self.seat.encode(covariances, feedback.nominal_power_w, check=False)
 
     def _play(self, memory: Memory, seen: Array) -> Memory:
-        actions, rule, policy = _play_guided(self._policy, (memory["rule"], memory["policy"]), seen)
+        actions, rule, policy = _play_guided(self._constants, (memory["rule"], memory["policy"]), seen)
         return {"rule": rule, "policy": policy, "actions": actions}
 
 
