@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_gym.arithmetic import compiled_spectrum
-from mxl_gym.compiled.agents import agent_helper
+from mxl_gym.compiled.agents import agent_helper, shared_kernel
 from mxl_gym.compiled.jit import helper
 from mxl_gym.control.hermitian import expand_coordinates
 from mxl_gym.envs import observations as layout
@@ -143,7 +143,7 @@ def _modes(codec: Codec, observations: Array, header: Array, part: int, wanted: 
     return values, vectors
 
 
-@agent_helper
+@shared_kernel
 def compiled_decode(codec: Codec, observations: Array) -> Reports:
     """`Seat.decode`, which also refuses what is no observation.
 

@@ -79,6 +79,24 @@ def agent_kernel(function: Callable[..., Any]) -> Any:
     return _AgentKernel(function)
 
 
+class _SharedKernel(_AgentKernel):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._is_linked = shortcuts.link(self)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return None if self._is_linked else super()._numba_type_
+
+
+def shared_kernel(function: Callable[..., Any]) -> Any:
+    """As `agent_kernel`, for a large `function` that several kernels call. They share its machine code.
+
+    The `function` must be at the top level of its module, where their cache entries find it by name.
+    """
+    return _SharedKernel(function)
+
+
 class _AgentHelper(_Callee):
     def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)

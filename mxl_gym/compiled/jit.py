@@ -34,12 +34,19 @@ class _CompileNotice(event.Listener):
     def __init__(self) -> None:
         self.due_s = _UNNOTICED_S  # of compiling in this process, after which the next line is printed
         self._spent_s = self._began_s = 0.0
+        self._is_listening = False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        self._began_s = time.monotonic()
-        with event.install_listener("numba:compile", self):
+        if self._is_listening:  # to the caller of a shared kernel
             yield
+            return
+        self._is_listening, self._began_s = True, time.monotonic()
+        try:
+            with event.install_listener("numba:compile", self):
+                yield
+        finally:
+            self._is_listening = False
         self._spent_s += time.monotonic() - self._began_s
 
     def on_start(self, _: object = None) -> None:
@@ -83,12 +90,18 @@ def _call_uninterrupted(entry: Entry, *arguments: Any) -> Any:
             handler(*interrupts[0])
 
 
+def _compiled_by(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
+    dispatcher.compile(signature)
+    return dispatcher.overloads[signature]
+
+
 class Kernel:
     """A compiled function that Python calls. Each call gets code that was compiled for its arguments."""
 
     def __init__(self, function: Callable[..., Any], allocates: bool = False) -> None:
         self.py_func, self._options = function, _OPTIONS | ({} if allocates else _NO_ALLOCATION)
         self._entries: dict[Any, Entry] = {}
+        self._compiled: dict[tuple[Any, ...], Any] = {}
         self._dispatchers: list[Any] = []  # they keep the entries' code alive
         self.__module__, self.__doc__ = function.__module__, function.__doc__
 
@@ -99,24 +112,29 @@ class Kernel:
         """The code for arguments of these types, compiled now if need be."""
         key = fingerprint(arguments)
         if (entry := self._entries.get(key)) is None:
-            with _COMPILING:
-                if key not in self._entries:
-                    entry = self._compile(tuple(map(numba_type, arguments)))
-                    draws = any(isinstance(one, np.random.Generator) for one in arguments)
-                    self._entries[key] = partial(_call_uninterrupted, entry) if draws else entry
-            entry = self._entries[key]
+            entry = self.compiled_for(tuple(map(numba_type, arguments))).entry_point
+            if any(isinstance(one, np.random.Generator) for one in arguments):
+                entry = partial(_call_uninterrupted, entry)
+            self._entries[key] = entry
         return entry
+
+    def compiled_for(self, signature: tuple[Any, ...]) -> Any:
+        """numba's `CompileResult` for arguments of these types."""
+        with _COMPILING:
+            if signature not in self._compiled:
+                self._compiled[signature] = self._compile(signature)
+        return self._compiled[signature]
 
     def expect(self, *arguments: Any) -> None:
         """Say that it will be called with arguments of these types, so that it can be compiled ahead."""
         if not self._entries:
-            ahead.expect(self, partial(self._compile, tuple(map(numba_type, arguments))))
+            ahead.expect(self, partial(self.compiled_for, tuple(map(numba_type, arguments))))
 
     def _cache(self) -> KernelCache | None:
         folder = cache_folder()
         return KernelCache(folder / f"{self.__module__}.{self.py_func.__name__}") if folder else None
 
-    def _compile(self, signature: tuple[Any, ...]) -> Entry:
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
         if numba.config.DISABLE_JIT:
             raise InputError("the simulator runs only as compiled code; unset NUMBA_DISABLE_JIT")
         cache = self._cache()
@@ -127,22 +145,22 @@ class Kernel:
                     return self._compile_cached(signature, cache)
                 except OSError:  # a full disk, for one
                     pass
-            return self._new_dispatcher(cache=False).compile(signature)
+            return _compiled_by(self._new_dispatcher(cache=False), signature)
 
-    def _compile_cached(self, signature: tuple[Any, ...], cache: KernelCache) -> Entry:
+    def _compile_cached(self, signature: tuple[Any, ...], cache: KernelCache) -> Any:
         cache.folder.mkdir(parents=True, exist_ok=True)
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder)
         try:
             dispatcher = self._new_dispatcher(cache=True)
         finally:
             numba.config.CACHE_DIR = users_folder
-        if cache.is_sound() and (entry := shortcuts.load_cached(dispatcher, signature)):
-            return entry
+        if cache.is_sound() and (compiled := shortcuts.load_cached(dispatcher, signature)):
+            return compiled
         with cache.locked(on_wait=_NOTICE.on_start):  # another process may be compiling just this
             cache.make_sound()
-            entry = dispatcher.compile(signature)
+            compiled = _compiled_by(dispatcher, signature)
             cache.seal()
-        return entry
+        return compiled
 
     def _new_dispatcher(self, cache: bool) -> Any:
         options = self._options | shortcuts.kernel_options()

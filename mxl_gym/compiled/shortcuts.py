@@ -1,6 +1,5 @@
 """The only uses of numba's private parts. They save start-up time, and are off under an untried numba."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -52,21 +51,24 @@ def kernel_options() -> dict[str, Any]:
     return {"pipeline_class": KernelCompiler}
 
 
-_LOADED: list[Any] = []  # an entry point does not keep its own code alive
+def link(kernel: Any) -> bool:
+    """Have other kernels call this one's machine code. False if they must compile it into their own."""
+    if not helper_options():
+        return False
+    from mxl_gym.compiled import linking
+
+    linking.link(kernel)
+    return True
 
 
-def load_cached(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any] | None:
-    """The cached code, if any. numba's own way first imports all it could compile: 40% of the start-up."""
+def load_cached(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
+    """The cached code, or None. numba's own way first imports all it could compile: 40% of the start-up."""
     if not _is_tried():
         return None
     try:
         from numba.core.runtime import rtsys
 
         rtsys.initialize(dispatcher.targetctx)
-        compiled = dispatcher._cache._load_overload(signature, dispatcher.targetctx)
+        return dispatcher._cache._load_overload(signature, dispatcher.targetctx)
     except (ImportError, AttributeError, TypeError, OSError):
         return None
-    if compiled is None:
-        return None
-    _LOADED.append(compiled)
-    return compiled.entry_point

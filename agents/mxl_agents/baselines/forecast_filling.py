@@ -24,7 +24,7 @@ from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Track
 from mxl_agents.baselines.wiener import Bank, Series, empty_series, predict_series, wiener_bank
 from mxl_gym import Feedback, Seat
 from mxl_gym.codec import Codec, Reports, compiled_decode, compiled_encode
-from mxl_gym.compiled import agent_helper, agent_kernel, copied
+from mxl_gym.compiled import agent_helper, agent_kernel, copied, shared_kernel
 from mxl_gym.control import Objective, from_spectrum, mode_powers
 from mxl_gym.support import Array, Numbers
 
@@ -90,7 +90,7 @@ def _follow_rate(rule: FillingRule, needs: Series | None, reports: Reports, chan
                 gains[row, k, i] *= unscaled_w[row] / needed_w
 
 
-@agent_kernel
+@shared_kernel
 def filling_outlook(rule: FillingRule, past: FillingMemory, reports: Reports, other_slopes: Array) -> Outlook:
     """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `past`."""
     errors = count_errors(past.tally, past.track.expected, reports, _ERROR_WEIGHT)

@@ -15,7 +15,7 @@ from mxl_agents.baselines.wiener import Bank, Series, empty_series, predict_seri
 from mxl_gym import Feedback, Seat
 from mxl_gym.arithmetic import compiled_spectrum
 from mxl_gym.codec import Reports
-from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper
+from mxl_gym.compiled import agent_helper, agent_kernel, lean_helper, shared_kernel
 from mxl_gym.control import from_spectrum, identity, priced_water_fill, spectrum, to_coordinates
 from mxl_gym.support import Array, Numbers
 
@@ -120,7 +120,7 @@ def modes_in_metric(channel: Spectra, metric: Spectra) -> Spectra:
     return gains, multiplied(root, vectors)
 
 
-@agent_kernel
+@shared_kernel
 def pricing_outlook(
     rule: PricingRule, past: PricingMemory, reports: Reports, other_slopes: Array, habits: _Habits | None
 ) -> Outlook:

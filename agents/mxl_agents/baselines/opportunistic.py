@@ -13,7 +13,7 @@ from mxl_agents.baselines.tracking import ChannelForecast, ChannelTracker, Track
 from mxl_agents.baselines.wiener import wiener_bank
 from mxl_gym import Feedback, Seat
 from mxl_gym.codec import Codec, Reports, compiled_decode, compiled_encode, reports_of
-from mxl_gym.compiled import agent_kernel, copied, lean_helper
+from mxl_gym.compiled import agent_kernel, copied, lean_helper, shared_kernel
 from mxl_gym.support import Array, Numbers
 
 LEAST_LOAD = 0.01  # in packets a frame
@@ -76,7 +76,7 @@ def in_log_range(value: float) -> float:
     return min(max(value, -LOG_RANGE), LOG_RANGE)
 
 
-@agent_kernel
+@shared_kernel
 def queue_outlook(rule: QueueRule, past: QueueMemory, reports: Reports, other_slopes: Array) -> QueueOutlook:
     """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `past`."""
     own, count = rule.own, len(reports.fresh)

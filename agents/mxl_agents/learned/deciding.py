@@ -34,7 +34,7 @@ from mxl_agents.learned.network import (
 from mxl_agents.learned.pricing import keep_power_limit
 from mxl_gym.arithmetic import compiled_product, compiled_sigmoid
 from mxl_gym.codec import Codec, Reports, compiled_decode, compiled_encode
-from mxl_gym.compiled import agent_helper, agent_kernel, copied, lean_helper
+from mxl_gym.compiled import agent_helper, agent_kernel, copied, lean_helper, shared_kernel
 from mxl_gym.support import Array
 
 _NEED, _CEILING, _HEADROOM, _SPREAD = (LINK_COLUMN[name] for name in Anchors._fields)
@@ -187,7 +187,7 @@ def _decision(net: Layers, all_modes: Array, all_links: Array, nominal_w: Array)
     return powers_w, turn_weights
 
 
-@agent_kernel
+@shared_kernel
 def decide_selfish(
     net: Layers, guide: Guide, past: SelfishPast, reports: Reports, outlook: Outlook, best_w: Array
 ) -> tuple[Array, Array]:
@@ -196,7 +196,7 @@ def decide_selfish(
     return _decision(net, view.modes, view.link, reports.nominal_power_w)[0], view.vectors
 
 
-@agent_kernel
+@shared_kernel
 def decide_priced(
     net: Layers,
     guide: Guide,

@@ -35,7 +35,7 @@ from mxl_agents.learned.queue_features import (
 from mxl_gym import Feedback, Seat
 from mxl_gym.arithmetic import compiled_product, compiled_sigmoid, compiled_spectrum
 from mxl_gym.codec import Codec, Reports, codec_of, compiled_decode, compiled_encode, reports_of
-from mxl_gym.compiled import agent_helper, agent_kernel, copied
+from mxl_gym.compiled import agent_helper, agent_kernel, copied, shared_kernel
 from mxl_gym.control import from_spectrum
 from mxl_gym.support import Array
 
@@ -67,7 +67,7 @@ def _powers_w(problem: Problem, reports: Reports, heard: Array, gains: Array, le
     return filled_w(gains, is_known, aim, openings_w, problem.max_power_w, problem.caps_w)
 
 
-@agent_kernel
+@shared_kernel
 def _decide(layers: Layers, problem: Problem, past: Past, reports: Reports, outlook: QueueOutlook) -> Array:
     """The covariances, (E, K, M, M) in W, at the levels of `level_w`."""
     view = guided_view(problem, past, reports, outlook)

@@ -42,6 +42,16 @@ def test_only_long_compiling_is_announced_and_then_every_few_seconds(monkeypatch
         assert re.findall(r"compiling, (\d+) s", capsys.readouterr().err) == announced
 
 
+def test_the_time_of_a_kernel_that_is_compiled_within_another_counts_once(monkeypatch):
+    notice, clock = jit._CompileNotice(), SimpleNamespace(now_s=0.0)
+    monkeypatch.setattr(jit, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
+    with notice.listening():
+        clock.now_s += 1
+        with notice.listening():
+            clock.now_s += 5
+    assert notice._spent_s == 6
+
+
 def unfit_arrays():
     read_only = np.arange(6.0)
     read_only.flags.writeable = False
