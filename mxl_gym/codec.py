@@ -36,6 +36,7 @@ class Codec(NamedTuple):
     with_gradient: bool
     with_channel: bool
     with_prices: bool
+    is_scaled: bool  # its projection
 
 
 class Reports(NamedTuple):
@@ -76,6 +77,7 @@ def codec_of(seat: Seat, prices: bool = False) -> Codec:
         with_gradient=seat.feedback == "gradient",
         with_channel=parts > layout.GRAM,
         with_prices=prices,
+        is_scaled=seat.projection == "scaled",
     )
 
 
@@ -181,7 +183,7 @@ def compiled_decode(codec: Codec, observations: Array) -> Reports:
 
 @agent_helper
 def compiled_encode(codec: Codec, covariances: Array, nominal_power_w: Array) -> Array:
-    """`Seat.encode` for the scaled projection, with no check that the covariances are feasible.
+    """`Seat.encode`, with no check that the covariances are feasible. It needs the scaled projection.
 
     Args:
         codec: the seat's.
@@ -192,6 +194,8 @@ def compiled_encode(codec: Codec, covariances: Array, nominal_power_w: Array) ->
         float32 (E, action size).
     """
     count, m = codec.subcarriers, codec.tx_antennas
+    if not codec.is_scaled:
+        raise InputError("a kernel encodes only for projection='scaled'; use `Seat.encode` for this one")
     if covariances.shape != (len(nominal_power_w), count, m, m):
         raise InputError("the covariances must be (E, K, M, M), with one nominal power for each")
     actions = np.empty((len(covariances), 1 + count * m * m), np.float32)

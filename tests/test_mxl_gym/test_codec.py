@@ -77,6 +77,13 @@ def test_a_kernel_encodes_what_the_seat_does():
         encode(codec_of(seat), played[0], played[1][:2])
 
 
+@pytest.mark.parametrize("projection", ["euclidean", "exponential"])
+def test_a_kernel_refuses_to_encode_for_another_projection(projection):
+    codec = codec_of(seat_of(make(projection=projection)))
+    with pytest.raises(InputError, match="projection='scaled'"):
+        encode(codec, np.zeros((1, 8, 2, 2), complex), np.ones(1))
+
+
 def test_what_is_no_observation_is_refused():
     seat, observations, _ = after_random_play(ID)
     with pytest.raises(InputError, match="its size"):
