@@ -213,10 +213,11 @@ def estimate_channel(
         rate_nats, target_nats, power_w = reports.rate_nats[row], reports.target_nats[row], 0.0
         is_silent = estimator.from_rate_gradient and rate_nats <= LEAST_RATE * target_nats
         rescales[row] = 0.0 if is_silent else _log_scale(sinrs[row], rate_nats)  # silence says nothing
+        scale = math.exp(rescales[row])
         for k in range(subcarriers):
             power_w += _power_w(played[row, k])
             for i in range(m):
-                gains[row, k, i] *= math.exp(rescales[row])
+                gains[row, k, i] *= scale
         level = math.log(power_w / reports.nominal_power_w[row] + 1e-30)
         need = level + _log_scale(sinrs[row], target_nats) - rescales[row]
         needs[row] = min(max(need, -_LOG_SCALE_RANGE), _LOG_SCALE_RANGE)
@@ -241,10 +242,10 @@ def exact_channel(modes: Spectra) -> ChannelEstimate:
     return ChannelEstimate(modes[0], modes[1], np.empty(0), np.empty(0, np.bool_), np.empty(0))
 
 
-def estimate(seat: Seat, feedback: Feedback, sent: Sent, from_rate_gradient: bool = False) -> ChannelEstimate:
-    """`estimate_channel` of decoded observations."""
+def estimate(seat: Seat, feedback: Feedback, sent: Sent) -> ChannelEstimate:
+    """`estimate_channel` for policies of formats 1 and 2, which read V even where dR/dQ is reported."""
     reports = reports_of(codec_of(seat), feedback)
-    if seat.feedback == "gradient" and seat.reports_rate_gradient and not from_rate_gradient:
+    if seat.feedback == "gradient" and seat.reports_rate_gradient:
         reports = reports._replace(reported_gradient_modes=spectrum(feedback.gradient))
-    estimator = Estimator(float(seat.gradient_noise), from_rate_gradient)
+    estimator = Estimator(float(seat.gradient_noise), from_rate_gradient=False)
     return estimate_channel(estimator, sent, reports, other_slopes(seat, feedback, sent))

@@ -42,11 +42,22 @@ class _Parameters(NamedTuple):
     relief: Array
 
 
+class _Habits(NamedTuple):
+    """Without `patience` or `habit`, both have no rows."""
+
+    usual_metric: Array  # (E, K, M^2)
+    root: Array  # (E, K, M, M): of the factor by which a direction costs more
+
+
+_NO_HABITS = _Habits(np.empty((0, 0, 0)), np.empty((0, 0, 0, 0), complex))
+
+
 class PricingRule(NamedTuple):
     """`ForecastPricing` as kernels take it. The tracker's bank forecasts the metric too."""
 
     tracker: Tracker
     own: _Parameters
+    habits: _Habits  # as of this frame
 
 
 class PricingMemory(NamedTuple):
@@ -56,16 +67,6 @@ class PricingMemory(NamedTuple):
     tally: Tally
     log_metrics: Series
     strain: Array  # (E,): the running mean of the power, from 0 to 1
-
-
-class _Habits(NamedTuple):
-    """Without `patience` or `habit`, both have no rows."""
-
-    usual_metric: Array  # (E, K, M^2)
-    root: Array  # (E, K, M, M): of the factor by which a direction costs more
-
-
-_NO_HABITS = _Habits(np.empty((0, 0, 0)), np.empty((0, 0, 0, 0), complex))
 
 
 @lean_helper
@@ -121,15 +122,13 @@ def modes_in_metric(channel: Spectra, metric: Spectra) -> Spectra:
 
 
 @shared_kernel
-def pricing_outlook(
-    rule: PricingRule, past: PricingMemory, reports: Reports, other_slopes: Array, habits: _Habits | None
-) -> Outlook:
+def pricing_outlook(rule: PricingRule, past: PricingMemory, reports: Reports, other_slopes: Array) -> Outlook:
     """Call it once a frame, with what `ChannelTracker.hear` gives. It edits the `past`."""
     own, errors = rule.own, count_errors(past.tally, past.track.expected, reports, _ERROR_WEIGHT)
     channel = forecast_channel(rule.tracker, past.track, reports, other_slopes)
     metric = _forecast_metric(own, rule.tracker.bank, past.log_metrics, past.strain, reports)
-    if habits is not None and len(habits.root):
-        metric = _steadied(metric, own.patience, habits)
+    if len(rule.habits.root):
+        metric = _steadied(metric, own.patience, rule.habits)
     gains, directions = modes_in_metric((channel.gains, channel.vectors), metric)
     filling = filling_for(gains, reports.target_nats, np.empty(0))
     aims_nats = aim_nats(reports, filling, errors.rms_nats, own.margin)
@@ -189,9 +188,9 @@ class ForecastPricing(ForecastRule):
 
     @property
     def compiled(self) -> PricingRule:
-        """With its present parameters."""
+        """With its present parameters, and without habits."""
         own = _Parameters(*[by_row(getattr(self, name)) for name in _Parameters._fields])
-        return PricingRule(self.tracker.compiled, own)
+        return PricingRule(self.tracker.compiled, own, _NO_HABITS)
 
     def start(self, feedback: Feedback) -> Memory:
         seat, count = self.seat, len(feedback.frames)
@@ -216,9 +215,10 @@ class ForecastPricing(ForecastRule):
         return _Habits(to_coordinates(unit + memory["usual_price"]).reshape(*uses.shape[:2], -1), root)
 
     def outlook(self, feedback: Feedback, memory: Memory) -> Outlook:
-        past = editable(memory, "rule")
-        habits = self._habits(feedback, memory) if "usual_price" in memory else _NO_HABITS
-        return pricing_outlook(self.compiled, past, *self.tracker.hear(feedback, past.track), habits)
+        rule, past = self.compiled, editable(memory, "rule")
+        if "usual_price" in memory:
+            rule = rule._replace(habits=self._habits(feedback, memory))
+        return pricing_outlook(rule, past, *self.tracker.hear(feedback, past.track))
 
     def fill(self, feedback: Feedback, memory: Memory, outlook: Outlook) -> Array:
         assert outlook.metric

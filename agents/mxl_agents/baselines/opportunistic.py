@@ -105,10 +105,8 @@ def _covariances(rule: QueueRule, reports: Reports, outlook: QueueOutlook) -> Ar
     channel, count = outlook.channel, len(reports.fresh)
     rates_nats, levels_w, openings_w = np.empty(count), np.empty(count), np.empty(count)
     for row in range(count):
-        backlog_nats, level = (
-            reports.backlog_nats[row],
-            outlook.steady_level[row] + outlook.draining_level[row],
-        )
+        backlog_nats = reports.backlog_nats[row]
+        level = outlook.steady_level[row] + outlook.draining_level[row]
         rates_nats[row] = (1 + of_row(rule.own.margin, row)) * backlog_nats
         levels_w[row] = min(max(level, 1e-12), 1.0) * reports.tolerance[row]
         openings_w[row] = reports.nominal_power_w[row] * (backlog_nats > 0)
@@ -154,7 +152,7 @@ class Opportunistic(OneCallAgent):
         assert seat.queue
         self.weight, self.steepness, self.sensitivity = weight, steepness, sensitivity
         self.drain, self.margin, self.rush, self._load = drain, margin, rush, seat.queue.load
-        self._load_nats = max(seat.queue.load, LEAST_LOAD) * seat.target_nats
+        self._load_nats = by_row(max(seat.queue.load, LEAST_LOAD) * seat.target_nats)
         self.tracker = ChannelTracker(seat, wiener_bank(seat, _SMOOTHING))
         self._is_one_call = type(self) is Opportunistic and suits_one_call(seat)
 
@@ -166,7 +164,7 @@ class Opportunistic(OneCallAgent):
             tracker=self.tracker.compiled,
             own=own,
             load=self._load,
-            load_nats=by_row(self._load_nats),
+            load_nats=self._load_nats,
             max_power_w=self.seat.max_power_w,
             caps_w=mask_w(self.seat),
             episode_frames=self.seat.episode_frames or 0,

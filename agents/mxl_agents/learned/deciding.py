@@ -243,7 +243,7 @@ def play_priced(
     """Likewise for `learned-team`, on a seat without a spectral mask."""
     (codec, rule, guide, net), rule_past, past = constants, copied(before[0]), copied(before[1])
     reports = compiled_decode(codec, seen)
-    outlook = pricing_outlook(rule, rule_past, reports, np.empty(0), None)
+    outlook = pricing_outlook(rule, rule_past, reports, np.empty(0))
     no_best_w = outlook.gains[:0]
     costs_w, directions = decide_priced(net, guide, past, reports, outlook, no_best_w, no_best_w)
     keep_power_limit(costs_w, directions, guide.seat.max_power_w)

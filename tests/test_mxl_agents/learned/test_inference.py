@@ -8,6 +8,8 @@ from scipy.optimize import brentq
 import mxl_agents
 from helpers import QUEUE_ID, make, rayleigh
 from mxl_agents.baselines import estimation
+from mxl_agents.baselines.tracking import ChannelTracker
+from mxl_agents.baselines.wiener import wiener_bank
 from mxl_agents.learned.agents import LearnedAgent
 from mxl_agents.learned.policy_files import load_policy, shipped_path
 from mxl_gym import InputError, seat_of
@@ -62,10 +64,11 @@ def test_the_gradient_of_a_missed_target_gives_the_channel(settings):
 def test_a_queues_gradient_gives_the_channel_in_every_frame_even_a_silent_one():
     env = gym.make(QUEUE_ID, feedback="gradient")
     seat = seat_of(env)
-    sent = estimation.nothing_sent(seat, seat.decode(env.reset(seed=3)[0][None]))
+    tracker = ChannelTracker(seat, wiener_bank(seat, 0.9))
+    track = tracker.start(seat.decode(env.reset(seed=3)[0][None]))
     for level in (-1.0, 0.5, -0.5, -1.0):
         observation, *_, info = env.step(np.r_[level, np.zeros(32)])
-        found = estimation.estimate(seat, seat.decode(observation[None]), sent, from_rate_gradient=True)
+        found = tracker.forecast(seat.decode(observation[None]), track).reported
         gram = info["effective_channel"].conj().mT @ info["effective_channel"]
         np.testing.assert_allclose(
             from_spectrum(found.gains, found.vectors)[0], gram, atol=2e-3 * np.abs(gram).max()
